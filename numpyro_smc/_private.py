@@ -1,0 +1,47 @@
+"""Everything that we use of NumPyro beyond its documented interface."""
+
+from typing import Any
+
+from numpyro.contrib.control_flow.scan import scan_wrapper
+from numpyro.distributions import Distribution
+from numpyro.infer.util import _substitute_default_key, _unconstrain_params
+from numpyro.ops.pytree import PytreeTrace
+from numpyro.primitives import _PYRO_STACK
+
+POTENTIAL_HANDLERS = (_unconstrain_params, _substitute_default_key)
+"""Handlers that are active while a stock kernel evaluates its potential energy."""
+
+
+def active_handlers() -> list[Any]:
+    """The handlers in force, outermost first."""
+    return list(_PYRO_STACK)
+
+
+def is_scan(msg: dict[str, Any]) -> bool:
+    """Whether a message comes from `scan`, as opposed to `cond` or a site."""
+    return msg["type"] == "control_flow" and msg["fn"] is scan_wrapper
+
+
+def scan_reply(length: int, carry: Any, outputs: Any) -> Any:
+    """The value that `scan` expects for its message, with no sites to pass on."""
+    return (length, None, carry), (PytreeTrace({}), outputs)
+
+
+def as_stacked(msg: dict[str, Any]) -> dict[str, Any]:
+    """A site's message, flagged as `scan` flags those that it passes on after its loop."""
+    return {**msg, "_control_flow_done": True}
+
+
+def mask_of(masked_distribution: Any) -> Any:
+    """The mask of a `MaskedDistribution`."""
+    return masked_distribution._mask
+
+
+def validation_is_on() -> bool:
+    """Whether distributions check their arguments and values by default."""
+    return Distribution._validate_args
+
+
+def model_arguments(mcmc: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """The arguments that the last `MCMC.run` gave to the model."""
+    return mcmc._args, mcmc._kwargs

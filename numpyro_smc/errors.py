@@ -1,0 +1,42 @@
+"""What the package raises and warns with."""
+
+import inspect
+import operator
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+
+
+class ModelError(ValueError):
+    """The model cannot be treated exactly. The message names the site, the cause and the rewrite."""
+
+
+class SMCWarning(UserWarning):
+    """A result is valid but probably not what was wanted: degenerate, stuck or impossible."""
+
+
+def warn(message: str) -> None:
+    """Issue an `SMCWarning`, attributed to the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("numpyro_smc", "numpyro"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SMCWarning, stacklevel=level)
+
+
+def quoted(names: Iterable[str]) -> str:
+    """Site names as they appear in messages."""
+    return ", ".join(repr(name) for name in names)
+
+
+def positive_count(option: str, value: Any) -> int:
+    """Return `value` as an int, or raise an error that names the option."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or operator.index(value) < 1:
+        raise ValueError(f"{option} must be an integer of at least 1, not {value!r}.")
+    return operator.index(value)
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether the values can be checked now. Under `jit` or `vmap` they cannot."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,0 +1,1 @@
+"""Weights, resampling, random streams and pairwise reductions. Arrays only: no models here."""

@@ -1,0 +1,37 @@
+"""Cheap random streams for particles.
+
+Random numbers dominate a filter's cost, so the user's key seeds a Philox stream, which is several
+times faster on a CPU than JAX's default. Philox is built to give independent output for any two
+keys, consecutive ones included, so a key per particle costs an addition instead of a hash
+(Salmon, Moraes, Dror and Shaw: Parallel Random Numbers: As Easy as 1, 2, 3).
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, random
+
+_GENERATOR = "philox4x32"
+
+
+def fast_key(rng_key: Array) -> Array:
+    """Derive a Philox key from a key of any kind."""
+    return random.wrap_key_data(random.bits(rng_key, (2,), jnp.uint32), impl=_GENERATOR)
+
+
+def particle_seeds(key: Array, num_particles: int, stream: int) -> Array:
+    """Key data of shape (N, 2), different for every particle and `stream`, from a `fast_key`."""
+    first, second = random.key_data(key)
+    # Stacked columns let XLA vectorise the draws; one broadcast sum is three times slower.
+    return jnp.stack(
+        [jnp.full(num_particles, first + stream), second + jnp.arange(num_particles, dtype=jnp.uint32)], -1
+    )
+
+
+def draw_with(seed: Array, sample: Callable[[Array], Array]) -> Array:
+    """Call `sample(key)` with the key that one row of `particle_seeds` stands for."""
+    try:
+        return sample(random.wrap_key_data(seed, impl=_GENERATOR))
+    except NotImplementedError:
+        # `jax.random.poisson` takes Threefry keys only.
+        return sample(random.wrap_key_data(seed, impl="threefry2x32"))

@@ -1,0 +1,78 @@
+"""Log-weights, and the summaries of a weighted cloud."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, random
+from jax.typing import ArrayLike
+
+
+class Weights(NamedTuple):
+    """One cloud's weights. If none is positive, `log` and `log_total` are -inf and `ess` is 0."""
+
+    log: Array  # (N,), normalised
+    offspring: Array  # (N,), expected numbers of offspring: N times the weights
+    log_total: Array  # what was taken off to normalise
+    ess: Array
+
+
+def zero_if_invalid(log_weights: Array) -> Array:
+    """Replace NaN and +inf by -inf."""
+    return jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
+
+
+def normalize(log_weights: Array) -> Weights:
+    """Normalise log-weights of shape (N,), which must hold no NaN or +inf."""
+    top = log_weights.max()
+    alive = top > -jnp.inf
+    shifted = log_weights - jnp.where(alive, top, 0.0)
+    scaled = jnp.exp(shifted)
+    total = jnp.where(alive, scaled.sum(), 1.0)
+    return Weights(
+        log=shifted - jnp.log(total),
+        offspring=jnp.where(alive, scaled * (len(scaled) / total), 1.0),
+        log_total=top + jnp.log(total),
+        ess=jnp.where(alive, total**2 / jnp.square(scaled).sum(), 0.0),
+    )
+
+
+def choose(key: Array, log_weights: Array) -> Array:
+    """Draw one index in proportion to unnormalised log-weights of shape (N,)."""
+    return random.categorical(key, log_weights, mode="high")
+
+
+def _aligned(values: Array, log_weights: Array) -> tuple[Array, Array, int]:
+    """Float values with those of weightless particles cleared, their weights, and the particle axis."""
+    weights = jnp.exp(log_weights).reshape(log_weights.shape + (1,) * (values.ndim - log_weights.ndim))
+    axis = log_weights.ndim - 1
+    values = jnp.where(weights > 0, values.astype(jnp.result_type(values, weights)), 0.0)
+    return values, weights / weights.sum(axis, keepdims=True), axis
+
+
+def weighted_mean(values: Array, log_weights: Array) -> Array:
+    """Mean over particles: values (..., N, *event) and log-weights (..., N) give (..., *event)."""
+    values, weights, axis = _aligned(values, log_weights)
+    return (weights * values).sum(axis)
+
+
+def weighted_std(values: Array, log_weights: Array) -> Array:
+    """Standard deviation over particles, shaped like `weighted_mean`."""
+    mean = jnp.expand_dims(weighted_mean(values, log_weights), log_weights.ndim - 1)
+    return jnp.sqrt(weighted_mean(jnp.square(values - mean), log_weights))
+
+
+def weighted_quantile(values: Array, log_weights: Array, q: ArrayLike) -> Array:
+    """The smallest particle whose cumulative weight reaches `q`, of shape (..., *q.shape, *event)."""
+    values, weights, axis = _aligned(values, log_weights)
+    weights = jnp.broadcast_to(weights, values.shape)
+    order = jnp.argsort(jnp.where(weights > 0, values, jnp.inf), axis)
+    cumulative = jnp.cumsum(jnp.take_along_axis(weights, order, axis), axis)
+    last_alive = jnp.maximum((weights > 0).sum(axis) - 1, 0)
+
+    def rank(level: Array) -> Array:
+        return jnp.where(level < 1, jnp.minimum((cumulative < level).sum(axis), last_alive), last_alive)
+
+    ranks = jnp.stack([rank(level) for level in jnp.ravel(q)], axis)
+    found = jnp.take_along_axis(values, jnp.take_along_axis(order, ranks, axis), axis)
+    found = jnp.where(jnp.isnan(weights.sum(axis, keepdims=True)), jnp.nan, found)
+    return found.reshape(values.shape[:axis] + jnp.shape(q) + values.shape[axis + 1 :])
