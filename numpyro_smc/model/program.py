@@ -1,0 +1,129 @@
+"""What tracing a model leaves behind: its graph, and a description of each site.
+
+The graph's labels are `(role, site name)`:
+
+    seed        randomness for the site's draw
+    draw        the value that the site's distribution gives for that seed
+    value       the value that later code sees: the draw, unless it is given
+    log_prob    the density of a value that is, or is partly, latent
+    valid       whether that value and its distribution make sense
+    support     a continuous site's constraint, before the scan
+    data        an observation as the user gave it
+    missing     which of its elements are missing
+    log_weight  the density of the others, for each batch element
+    proposal_seed, proposed, log_proposal    as seed, value and log_prob, under the proposal
+
+and `(role, number of a leaf)` for the scan:
+
+    init, carry, next, final    the carry: at the start, into a step, out of it, at the end
+    output, stacked             the step's output, and all of them after the scan
+    time                        the step's index (leaf 0)
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+from numpyro_smc.model.graph import Graph, Label
+
+Stage = Literal["before", "step", "after"]
+Kind = Literal[
+    "latent",
+    "observed",
+    "imputed",  # observed, with gaps that later code reads: these are drawn like a latent site
+    "fixed",  # a substituted site, or a `numpyro.param`
+    "deterministic",
+]
+RANDOM: tuple[Kind, ...] = ("latent", "imputed")
+SCORED: tuple[Kind, ...] = ("observed", "imputed")
+
+
+class Site(NamedTuple):
+    """One site of the model. A site in the step is described for a single time."""
+
+    name: str
+    stage: Stage
+    kind: Kind
+    plates: tuple[tuple[int, str, int], ...] = ()  # (axis counted from the right, name, size)
+    is_discrete: bool = False
+    is_factor: bool = False
+    is_weighted: bool = False  # masked or scaled
+    is_short: bool = False  # conditioned on fewer rows than the scan has
+    indivisible_dims: int = 0
+
+
+@dataclass(frozen=True)
+class Program:
+    """A model's structure, without its numbers. Equal programs share compiled code."""
+
+    graph: Graph
+    sites: tuple[Site, ...]
+    num_steps: int
+    carry_tree: Any
+    output_tree: Any
+    carry_names: tuple[str, ...]  # of each leaf, for messages
+    changed: tuple[int, ...]  # the carry's leaves that the step does not pass on as they are
+    proposed: tuple[str, ...]
+
+    def __getitem__(self, name: str) -> Site:
+        return next(site for site in self.sites if site.name == name)
+
+    def names(self, stage: Stage | None = None, *kinds: Kind) -> tuple[str, ...]:
+        """The sites at `stage` (None: anywhere) of the given kinds (none: any), in the model's order."""
+        return tuple(
+            site.name
+            for site in self.sites
+            if stage in (None, site.stage) and (not kinds or site.kind in kinds)
+        )
+
+    def densities(self, stage: Stage) -> list[Label]:
+        """The labels of all log-densities at one stage."""
+        return labels("log_prob", self.names(stage, *RANDOM)) + labels(
+            "log_weight", self.names(stage, *SCORED)
+        )
+
+    def results(self, stage: Stage) -> list[Label]:
+        """The labels of all that the model itself computes at one stage."""
+        found = self.densities(stage) + labels("value", self.names(stage, "deterministic"))
+        if stage == "step":
+            found += labels("next", self.changed) + labels("output", range(self.output_tree.num_leaves))
+        return found
+
+    def inputs(self) -> list[Label]:
+        """The labels that algorithms write to."""
+        return [
+            *labels("value", self.names(None, *RANDOM)),
+            *labels("value", self.names("before", "fixed")),
+            *labels("carry", self.changed),
+            *labels("final", self.changed),
+            *labels("stacked", range(self.output_tree.num_leaves)),
+        ]
+
+    def sources(self, wanted: Iterable[Label]) -> set[Label]:
+        """The `inputs` that `wanted` reads directly."""
+        needed = self.graph.upstream(self.graph.nodes(wanted), self.graph.nodes(self.inputs()))
+        return {label for label in self.inputs() if not needed.isdisjoint(self.graph.nodes([label]))}
+
+    def history(self, wanted: Iterable[Label]) -> set[Label]:
+        """`wanted` and the `inputs` that it reads, directly or through the carry and outputs."""
+        found: set[Label] = set()
+        new = set(wanted)
+        while new:
+            found |= new
+            read = self.sources(new)
+            new = read | {(origin, leaf) for role, leaf in read for origin in _ORIGINS.get(role, ())}
+            new -= found
+        return found
+
+
+_ORIGINS = {"carry": ("init", "next"), "final": ("next",), "stacked": ("output",)}
+
+
+def labels(role: str, names: Iterable[Any]) -> list[Label]:
+    """The labels with one role for several sites or leaves."""
+    return [(role, name) for name in names]
+
+
+def named(role: str, found: Iterable[Label]) -> set[Any]:
+    """The sites or leaves among `found` that have this role."""
+    return {name for label_role, name in found if label_role == role}

@@ -1,0 +1,160 @@
+"""Records one site in the graph: its draw, its value and its density."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import constraints
+
+from numpyro_smc.errors import ModelError
+from numpyro_smc.model import missing
+from numpyro_smc.model.data import as_array
+from numpyro_smc.model.graph import Mark
+from numpyro_smc.model.program import Kind, Site, Stage
+from numpyro_smc.particles.streams import draw_with
+
+Message = dict[str, Any]
+
+
+@dataclass
+class SiteRecorder:
+    """Turns NumPyro's messages into labelled values; `program` lists the labels."""
+
+    mark: Mark
+    complete: Collection[str]  # observed sites in which NaN does not mean missing
+    imputed: Collection[str]
+    sites: dict[str, Site] = field(default_factory=dict)
+    messages: dict[str, Message] = field(default_factory=dict)
+
+    def record(self, msg: Message, stage: Stage) -> Any:
+        """Record a `sample`, `param` or `deterministic` message, and return the site's value."""
+        name = msg["name"]
+        if name in self.sites:
+            if msg["type"] == "param":
+                return self.messages[name]["value"]
+            raise ModelError(f"The site name {name!r} is used twice. Give each site a name of its own.")
+        self.messages[name] = msg
+        if msg["type"] == "deterministic":
+            self._describe(msg, stage, "deterministic")
+            self.mark(("value", name), msg["value"])
+            return msg["value"]
+        if msg["type"] == "param":
+            self._describe(msg, "before", "fixed")
+            start = handlers.seed(msg["fn"], 0)(*msg["args"]) if msg["value"] is None else msg["value"]
+            return self.mark(("value", name), start)
+        if msg["is_observed"]:
+            return self._observed(msg, stage)
+        if msg["value"] is not None:
+            self._describe(msg, stage, "fixed")
+            return self.mark(("value", name), _shaped_like_site(msg))
+        if isinstance(msg["fn"], dist.Delta) and _is_zero(msg["fn"].log_density):
+            self._describe(msg, stage, "deterministic")
+            return self.mark(("value", name), msg["fn"].v)
+        return self._latent(msg, stage)
+
+    def _describe(self, msg: Message, stage: Stage, kind: Kind, **facts: Any) -> None:
+        event_dim = msg["fn"].event_dim if msg["type"] == "sample" else 0
+        plates = tuple((frame.dim - event_dim, frame.name, frame.size) for frame in msg["cond_indep_stack"])
+        self.sites[msg["name"]] = Site(msg["name"], stage, kind, plates, **facts)
+
+    def draw(self, seed_role: str, name: str, fn: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """A draw from `fn`, made from a newly labelled seed."""
+        seed = self.mark((seed_role, name), jnp.zeros(2, jnp.uint32))
+        return jnp.asarray(draw_with(seed, lambda key: fn.sample(key, sample_shape)))
+
+    def _latent(self, msg: Message, stage: Stage) -> Array:
+        name, fn = msg["name"], msg["fn"]
+        if stage == "after":
+            raise ModelError(
+                f"The latent site {name!r} comes after the scan, where it cannot be filtered. Sample it "
+                "before the scan if it is a parameter, or inside the step if it is a state. If it is "
+                "an observation, pass its data as `obs=`."
+            )
+        if isinstance(missing.layers(fn)[-1], dist.Delta):
+            raise ModelError(
+                f"The latent site {name!r} is a Delta, which has no density. Use numpyro.deterministic."
+            )
+        try:
+            draw = self.mark(("draw", name), self.draw("seed", name, fn, msg["kwargs"]["sample_shape"]))
+        except NotImplementedError:
+            draw = fn.support.feasible_like(jnp.zeros(fn.shape(msg["kwargs"]["sample_shape"])))
+        value = self.mark(("value", name), draw)
+        self.mark(("log_prob", name), _scaled(msg, supported_log_prob(fn, value)).sum())
+        self.mark(("valid", name), _has_valid_signs(fn) & ~jnp.isnan(value).any())
+        if stage == "before" and not fn.support.is_discrete:
+            self.mark(("support", name), fn.support)
+        self._describe(msg, stage, "latent", is_discrete=fn.support.is_discrete, is_weighted=_weighted(msg))
+        return value
+
+    def _observed(self, msg: Message, stage: Stage) -> Array:
+        name, fn = msg["name"], msg["fn"]
+        data = self.mark(("data", name), jnp.asarray(as_array(msg["value"])))
+        try:
+            shape = jnp.broadcast_shapes(data.shape, fn.shape())
+        except ValueError:
+            raise ModelError(
+                f"The data of site {name!r} has shape {data.shape}, which does not fit its "
+                f"distribution's shape {fn.shape()}."
+            ) from None
+        gaps = jnp.zeros(data.shape, bool) if name in self.complete else jnp.isnan(data)
+        gaps = self.mark(("missing", name), gaps | msg.get("beyond_data", False))
+        log_weight = _scaled(msg, missing.observed_log_prob(fn, data, gaps))
+        if name in self.complete:
+            log_weight = jnp.where(jnp.isnan(data).any(), jnp.nan, log_weight)
+        self.mark(("log_weight", name), log_weight)
+        self._describe(
+            msg,
+            stage,
+            "imputed" if name in self.imputed else "observed",
+            is_factor=missing.is_factor(fn),
+            is_weighted=_weighted(msg),
+            is_short="beyond_data" in msg,
+            indivisible_dims=0 if missing.is_factor(fn) else missing.indivisible_dims(fn),
+        )
+        if name not in self.imputed:
+            return self.mark(("value", name), data)
+        draw = self.draw("seed", name, fn.expand(shape[: len(shape) - fn.event_dim]))
+        filled = missing.fill_in(fn, data, gaps, draw).astype(data.dtype)
+        value = self.mark(("value", name), self.mark(("draw", name), filled))
+        self.mark(("log_prob", name), missing.observed_log_prob(fn, value, False).sum())
+        self.mark(("valid", name), _has_valid_signs(fn) & ~jnp.isnan(value).any())
+        return value
+
+
+def supported_log_prob(fn: Any, value: Array) -> Array:
+    """`fn.log_prob(value)`, and -inf outside the support even when NumPyro's validation is off."""
+    log_prob = fn.log_prob(value)
+    return jnp.where(jnp.all(fn.support(value)), log_prob, -jnp.inf)
+
+
+def _shaped_like_site(msg: Message) -> Array:
+    value, shape = jnp.asarray(as_array(msg["value"])), msg["fn"].shape(msg["kwargs"]["sample_shape"])
+    value = value if msg["fn"].support.is_discrete else value.astype(jnp.result_type(value, float))
+    return jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, shape))
+
+
+def _is_zero(value: Any) -> bool:
+    return isinstance(value, int | float) and value == 0
+
+
+def _weighted(msg: Message) -> bool:
+    is_scaled = msg["scale"] is not None and not (isinstance(msg["scale"], int | float) and msg["scale"] == 1)
+    return is_scaled or missing.is_masked(msg["fn"])
+
+
+def _scaled(msg: Message, log_prob: Array) -> Array:
+    return log_prob if msg["scale"] is None else msg["scale"] * log_prob
+
+
+def _has_valid_signs(fn: Any) -> Array:
+    """False for a negative or NaN scale or rate, from which a sampler would draw without complaint."""
+    base = missing.layers(fn)[-1]
+    valid = jnp.array(True)
+    for argument, constraint in base.arg_constraints.items():
+        if constraint in (constraints.positive, constraints.nonnegative) and argument in vars(base):
+            valid &= jnp.all(jnp.asarray(vars(base)[argument]) >= 0)
+    return valid

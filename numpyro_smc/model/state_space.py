@@ -1,0 +1,95 @@
+"""A model as the algorithms hold it: a pytree of its numbers, with its structure as static data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+
+from numpyro_smc.errors import ModelError
+from numpyro_smc.model.graph import Scope
+from numpyro_smc.model.program import RANDOM, Program
+from numpyro_smc.model.structure import Structure, structure_of
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class StateSpace:
+    """A model with its data, frozen at the moment it was read."""
+
+    constants: tuple[Any, ...]
+    params: dict[str, Any]
+    program: Program = field(metadata={"static": True})
+    initial: tuple[str, ...] = field(metadata={"static": True})
+    # Observed sites before the scan that somebody else accounts for.
+    uncounted: tuple[str, ...] = field(default=(), metadata={"static": True})
+
+    @property
+    def drawn(self) -> tuple[str, ...]:
+        """The sites before the scan that have no value, so that each particle draws its own."""
+        return tuple(name for name in self.program.names("before", *RANDOM) if name not in self.params)
+
+    @property
+    def free_parameters(self) -> tuple[str, ...]:
+        """The sites in `drawn` that are not the initial state."""
+        return tuple(name for name in self.drawn if name not in self.initial)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The step's latent sites."""
+        return self.program.names("step", *RANDOM)
+
+    @property
+    def structure(self) -> Structure:
+        return structure_of(self.program, self.drawn)
+
+    @property
+    def scope(self) -> Scope:
+        return Scope.of(self.program.graph, self.constants).given("value", self.params)
+
+    def given(self, params: Mapping[str, Any]) -> "StateSpace":
+        """This model with values for more of the sites before the scan."""
+        return replace(self, params={**self.params, **params})
+
+    def type_of(self, name: str) -> jax.ShapeDtypeStruct:
+        """The shape and dtype of a site's value, with the time axis for a site in the step."""
+        single = self.program.graph.type_of(("value", name))
+        steps = (self.program.num_steps,) if self.program[name].stage == "step" else ()
+        return jax.ShapeDtypeStruct((*steps, *single.shape), single.dtype)
+
+    def check_can_draw(self) -> None:
+        """Raise unless every site that particles draw has a proper distribution."""
+        for name in (*self.drawn, *self.states):
+            site = self.program[name]
+            remedy = "give it a value in params=" if site.stage == "before" else "mark gaps in data with NaN"
+            if ("draw", name) not in self.program.graph:
+                raise ModelError(f"Site {name!r} cannot be sampled. Give it a proper distribution.")
+            if site.is_weighted:
+                raise ModelError(
+                    f"Site {name!r} must be drawn for each particle, but it is masked or scaled (as by "
+                    f"obs_mask), so it has no distribution. Keep masks and scales off it, or {remedy}."
+                )
+
+    def check_parameters_precede_state(self) -> None:
+        """Raise if a parameter's prior depends on the initial state, which is drawn after it."""
+        for name in self.free_parameters:
+            if parents := self.initial_parents(name):
+                raise ModelError(
+                    f"The prior of parameter {name!r} depends on the initial state {parents[0]!r}. Make "
+                    f"{parents[0]!r} a parameter too, by leaving it out of initial_state=[...]."
+                )
+
+    def initial_parents(self, name: str) -> list[str]:
+        """The initial-state sites on which the density of a site before the scan depends."""
+        read = self.program.sources(label for label in self.program.densities("before") if label[1] == name)
+        return [other for other in self.initial if other in self.drawn and ("value", other) in read]
+
+    def __reduce__(self) -> Any:
+        # Traced code cannot be pickled. A result's arrays can, so it leaves only this behind.
+        return type(None), ()
+
+    def __deepcopy__(self, memo: Any) -> "StateSpace":
+        return self
+
+    def __copy__(self) -> "StateSpace":
+        return self

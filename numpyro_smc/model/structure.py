@@ -1,0 +1,76 @@
+"""Who depends on whom: initial state or parameter, what a particle carries, and the Markov property."""
+
+import functools
+from collections.abc import Collection
+from typing import NamedTuple
+
+from numpyro_smc.errors import ModelError, quoted
+from numpyro_smc.model.program import RANDOM, Program, labels, named
+
+
+@functools.lru_cache(maxsize=128)
+def initial_sites(program: Program, override: tuple[str, ...] | None) -> tuple[str, ...]:
+    """The sites before the scan that form the initial state. The other latent ones are parameters."""
+    candidates = program.names("before", "latent")
+    if override is None:
+        through_carry = named("value", program.sources(labels("init", program.changed)))
+        chosen = through_carry - named("value", program.sources(program.results("step")))
+    else:
+        chosen = set(override)
+        if unknown := sorted(chosen - set(program.names("before", *RANDOM, "fixed", "observed"))):
+            raise ModelError(
+                f"initial_state names {quoted(unknown)}, but the latent sites before the scan are: "
+                f"{quoted(candidates) or 'none'}."
+            )
+    return tuple(
+        name for name in program.names("before", *RANDOM) if name in chosen or name not in candidates
+    )
+
+
+class Structure(NamedTuple):
+    """How a program splits into what differs between particles and what does not."""
+
+    random_leaves: tuple[int, ...]  # changing carry leaves that differ between particles
+    shared_leaves: tuple[int, ...]  # the others, such as a counter
+    static_sites: tuple[str, ...]  # drawn before the scan, and read directly later on
+    is_memoryless: bool  # whether the new carry is a function of the step's own sites alone
+    obstacle: str | None  # why there is no transition density, if there is none
+
+
+@functools.lru_cache(maxsize=128)
+def structure_of(program: Program, drawn: tuple[str, ...]) -> Structure:
+    """The structure when the sites `drawn`, from before the scan, differ between particles."""
+    varying = set(labels("value", (*drawn, *program.names("step", *RANDOM))))
+    random_leaves = tuple(i for i in program.changed if program.history([("carry", i)]) & varying)
+    later = program.results("step") + program.results("after") + labels("log_proposal", program.proposed)
+    read_later = named("value", program.sources(later))
+    return Structure(
+        random_leaves,
+        shared_leaves=tuple(i for i in program.changed if i not in random_leaves),
+        static_sites=tuple(name for name in drawn if name in read_later),
+        is_memoryless=named("carry", program.sources(labels("next", random_leaves))).isdisjoint(
+            random_leaves
+        ),
+        obstacle=_obstacle(program, drawn, random_leaves),
+    )
+
+
+def _obstacle(program: Program, drawn: Collection[str], random_leaves: Collection[int]) -> str | None:
+    read = program.sources(program.densities("step") + program.densities("after"))
+    needed = sorted((named("carry", read) | named("final", read)) & set(random_leaves))
+    read |= program.sources(labels("next", needed))
+    if static := [name for name in drawn if ("value", name) in read]:
+        return (
+            f"{quoted(static)} is drawn for each particle before the scan and read again later, so the "
+            "particles are not Markov. Give it a value in params=, or treat it as a parameter"
+        )
+    for leaf in needed:
+        remembered = named("carry", program.sources([("next", leaf)])) & set(random_leaves)
+        if remembered:
+            return (
+                f"the new `{program.carry_names[leaf]}` is computed from the previous "
+                f"`{program.carry_names[min(remembered)]}`, not from the step's latent sites "
+                f"({quoted(program.names('step', *RANDOM))}) alone. Sample the new state itself, as in "
+                "x = numpyro.sample('x', dist.Normal(f(x), s)), with noise on every part of it"
+            )
+    return None
