@@ -1,0 +1,1 @@
+"""The one particle loop, and the effect handlers that configure it."""

@@ -1,0 +1,117 @@
+"""Importance sampling on a NumPyro model: what SIR and the conditional filter hand to the loop.
+
+Latent sites come from the proposal where it covers them, and otherwise from the model. A particle's
+weight is the density of the step's observations, times model over proposal for the proposed sites.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from numpyro_smc.filters.loop import Move
+from numpyro_smc.model.dynamics import Dynamics, Sites, State
+from numpyro_smc.model.graph import Scope
+from numpyro_smc.model.program import Stage
+from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.streams import particle_seeds
+
+
+class Record(NamedTuple):
+    """What the history keeps of one cloud."""
+
+    values: Sites  # (N, ...)
+    num_invalid: Sites  # by site: how many particles it gave a NaN
+    num_ruled_out: Sites  # by site: how many it gave weight zero, for any reason
+
+
+class ImportanceSampler:
+    """The `FeynmanKac` model of a `StateSpace`, conditional on `reference` if there is one."""
+
+    def __init__(self, model: StateSpace, reference: Mapping[str, Array] | None = None) -> None:
+        self.model, self.dynamics, self.reference = model, Dynamics(model), reference
+        self.num_steps = model.program.num_steps
+        self.is_conditional = reference is not None
+
+    def start(self, key: Array, num_particles: int, slot: Array | None) -> Move:
+        drawn = self.model.drawn
+
+        def draw(seeds: Sites) -> Sites:
+            return self.dynamics.scope.given("seed", seeds).get("value", drawn)
+
+        def weigh(values: Sites) -> tuple[State, Sites, Sites]:
+            terms = self._terms("before", self.dynamics.before(values), drawn)
+            return self.dynamics.first_state(values), terms, values
+
+        values = _each(draw, num_particles)(_seeds(key, num_particles, drawn))
+        values = self._pinned(values, slot, ...)
+        return _move(num_particles, *_each(weigh, num_particles)(values))
+
+    def advance(self, key: Array, time: Array, state: State, num_particles: int, slot: Array | None) -> Move:
+        program, states = self.model.program, self.model.states
+
+        def draw(state: State, seeds: Sites) -> Sites:
+            scope = self.dynamics.step(time, state, {}).given("seed", seeds)
+            scope = scope.given("proposal_seed", {name: seeds[name] for name in program.proposed})
+            return scope.given("value", scope.get("proposed", program.proposed)).get("value", states)
+
+        def weigh(state: State, values: Sites) -> tuple[State, Sites, Sites]:
+            scope = self.dynamics.step(time, state, values)
+            terms = self._terms("step", scope, states)
+            proposal = scope.given("proposed", {name: values[name] for name in program.proposed})
+            for name, log_proposal in proposal.get("log_proposal", program.proposed).items():
+                terms[name] += scope.get("log_prob", [name])[name] - log_proposal
+            carried = {
+                name: state.static[name] for name in self.model.free_parameters if name in state.static
+            }
+            recorded = {**carried, **values, **scope.get("value", program.names("step", "deterministic"))}
+            return self.dynamics.next_state(time, state, values), terms, recorded
+
+        values = _each(draw, num_particles)(state, _seeds(key, num_particles, states))
+        values = lax.optimization_barrier(self._pinned(values, slot, time))
+        return _move(num_particles, *_each(weigh, num_particles)(state, values))
+
+    def finish(self, state: State, num_particles: int) -> Move:
+        terms = _each(lambda one: self._terms("after", self.dynamics.after(one), ()), num_particles)(state)
+        return _move(num_particles, state, terms, {})
+
+    def log_link(self, time: Array, state: State, num_particles: int) -> Array:
+        assert self.reference is not None
+        values = {name: self.reference[name][time] for name in self.model.states}
+        return _each(lambda one: self.dynamics.log_transition(time, one, values), num_particles)(state)
+
+    def _pinned(self, values: Sites, slot: Array | None, row: Any) -> Sites:
+        if self.reference is None:
+            return values
+        return {name: cloud.at[slot].set(self.reference[name][row]) for name, cloud in values.items()}
+
+    def _terms(self, stage: Stage, scope: Scope, latent: Iterable[str]) -> Sites:
+        """Each site's share of one particle's log-weight."""
+        terms = {
+            name: term.sum() for name, term in scope.get("log_weight", self.dynamics.scored(stage)).items()
+        }
+        for name, is_valid in scope.get("valid", latent).items():
+            if self.is_conditional:
+                # Unlike a draw, a reference can be impossible.
+                is_valid &= scope.get("log_prob", [name])[name] > -jnp.inf
+            terms[name] = jnp.where(is_valid, terms.get(name, 0.0), jnp.nan)
+        return terms
+
+
+def _each(function: Callable[..., Any], num_particles: int) -> Callable[..., Any]:
+    return jax.vmap(function, axis_size=num_particles)
+
+
+def _seeds(key: Array, num_particles: int, names: Iterable[str]) -> Sites:
+    return {name: particle_seeds(key, num_particles, stream) for stream, name in enumerate(names)}
+
+
+def _move(num_particles: int, state: State, terms: Sites, values: Sites) -> Move:
+    record = Record(
+        values,
+        num_invalid={name: (~(term < jnp.inf)).sum() for name, term in terms.items()},
+        num_ruled_out={name: (~jnp.isfinite(term)).sum() for name, term in terms.items()},
+    )
+    return Move(state, sum(terms.values(), jnp.zeros(num_particles)), record)

@@ -1,0 +1,103 @@
+"""Compiled runs of the loop on a model, and what to tell the user about them."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from numpyro_smc.errors import ModelError, is_concrete, quoted, warn
+from numpyro_smc.filters.importance import ImportanceSampler, Record
+from numpyro_smc.filters.loop import History, Settings, run_loop
+from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.weights import choose
+
+
+@jax.custom_jvp
+def _without_gradient(model: StateSpace) -> StateSpace:
+    return model
+
+
+@_without_gradient.defjvp
+def _refuse_gradient(primals: Any, tangents: Any) -> Any:
+    raise ModelError(
+        "A particle filter cannot be differentiated: resampling would bias the gradient. To infer "
+        "parameters, use smc.PMMH or smc.ParticleGibbs."
+    )
+
+
+def _run(
+    model: StateSpace, reference: Sites | None, settings: Settings, rng_key: Array, keep_history: bool
+) -> tuple[Array, Any]:
+    return run_loop(ImportanceSampler(_without_gradient(model), reference), settings, rng_key, keep_history)
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def log_likelihood(model: StateSpace, reference: Sites | None, settings: Settings, rng_key: Array) -> Array:
+    """The log of the likelihood estimate, with no history kept."""
+    return _run(model, reference, settings, rng_key, False)[0].sum()
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def full_history(
+    model: StateSpace, reference: Sites | None, settings: Settings, rng_key: Array
+) -> tuple[Array, Array, History]:
+    """The log of the likelihood estimate, its terms (T,), and every cloud."""
+    increments, history = _run(model, reference, settings, rng_key, True)
+    return increments.sum(), increments, history
+
+
+def trace_back(last: Array, ancestors: Array, initial: Sites, particles: Sites) -> Sites:
+    """The line of ancestors of particle `last`: sites before the scan, and (T, ...) in the step."""
+    first, line = lax.scan(
+        lambda index, row: (row[index], index), last.astype(jnp.int32), ancestors, reverse=True
+    )
+    return {
+        **{name: cloud[first] for name, cloud in initial.items()},
+        **{name: clouds[jnp.arange(len(line)), line] for name, clouds in particles.items()},
+    }
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def draw_path(
+    model: StateSpace, reference: Sites | None, settings: Settings, rng_key: Array
+) -> tuple[Array, Sites]:
+    """The log of the likelihood estimate, and one path drawn by the final weights."""
+    filter_key, path_key = jax.random.split(rng_key)
+    increments, history = _run(model, reference, settings, filter_key, True)
+    particles = {name: history.steps.values[name] for name in model.states}
+    last = choose(path_key, history.log_weights[-1])
+    return increments.sum(), trace_back(last, history.ancestors, history.first.values, particles)
+
+
+def warn_about_weights(history: History, num_particles: int) -> None:
+    """Warn, once, about NaN densities and about a step at which no particle is possible."""
+    counts = jax.tree.map(lambda record: record._replace(values={}), history[:3], is_leaf=_is_record)
+    if not is_concrete((counts, history.ess)):
+        return
+    (first, steps, last), ess = jax.device_get((counts, history.ess))
+    if not ess.all():
+        time = int(ess.argmin())
+        ruled_out = {name: count[time] for name, count in steps.num_ruled_out.items()}
+        ruled_out |= first.num_ruled_out if time == 0 else {}
+        ruled_out |= last.num_ruled_out if time == len(ess) - 1 else {}
+        everyone = [name for name, count in ruled_out.items() if count == num_particles]
+        culprits = everyone or [name for name, count in ruled_out.items() if count]
+        warn(
+            f"The log-likelihood is -inf: at step {time}, site {quoted(culprits)} is impossible or NaN for "
+            "every particle. Check that row of the data and the parameters, or use more particles."
+        )
+        return
+    invalid = {**first.num_invalid, **steps.num_invalid, **last.num_invalid}
+    if names := [name for name, count in invalid.items() if np.any(count)]:
+        warn(
+            f"Site {quoted(names)} gave NaN or an invalid distribution for some particles, which got "
+            "weight zero. If that is not meant, keep the state within the range that the model needs."
+        )
+
+
+def _is_record(value: Any) -> bool:
+    return isinstance(value, Record)

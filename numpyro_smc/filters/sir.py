@@ -1,0 +1,27 @@
+"""Sequential importance resampling."""
+
+from numpyro_smc.filters.handler import ParticleFilter
+
+
+class SIR(ParticleFilter):
+    """Particle filter by sequential importance resampling, as an effect handler.
+
+    `run` and `log_likelihood` filter the model. `SIR(model, ...)` is also a model itself: its
+    parameters stay ordinary sites, the scan becomes the factor `"smc_log_likelihood"`, and one drawn
+    path flows on to the code after it. In a `with` block it takes over the scan alone.
+
+    The likelihood estimate (not its log) is unbiased for every scheme, threshold and proposal.
+
+    :param fn: the model: a NumPyro function with one `scan`.
+    :param num_particles: N, at least 1.
+    :param params: values for sites, by name. They add nothing to the likelihood.
+    :param proposal: a NumPyro function `proposal(carry, x, values)` that samples some or all of the
+        step's latent sites by name. `x` is the step's input and `values` holds the sites before the
+        scan. It must be able to reach whatever the model can. By default the model itself proposes.
+    :param resampling: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
+    :param ess_threshold: resample when the ESS is below this fraction of N: 0 never, 1 always.
+    :param initial_state: the sites before the scan that each particle draws. By default, those that
+        reach the step only through parts of the carry that it changes.
+
+    Reference: Djuric and Bugallo, Particle Filtering, section 5.5.
+    """

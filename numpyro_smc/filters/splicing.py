@@ -1,0 +1,75 @@
+"""Runs the user's own code around a filtered scan, so that a handler is itself a model.
+
+The model runs twice. The first run stops at the scan: it shows the parameters to outer handlers,
+which may draw or fix them. After filtering, the second run continues from one drawn path.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jax import Array, random
+from numpyro.primitives import Messenger
+
+from numpyro_smc._private import is_scan, scan_reply
+from numpyro_smc.model.dynamics import Replay
+from numpyro_smc.model.sites import Message
+from numpyro_smc.model.state_space import StateSpace
+
+
+class _ScanReached(Exception):
+    pass
+
+
+class _ExposeParameters(Messenger):
+    def __init__(self, model: StateSpace, rng_key: Array) -> None:
+        super().__init__()
+        self.model, self.rng_key = model, rng_key
+        self.exposed: dict[str, Message] = {}
+
+    def process_message(self, msg: Message) -> None:
+        if is_scan(msg):
+            raise _ScanReached
+        name = msg.get("name", "")
+        if msg["type"] in ("sample", "param") and self._is_parameter(msg):
+            msg["value"] = self.model.params.get(name, msg["value"])
+            self.exposed[name] = msg
+        elif msg["type"] in ("sample", "deterministic"):
+            msg["stop"] = True
+            if msg["type"] == "sample":
+                # This value only lets the code reach the scan.
+                self.rng_key, msg["kwargs"]["rng_key"] = random.split(self.rng_key)
+
+    def _is_parameter(self, msg: Message) -> bool:
+        name, model = msg["name"], self.model
+        is_state = name in model.initial and name in model.drawn
+        is_hidden = msg.get("is_observed") or model.program[name].kind == "deterministic"
+        return not (is_state or is_hidden or model.initial_parents(name))
+
+
+def sample_parameters(call: Callable[[], Any], model: StateSpace, rng_key: Array) -> dict[str, Message]:
+    """Run `call` up to its scan, with only the parameters visible outside. Returns their messages."""
+    handler = _ExposeParameters(model, rng_key)
+    try:
+        with handler:
+            call()
+    except _ScanReached:
+        pass
+    return handler.exposed
+
+
+class _FollowPath(Messenger):
+    def __init__(self, values: Mapping[str, Any], reply: Any) -> None:
+        super().__init__()
+        self.values, self.reply = values, reply
+
+    def process_message(self, msg: Message) -> None:
+        if is_scan(msg):
+            msg["value"], msg["stop"] = self.reply, True
+        elif msg["type"] == "sample" or (msg["type"] == "param" and msg["name"] in self.values):
+            msg["value"], msg["stop"] = self.values[msg["name"]], True
+
+
+def continue_from(call: Callable[[], Any], model: StateSpace, replay: Replay) -> Any:
+    """Run `call` with the sites and scan results of `replay`. Only deterministic sites show outside."""
+    with _FollowPath(replay.sites, scan_reply(model.program.num_steps, replay.carry, replay.outputs)):
+        return call()

@@ -1,0 +1,62 @@
+"""How many particles PMMH needs."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jax import Array, random
+
+from numpyro_smc.errors import positive_count, warn
+from numpyro_smc.filters.handler import check_key
+from numpyro_smc.filters.sir import SIR
+
+_MIN_PARTICLES = 10
+_MAX_ROUNDS = 8
+
+
+def recommend_num_particles(
+    rng_key: Array,
+    filter: SIR,
+    /,
+    *args: Any,
+    target_variance: float = 1.0,
+    num_runs: int = 100,
+    max_particles: int = 100_000,
+    **kwargs: Any,
+) -> int:
+    """The number of particles at which the log-likelihood estimate has about the target variance.
+
+    PMMH is most efficient near a variance of 1, and sticks above about 4. The variance is measured by
+    repeated runs. It falls as 1/N only once it is small, so each guess is measured again.
+
+    :param filter: a filter with its model and `params` near the posterior's centre, such as
+        `SIR(model, num_particles=100, params=...)`. Its `num_particles` is the first guess.
+    :param args: the model's arguments, and so are other keywords.
+    :param num_runs: runs per measurement. The answer's relative error is about sqrt(2 / num_runs).
+    :param max_particles: the most to try. It is returned, with a warning, if it is not enough.
+    """
+    check_key(rng_key, "recommend_num_particles")
+    if not isinstance(filter, SIR):
+        raise TypeError(
+            "recommend_num_particles needs a filter: smc.SIR(model, num_particles=100, params=...)."
+        )
+    if not target_variance > 0 or positive_count("num_runs", num_runs) < 2:
+        raise ValueError("target_variance must be positive, and num_runs at least 2.")
+    size = min(filter.num_particles, positive_count("max_particles", max_particles))
+    for round_key in random.split(rng_key, _MAX_ROUNDS):
+        trial = filter._with(num_particles=size)
+        estimates = np.array(
+            [trial.log_likelihood(key, *args, **kwargs) for key in random.split(round_key, num_runs)]
+        )
+        variance = float(estimates.var(ddof=1)) if np.isfinite(estimates).all() else math.inf
+        ratio = min(variance / target_variance, 10.0)
+        if size == max_particles and ratio > 1:
+            warn(
+                f"With {size} particles the log-likelihood's variance is still {variance:.3g}. Check that "
+                "params fit the data, and consider a proposal or smc.ParticleGibbs."
+            )
+            break
+        tried, size = size, min(max(math.ceil(size * max(ratio, 0.1)), _MIN_PARTICLES), max_particles)
+        if 2 / 3 <= size / tried <= 3 / 2 and ratio <= 3 / 2:
+            break
+    return size

@@ -1,0 +1,1 @@
+"""Smoothers, and draws of whole paths, from a filter's result."""
