@@ -1,0 +1,37 @@
+"""Sequential Monte Carlo for NumPyro: particle filters, smoothers, MAP estimates and particle MCMC."""
+
+from numpyro_smc.errors import ModelError, SMCWarning
+from numpyro_smc.estimates.marginal_map import pf_map, ps_map
+from numpyro_smc.filters.conditional import ConditionalPF
+from numpyro_smc.filters.result import FilterResult
+from numpyro_smc.filters.sir import SIR
+from numpyro_smc.filters.tuning import recommend_num_particles
+from numpyro_smc.mcmc.conditional_smc import ConditionalSMC
+from numpyro_smc.mcmc.particle_gibbs import ParticleGibbs
+from numpyro_smc.mcmc.pmmh import PMMH
+from numpyro_smc.model.missing import skip_missing
+from numpyro_smc.output.inference_data import to_inference_data
+from numpyro_smc.smoothing.forward_backward import SmootherResult, forward_backward
+from numpyro_smc.smoothing.sampling import ancestral_sample, backward_sample
+from numpyro_smc.version import __version__
+
+__all__ = [
+    "PMMH",
+    "SIR",
+    "ConditionalPF",
+    "ConditionalSMC",
+    "FilterResult",
+    "ModelError",
+    "ParticleGibbs",
+    "SMCWarning",
+    "SmootherResult",
+    "__version__",
+    "ancestral_sample",
+    "backward_sample",
+    "forward_backward",
+    "pf_map",
+    "ps_map",
+    "recommend_num_particles",
+    "skip_missing",
+    "to_inference_data",
+]

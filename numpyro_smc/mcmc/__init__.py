@@ -1,0 +1,1 @@
+"""Particle MCMC kernels for `numpyro.infer.MCMC`."""

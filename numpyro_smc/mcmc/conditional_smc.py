@@ -1,0 +1,159 @@
+"""The path move of particle Gibbs alone, as a block of `numpyro.infer.Gibbs`."""
+
+import copy
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, random
+from numpyro.infer.gibbs import GIBBS_SITES_KWARG
+
+from numpyro_smc.errors import ModelError, is_concrete, quoted
+from numpyro_smc.filters.conditional import ConditionalPF
+from numpyro_smc.filters.handler import ParticleFilter
+from numpyro_smc.filters.loop import Settings
+from numpyro_smc.filters.running import draw_path
+from numpyro_smc.mcmc.kernel import ParticleKernel, for_each_chain
+from numpyro_smc.mcmc.parameters import select
+from numpyro_smc.mcmc.path_move import DEFAULT_NUM_PARTICLES, move_path, move_settings, start_settings
+from numpyro_smc.model.dynamics import Dynamics, Sites
+from numpyro_smc.model.missing import skip_missing
+from numpyro_smc.model.state_space import StateSpace
+
+
+class ConditionalSMCState(NamedTuple):
+    """The state of a `ConditionalSMC` block."""
+
+    i: Array
+    num_warmup: Array
+    z: Sites  # the block's sites, constrained
+    update_rate: Array  # the fraction of times at which the last move changed the path
+    rng_key: Array
+
+
+class _SharedModel(skip_missing):
+    """Equal to the model that it wraps, because `Gibbs` demands equal models of all its blocks."""
+
+    def __eq__(self, other: object) -> bool:
+        return self.fn == (other.fn if isinstance(other, _SharedModel) else other)
+
+    __hash__ = skip_missing.__hash__
+
+
+class ConditionalSMC(ParticleKernel):
+    """Block for `numpyro.infer.Gibbs` that redraws a path with a conditional particle filter.
+
+    Give it the step's latent sites, and the initial state if you like::
+
+        Gibbs([(smc.ConditionalSMC(model, num_particles=32), ["x0", "x"]), (NUTS(model), None)])
+
+    It treats the sites of other blocks as observed. List it first: `Gibbs` starts from a path drawn
+    from the prior, and this block replaces that path if it is impossible, before the others see it.
+    If the data has NaN, build all blocks on `smc.skip_missing(model)`.
+
+    `num_particles`, `filter` and `ancestor_sampling` are those of `ParticleGibbs`.
+
+    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 4.4.
+    """
+
+    _default_filter = ConditionalPF
+    _default_num_particles = DEFAULT_NUM_PARTICLES
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        num_particles: int | None = None,
+        filter: ParticleFilter | None = None,
+        ancestor_sampling: bool | None = None,
+    ) -> None:
+        super().__init__(model, num_particles, filter, None, None)
+        if self.filter.params:
+            raise ValueError(
+                "Other blocks would not see a filter's params. Use handlers.condition on the model."
+            )
+        self.ancestor_sampling = ancestor_sampling
+
+    @property
+    def model(self) -> Callable[..., Any]:
+        """The model under `skip_missing`."""
+        return _SharedModel(self.filter.fn)
+
+    def get_diagnostics_str(self, state: ConditionalSMCState) -> str:
+        return f"path renewed={float(state.update_rate):.2f}"
+
+    def _read(self, args: Any, kwargs: Any) -> StateSpace:
+        # Whatever no other block owns is drawn by the particles.
+        model = super()._read(args, kwargs)
+        return replace(model, initial=model.drawn)
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Mapping[str, Any] | None = None,
+        model_args: Any = (),
+        model_kwargs: Any = None,
+    ) -> ConditionalSMCState:
+        """The first state: `init_params` if that is a whole, possible path, and otherwise a filtered one."""
+        others = (model_kwargs or {}).get(GIBBS_SITES_KWARG)
+        model = self._read_first(model_args, model_kwargs, known_complete=others or ())
+        model.check_can_draw()
+        sites, given = (*model.drawn, *model.states), dict(init_params or {})
+        unowned = [name for name in sites if name not in given]
+        if unowned and others is not None:
+            raise ModelError(
+                f"Site {quoted(unowned)} must be drawn with the path, but Gibbs gives it to no block: it is "
+                "marked for enumeration, or has gaps that later code reads. Use smc.ParticleGibbs."
+            )
+        self._settings = move_settings(self.filter, model, self.ancestor_sampling)
+        start = functools.partial(_first_state, model, start_settings(self._settings), num_warmup)
+        state, is_possible = for_each_chain(
+            start, rng_key, None if unowned else {name: given[name] for name in sites}
+        )
+        # Under Gibbs, the other blocks may still move to values that allow a path.
+        if not others and is_concrete(is_possible) and not is_possible.all():
+            raise ModelError(
+                "ConditionalSMC found no possible path. Give one as init_params, or use more particles. "
+                "smc.SIR(model, ...).run names the step and site that are impossible."
+            )
+        return state
+
+    def _step(
+        self, model: StateSpace, state: ConditionalSMCState, is_warming_up: Array
+    ) -> ConditionalSMCState:
+        rng_key, path_key = random.split(state.rng_key)
+        path, update_rate = move_path(model, self._settings, path_key, state.z)
+        return state._replace(i=state.i + 1, z=path, update_rate=update_rate, rng_key=rng_key)
+
+    def refresh(self, state: ConditionalSMCState, model_args: Any, model_kwargs: Any) -> ConditionalSMCState:
+        """The state as it is: it caches nothing that depends on other blocks."""
+        return state
+
+    def wrap_model(self, wrapper: Callable[..., Any]) -> Self:
+        """A copy of this kernel for `wrapper(model)`."""
+        wrapped = copy.copy(self)
+        wrapped.filter = self.filter._with(fn=wrapper(self.filter.fn))
+        return wrapped
+
+    def get_constrain_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Sites], Sites]:
+        """The identity: the block's values are constrained already."""
+        return lambda sites: sites
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _first_state(
+    model: StateSpace, settings: Settings, num_warmup: int, rng_key: Array, given: Sites | None
+) -> tuple[ConditionalSMCState, Array]:
+    rng_key, path_key = random.split(rng_key)
+    log_likelihood, path = draw_path(model, None, settings, path_key)
+    is_possible = log_likelihood > -jnp.inf
+    if given is not None:
+        given = {name: jnp.asarray(given[name], path[name].dtype) for name in path}
+        is_given_possible = jnp.isfinite(Dynamics(model).log_joint(given))
+        path = select(is_given_possible | ~is_possible, given, path)
+        is_possible |= is_given_possible
+    return ConditionalSMCState(jnp.int32(0), jnp.int32(num_warmup), path, jnp.zeros(()), rng_key), is_possible

@@ -1,0 +1,101 @@
+"""What PMMH and particle Gibbs share: finding a start, and telling the user of a stuck chain."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+from numpyro import handlers
+
+from numpyro_smc.errors import ModelError, is_concrete, quoted, warn
+from numpyro_smc.filters.loop import Settings
+from numpyro_smc.mcmc.kernel import ParticleKernel, for_each_chain
+from numpyro_smc.mcmc.parameters import MAX_STARTS, ParameterSpace
+from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.state_space import StateSpace
+
+STUCK_AFTER = 250  # iterations without a move
+
+
+class ParameterKernel(ParticleKernel):
+    """Base class of the kernels that sample the parameters as well as the path."""
+
+    init_strategy: Callable[..., Any] | None = None
+    _remedy: ClassVar[str]  # for a stuck chain
+
+    @abstractmethod
+    def _settings_for(self, model: StateSpace) -> Settings:
+        """The filter's settings, decided once for each run."""
+
+    @abstractmethod
+    def _first_state(self, model: StateSpace, num_warmup: int, rng_key: Array, given: Sites) -> Any:
+        """The state of one chain, with `potential_energy` +inf if it found no start."""
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Mapping[str, Any] | None = None,
+        model_args: Any = (),
+        model_kwargs: Any = None,
+    ) -> Any:
+        """The first state. As for `NUTS`, `init_params` are unconstrained; some may be left out."""
+        model = self._read_first(model_args, model_kwargs)
+        _check_parameters(model, init_params or {})
+        fixed = model.given(dict.fromkeys(model.free_parameters))
+        fixed.check_can_draw()
+        self._settings = self._settings_for(fixed)
+
+        def start(key: Array, given: Sites) -> Any:
+            strategy_key, key = jax.random.split(key)
+            if self.init_strategy is not None:
+                chosen = handlers.substitute(
+                    handlers.seed(self.model, strategy_key), substitute_fn=self.init_strategy
+                )
+                sites = handlers.trace(chosen).get_trace(*model_args, **(model_kwargs or {}))
+                values = {name: sites[name]["value"] for name in model.free_parameters}
+                given = {**ParameterSpace(model).unconstrain(values), **given}
+            return self._first_state(model, num_warmup, key, given)
+
+        state = for_each_chain(start, rng_key, dict(init_params or {}))
+        if is_concrete(state.potential_energy) and not np.isfinite(state.potential_energy).all():
+            raise ModelError(
+                f"{type(self).__name__} found no start: the likelihood was zero in all of {MAX_STARTS} "
+                "attempts. Give a start with init_strategy=init_to_value(values=...), or use more particles. "
+                "smc.SIR(model, params=...).run names the step and site that are impossible."
+            )
+        return state
+
+    def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
+        """One iteration, of one chain or of a batch of them."""
+        state = super().sample(state, model_args, model_kwargs)
+        since_warmup = state.i - state.num_warmup
+        stalled = state.num_stalled
+        is_news = (since_warmup > 0) & (
+            (stalled == STUCK_AFTER) | ((since_warmup == 1) & (stalled > STUCK_AFTER))
+        )
+
+        def tell(is_stuck: Array) -> None:
+            if is_stuck:
+                warn(f"A chain is stuck: it has not moved in {STUCK_AFTER} iterations. {self._remedy}")
+
+        lax.cond(is_news.any(), lambda: jax.debug.callback(tell, is_news.any()), lambda: None)
+        return state
+
+
+def _check_parameters(model: StateSpace, init_params: Mapping[str, Any]) -> None:
+    model.check_parameters_precede_state()
+    for name in model.free_parameters:
+        if model.program[name].is_discrete:
+            raise ModelError(
+                f"Parameter {name!r} is discrete, and this kernel moves continuous ones only. Add it to "
+                "initial_state=[...] so that each particle draws it, or update it with DiscreteGibbs beside "
+                "smc.ConditionalSMC in numpyro.infer.Gibbs."
+            )
+    if unknown := [name for name in init_params if name not in model.free_parameters]:
+        raise ModelError(
+            f"init_params names {quoted(unknown)}, but the parameters are: "
+            f"{quoted(model.free_parameters) or 'none'}. The path starts from a run of the filter."
+        )

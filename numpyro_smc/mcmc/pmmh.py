@@ -1,0 +1,154 @@
+"""Particle marginal Metropolis-Hastings."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax, random
+
+from numpyro_smc.filters import running
+from numpyro_smc.filters.conditional import ConditionalPF
+from numpyro_smc.filters.handler import ParticleFilter
+from numpyro_smc.filters.loop import Settings
+from numpyro_smc.filters.sir import SIR
+from numpyro_smc.mcmc import adaptation
+from numpyro_smc.mcmc.parameter_kernel import STUCK_AFTER, ParameterKernel
+from numpyro_smc.mcmc.parameters import ParameterSpace, Point, evaluate, find_start, select
+from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.weights import zero_if_invalid
+
+
+class PMMHState(NamedTuple):
+    """The state of a `PMMH` chain. `MCMC.run(extra_fields=...)` can collect any of its fields."""
+
+    i: Array
+    num_warmup: Array
+    z: Sites  # parameters, initial state and path, constrained
+    position: Array  # the parameters as one unconstrained vector
+    log_likelihood: Array  # the estimate that was accepted with them
+    potential_energy: Array  # minus the sum of that and the prior log-density of `position`
+    accept_prob: Array
+    mean_accept_prob: Array  # over warm-up so far, or since its end
+    num_stalled: Array  # rejections since the last move
+    adapt_state: adaptation.Adaptation
+    rng_key: Array
+
+
+class PMMH(ParameterKernel):
+    """Kernel for `MCMC` that integrates the states out with a particle filter.
+
+    It is a random walk on the unconstrained parameters, in which the filter's estimate stands in for
+    the likelihood. The posterior is exact for any number of particles; too few make the chain stick,
+    and it then warns. See `recommend_num_particles`. The walk is tuned during warm-up, which runs the
+    filter twice per iteration. Each sample holds the parameters, the initial state, one path (T, ...)
+    and the deterministic sites. `extra_fields=["log_likelihood"]` collects the estimates.
+
+    :param model: a NumPyro function with one `scan`.
+    :param num_particles: for the default filter, `SIR`; 200 unless given.
+    :param filter: a handler with no model, such as `SIR(num_particles=100, proposal=...)`, instead.
+    :param params: values for sites that should not be sampled.
+    :param initial_state: as for `SIR`. The other latent sites before the scan are the parameters.
+    :param init_strategy: one of NumPyro's, such as `init_to_value(values=...)`. By default the chain
+        starts at the best of 32 candidates, and tries more while all are impossible.
+
+    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 4.4.
+    """
+
+    _default_filter = SIR
+    _default_num_particles = 200
+    _remedy = (
+        "The likelihood estimate is probably too noisy, and the samples do not show the posterior. Use more "
+        "particles (see smc.recommend_num_particles), a proposal, or a longer warm-up."
+    )
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        num_particles: int | None = None,
+        filter: ParticleFilter | None = None,
+        params: Mapping[str, Any] | None = None,
+        initial_state: Iterable[str] | None = None,
+        init_strategy: Callable[..., Any] | None = None,
+    ) -> None:
+        if isinstance(filter, ConditionalPF):
+            raise ValueError("PMMH needs an unbiased likelihood, which ConditionalPF lacks. Use smc.SIR.")
+        super().__init__(model, num_particles, filter, params, initial_state)
+        self.init_strategy = init_strategy
+
+    @property
+    def default_fields(self) -> tuple[str, ...]:
+        return ("z", "potential_energy", "accept_prob", "num_stalled")
+
+    def get_diagnostics_str(self, state: PMMHState) -> str:
+        stuck = ", stuck" if state.num_stalled >= STUCK_AFTER else ""
+        return f"acc. prob={float(state.mean_accept_prob):.2f}{stuck}"
+
+    def _settings_for(self, model: StateSpace) -> Settings:
+        return self.filter._settings(model)
+
+    def _first_state(self, model: StateSpace, num_warmup: int, rng_key: Array, given: Sites) -> PMMHState:
+        return _first_state(model, self._settings, num_warmup, rng_key, given)
+
+    def _step(self, model: StateSpace, state: PMMHState, is_warming_up: Array) -> PMMHState:
+        space = ParameterSpace(model)
+        rng_key, walk_key, filter_key, accept_key, fresh_key = random.split(state.rng_key, 5)
+        current = Point(state.position, state.z, state.log_likelihood, -state.potential_energy)
+        position = adaptation.propose(walk_key, state.adapt_state, state.i, current.position)
+        proposed = evaluate(space, self._settings, filter_key, position)
+        log_ratio = jnp.where(
+            proposed.log_posterior > -jnp.inf, proposed.log_posterior - current.log_posterior, -jnp.inf
+        )
+        accept_prob = jnp.exp(jnp.minimum(log_ratio, 0.0))
+        is_accepted = random.uniform(accept_key) < accept_prob
+        point = select(is_accepted, proposed, current)
+
+        def adapt() -> adaptation.Adaptation:
+            # This second estimate only tunes the proposal. The chain keeps the one that it accepted.
+            params, log_prior = space.constrain(current.position)
+            fresh = log_prior + running.log_likelihood(model.given(params), None, self._settings, fresh_key)
+            fresh_log_ratio = proposed.log_posterior - zero_if_invalid(fresh)
+            return adaptation.update(
+                state.adapt_state, state.i, position, point.position, accept_prob, fresh_log_ratio
+            )
+
+        count = state.i + 1 - jnp.where(is_warming_up, 0, state.num_warmup)
+        return state._replace(
+            i=state.i + 1,
+            z=point.sites,
+            position=point.position,
+            log_likelihood=point.log_likelihood,
+            potential_energy=-point.log_posterior,
+            accept_prob=accept_prob,
+            mean_accept_prob=state.mean_accept_prob + (accept_prob - state.mean_accept_prob) / count,
+            num_stalled=jnp.where(is_accepted, 0, state.num_stalled + 1),
+            adapt_state=lax.cond(is_warming_up, adapt, lambda: state.adapt_state)
+            if space.size
+            else state.adapt_state,
+            rng_key=rng_key,
+        )
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _first_state(
+    model: StateSpace, settings: Settings, num_warmup: int, rng_key: Array, given: Sites
+) -> PMMHState:
+    space = ParameterSpace(model)
+    rng_key, start_key, spread_key = random.split(rng_key, 3)
+    point = find_start(space, settings, start_key, given)
+    return PMMHState(
+        i=jnp.int32(0),
+        num_warmup=jnp.int32(num_warmup),
+        z=point.sites,
+        position=point.position,
+        log_likelihood=point.log_likelihood,
+        potential_energy=-point.log_posterior,
+        accept_prob=jnp.zeros(()),
+        mean_accept_prob=jnp.zeros(()),
+        num_stalled=jnp.int32(0),
+        adapt_state=adaptation.start(point.position, space.prior_spread(spread_key), num_warmup),
+        rng_key=rng_key,
+    )
