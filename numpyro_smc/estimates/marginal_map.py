@@ -31,7 +31,7 @@ def pf_map(filtered: FilterResult) -> dict[str, Array]:
 def _pf_map(filtered: FilterResult) -> Sites:
     trellis = Trellis(filtered)
     log_density = lax.map(trellis.log_forward, trellis.times).at[-1].add(trellis.log_closing())
-    return jax.vmap(_best)({name: filtered.particles[name] for name in trellis.model.states}, log_density)
+    return jax.vmap(_best)(_candidates(filtered, filtered.particles), trellis.voided(log_density))
 
 
 def ps_map(smoothed: SmootherResult) -> dict[str, Array]:
@@ -51,12 +51,16 @@ def ps_map(smoothed: SmootherResult) -> dict[str, Array]:
 
 @jax.jit
 def _ps_map(smoothed: SmootherResult) -> Sites:
-    assert smoothed.filtered._model is not None
-    particles = {name: smoothed.particles[name] for name in smoothed.filtered._model.states}
     return {
         **_best(smoothed.initial_particles, smoothed._initial_log_density),
-        **jax.vmap(_best)(particles, smoothed._log_density),
+        **jax.vmap(_best)(_candidates(smoothed.filtered, smoothed.particles), smoothed._log_density),
     }
+
+
+def _candidates(filtered: FilterResult, particles: Sites) -> Sites:
+    model = filtered._model
+    assert model is not None
+    return {name: particles[name] for name in model.states if name not in model.structure.unread_gaps}
 
 
 def _best(particles: Sites, log_density: Array) -> Sites:

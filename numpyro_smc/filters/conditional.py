@@ -26,7 +26,8 @@ class ConditionalPF(ParticleFilter):
 
     The other options are those of `SIR`, but by default every step resamples.
 
-    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 4.4.
+    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 3.5.2;
+    Lindsten, Jordan and Schoen, Particle Gibbs with Ancestor Sampling.
     """
 
     def __init__(

@@ -79,6 +79,7 @@ class ParticleFilter(Messenger):
             resampled=history.resampled,
             initial_particles=history.first.values,
             initial_log_weights=history.initial_log_weights,
+            _is_noiseless=history.steps.is_noiseless,
             _model=model,
             _algorithm=type(self).__name__,
             _settings=settings,
@@ -104,11 +105,17 @@ class ParticleFilter(Messenger):
         if self.fn is None:
             name = type(self).__name__
             raise TypeError(f"This {name} has no model. Write smc.{name}(model, num_particles=...).")
+        # As between two of NumPyro's own handlers, the outer one wins.
+        outer = [
+            handler.data or {} for handler in outer_handlers() if isinstance(handler, handlers.substitute)
+        ]
         return read_model(
             with_outer_values(self.fn),
             args,
             kwargs,
-            params=self.params,
+            params={
+                name: value for name, value in self.params.items() if all(name not in data for data in outer)
+            },
             initial_state=self.initial_state,
             proposal=self.proposal,
             **options,
@@ -156,7 +163,12 @@ class ParticleFilter(Messenger):
         outer_handlers()
         super().__enter__()
         self._unused_params = set(self.params)
+        self._earlier_values: dict[str, Any] = {}
         return self
+
+    def postprocess_message(self, msg: Message) -> None:
+        if msg["type"] in ("sample", "param", "deterministic"):
+            self._earlier_values[msg["name"]] = msg["value"]
 
     def process_message(self, msg: Message) -> None:
         if msg["type"] in ("sample", "param") and msg["name"] in self.params and not msg.get("is_observed"):
@@ -177,8 +189,13 @@ class ParticleFilter(Messenger):
             values = {f"{how}_fn" if callable(source) else "data": source}
             alone = getattr(handlers, how)(alone, **values)
         params = {name: self.params[name] for name in self._unused_params}
+
+        def proposal(carry: Any, row: Any, _: Any) -> None:
+            if self.proposal is not None:
+                self.proposal(carry, row, self._earlier_values)
+
         model = read_model(
-            alone, (), {}, params=params, proposal=self.proposal, outputs_are_read=True, around=inner
+            alone, (), {}, params=params, proposal=proposal, outputs_are_read=True, around=inner
         )
         replay = self._emit_path(model, _required(rng_key))
         return scan_reply(model.program.num_steps, replay.carry, replay.outputs)

@@ -25,6 +25,7 @@ class Record(NamedTuple):
     values: Sites  # (N, ...)
     num_invalid: Sites  # by site: how many particles it gave a NaN
     num_ruled_out: Sites  # by site: how many it gave weight zero, for any reason
+    is_noiseless: Sites  # by latent site: whether a live particle was drawn with no density, as for scale 0
 
 
 class ImportanceSampler:
@@ -41,9 +42,10 @@ class ImportanceSampler:
         def draw(seeds: Sites) -> Sites:
             return self.dynamics.scope.given("seed", seeds).get("value", drawn)
 
-        def weigh(values: Sites) -> tuple[State, Sites, Sites]:
-            terms = self._terms("before", self.dynamics.before(values), drawn)
-            return self.dynamics.first_state(values), terms, values
+        def weigh(values: Sites) -> tuple[State, Sites, Sites, Sites]:
+            scope = self.dynamics.before(values)
+            terms = self._terms("before", scope, drawn)
+            return self.dynamics.first_state(values), terms, values, scope.get("log_prob", drawn)
 
         values = _each(draw, num_particles)(_seeds(key, num_particles, drawn))
         values = self._pinned(values, slot, ...)
@@ -57,7 +59,7 @@ class ImportanceSampler:
             scope = scope.given("proposal_seed", {name: seeds[name] for name in program.proposed})
             return scope.given("value", scope.get("proposed", program.proposed)).get("value", states)
 
-        def weigh(state: State, values: Sites) -> tuple[State, Sites, Sites]:
+        def weigh(state: State, values: Sites) -> tuple[State, Sites, Sites, Sites]:
             scope = self.dynamics.step(time, state, values)
             terms = self._terms("step", scope, states)
             proposal = scope.given("proposed", {name: values[name] for name in program.proposed})
@@ -67,7 +69,12 @@ class ImportanceSampler:
                 name: state.static[name] for name in self.model.free_parameters if name in state.static
             }
             recorded = {**carried, **values, **scope.get("value", program.names("step", "deterministic"))}
-            return self.dynamics.next_state(time, state, values), terms, recorded
+            return (
+                self.dynamics.next_state(time, state, values),
+                terms,
+                recorded,
+                scope.get("log_prob", states),
+            )
 
         values = _each(draw, num_particles)(state, _seeds(key, num_particles, states))
         values = lax.optimization_barrier(self._pinned(values, slot, time))
@@ -75,7 +82,7 @@ class ImportanceSampler:
 
     def finish(self, state: State, num_particles: int) -> Move:
         terms = _each(lambda one: self._terms("after", self.dynamics.after(one), ()), num_particles)(state)
-        return _move(num_particles, state, terms, {})
+        return _move(num_particles, state, terms, {}, {})
 
     def log_link(self, time: Array, state: State, num_particles: int) -> Array:
         assert self.reference is not None
@@ -95,7 +102,7 @@ class ImportanceSampler:
         for name, is_valid in scope.get("valid", latent).items():
             if self.is_conditional:
                 # Unlike a draw, a reference can be impossible.
-                is_valid &= scope.get("log_prob", [name])[name] > -jnp.inf
+                is_valid &= scope.get("log_prob", [name])[name] != -jnp.inf
             terms[name] = jnp.where(is_valid, terms.get(name, 0.0), jnp.nan)
         return terms
 
@@ -108,10 +115,14 @@ def _seeds(key: Array, num_particles: int, names: Iterable[str]) -> Sites:
     return {name: particle_seeds(key, num_particles, stream) for stream, name in enumerate(names)}
 
 
-def _move(num_particles: int, state: State, terms: Sites, values: Sites) -> Move:
+def _move(num_particles: int, state: State, terms: Sites, values: Sites, log_probs: Sites) -> Move:
+    log_weights = sum(terms.values(), jnp.zeros(num_particles))
     record = Record(
         values,
         num_invalid={name: (~(term < jnp.inf)).sum() for name, term in terms.items()},
         num_ruled_out={name: (~jnp.isfinite(term)).sum() for name, term in terms.items()},
+        is_noiseless={
+            name: (~(own < jnp.inf) & jnp.isfinite(log_weights)).any() for name, own in log_probs.items()
+        },
     )
-    return Move(state, sum(terms.values(), jnp.zeros(num_particles)), record)
+    return Move(state, log_weights, record)

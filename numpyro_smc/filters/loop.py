@@ -2,11 +2,11 @@
 
 What moves and weighs the particles is a `FeynmanKac` model, and the loop knows nothing else about
 it. The product over steps of the mean weight estimates the likelihood without bias, whichever steps
-resample (Djuric and Bugallo: Particle Filtering, section 5.4).
+resample.
 
 In the conditional form one slot holds a reference path. Drawing a path from the result then leaves
 the smoothing distribution invariant for any number of particles (Kokkala: Particle and Sigma-Point
-Methods for State and Parameter Estimation, section 4.4).
+Methods for State and Parameter Estimation, section 3.5).
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -88,8 +88,11 @@ def _select(model: FeynmanKac, settings: Settings, key: Array, time: Array, clou
             parent_key, others_key = random.split(key)
             parent = cloud.slot
             if settings.ancestor_sampling:
-                linked = zero_if_invalid(weights.log + model.log_link(time, cloud.state, n))
-                parent = jnp.where(linked.max() > -jnp.inf, choose(parent_key, linked), parent)
+                links = model.log_link(time, cloud.state, n)
+                linked = zero_if_invalid(weights.log + links)
+                # After a step without noise, which has no density, no other parent is possible.
+                can_move = (links[parent] < jnp.inf) & (linked.max() > -jnp.inf)
+                parent = jnp.where(can_move, choose(parent_key, linked), parent)
             ancestors, slot = resample_around(others_key, weights.offspring, settings.resampling, parent)
         state = jax.tree.map(lambda leaf: leaf.at[ancestors].get(mode="clip"), cloud.state)
         # A cloud with no weight left stays that way.

@@ -70,6 +70,7 @@ class FilterResult(CloudSummaries):
     resampled: Array
     initial_particles: dict[str, Array]
     initial_log_weights: Array
+    _is_noiseless: dict[str, Array]  # by latent site of the step, (T,)
     _model: StateSpace | None
     _algorithm: str = field(metadata={"static": True})
     _settings: Settings = field(metadata={"static": True})

@@ -18,7 +18,13 @@ from numpyro_smc.filters.loop import Settings
 from numpyro_smc.filters.running import draw_path
 from numpyro_smc.mcmc.kernel import ParticleKernel, for_each_chain
 from numpyro_smc.mcmc.parameters import select
-from numpyro_smc.mcmc.path_move import DEFAULT_NUM_PARTICLES, move_path, move_settings, start_settings
+from numpyro_smc.mcmc.path_move import (
+    DEFAULT_NUM_PARTICLES,
+    check_path_has_density,
+    move_path,
+    move_settings,
+    start_settings,
+)
 from numpyro_smc.model.dynamics import Dynamics, Sites
 from numpyro_smc.model.missing import skip_missing
 from numpyro_smc.model.state_space import StateSpace
@@ -56,7 +62,7 @@ class ConditionalSMC(ParticleKernel):
 
     `num_particles`, `filter` and `ancestor_sampling` are those of `ParticleGibbs`.
 
-    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 4.4.
+    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 3.5.2.
     """
 
     _default_filter = ConditionalPF
@@ -120,6 +126,7 @@ class ConditionalSMC(ParticleKernel):
                 "ConditionalSMC found no possible path. Give one as init_params, or use more particles. "
                 "smc.SIR(model, ...).run names the step and site that are impossible."
             )
+        check_path_has_density(model, self._settings, state, is_needed=False)
         return state
 
     def _step(

@@ -97,7 +97,7 @@ class ParticleKernel(MCMCKernel):
 
 @jax.jit
 def _with_deterministic(model: StateSpace, sites: Sites) -> Sites:
-    fixed = model.given({name: sites[name] for name in model.free_parameters})
+    fixed = model.given_parameters(sites)
     return Dynamics(fixed).with_deterministic(sites)
 
 

@@ -60,13 +60,17 @@ class ParameterKernel(ParticleKernel):
             return self._first_state(model, num_warmup, key, given)
 
         state = for_each_chain(start, rng_key, dict(init_params or {}))
-        if is_concrete(state.potential_energy) and not np.isfinite(state.potential_energy).all():
+        if is_concrete(state.potential_energy) and np.isposinf(state.potential_energy).any():
             raise ModelError(
                 f"{type(self).__name__} found no start: the likelihood was zero in all of {MAX_STARTS} "
                 "attempts. Give a start with init_strategy=init_to_value(values=...), or use more particles. "
                 "smc.SIR(model, params=...).run names the step and site that are impossible."
             )
+        self._check_start(model, state)
         return state
+
+    def _check_start(self, model: StateSpace, state: Any) -> None:
+        """Raise or warn about what only a first path can show."""
 
     def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
         """One iteration, of one chain or of a batch of them."""

@@ -14,7 +14,13 @@ from numpyro_smc.filters.handler import ParticleFilter
 from numpyro_smc.filters.loop import Settings
 from numpyro_smc.mcmc.parameter_kernel import ParameterKernel
 from numpyro_smc.mcmc.parameters import ParameterSpace, Point, find_start
-from numpyro_smc.mcmc.path_move import DEFAULT_NUM_PARTICLES, move_path, move_settings, start_settings
+from numpyro_smc.mcmc.path_move import (
+    DEFAULT_NUM_PARTICLES,
+    check_path_has_density,
+    move_path,
+    move_settings,
+    start_settings,
+)
 from numpyro_smc.model.dynamics import Dynamics, Sites
 from numpyro_smc.model.state_space import StateSpace
 
@@ -51,7 +57,7 @@ class ParticleGibbs(ParameterKernel):
 
     `params`, `initial_state` and `init_strategy` are those of `PMMH`.
 
-    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 4.4.
+    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 3.5.2.
     """
 
     _default_filter = ConditionalPF
@@ -95,6 +101,9 @@ class ParticleGibbs(ParameterKernel):
     def _settings_for(self, model: StateSpace) -> Settings:
         return move_settings(self.filter, model, self.ancestor_sampling)
 
+    def _check_start(self, model: StateSpace, state: ParticleGibbsState) -> None:
+        check_path_has_density(model, self._settings, state, is_needed=bool(model.free_parameters))
+
     def _first_state(
         self, model: StateSpace, num_warmup: int, rng_key: Array, given: Sites
     ) -> ParticleGibbsState:
@@ -128,8 +137,7 @@ class ParticleGibbs(ParameterKernel):
 
     def _step(self, model: StateSpace, state: ParticleGibbsState, is_warming_up: Array) -> ParticleGibbsState:
         rng_key, path_key, nuts_key = random.split(state.rng_key, 3)
-        params = {name: state.z[name] for name in model.free_parameters}
-        path, update_rate = move_path(model.given(params), self._settings, path_key, state.z)
+        path, update_rate = move_path(model.given_parameters(state.z), self._settings, path_key, state.z)
         state = state._replace(i=state.i + 1, update_rate=update_rate, rng_key=rng_key)
         if state.nuts is None:
             return state._replace(z=path, potential_energy=-Dynamics(model).log_joint(path))

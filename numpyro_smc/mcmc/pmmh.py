@@ -54,14 +54,15 @@ class PMMH(ParameterKernel):
     :param init_strategy: one of NumPyro's, such as `init_to_value(values=...)`. By default the chain
         starts at the best of 32 candidates, and tries more while all are impossible.
 
-    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 4.4.
+    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 3.5.1.
     """
 
     _default_filter = SIR
     _default_num_particles = 200
     _remedy = (
         "The likelihood estimate is probably too noisy, and the samples do not show the posterior. Use more "
-        "particles (see smc.recommend_num_particles), a proposal, or a longer warm-up."
+        "particles (see smc.recommend_num_particles), a proposal, or a longer warm-up. A state that was "
+        "saved on other data sticks too."
     )
 
     def __init__(
@@ -99,20 +100,23 @@ class PMMH(ParameterKernel):
         current = Point(state.position, state.z, state.log_likelihood, -state.potential_energy)
         position = adaptation.propose(walk_key, state.adapt_state, state.i, current.position)
         proposed = evaluate(space, self._settings, filter_key, position)
-        log_ratio = jnp.where(
-            proposed.log_posterior > -jnp.inf, proposed.log_posterior - current.log_posterior, -jnp.inf
-        )
-        accept_prob = jnp.exp(jnp.minimum(log_ratio, 0.0))
+
+        def fresh_estimate() -> Array:
+            # It only steers warm-up. The chain keeps the estimate that it accepted.
+            params, log_prior = space.constrain(current.position)
+            estimate = running.log_likelihood(model.given(params), None, self._settings, fresh_key)
+            return zero_if_invalid(log_prior + estimate)
+
+        is_tuning = is_warming_up & (space.size > 0)
+        fresh = lax.cond(is_tuning, fresh_estimate, lambda: current.log_posterior)
+        level = adaptation.level_to_beat(state.adapt_state, state.i, current.log_posterior, fresh)
+        accept_prob = jnp.exp(zero_if_invalid(jnp.minimum(proposed.log_posterior - level, 0.0)))
         is_accepted = random.uniform(accept_key) < accept_prob
         point = select(is_accepted, proposed, current)
-
-        def adapt() -> adaptation.Adaptation:
-            # This second estimate only tunes the proposal. The chain keeps the one that it accepted.
-            params, log_prior = space.constrain(current.position)
-            fresh = log_prior + running.log_likelihood(model.given(params), None, self._settings, fresh_key)
-            fresh_log_ratio = proposed.log_posterior - zero_if_invalid(fresh)
-            return adaptation.update(
-                state.adapt_state, state.i, position, point.position, accept_prob, fresh_log_ratio
+        tuned = state.adapt_state
+        if space.size:
+            tuned = adaptation.update(
+                tuned, state.i, position, point, accept_prob, proposed.log_posterior - fresh
             )
 
         count = state.i + 1 - jnp.where(is_warming_up, 0, state.num_warmup)
@@ -125,9 +129,7 @@ class PMMH(ParameterKernel):
             accept_prob=accept_prob,
             mean_accept_prob=state.mean_accept_prob + (accept_prob - state.mean_accept_prob) / count,
             num_stalled=jnp.where(is_accepted, 0, state.num_stalled + 1),
-            adapt_state=lax.cond(is_warming_up, adapt, lambda: state.adapt_state)
-            if space.size
-            else state.adapt_state,
+            adapt_state=select(is_tuning, tuned, state.adapt_state),
             rng_key=rng_key,
         )
 

@@ -4,7 +4,7 @@ A particle's `State` holds only what differs between particles. Whatever depends
 alone is computed once, and so are carry leaves such as counters.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -57,7 +57,7 @@ class Dynamics:
             return self.scope.given("time", {0: time}).given("carry", shared).get("next", shared), shared
 
         shared = self.scope.get("init", self.structure.shared_leaves)
-        self._shared_final, self._shared = lax.scan(tick, shared, self.times) if shared else ({}, {})
+        self._shared_final, self.shared_carry = lax.scan(tick, shared, self.times) if shared else ({}, {})
 
     def before(self, values: Mapping[str, Array]) -> Scope:
         """The scope of the code before the scan, for one particle's `drawn` sites."""
@@ -65,7 +65,7 @@ class Dynamics:
 
     def step(self, time: Array, state: State, values: Mapping[str, Array]) -> Scope:
         """The scope of step `time`, entered in `state`, with the given latent values."""
-        shared = {leaf: history[time] for leaf, history in self._shared.items()}
+        shared = {leaf: history[time] for leaf, history in self.shared_carry.items()}
         scope = self.scope.given("time", {0: time}).given("carry", {**shared, **state.carry})
         return scope.given("value", {**state.static, **values})
 
@@ -92,9 +92,10 @@ class Dynamics:
         """The observed sites and factors that weigh a particle at one stage."""
         return [name for name in self.program.names(stage, *SCORED) if name not in self.model.uncounted]
 
-    def log_density(self, stage: Stage, scope: Scope) -> Array:
-        """The sum of one stage's log-densities: those of the sites that particles draw, and the data's."""
+    def log_density(self, stage: Stage, scope: Scope, without: Collection[str] = ()) -> Array:
+        """The sum of one stage's log-densities, with the gaps of the sites `without` integrated out."""
         latent = self.model.drawn if stage == "before" else self.program.names(stage, *RANDOM)
+        latent = tuple(name for name in latent if name not in without)
         observed = [name for name in self.scored(stage) if name not in latent]
         return total([*scope.get("log_prob", latent).values(), *scope.get("log_weight", observed).values()])
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_smc.errors import ModelError, is_concrete
-from numpyro_smc.model.dynamics import observations
+from numpyro_smc.model.dynamics import Dynamics, observations
 from numpyro_smc.model.graph import Label
-from numpyro_smc.model.program import SCORED, Program, labels
+from numpyro_smc.model.program import Program, labels
 from numpyro_smc.model.state_space import StateSpace
 
 
@@ -27,11 +27,9 @@ def _feeding(program: Program, wanted: Iterable[Label]) -> set[int]:
     return graph.upstream(graph.nodes(program.history(wanted)), graph.nodes(program.inputs()))
 
 
-def _may_have_gaps(program: Program, constants: Sequence[Any], name: str) -> bool | None:
-    """Whether NaN or a shortage of rows reaches the site's data. None if the data is being traced."""
-    if program[name].is_short:
-        return True
-    reached = _feeding(program, [("data", name)])
+def _meets_nan(program: Program, constants: Sequence[Any], label: Label) -> bool | None:
+    """Whether NaN in the model's data can reach a label. None if that data is being traced."""
+    reached = _feeding(program, [label])
     feeding = [
         value
         for node, value in zip(program.graph.constant_nodes, constants, strict=True)
@@ -46,27 +44,35 @@ def choose_treatment(
     program: Program, constants: Sequence[Any], known_complete: Collection[str], outputs_are_read: bool
 ) -> Treatment:
     """Sort the observed sites of a program that was traced with all gaps left out."""
-    graph = program.graph
-    readers = [label for stage in ("before", "step", "after") for label in program.results(stage)]
-    readers = [label for label in readers if outputs_are_read or label[0] != "output"]
-    readers += labels("init", range(len(program.carry_names))) + labels("log_proposal", program.proposed)
-    read = _feeding(program, readers)
+    acting = [label for stage in ("before", "step", "after") for label in program.densities(stage)]
+    acting += labels("init", range(len(program.carry_names))) + labels("next", program.changed)
+    acted_on = _feeding(program, acting + labels("log_proposal", program.proposed))
+    recording = labels("value", program.names(None, "deterministic"))
+    recording += labels("output", range(program.output_tree.num_leaves)) if outputs_are_read else []
+    recorded = _feeding(program, recording)
+
+    def is_in(nodes: set[int], name: str) -> bool:
+        return not nodes.isdisjoint(program.graph.nodes([("value", name)]))
+
     complete: set[str] = set()
     imputed: set[str] = set()
-    for name in program.names(None, "observed"):
-        feeding = _feeding(program, [("data", name)])
-        random = (*program.names(None, "latent"), *imputed)
-        parents = [other for other in random if graph.nodes([("value", other)]) & feeding]
-        if program[name].is_factor or not (parents or graph.nodes([("value", name)]) & read):
+    for site in (site for site in program.sites if site.kind == "observed" and not site.is_factor):
+        name, feeding = site.name, _feeding(program, [("data", site.name)])
+        parents = [
+            other for other in program.names(None, "latent", "fixed", "observed") if is_in(feeding, other)
+        ]
+        can_draw = not (parents or site.is_weighted or site.stage == "after")
+        if not (parents or is_in(acted_on, name) or (can_draw and is_in(recorded, name))):
             continue
-        gaps = False if name in known_complete else _may_have_gaps(program, constants, name)
+        gaps = name not in known_complete and (
+            site.is_short or _meets_nan(program, constants, ("data", name))
+        )
         if gaps and parents:
             raise ModelError(
                 f"The `obs=` of site {name!r} is computed from {parents[0]!r} and from data with NaN, so "
                 "a gap cannot be told from an impossible value. Pass the raw data as `obs=`, and move the "
                 "arithmetic into the distribution."
             )
-        can_draw = not (parents or program[name].is_weighted or program[name].stage == "after")
         if gaps and not can_draw:
             raise ModelError(
                 f"Later code reads the value of site {name!r}, which has gaps that cannot be drawn, because "
@@ -76,22 +82,40 @@ def choose_treatment(
     return Treatment(frozenset(complete), frozenset(imputed))
 
 
-def check_events_are_whole(model: StateSpace) -> None:
-    """Refuse a partly missing event whose marginal density is unknown."""
+def check_gaps(model: StateSpace) -> None:
+    """Refuse gaps that only the data's values show to be untreatable."""
+    if is_concrete(model):
+        with jax.core.eval_context():
+            _check_events_are_whole(model)
+            _check_carry_has_no_gaps(model)
+
+
+def _check_events_are_whole(model: StateSpace) -> None:
     program = model.program
-    suspects = [
-        name
-        for name in program.names(None, *SCORED)
-        if program[name].indivisible_dims and _may_have_gaps(program, model.constants, name)
-    ]
-    if not suspects or not is_concrete(model):
-        return
-    with jax.core.eval_context():
-        gaps = jax.device_get(observations(model)[1])
-    for name in (name for name in suspects if name in gaps and not program[name].is_weighted):
-        axes = tuple(range(-program[name].indivisible_dims, 0))
-        if (gaps[name].any(axes) & ~gaps[name].all(axes)).any():
+    for site in (site for site in program.sites if site.indivisible_dims and not site.is_weighted):
+        if not _meets_nan(program, model.constants, ("data", site.name)):
+            continue
+        gaps, axes = observations(model)[1].get(site.name), tuple(range(-site.indivisible_dims, 0))
+        if gaps is not None and np.any(np.any(gaps, axes) & ~np.all(gaps, axes)):
             raise ModelError(
-                f"An observation of site {name!r} is partly missing, which needs independent or jointly "
-                "Gaussian elements. Set the whole observation to NaN, or observe its elements separately."
+                f"An observation of site {site.name!r} is partly missing, which needs independent or "
+                "jointly Gaussian elements. Set the whole observation to NaN, or observe its elements "
+                "separately."
             )
+
+
+def _check_carry_has_no_gaps(model: StateSpace) -> None:
+    program = model.program
+    read = program.history(program.densities("step"))
+    for leaf in model.structure.shared_leaves:
+        is_suspect = ("carry", leaf) in read and _meets_nan(program, model.constants, ("carry", leaf))
+        if is_suspect and np.isnan(_shared_carry(model)[leaf]).any():
+            raise ModelError(
+                f"`{program.carry_names[leaf]}` passes a gap in the data on to the next step. Carry the "
+                "value that the site returns, y_t = numpyro.sample(..., obs=y_t), and the gap is drawn."
+            )
+
+
+@jax.jit
+def _shared_carry(model: StateSpace) -> dict[int, Any]:
+    return Dynamics(model).shared_carry

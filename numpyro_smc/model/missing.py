@@ -105,7 +105,7 @@ def observed_log_prob(fn: Any, value: Any, missing: Any) -> Array:
 def _feasible(fn: Any, value: Array) -> Array:
     try:
         return jnp.asarray(fn.support.feasible_like(value), value.dtype)
-    except NotImplementedError:
+    except (AttributeError, NotImplementedError):  # a user's own distribution may declare no support
         return jnp.zeros_like(value)
 
 

@@ -36,6 +36,7 @@ Kind = Literal[
 ]
 RANDOM: tuple[Kind, ...] = ("latent", "imputed")
 SCORED: tuple[Kind, ...] = ("observed", "imputed")
+TRACED_DATA = "Data passed through jit or vmap is assumed to have gaps; if it has none, close over it."
 
 
 class Site(NamedTuple):

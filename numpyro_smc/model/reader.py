@@ -14,7 +14,7 @@ from numpyro.primitives import Messenger
 from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.model.data import as_array, unmasked
 from numpyro_smc.model.fingerprint import fingerprint
-from numpyro_smc.model.gaps import check_events_are_whole, choose_treatment
+from numpyro_smc.model.gaps import check_gaps, choose_treatment
 from numpyro_smc.model.program import SCORED, Program, named
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.structure import initial_sites
@@ -79,7 +79,7 @@ def _read(
     with jax.core.eval_context():
         constants = [value if isinstance(value, jax.Array) else jax.device_put(value) for value in constants]
     found = StateSpace(tuple(constants), {}, _interned(program), ())
-    check_events_are_whole(found)
+    check_gaps(found)
     return found
 
 

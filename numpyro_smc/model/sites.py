@@ -14,7 +14,7 @@ from numpyro_smc.errors import ModelError
 from numpyro_smc.model import missing
 from numpyro_smc.model.data import as_array
 from numpyro_smc.model.graph import Mark
-from numpyro_smc.model.program import Kind, Site, Stage
+from numpyro_smc.model.program import TRACED_DATA, Kind, Site, Stage
 from numpyro_smc.particles.streams import draw_with
 
 Message = dict[str, Any]
@@ -117,7 +117,13 @@ class SiteRecorder:
         )
         if name not in self.imputed:
             return self.mark(("value", name), data)
-        draw = self.draw("seed", name, fn.expand(shape[: len(shape) - fn.event_dim]))
+        try:
+            draw = self.draw("seed", name, fn.expand(shape[: len(shape) - fn.event_dim]))
+        except NotImplementedError:
+            raise ModelError(
+                f"Later code reads site {name!r}, so its gaps must be drawn, but its distribution has no "
+                f"`sample` method. Give it one. {TRACED_DATA}"
+            ) from None
         filled = missing.fill_in(fn, data, gaps, draw).astype(data.dtype)
         value = self.mark(("value", name), self.mark(("draw", name), filled))
         self.mark(("log_prob", name), missing.observed_log_prob(fn, value, False).sum())

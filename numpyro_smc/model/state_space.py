@@ -51,6 +51,10 @@ class StateSpace:
         """This model with values for more of the sites before the scan."""
         return replace(self, params={**self.params, **params})
 
+    def given_parameters(self, sites: Mapping[str, Any]) -> "StateSpace":
+        """This model with its free parameters at their values in a sample."""
+        return self.given({name: sites[name] for name in self.free_parameters})
+
     def type_of(self, name: str) -> jax.ShapeDtypeStruct:
         """The shape and dtype of a site's value, with the time axis for a site in the step."""
         single = self.program.graph.type_of(("value", name))

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from numpyro_smc.errors import ModelError, quoted
-from numpyro_smc.model.program import RANDOM, Program, labels, named
+from numpyro_smc.model.program import RANDOM, TRACED_DATA, Program, labels, named
 
 
 @functools.lru_cache(maxsize=128)
@@ -34,6 +34,7 @@ class Structure(NamedTuple):
     shared_leaves: tuple[int, ...]  # the others, such as a counter
     static_sites: tuple[str, ...]  # drawn before the scan, and read directly later on
     is_memoryless: bool  # whether the new carry is a function of the step's own sites alone
+    unread_gaps: tuple[str, ...]  # imputed sites of the step on which no other density depends
     obstacle: str | None  # why there is no transition density, if there is none
 
 
@@ -51,8 +52,15 @@ def structure_of(program: Program, drawn: tuple[str, ...]) -> Structure:
         is_memoryless=named("carry", program.sources(labels("next", random_leaves))).isdisjoint(
             random_leaves
         ),
+        unread_gaps=tuple(name for name in program.names("step", "imputed") if not _is_read(program, name)),
         obstacle=_obstacle(program, drawn, random_leaves),
     )
+
+
+def _is_read(program: Program, name: str) -> bool:
+    own = ("log_prob", name)
+    others = [label for label in program.densities("step") + program.densities("after") if label != own]
+    return ("value", name) in program.history(others + labels("next", program.changed))
 
 
 def _obstacle(program: Program, drawn: Collection[str], random_leaves: Collection[int]) -> str | None:
@@ -66,6 +74,11 @@ def _obstacle(program: Program, drawn: Collection[str], random_leaves: Collectio
         )
     for leaf in needed:
         remembered = named("carry", program.sources([("next", leaf)])) & set(random_leaves)
+        if remembered and program.names("step", "imputed"):
+            return (
+                f"the gaps of site {quoted(program.names('step', 'imputed'))} are drawn as states, and "
+                f"`{program.carry_names[leaf]}` remembers more than one step. {TRACED_DATA.rstrip('.')}"
+            )
         if remembered:
             return (
                 f"the new `{program.carry_names[leaf]}` is computed from the previous "

@@ -58,7 +58,8 @@ def outer_handlers() -> list[Messenger]:
         if isinstance(handler, _REFUSED_OUTSIDE):
             raise ModelError(
                 f"A `{type(handler).__name__}` handler around a particle filter cannot reach the sites that "
-                "the filter takes over. Apply it inside the model, to the sites that it is meant for."
+                "the filter takes over. Apply it inside the model, to the sites that it is meant for. "
+                "Predictive adds a mask of its own, so give it the plain model."
             )
     return visible
 

@@ -1,5 +1,6 @@
 """Runs a model once, with its scan opened up into a single step, and records the graph."""
 
+import itertools
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -70,8 +71,10 @@ class _Tracer:
     def __init__(self, recorder: SiteRecorder, proposal: Callable[..., Any] | None, around: Sequence[Any]):
         self.recorder, self.mark, self.proposal, self.around = recorder, recorder.mark, proposal, around
         self.stage: Stage = "before"
-        self.handler = _Intercept(lambda msg: recorder.record(msg, self.stage), self.open_scan)
         self.scan_facts: dict[str, Any] = {}
+
+    def on_site(self, msg: Message) -> Any:
+        return self.recorder.record(msg, self.stage)
 
     def open_scan(self, msg: Message) -> Any:
         step, init, inputs, length, reverse = msg["args"]
@@ -111,11 +114,11 @@ class _Tracer:
                 break
             start = [leaf.astype(dtype) for leaf, dtype in zip(start, types, strict=True)]
 
-        stack = active_handlers()
-        in_step = [site for name, site in self.recorder.messages.items() if name not in earlier]
-        check_stacked_sites_unchanged(
-            [*stack[stack.index(self.handler) + 1 :], *self.around], in_step, length
+        inner = itertools.takewhile(
+            lambda handler: not isinstance(handler, _Intercept), active_handlers()[::-1]
         )
+        in_step = [site for name, site in self.recorder.messages.items() if name not in earlier]
+        check_stacked_sites_unchanged([*inner, *self.around], in_step, length)
         changed = tuple(i for i in range(len(carry)) if following[i] is not carry[i])
         final = list(start)
         for i in changed:
@@ -226,7 +229,9 @@ def trace_model(
 
     def run(mark: Mark) -> None:
         tracer = _Tracer(SiteRecorder(mark, complete, imputed), proposal, around)
-        with tracer.handler:
+        # No reference cycle may keep this trace alive. While it lives, JAX reuses its float32 copy of
+        # a NumPy array, even after the user has changed that array.
+        with _Intercept(tracer.on_site, tracer.open_scan):
             model()
         if tracer.stage == "before":
             raise ModelError(

@@ -21,6 +21,7 @@ from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.output.layout import Layout
 from numpyro_smc.smoothing.forward_backward import SmootherResult
 from numpyro_smc.smoothing.sampling import ancestral_sample, backward_sample
+from numpyro_smc.smoothing.trellis import obstacle_to_pairing
 from numpyro_smc.version import __version__
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -68,7 +69,7 @@ def to_inference_data(
         filtered = obj.filtered if isinstance(obj, SmootherResult) else obj
         model = model_of(filtered, "to_inference_data")
         layout = Layout(model.program, time, {**(coords or {}), "quantile": list(_QUANTILES)}, dims)
-        sampler = ancestral_sample if model.structure.obstacle else backward_sample
+        sampler = ancestral_sample if obstacle_to_pairing(filtered, "to_inference_data") else backward_sample
         key = jax.random.key(0) if rng_key is None else rng_key
         paths = sampler(key, filtered, num_samples=positive_count("num_samples", num_samples))
         draws = jax.tree.map(lambda leaf: leaf[None], paths)
@@ -177,7 +178,7 @@ def _pointwise_log_likelihood(model: StateSpace, draws: Sites) -> Sites:
     observed = model.program.names(None, *SCORED)
 
     def score(sites: Sites) -> Sites:
-        fixed = model.given({name: sites[name] for name in model.free_parameters})
+        fixed = model.given_parameters(sites)
         return Dynamics(fixed).replay(sites, "log_weight", observed).sites
 
     return lax.map(lambda chain: lax.map(score, chain), draws)

@@ -8,15 +8,21 @@ keys, consecutive ones included, so a key per particle costs an addition instead
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, random
 
-_GENERATOR = "philox4x32"
+
+def generator() -> str:
+    """The name of the generator to use in the current trace."""
+    # Older JAX fails to compile Philox inside `pmap` and `shard_map`.
+    is_unsupported = jax.__version_info__ < (0, 12) and jax.sharding.get_abstract_mesh().manual_axes
+    return "threefry2x32" if is_unsupported else "philox4x32"
 
 
 def fast_key(rng_key: Array) -> Array:
-    """Derive a Philox key from a key of any kind."""
-    return random.wrap_key_data(random.bits(rng_key, (2,), jnp.uint32), impl=_GENERATOR)
+    """Derive a key of the fast generator from a key of any kind."""
+    return random.wrap_key_data(random.bits(rng_key, (2,), jnp.uint32), impl=generator())
 
 
 def particle_seeds(key: Array, num_particles: int, stream: int) -> Array:
@@ -31,7 +37,7 @@ def particle_seeds(key: Array, num_particles: int, stream: int) -> Array:
 def draw_with(seed: Array, sample: Callable[[Array], Array]) -> Array:
     """Call `sample(key)` with the key that one row of `particle_seeds` stands for."""
     try:
-        return sample(random.wrap_key_data(seed, impl=_GENERATOR))
+        return sample(random.wrap_key_data(seed, impl=generator()))
     except NotImplementedError:
         # `jax.random.poisson` takes Threefry keys only.
         return sample(random.wrap_key_data(seed, impl="threefry2x32"))

@@ -96,4 +96,4 @@ def _backward_pass(filtered: FilterResult) -> tuple[Array, Array, Array, Array]:
     (initial_weights, log_future), (log_weights, log_density) = lax.scan(
         step, last, trellis.times, reverse=True
     )
-    return log_weights, initial_weights, log_density, trellis.log_opening() + log_future
+    return trellis.voided((log_weights, initial_weights, log_density, trellis.log_opening() + log_future))

@@ -77,13 +77,16 @@ def _backward_sample(rng_key: Array, filtered: FilterResult, num_samples: int) -
         values = {name: cloud[picked] for name, cloud in trellis.values(time).items()}
         parents = trellis.parents(time)
 
-        def pick_parent(child: tuple[Array, Sites]) -> Array:
+        def pick_parent(child: tuple[Array, Sites, Array]) -> Array:
             def linked(state: State, log_weight: Array) -> Array:
                 return log_weight + trellis.dynamics.log_transition(time, state, child[1])
 
-            return choose(child[0], zero_if_invalid(jax.vmap(linked)(*parents)))
+            log_weights = zero_if_invalid(jax.vmap(linked)(*parents))
+            # Rounding can put a draw just outside its own support; its true parent is still possible.
+            return jnp.where(log_weights.max() > -jnp.inf, choose(child[0], log_weights), child[2])
 
-        return map_in_blocks(pick_parent, (random.split(key, num_samples), values), parents), values
+        children = random.split(key, num_samples), values, filtered.ancestors[time, picked]
+        return map_in_blocks(pick_parent, children, parents), values
 
     inputs = trellis.times, random.split(steps_key, len(trellis.times))
     first, rows = lax.scan(step, _last_particles(last_key, filtered, num_samples), inputs, reverse=True)
@@ -91,4 +94,4 @@ def _backward_sample(rng_key: Array, filtered: FilterResult, num_samples: int) -
         **{name: cloud[first] for name, cloud in filtered.initial_particles.items()},
         **{name: jnp.swapaxes(row, 0, 1) for name, row in rows.items()},
     }
-    return jax.vmap(trellis.dynamics.with_deterministic, axis_size=num_samples)(paths)
+    return jax.vmap(trellis.dynamics.with_deterministic, axis_size=num_samples)(trellis.voided(paths))

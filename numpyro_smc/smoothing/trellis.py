@@ -4,18 +4,31 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from numpyro_smc.errors import ModelError
+from numpyro_smc.errors import ModelError, is_concrete
 from numpyro_smc.filters.result import FilterResult, model_of
 from numpyro_smc.model.dynamics import Dynamics, Sites, State
 from numpyro_smc.particles.pairwise import pairwise_log_sum
 from numpyro_smc.particles.weights import zero_if_invalid
 
 
+def obstacle_to_pairing(filtered: FilterResult, caller: str) -> str | None:
+    """Why particles of neighbouring steps cannot be paired freely, if they cannot."""
+    obstacle = model_of(filtered, caller).structure.obstacle
+    for name, is_noiseless in filtered._is_noiseless.items():
+        if not obstacle and is_concrete(is_noiseless) and np.any(is_noiseless):
+            return (
+                f"site {name!r} has none at step {np.argmax(is_noiseless)}, where its scale is zero or its "
+                "covariance singular. Put some noise on every part of it"
+            )
+    return obstacle
+
+
 def check_transition_density(filtered: FilterResult, caller: str) -> None:
     """Raise unless particles of neighbouring steps can be paired freely."""
-    if obstacle := model_of(filtered, caller).structure.obstacle:
+    if obstacle := obstacle_to_pairing(filtered, caller):
         raise ModelError(
             f"{caller} needs a transition density, but {obstacle}. smc.ancestral_sample works without one."
         )
@@ -37,6 +50,21 @@ class Trellis:
         """The latent sites of row `time`."""
         return {name: self.filtered.particles[name][time] for name in self.model.states}
 
+    def voided(self, results: Any) -> Any:
+        """`results`, with NaN for floats if a step had no density. Under `jit` that cannot raise."""
+        is_void = jnp.any(jnp.array([flags.any() for flags in self.filtered._is_noiseless.values()]))
+        return jax.tree.map(
+            lambda leaf: (
+                jnp.where(is_void, jnp.nan, leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+            ),
+            results,
+        )
+
+    def _log_link(self, time: Array, state: State, values: Sites) -> Array:
+        # Gaps that are drawn only to be recorded must not move the mode of the states.
+        scope = self.dynamics.step(time, state, values)
+        return self.dynamics.log_density("step", scope, without=self.model.structure.unread_gaps)
+
     def _states_after(self, time: Array) -> State:
         return self._each(lambda values: self.dynamics.state_from(time, values), self.values(time))
 
@@ -55,7 +83,7 @@ class Trellis:
         """The filtering log-density at row `time`'s particles, without `log_closing` or its constant."""
 
         def link(values: Sites, state: State) -> Array:
-            return self.dynamics.log_transition(time, state, values)
+            return self._log_link(time, state, values)
 
         return pairwise_log_sum(link, self.values(time), *self.parents(time), self.num_particles)
 
@@ -63,7 +91,7 @@ class Trellis:
         """For each parent of step `time`, the log of its links to that row, summed with `log_weights`."""
 
         def link(state: State, values: Sites) -> Array:
-            return self.dynamics.log_transition(time, state, values)
+            return self._log_link(time, state, values)
 
         return pairwise_log_sum(
             link, self.parents(time)[0], self.values(time), log_weights, self.num_particles

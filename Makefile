@@ -1,0 +1,50 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+# The newest JAX and ArviZ, and one of the benchmark's peers, need Python 3.12 or later.
+NEW_PYTHON ?= $(shell for python in python3.14 python3.13 python3.12 \
+	$$(ls -r "$$(pyenv root 2>/dev/null)"/versions/3.1[2-9]*/bin/python 2>/dev/null); do \
+	$$python -c '' 2>/dev/null && echo $$python && break; done)
+
+.PHONY: demo test test-newest test-slow lint bench
+
+demo: $(VENV)/installed
+	$(BIN)/python examples/nile.py
+
+test: $(VENV)/installed
+	$(BIN)/pytest -q -n auto --dist worksteal
+
+test-newest:
+ifeq ($(NEW_PYTHON),)
+	@echo "No Python 3.12 or later was found, so the newest JAX and ArviZ 1.x were not tested."
+else
+	$(MAKE) test PYTHON=$(NEW_PYTHON) VENV=.venv-newest
+endif
+
+test-slow: $(VENV)/installed
+	$(BIN)/pytest -q -n auto --dist worksteal -m slow
+
+lint: $(VENV)/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
+
+# The peers cannot share one environment: smcx pins JAX 0.10, and particles pins NumPy 1.
+bench: .venv-bench-oldest/installed .venv-bench-newest/installed .venv-bench-particles/installed
+	.venv-bench-newest/bin/python -m benchmarks.filter_speed .venv-bench-oldest .venv-bench-newest .venv-bench-particles
+	.venv-bench-newest/bin/python -m benchmarks.memory
+
+.venv-bench-%/installed: benchmarks/requirements-%.txt pyproject.toml
+	$(or $(NEW_PYTHON),$(error The benchmarks need Python 3.12 or later: set NEW_PYTHON)) -m venv $(@D)
+	$(@D)/bin/pip install -q -r $<
+	touch $@
+
+.venv-bench-particles/installed: benchmarks/requirements-particles.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q -r $<
+	touch $@

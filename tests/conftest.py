@@ -1,0 +1,11 @@
+import os
+
+import jax
+
+# Two devices, so that chain_method="parallel" really runs in parallel.
+jax.config.update("jax_num_cpu_devices", 2)
+
+# A core for each pytest-xdist worker: XLA's thread pools waste much time when they compete.
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})

@@ -1,0 +1,74 @@
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.contrib.control_flow import scan
+from scipy import stats
+
+import numpyro_smc as smc
+from tests import exact
+from tests.checks import KEY, assert_mean, replicate
+from tests.models import Y, hmm, hmm_tables
+
+
+def modes(pf, y, count):
+    def both(key):
+        filtered = pf.run(key, y)
+        return smc.pf_map(filtered), smc.ps_map(smc.forward_backward(filtered))
+
+    return replicate(both, count)
+
+
+def test_gaussian_modes_are_kalman_means_with_data_at_both_ends():
+    def model(y):
+        x0 = numpyro.sample("x0", dist.Normal())
+        numpyro.sample("first", dist.Normal(x0), obs=2.0)
+
+        def step(x, y_t):
+            x = numpyro.sample("x", dist.Normal(0.8 * x, 0.7))
+            numpyro.sample("y", dist.Normal(x), obs=y_t)
+            return x, None
+
+        last, _ = scan(step, x0, y.at[-1].set(jnp.nan))
+        numpyro.sample("last", dist.Normal(last), obs=y[-1])
+
+    truth = exact.kalman(Y[:6], 0.8, 0.49, 1.0, 1.0, 1.0, 0.5)
+    filtered, smoothed = modes(smc.SIR(model, num_particles=1000), jnp.asarray(Y[:6]), 30)
+    assert_mean(filtered["x"], truth.filter_mean[:, 0])
+    assert_mean(smoothed["x"], truth.smooth_mean[1:, 0])
+    assert_mean(smoothed["x0"], truth.smooth_mean[0, 0])
+    # The heaviest particle, or any single draw, would be off by about one posterior sd of 0.6.
+    assert np.abs(smoothed["x"] - truth.smooth_mean[1:, 0]).max() < 0.3
+
+
+def test_skewed_modes_are_those_of_a_grid_in_constrained_space():
+    def model(y):
+        def step(x, y_t):
+            x = numpyro.sample("x", dist.LogNormal(0.6 * jnp.log(x), 0.5))
+            numpyro.sample("y", dist.Poisson(x), obs=y_t)
+            return x, None
+
+        scan(step, numpyro.sample("x0", dist.LogNormal(0.0, 0.5)), y)
+
+    y, grid = np.array([0, 3, 1, 4]), np.linspace(0.004, 12, 3000)
+    width = grid[1] - grid[0]
+    transition = stats.lognorm.pdf(grid, 0.5, scale=grid[:, None] ** 0.6) * width
+    _, forward, smooth = exact.hidden_markov(
+        stats.lognorm.pdf(grid, 0.5) * width, transition, stats.poisson.pmf(y[:, None], grid)
+    )
+    filtered, smoothed = modes(smc.SIR(model, num_particles=1500), y, 20)
+    assert np.all(forward @ grid - grid[forward.argmax(1)] > 0.15), "the modes must differ from the means"
+    assert_mean(filtered["x"], grid[forward.argmax(1)])
+    assert_mean(np.column_stack([smoothed["x0"], smoothed["x"]]), grid[smooth.argmax(1)])
+
+
+def test_discrete_modes():
+    y = np.array([1.6, 0.45, 1.9, -0.4, 1.0, -0.6])
+    _, forward, smooth = exact.hidden_markov(*hmm_tables(y, 1.5))
+    assert np.any(forward.argmax(1) != smooth[1:].argmax(1))
+    filtered = smc.SIR(hmm, num_particles=4000, params={"level": 1.5}).run(KEY, y)
+    smoothed = smc.ps_map(smc.forward_backward(filtered))
+    # With 4000 particles a probability is off by about 0.01.
+    assert min(np.abs(forward - 0.5).min(), np.abs(smooth - 0.5).min()) > 0.04
+    np.testing.assert_array_equal(smc.pf_map(filtered)["s"], forward.argmax(1))
+    np.testing.assert_array_equal(np.append(smoothed["s0"], smoothed["s"]), smooth.argmax(1))

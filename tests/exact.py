@@ -1,0 +1,83 @@
+"""Exact answers in NumPy and SciPy, which share no code with the package."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+
+class Gaussian(NamedTuple):
+    log_likelihood: float
+    filter_mean: np.ndarray  # (T, d)
+    filter_cov: np.ndarray
+    smooth_mean: np.ndarray  # (T + 1, d), with the initial state first
+    smooth_cov: np.ndarray
+
+
+def kalman(y, F, Q, H, R, m0, P0):
+    """Kalman filter and Rauch-Tung-Striebel smoother, leaving out the NaN elements of y."""
+    F, Q, H, R, P0 = (np.atleast_2d(np.asarray(a, float)) for a in (F, Q, H, R, P0))
+    means, covs, log_likelihood = [np.atleast_1d(np.asarray(m0, float))], [P0], 0.0
+    for row in np.asarray(y, float).reshape(len(y), -1):
+        mean, cov, seen = F @ means[-1], F @ covs[-1] @ F.T + Q, ~np.isnan(row)
+        if seen.any():
+            C = H[seen]
+            S = C @ cov @ C.T + R[np.ix_(seen, seen)]
+            log_likelihood += stats.multivariate_normal.logpdf(row[seen], C @ mean, S)
+            gain = cov @ C.T @ np.linalg.inv(S)
+            mean, cov = mean + gain @ (row[seen] - C @ mean), cov - gain @ S @ gain.T
+        means.append(mean)
+        covs.append(cov)
+    smooth_mean, smooth_cov = np.array(means), np.array(covs)
+    for t in reversed(range(len(y))):
+        ahead = F @ covs[t] @ F.T + Q
+        gain = covs[t] @ F.T @ np.linalg.pinv(ahead)
+        smooth_mean[t] += gain @ (smooth_mean[t + 1] - F @ means[t])
+        smooth_cov[t] += gain @ (smooth_cov[t + 1] - ahead) @ gain.T
+    return Gaussian(log_likelihood, np.array(means[1:]), np.array(covs[1:]), smooth_mean, smooth_cov)
+
+
+def ar1(y, phi=0.8, q=0.7, r=1.0):
+    return kalman(y, phi, q**2, 1.0, r**2, 0.0, 1.0)
+
+
+def local_level_log_likelihood(y, q, r, m0, s0):
+    """For whole grids of q and r at once."""
+    mean, variance, log_likelihood = m0, s0**2, 0.0
+    for value in y:
+        variance = variance + q**2
+        log_likelihood = log_likelihood + stats.norm.logpdf(value, mean, np.sqrt(variance + r**2))
+        gain = variance / (variance + r**2)
+        mean, variance = mean + gain * (value - mean), (1 - gain) * variance
+    return log_likelihood
+
+
+def grid_moments(values, log_density):
+    weights = np.exp(log_density - log_density.max())
+    mean = np.average(values, weights=weights)
+    return mean, np.sqrt(np.average((values - mean) ** 2, weights=weights))
+
+
+def hidden_markov(initial, transition, likelihoods):
+    """Log-likelihood, filtering (T, K) and smoothing (T + 1, K) probabilities. It serves for grids too."""
+    forward, log_likelihood = [np.asarray(initial, float)], 0.0
+    for likelihood in likelihoods:
+        joint = forward[-1] @ transition * likelihood
+        log_likelihood += np.log(joint.sum())
+        forward.append(joint / joint.sum())
+    backward = [np.ones(len(initial))]
+    for likelihood in likelihoods[::-1]:
+        message = transition @ (likelihood * backward[0])
+        backward.insert(0, message / message.max())
+    smooth = np.array(forward) * np.array(backward)
+    return log_likelihood, np.array(forward[1:]), smooth / smooth.sum(1, keepdims=True)
+
+
+def enumerate_paths(initial, transition, likelihoods):
+    """Every path (K^(T+1), T + 1) in counting order, and its posterior probability."""
+    paths = np.array(list(itertools.product(range(len(initial)), repeat=len(likelihoods) + 1)))
+    joint = np.asarray(initial)[paths[:, 0]]
+    for t, likelihood in enumerate(likelihoods):
+        joint = joint * transition[paths[:, t], paths[:, t + 1]] * likelihood[paths[:, t + 1]]
+    return paths, joint / joint.sum()

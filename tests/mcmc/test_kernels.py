@@ -1,0 +1,162 @@
+"""The kernels as citizens of NumPyro's `MCMC`."""
+
+import pickle
+
+import arviz as az
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.contrib.control_flow import scan
+from numpyro.infer import MCMC, NUTS, Gibbs, Predictive, init_to_value, log_likelihood
+
+import numpyro_smc as smc
+from tests import exact
+from tests.checks import KEY, assert_chain_mean, run_chains
+from tests.models import TIED_GAPS, Y, ar1, epidemic, observed_by, plain, timed_walk
+
+DATA = np.array([0.3, np.nan, 0.4, 1.9, 1.2])
+KERNELS = pytest.mark.parametrize("kernel", [smc.PMMH, smc.ParticleGibbs])
+
+
+@KERNELS
+@pytest.mark.parametrize("chain_method", ["sequential", "parallel", "vectorized"])
+def test_chain_methods_thinning_and_stock_tools(kernel, chain_method):
+    sampler = kernel(ar1, num_particles=10)
+    mcmc = run_chains(sampler, DATA, num_warmup=30, num_samples=40, thinning=2, chain_method=chain_method)
+    samples = mcmc.get_samples()
+    shapes = {name: value.shape for name, value in samples.items()}
+    assert shapes == {"phi": (40,), "q": (40,), "x0": (40,), "x": (40, 5), "travel": (40,)}
+    assert not np.array_equal(samples["q"][:20], samples["q"][20:])
+    np.testing.assert_allclose(samples["travel"], samples["x"][:, -1] - samples["x0"], atol=1e-6)
+    assert az.from_numpyro(mcmc).posterior["x"].shape == (2, 20, 5)
+    if chain_method == "vectorized":
+        assert Predictive(ar1, samples)(KEY, DATA)["travel"].shape == (40,)
+        pointwise = log_likelihood(sampler.model, samples, DATA)["y"]
+        assert np.isfinite(pointwise).all() and not pointwise[:, 1].any()
+
+
+@KERNELS
+def test_warm_state_continues_and_tuning_stops(kernel):
+    mcmc = MCMC(
+        kernel(ar1, num_particles=10), num_warmup=40, num_samples=30, progress_bar=False, jit_model_args=True
+    )
+    mcmc.warmup(KEY, DATA)
+    mcmc = pickle.loads(pickle.dumps(mcmc))
+    warm = mcmc.post_warmup_state
+    mcmc.run(KEY, DATA)
+    assert (warm.i, mcmc.last_state.i) == (40, 70)
+    before, after = ((s if kernel is smc.PMMH else s.nuts).adapt_state[:2] for s in (warm, mcmc.last_state))
+    jax.tree.map(np.testing.assert_array_equal, before, after)
+
+
+def test_pmmh_keeps_its_estimate_and_path_until_it_moves():
+    mcmc = MCMC(smc.PMMH(ar1, num_particles=10), num_warmup=200, num_samples=1, progress_bar=False)
+    mcmc.warmup(KEY, DATA, collect_warmup=True, extra_fields=["log_likelihood"])
+    moved = np.diff(mcmc.get_samples()["q"]) != 0
+    moved |= np.diff(mcmc.get_samples()["phi"]) != 0
+    assert 0.1 < moved.mean() < 0.9
+    np.testing.assert_array_equal(np.diff(mcmc.get_extra_fields()["log_likelihood"]) != 0, moved)
+    np.testing.assert_array_equal(np.diff(mcmc.get_samples()["x"][:, -1]) != 0, moved)
+
+
+def test_progress_bar_shows_the_acceptance_rate(capsys):
+    mcmc = MCMC(smc.PMMH(plain, num_particles=10), num_warmup=5, num_samples=5)
+    mcmc.progress_bar = True  # NumPyro turns it off under pytest-xdist
+    mcmc.run(KEY, DATA)
+    assert "acc. prob=0." in capsys.readouterr().err
+
+
+def test_starts_given_by_the_user():
+    kernel = smc.PMMH(ar1, num_particles=10, init_strategy=init_to_value(values={"phi": 0.25, "q": 2.0}))
+    state = kernel.init(KEY, 0, {"q": jnp.log(3.0)}, (DATA,), {})
+    np.testing.assert_allclose([state.z["phi"], state.z["q"]], [0.25, 3.0], rtol=1e-6)
+
+
+def test_pmmh_finds_a_rare_start_and_rejects_the_impossible():
+    def model(y):
+        centre = numpyro.sample("centre", dist.Uniform(0.0, 100.0))
+        scan(
+            lambda _, y_t: (numpyro.sample("y", dist.Uniform(centre - 1, centre + 1), obs=y_t), None), 0.0, y
+        )
+
+    centre = run_chains(smc.PMMH(model, num_particles=1), np.array([97.0, 97.2])).get_samples(True)["centre"]
+    assert centre.min() > 96.2 and centre.max() < 98.0
+    assert_chain_mean(centre, 97.1)
+
+
+def test_impossible_data_is_an_error():
+    with pytest.raises(smc.ModelError, match="found no start"):
+        run_chains(smc.PMMH(epidemic, num_particles=2), np.array([7]), num_chains=1)
+
+
+def test_stuck_chain_is_reported():
+    model = observed_by(lambda x, y_t: numpyro.sample("y", dist.Normal(x, 0.01), obs=y_t))
+    with pytest.warns(smc.SMCWarning, match=r"stuck.*recommend_num_particles"):
+        mcmc = run_chains(smc.PMMH(model, num_particles=2), Y, num_warmup=500, num_samples=2000, num_chains=1)
+        jax.effects_barrier()
+    with pytest.warns(smc.SMCWarning, match=r"Chains \[0\] were stuck"):
+        smc.to_inference_data(mcmc)
+
+
+def test_filter_option_is_copied_and_initial_state_can_be_overridden():
+    pf = smc.SIR(num_particles=10, resampling="stratified", params={"phi": 0.8})
+    kernel = smc.PMMH(ar1, filter=pf, initial_state=[])
+    assert kernel.init(KEY, 0, None, (DATA,), {}).position.shape == (2,)
+    assert pf.fn is None and pf.initial_state is None
+
+
+def test_conditional_smc_beside_nuts_for_the_initial_state():
+    model = smc.skip_missing(plain)
+    kernel = Gibbs([(smc.ConditionalSMC(model, num_particles=8), ["x"]), (NUTS(model), None)])
+    found = run_chains(kernel, DATA, chain_method="parallel").get_samples(group_by_chain=True)
+    truth = exact.ar1(DATA).smooth_mean[:, 0]
+    assert_chain_mean(found["x0"], truth[0])
+    assert_chain_mean(found["x"], truth[1:])
+
+
+def test_conditional_smc_alone():
+    found = run_chains(smc.ConditionalSMC(plain, num_particles=8), DATA).get_samples(group_by_chain=True)
+    assert_chain_mean(found["x"], exact.ar1(DATA).smooth_mean[1:, 0])
+
+
+def with_parameter(make):
+    def model(y):
+        x0 = numpyro.sample("x0", dist.Normal())
+        shift = numpyro.sample("shift", make(x0))
+        scan(lambda x, y_t: (numpyro.sample("y", dist.Normal(x + shift), obs=y_t), None), x0, y)
+
+    return model
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (
+            lambda: smc.PMMH(with_parameter(lambda _: dist.Bernoulli(0.5))),
+            "'shift' is discrete.*initial_state",
+        ),
+        (lambda: smc.ParticleGibbs(with_parameter(dist.Normal)), "'shift' depends on the initial state 'x0'"),
+        (lambda: smc.PMMH(ar1, num_particles=0), "at least 1"),
+        (lambda: smc.ParticleGibbs(ar1, num_particles=1), "at least 2"),
+        (lambda: smc.PMMH(ar1, num_particles=5, filter=smc.SIR(num_particles=5)), "either"),
+        (lambda: smc.PMMH(ar1, filter=smc.ConditionalPF(num_particles=5)), "unbiased"),
+        (lambda: smc.PMMH(ar1, filter=smc.SIR(plain, num_particles=5)), "no model"),
+        (lambda: smc.PMMH(smc.SIR(ar1, num_particles=5)), "plain model"),
+    ],
+)
+def test_refusals(make, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        make().init(KEY, 0, None, (Y,), {})
+
+
+def test_step_without_noise():
+    with pytest.warns(smc.SMCWarning, match=r"'x' has no density.*plain conditional SMC"):
+        found = run_chains(smc.ParticleGibbs(timed_walk), TIED_GAPS, Y[:4]).get_samples(group_by_chain=True)
+    prior = np.minimum.outer(TIED_GAPS.cumsum(), TIED_GAPS.cumsum())
+    assert_chain_mean(found["x"], prior @ np.linalg.solve(prior + np.eye(4), Y[:4]))
+    with pytest.raises(smc.ModelError, match=r"'x' has no density.*PMMH"):
+        lifted = numpyro.handlers.lift(timed_walk, prior=dist.HalfNormal())
+        smc.ParticleGibbs(lifted).init(KEY, 0, None, (TIED_GAPS, Y[:4]), {})

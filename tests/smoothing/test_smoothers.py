@@ -1,0 +1,132 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.contrib.control_flow import scan
+from numpyro.infer import Predictive
+
+import numpyro_smc as smc
+from tests import exact
+from tests.checks import KEY, assert_mean, replicate
+from tests.models import AR1, TIED_GAPS, Y, ar1, non_centred, timed_walk
+
+DATA = Y[:8]
+
+
+def with_initial(sites, time_axis=0):
+    return jnp.concatenate([jnp.expand_dims(sites["x0"], time_axis), sites["x"]], time_axis)
+
+
+def lagged(y):
+    """The observation depends on the previous state too."""
+
+    def step(previous, y_t):
+        x = numpyro.sample("x", dist.Normal(0.8 * previous, 0.7))
+        numpyro.deterministic("change", x - previous)
+        numpyro.sample("y", dist.Normal(x - 0.9 * previous, 1.0), obs=y_t)
+        return x, None
+
+    scan(step, numpyro.sample("x0", dist.Normal()), y)
+
+
+def lagged_truth(y):
+    return exact.kalman(
+        y, [[0.8, 0], [1, 0]], np.diag([0.49, 0]), [[1, -0.9]], 1.0, [0, 0], np.diag([1.0, 0])
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "params", "truth"),
+    [(ar1, AR1, exact.ar1(DATA)), (lagged, {}, lagged_truth(DATA))],
+    ids=["ar1", "lagged"],
+)
+def test_smoothed_moments_and_paths(model, params, truth):
+    def smooth(key):
+        filter_key, path_key = jax.random.split(key)
+        filtered = smc.SIR(model, num_particles=1000, params=params).run(filter_key, DATA)
+        smoothed = smc.forward_backward(filtered)
+        paths = with_initial(smc.backward_sample(path_key, filtered, num_samples=200), 1)
+        return with_initial(smoothed.mean()), with_initial(smoothed.std()), paths
+
+    mean, std, paths = replicate(smooth, 40)
+    true_mean, true_variance = truth.smooth_mean[:, 0], truth.smooth_cov[:, 0, 0]
+    assert_mean(mean, true_mean)
+    assert_mean(std, np.sqrt(true_variance))
+    assert_mean(paths.mean(1), true_mean)
+    assert_mean(np.square(paths - true_mean).mean(1), true_variance)
+    if model is lagged:
+        centred = paths - true_mean
+        assert_mean((centred[..., 1:] * centred[..., :-1]).mean(1), truth.smooth_cov[1:, 0, 1])
+
+
+def test_deterministic_sites_follow_the_drawn_path():
+    paths = smc.backward_sample(KEY, smc.SIR(lagged, num_particles=50).run(KEY, DATA), num_samples=7)
+    np.testing.assert_allclose(paths["change"], np.diff(with_initial(paths, 1)), atol=1e-6)
+    predicted = Predictive(lambda: lagged(jnp.asarray(DATA)), paths)(KEY)
+    np.testing.assert_allclose(predicted["change"], paths["change"], atol=1e-6)
+
+
+def velocity_noise_only(y):
+    def step(state, y_t):
+        position, velocity = state
+        velocity = numpyro.sample("velocity", dist.Normal(velocity, 0.3))
+        numpyro.sample("y", dist.Normal(position + velocity, 1.0), obs=y_t)
+        return (position + velocity, velocity), None
+
+    scan(step, (0.0, 0.0), y)
+
+
+def lag_buffer(y):
+    def step(lags, y_t):
+        x = numpyro.sample("x", dist.Normal(0.5 * lags[0] + 0.2 * lags[1], 1.0))
+        numpyro.sample("y", dist.Normal(x, 1.0), obs=y_t)
+        return (x, lags[0]), None
+
+    scan(step, (0.0, 0.0), y)
+
+
+@pytest.mark.parametrize(
+    ("model", "params", "leaf"),
+    [
+        (velocity_noise_only, {}, r"carry\[0\]"),
+        (lag_buffer, {}, r"carry\[1\]"),
+        (non_centred, {"q": 0.7}, "carry"),
+    ],
+)
+def test_no_transition_density_is_refused(model, params, leaf):
+    filtered = smc.SIR(model, num_particles=10, params=params).run(KEY, DATA)
+    for method in (smc.forward_backward, smc.pf_map, lambda f: smc.backward_sample(KEY, f, num_samples=1)):
+        with pytest.raises(
+            smc.ModelError, match=f"the new `{leaf}` is computed from the previous.*Sample the new"
+        ):
+            method(filtered)
+
+
+def test_ancestral_paths_need_no_transition_density():
+    def means(key):
+        filter_key, path_key = jax.random.split(key)
+        filtered = smc.SIR(non_centred, num_particles=1000, params={"q": 0.7}).run(filter_key, DATA)
+        return with_initial(smc.ancestral_sample(path_key, filtered, num_samples=200), 1).mean(0)
+
+    assert_mean(replicate(means, 40), exact.ar1(DATA).smooth_mean[:, 0])
+
+
+def test_wrong_kind_of_result():
+    filtered = smc.SIR(lagged, num_particles=50).run(KEY, DATA)
+    with pytest.raises(TypeError, match="forward_backward"):
+        smc.ps_map(filtered)
+    with pytest.raises(TypeError, match="result of a filter's `run`"):
+        smc.pf_map(smc.forward_backward(filtered))
+    with pytest.raises(ValueError, match="num_samples"):
+        smc.backward_sample(KEY, filtered, num_samples=0)
+
+
+def test_step_without_noise_is_refused():
+    filtered = smc.SIR(timed_walk, num_particles=20).run(KEY, TIED_GAPS, Y[:4])
+    with pytest.raises(smc.ModelError, match="site 'x' has none at step 2"):
+        smc.backward_sample(KEY, filtered, num_samples=1)
+    assert np.isnan(jax.jit(smc.pf_map)(filtered)["x"]).all()
+    paths = smc.to_inference_data(filtered, num_samples=5).posterior["x"][0]
+    np.testing.assert_array_equal(paths[:, 1], paths[:, 2])
