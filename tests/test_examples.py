@@ -9,6 +9,7 @@ import arviz as az
 import matplotlib
 import pytest
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
 ROOT = Path(__file__).parents[1]
 matplotlib.use("agg")
 
@@ -31,7 +32,22 @@ def test_volatility_names_a_missing_column(tmp_path, monkeypatch):
         run_example("volatility", monkeypatch, "--csv", tmp_path / "returns.csv")
 
 
+def run_code_in(page, names):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    assert blocks
+    for block in blocks:
+        exec(block, names)
+    return names
+
+
 def test_readme():
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names)
+    names = run_code_in("README.md", {})
     assert names["idata"].posterior["x"].dims == ("chain", "draw", "time")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["filters", "mcmc"])
+def test_docs(page):
+    names = run_code_in("README.md", {})
+    exec("from numpyro.infer import NUTS, Gibbs; y = np.nan_to_num(y, nan=1000.0)", names)
+    run_code_in(f"docs/{page}.md", names)

@@ -14,13 +14,16 @@ from tests import exact
 from tests.checks import assert_chain_mean, assert_chain_moments, run_chains
 from tests.models import Y, ar1, epidemic, epidemic_tables, hmm, hmm_tables, local_level, nile, non_centred
 
-KERNELS = pytest.mark.parametrize("kernel", [smc.PMMH, smc.ParticleGibbs])
+KERNELS = pytest.mark.parametrize(
+    "kernel", [smc.PMMH, pytest.param(smc.ParticleGibbs, marks=pytest.mark.slow)]
+)
 
 
 def draws(kernel, *args, **options):
     return run_chains(kernel, *args, **options).get_samples(group_by_chain=True)
 
 
+@pytest.mark.slow
 @KERNELS
 def test_nile(kernel):
     y, (q, r) = nile(), np.meshgrid(np.linspace(0.5, 200, 400), np.linspace(40, 220, 360))
@@ -49,8 +52,10 @@ def test_pmmh_is_exact_with_a_noisy_likelihood():
     "kernel",
     [
         smc.ParticleGibbs(hmm, num_particles=16),
-        smc.PMMH(hmm, num_particles=16),
-        Gibbs([(smc.ConditionalSMC(hmm, num_particles=16), ["s0", "s"]), (NUTS(hmm), None)]),
+        pytest.param(smc.PMMH(hmm, num_particles=16), marks=pytest.mark.slow),
+        pytest.param(
+            Gibbs([(smc.ConditionalSMC(hmm), ["s0", "s"]), (NUTS(hmm), None)]), marks=pytest.mark.slow
+        ),
     ],
     ids=lambda kernel: type(kernel).__name__,
 )
@@ -82,8 +87,8 @@ def test_particle_gibbs_falls_back_without_a_transition_density():
 @pytest.mark.parametrize(
     "kernel",
     [
-        smc.PMMH(epidemic, num_particles=50),
-        smc.ParticleGibbs(epidemic, num_particles=16, ancestor_sampling=False),
+        pytest.param(smc.PMMH(epidemic, num_particles=50), marks=pytest.mark.slow),
+        pytest.param(smc.ParticleGibbs(epidemic, ancestor_sampling=False), marks=pytest.mark.slow),
         # Nearly every path from the prior contradicts the reports, so the block must replace it.
         Gibbs([(smc.ConditionalSMC(epidemic, ancestor_sampling=False), ["cases"]), (NUTS(epidemic), None)]),
     ],

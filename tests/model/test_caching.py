@@ -15,6 +15,7 @@ import numpyro_smc as smc
 from tests.checks import KEY, compilations
 from tests.models import AR1, Y, ar1, observed_by
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
 SCALE = 1.0
 
 
@@ -56,7 +57,7 @@ def test_new_data_and_values_do_not_compile():
 def test_new_conditioned_data_does_not_compile():
     def estimate(y):
         return smc.SIR(handlers.condition(ar1, data={"y": y}), num_particles=23, params=AR1).log_likelihood(
-            KEY, Y
+            KEY, -Y
         )
 
     before = float(estimate(Y))
