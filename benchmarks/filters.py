@@ -10,20 +10,6 @@ MEAN, PERSISTENCE, SHOCK = -0.87, 0.978, 0.16
 SPREAD = SHOCK / (1 - PERSISTENCE**2) ** 0.5
 
 
-def volatility(returns):
-    import jax.numpy as jnp
-    import numpyro
-    import numpyro.distributions as dist
-    from numpyro.contrib.control_flow import scan
-
-    def step(h, y_t):
-        h = numpyro.sample("h", dist.Normal(MEAN + PERSISTENCE * (h - MEAN), SHOCK))
-        numpyro.sample("y", dist.Normal(0.0, jnp.exp(h / 2)), obs=y_t)
-        return h, None
-
-    scan(step, numpyro.sample("h0", dist.Normal(MEAN, SPREAD)), returns)
-
-
 def _compiled(from_key):
     import jax
 
@@ -48,6 +34,7 @@ def numpyro_smc(returns, size):
     import jax
 
     import numpyro_smc as smc
+    from benchmarks.model import volatility
 
     pf = smc.SIR(volatility, num_particles=size, ess_threshold=1)
     keys = [jax.random.key(seed) for seed in range(100)]

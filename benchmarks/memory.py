@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import numpyro_smc as smc
-from benchmarks.filters import volatility
+from benchmarks.model import volatility
 
 JOBS = {"log_likelihood": (100_000, 10_000), "pf_map": (20_000, 20), "forward_backward": (20_000, 20)}
 

@@ -1,5 +1,6 @@
 """Sequential Monte Carlo for NumPyro: particle filters, smoothers, MAP estimates and particle MCMC."""
 
+from numpyro_smc import tracking
 from numpyro_smc.errors import ModelError, SMCWarning
 from numpyro_smc.estimates.marginal_map import pf_map, ps_map
 from numpyro_smc.filters.conditional import ConditionalPF
@@ -11,12 +12,19 @@ from numpyro_smc.mcmc.particle_gibbs import ParticleGibbs
 from numpyro_smc.mcmc.pmmh import PMMH
 from numpyro_smc.model.missing import skip_missing
 from numpyro_smc.output.inference_data import to_inference_data
+from numpyro_smc.output.plots import plot_count, plot_tracks
+from numpyro_smc.output.tracking import tracking_posterior
 from numpyro_smc.smoothing.forward_backward import SmootherResult, forward_backward
 from numpyro_smc.smoothing.sampling import ancestral_sample, backward_sample
+from numpyro_smc.tracking.primitive import multi_target
+from numpyro_smc.tracking.rbmcda import RBMCDA
+from numpyro_smc.tracking.results import TrackingPosterior, TrackingResult
+from numpyro_smc.tracking.tracks import Tracks
 from numpyro_smc.version import __version__
 
 __all__ = [
     "PMMH",
+    "RBMCDA",
     "SIR",
     "ConditionalPF",
     "ConditionalSMC",
@@ -25,13 +33,21 @@ __all__ = [
     "ParticleGibbs",
     "SMCWarning",
     "SmootherResult",
+    "TrackingPosterior",
+    "TrackingResult",
+    "Tracks",
     "__version__",
     "ancestral_sample",
     "backward_sample",
     "forward_backward",
+    "multi_target",
     "pf_map",
+    "plot_count",
+    "plot_tracks",
     "ps_map",
     "recommend_num_particles",
     "skip_missing",
     "to_inference_data",
+    "tracking",
+    "tracking_posterior",
 ]

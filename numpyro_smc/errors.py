@@ -25,6 +25,20 @@ def warn(message: str) -> None:
     warnings.warn(message, SMCWarning, stacklevel=level)
 
 
+def warn_if(condition: jax.Array, message: str) -> None:
+    """Like `warn`, for a condition that may be known only when compiled code runs."""
+
+    def tell(is_true: jax.Array) -> None:
+        if is_true:
+            warn(message)
+
+    if is_concrete(condition):
+        tell(condition)
+    else:
+        # The condition is passed on because `vmap` runs both branches.
+        jax.lax.cond(condition, lambda: jax.debug.callback(tell, condition), lambda: None)
+
+
 def quoted(names: Iterable[str]) -> str:
     """Site names as they appear in messages."""
     return ", ".join(repr(name) for name in names)

@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from numpyro_smc.errors import ModelError, quoted, warn
-from numpyro_smc.filters.handler import ParticleFilter
 from numpyro_smc.filters.loop import Settings
+from numpyro_smc.filters.scan_filter import ScanFilter
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.reader import conformed
 from numpyro_smc.model.state_space import StateSpace
 
 
-class ConditionalPF(ParticleFilter):
+class ConditionalPF(ScanFilter):
     """Particle filter in which one particle follows a reference path.
 
     If the reference is a draw from the smoothing distribution, so is a path drawn from the result,

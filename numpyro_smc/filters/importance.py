@@ -31,6 +31,9 @@ class Record(NamedTuple):
 class ImportanceSampler:
     """The `FeynmanKac` model of a `StateSpace`, conditional on `reference` if there is one."""
 
+    particle_axis = 0
+    may_resample: Array | None = None
+
     def __init__(self, model: StateSpace, reference: Mapping[str, Array] | None = None) -> None:
         self.model, self.dynamics, self.reference = model, Dynamics(model), reference
         self.num_steps = model.program.num_steps

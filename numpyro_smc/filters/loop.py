@@ -30,7 +30,7 @@ class Settings(NamedTuple):
 
 
 class Move(NamedTuple):
-    """A cloud after one step. Leaves of `state` and `log_weights` have a leading particle axis."""
+    """A cloud after one step. `log_weights` has shape (N,)."""
 
     state: Any
     log_weights: Array  # this step's increments
@@ -42,6 +42,8 @@ class FeynmanKac(Protocol):
 
     num_steps: int
     is_conditional: bool
+    particle_axis: int  # of each leaf of the state
+    may_resample: Array | None  # (T,): before which steps. None: all
 
     def start(self, key: Array, num_particles: int, slot: Array | None) -> Move: ...
 
@@ -94,14 +96,17 @@ def _select(model: FeynmanKac, settings: Settings, key: Array, time: Array, clou
                 can_move = (links[parent] < jnp.inf) & (linked.max() > -jnp.inf)
                 parent = jnp.where(can_move, choose(parent_key, linked), parent)
             ancestors, slot = resample_around(others_key, weights.offspring, settings.resampling, parent)
-        state = jax.tree.map(lambda leaf: leaf.at[ancestors].get(mode="clip"), cloud.state)
+        state = jax.tree.map(
+            lambda leaf: jnp.take(leaf, ancestors, model.particle_axis, mode="clip"), cloud.state
+        )
         # A cloud with no weight left stays that way.
         uniform = jnp.where(weights.log_total > -jnp.inf, -jnp.log(n), -jnp.inf)
         return ancestors, state, jnp.full_like(weights.log, uniform), slot
 
-    if settings.ess_threshold in (0, 1):
+    if settings.ess_threshold == 0 or (settings.ess_threshold == 1 and model.may_resample is None):
         return *(renew() if settings.ess_threshold else keep()), jnp.bool(settings.ess_threshold)
-    is_due = weights.ess < settings.ess_threshold * n
+    is_due = (weights.ess < settings.ess_threshold * n) | (settings.ess_threshold == 1)
+    is_due &= True if model.may_resample is None else model.may_resample[time]
     return *lax.cond(is_due, renew, keep), is_due
 
 

@@ -17,11 +17,12 @@ from numpyro_smc.particles.weights import choose
 
 
 @jax.custom_jvp
-def _without_gradient(model: StateSpace) -> StateSpace:
+def without_gradient(model: StateSpace) -> StateSpace:
+    """The model, which raises if it is differentiated."""
     return model
 
 
-@_without_gradient.defjvp
+@without_gradient.defjvp
 def _refuse_gradient(primals: Any, tangents: Any) -> Any:
     raise ModelError(
         "A particle filter cannot be differentiated: resampling would bias the gradient. To infer "
@@ -32,7 +33,7 @@ def _refuse_gradient(primals: Any, tangents: Any) -> Any:
 def _run(
     model: StateSpace, reference: Sites | None, settings: Settings, rng_key: Array, keep_history: bool
 ) -> tuple[Array, Any]:
-    return run_loop(ImportanceSampler(_without_gradient(model), reference), settings, rng_key, keep_history)
+    return run_loop(ImportanceSampler(without_gradient(model), reference), settings, rng_key, keep_history)
 
 
 @functools.partial(jax.jit, static_argnames="settings")
@@ -50,11 +51,14 @@ def full_history(
     return increments.sum(), increments, history
 
 
+def line_of(last: Array, ancestors: Array) -> tuple[Array, Array]:
+    """The initial ancestor of the particles `last`, and their ancestor in each row: (T, ...)."""
+    return lax.scan(lambda index, row: (row[index], index), last.astype(jnp.int32), ancestors, reverse=True)
+
+
 def trace_back(last: Array, ancestors: Array, initial: Sites, particles: Sites) -> Sites:
     """The line of ancestors of particle `last`: sites before the scan, and (T, ...) in the step."""
-    first, line = lax.scan(
-        lambda index, row: (row[index], index), last.astype(jnp.int32), ancestors, reverse=True
-    )
+    first, line = line_of(last, ancestors)
     return {
         **{name: cloud[first] for name, cloud in initial.items()},
         **{name: clouds[jnp.arange(len(line)), line] for name, clouds in particles.items()},

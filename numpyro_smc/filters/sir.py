@@ -1,9 +1,9 @@
 """Sequential importance resampling."""
 
-from numpyro_smc.filters.handler import ParticleFilter
+from numpyro_smc.filters.scan_filter import ScanFilter
 
 
-class SIR(ParticleFilter):
+class SIR(ScanFilter):
     """Particle filter by sequential importance resampling, as an effect handler.
 
     `run` and `log_likelihood` filter the model. `SIR(model, ...)` is also a model itself: its

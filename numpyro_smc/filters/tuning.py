@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, random
 
 from numpyro_smc.errors import positive_count, warn
-from numpyro_smc.filters.handler import check_key
-from numpyro_smc.filters.sir import SIR
+from numpyro_smc.filters.conditional import ConditionalPF
+from numpyro_smc.filters.handler import ParticleFilter, check_key
 
 _MIN_PARTICLES = 10
 _MAX_ROUNDS = 8
@@ -16,7 +16,7 @@ _MAX_ROUNDS = 8
 
 def recommend_num_particles(
     rng_key: Array,
-    filter: SIR,
+    filter: Any,
     /,
     *args: Any,
     target_variance: float = 1.0,
@@ -36,7 +36,7 @@ def recommend_num_particles(
     :param max_particles: the most to try. It is returned, with a warning, if it is not enough.
     """
     check_key(rng_key, "recommend_num_particles")
-    if not isinstance(filter, SIR):
+    if not isinstance(filter, ParticleFilter) or isinstance(filter, ConditionalPF):
         raise TypeError(
             "recommend_num_particles needs a filter: smc.SIR(model, num_particles=100, params=...)."
         )

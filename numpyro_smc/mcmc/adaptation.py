@@ -15,7 +15,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, random
 
-from numpyro_smc.mcmc.parameters import Point, select
+from numpyro_smc.mcmc.parameters import Point
+from numpyro_smc.particles.trees import where
 
 _SEARCH_SHARE = 0.7  # of warm-up
 _BEST_STEP = 2.38  # in standard deviations, for a Gaussian target in one dimension
@@ -103,4 +104,4 @@ def update(
         num_moves=num_moves,
         height=jnp.where(has_climbed, point.log_posterior, adaptation.height),
     )
-    return select(iteration < adaptation.scalar_end, scalar, joint)
+    return where(iteration < adaptation.scalar_end, scalar, joint)

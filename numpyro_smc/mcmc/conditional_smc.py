@@ -14,20 +14,13 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.filters.conditional import ConditionalPF
 from numpyro_smc.filters.handler import ParticleFilter
-from numpyro_smc.filters.loop import Settings
-from numpyro_smc.filters.running import draw_path
+from numpyro_smc.mcmc.engine import Engine
 from numpyro_smc.mcmc.kernel import ParticleKernel, for_each_chain
-from numpyro_smc.mcmc.parameters import select
-from numpyro_smc.mcmc.path_move import (
-    DEFAULT_NUM_PARTICLES,
-    check_path_has_density,
-    move_path,
-    move_settings,
-    start_settings,
-)
-from numpyro_smc.model.dynamics import Dynamics, Sites
+from numpyro_smc.mcmc.scan_engine import ScanEngine
+from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.missing import skip_missing
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.trees import where
 
 
 class ConditionalSMCState(NamedTuple):
@@ -66,7 +59,7 @@ class ConditionalSMC(ParticleKernel):
     """
 
     _default_filter = ConditionalPF
-    _default_num_particles = DEFAULT_NUM_PARTICLES
+    _default_num_particles = 32
 
     def __init__(
         self,
@@ -107,7 +100,9 @@ class ConditionalSMC(ParticleKernel):
         """The first state: `init_params` if that is a whole, possible path, and otherwise a filtered one."""
         others = (model_kwargs or {}).get(GIBBS_SITES_KWARG)
         model = self._read_first(model_args, model_kwargs, known_complete=others or ())
-        model.check_can_draw()
+        if model.program.scene is not None:
+            raise ModelError("The other blocks of Gibbs cannot score multi_target. Use smc.ParticleGibbs.")
+        self.filter._check_can_filter(model)
         sites, given = (*model.drawn, *model.states), dict(init_params or {})
         unowned = [name for name in sites if name not in given]
         if unowned and others is not None:
@@ -115,8 +110,8 @@ class ConditionalSMC(ParticleKernel):
                 f"Site {quoted(unowned)} must be drawn with the path, but Gibbs gives it to no block: it is "
                 "marked for enumeration, or has gaps that later code reads. Use smc.ParticleGibbs."
             )
-        self._settings = move_settings(self.filter, model, self.ancestor_sampling)
-        start = functools.partial(_first_state, model, start_settings(self._settings), num_warmup)
+        self._engine = ScanEngine.conditional(self.filter, model, self.ancestor_sampling)
+        start = functools.partial(_first_state, model, self._engine.for_start(), num_warmup)
         state, is_possible = for_each_chain(
             start, rng_key, None if unowned else {name: given[name] for name in sites}
         )
@@ -126,14 +121,14 @@ class ConditionalSMC(ParticleKernel):
                 "ConditionalSMC found no possible path. Give one as init_params, or use more particles. "
                 "smc.SIR(model, ...).run names the step and site that are impossible."
             )
-        check_path_has_density(model, self._settings, state, is_needed=False)
+        self._check_start(model, state, moves_path=True, needs_density=False)
         return state
 
     def _step(
         self, model: StateSpace, state: ConditionalSMCState, is_warming_up: Array
     ) -> ConditionalSMCState:
         rng_key, path_key = random.split(state.rng_key)
-        path, update_rate = move_path(model, self._settings, path_key, state.z)
+        path, update_rate = self._engine.move_path(model, path_key, state.z)
         return state._replace(i=state.i + 1, z=path, update_rate=update_rate, rng_key=rng_key)
 
     def refresh(self, state: ConditionalSMCState, model_args: Any, model_kwargs: Any) -> ConditionalSMCState:
@@ -151,16 +146,16 @@ class ConditionalSMC(ParticleKernel):
         return lambda sites: sites
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@functools.partial(jax.jit, static_argnames="engine")
 def _first_state(
-    model: StateSpace, settings: Settings, num_warmup: int, rng_key: Array, given: Sites | None
+    model: StateSpace, engine: Engine, num_warmup: int, rng_key: Array, given: Sites | None
 ) -> tuple[ConditionalSMCState, Array]:
     rng_key, path_key = random.split(rng_key)
-    log_likelihood, path = draw_path(model, None, settings, path_key)
+    log_likelihood, path = engine.draw_path(model, path_key)
     is_possible = log_likelihood > -jnp.inf
     if given is not None:
         given = {name: jnp.asarray(given[name], path[name].dtype) for name in path}
-        is_given_possible = jnp.isfinite(Dynamics(model).log_joint(given))
-        path = select(is_given_possible | ~is_possible, given, path)
+        is_given_possible = jnp.isfinite(engine.log_joint(model, given))
+        path = where(is_given_possible | ~is_possible, given, path)
         is_possible |= is_given_possible
     return ConditionalSMCState(jnp.int32(0), jnp.int32(num_warmup), path, jnp.zeros(()), rng_key), is_possible

@@ -1,5 +1,6 @@
 """What the kernels share: reading the model, and running several chains at once."""
 
+import functools
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
@@ -10,8 +11,10 @@ from numpyro import handlers
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
+from numpyro_smc.errors import is_concrete
 from numpyro_smc.filters.handler import ParticleFilter, site_names
-from numpyro_smc.model.dynamics import Dynamics, Sites
+from numpyro_smc.mcmc.engine import Engine
+from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.missing import skip_missing
 from numpyro_smc.model.state_space import StateSpace
 
@@ -21,6 +24,7 @@ class ParticleKernel(MCMCKernel):
 
     _default_filter: ClassVar[Callable[..., ParticleFilter]]
     _default_num_particles: ClassVar[int]
+    _engine: Engine  # chosen by `init`
 
     def __init__(
         self,
@@ -34,6 +38,7 @@ class ParticleKernel(MCMCKernel):
             raise TypeError(
                 f"{type(self).__name__} takes the plain model function. A filter goes in filter=."
             )
+        self._has_default_filter, self._num_particles = filter is None, num_particles
         if filter is None:
             size = self._default_num_particles if num_particles is None else num_particles
             filter = type(self)._default_filter(num_particles=size)
@@ -70,6 +75,11 @@ class ParticleKernel(MCMCKernel):
         self._sample_fn = self._step
         return model
 
+    def _check_start(self, model: StateSpace, state: Any, *, moves_path: bool, needs_density: bool) -> None:
+        if is_concrete((model, state.z)):
+            sites = {name: value[0] for name, value in state.z.items()} if state.i.ndim else state.z
+            self._engine.check_start(model.given_parameters(sites), sites, moves_path, needs_density)
+
     @abstractmethod
     def _step(self, model: StateSpace, state: Any, is_warming_up: Array) -> Any:
         """One iteration of one chain."""
@@ -88,17 +98,16 @@ class ParticleKernel(MCMCKernel):
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Sites], Sites]:
         """Adds the deterministic sites to a sample."""
         model = self._read(model_args, model_kwargs)
-        return lambda sites: _with_deterministic(model, sites)
+        return lambda sites: _sample_of(self._engine, model, sites)
 
     def __getstate__(self) -> dict[str, Any]:
         # `MCMC` calls `init` again for a kernel without a `_sample_fn`.
         return {**vars(self), "_sample_fn": None}
 
 
-@jax.jit
-def _with_deterministic(model: StateSpace, sites: Sites) -> Sites:
-    fixed = model.given_parameters(sites)
-    return Dynamics(fixed).with_deterministic(sites)
+@functools.partial(jax.jit, static_argnames="engine")
+def _sample_of(engine: Engine, model: StateSpace, sites: Sites) -> Sites:
+    return engine.sample_of(model.given_parameters(sites), sites)
 
 
 def for_each_chain(function: Callable[..., Any], rng_key: Array, *others: Any) -> Any:

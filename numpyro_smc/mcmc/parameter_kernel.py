@@ -6,15 +6,16 @@ from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpyro import handlers
 
-from numpyro_smc.errors import ModelError, is_concrete, quoted, warn
-from numpyro_smc.filters.loop import Settings
+from numpyro_smc.errors import ModelError, is_concrete, quoted, warn_if
+from numpyro_smc.mcmc.engine import Engine
 from numpyro_smc.mcmc.kernel import ParticleKernel, for_each_chain
 from numpyro_smc.mcmc.parameters import MAX_STARTS, ParameterSpace
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.tracking.rbmcda import RBMCDA
 
 STUCK_AFTER = 250  # iterations without a move
 
@@ -23,11 +24,13 @@ class ParameterKernel(ParticleKernel):
     """Base class of the kernels that sample the parameters as well as the path."""
 
     init_strategy: Callable[..., Any] | None = None
+    _default_num_tracking_particles: ClassVar[int]
+    _moves_path: ClassVar[bool]
     _remedy: ClassVar[str]  # for a stuck chain
 
     @abstractmethod
-    def _settings_for(self, model: StateSpace) -> Settings:
-        """The filter's settings, decided once for each run."""
+    def _engine_for(self, model: StateSpace) -> Engine:
+        """The filter with its settings, decided once for each run."""
 
     @abstractmethod
     def _first_state(self, model: StateSpace, num_warmup: int, rng_key: Array, given: Sites) -> Any:
@@ -45,8 +48,11 @@ class ParameterKernel(ParticleKernel):
         model = self._read_first(model_args, model_kwargs)
         _check_parameters(model, init_params or {})
         fixed = model.given(dict.fromkeys(model.free_parameters))
-        fixed.check_can_draw()
-        self._settings = self._settings_for(fixed)
+        if self._has_default_filter and model.program.scene is not None and self.filter.initial_state is None:
+            size = self._num_particles or self._default_num_tracking_particles
+            self.filter = RBMCDA(self.filter.fn, num_particles=size, params=self.filter.params)
+        self.filter._check_can_filter(fixed)
+        self._engine = self._engine_for(fixed)
 
         def start(key: Array, given: Sites) -> Any:
             strategy_key, key = jax.random.split(key)
@@ -61,16 +67,15 @@ class ParameterKernel(ParticleKernel):
 
         state = for_each_chain(start, rng_key, dict(init_params or {}))
         if is_concrete(state.potential_energy) and np.isposinf(state.potential_energy).any():
+            self._check_start(model, state, moves_path=False, needs_density=False)
             raise ModelError(
                 f"{type(self).__name__} found no start: the likelihood was zero in all of {MAX_STARTS} "
                 "attempts. Give a start with init_strategy=init_to_value(values=...), or use more particles. "
-                "smc.SIR(model, params=...).run names the step and site that are impossible."
+                "A filter's `run`, given params, names the data that is impossible."
             )
-        self._check_start(model, state)
+        needs_density = self._moves_path and bool(model.free_parameters)
+        self._check_start(model, state, moves_path=self._moves_path, needs_density=needs_density)
         return state
-
-    def _check_start(self, model: StateSpace, state: Any) -> None:
-        """Raise or warn about what only a first path can show."""
 
     def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
         """One iteration, of one chain or of a batch of them."""
@@ -81,11 +86,8 @@ class ParameterKernel(ParticleKernel):
             (stalled == STUCK_AFTER) | ((since_warmup == 1) & (stalled > STUCK_AFTER))
         )
 
-        def tell(is_stuck: Array) -> None:
-            if is_stuck:
-                warn(f"A chain is stuck: it has not moved in {STUCK_AFTER} iterations. {self._remedy}")
-
-        lax.cond(is_news.any(), lambda: jax.debug.callback(tell, is_news.any()), lambda: None)
+        message = f"A chain is stuck: it has not moved in {STUCK_AFTER} iterations. {self._remedy}"
+        warn_if(is_news.any(), message)
         return state
 
 

@@ -9,10 +9,10 @@ from jax import Array, lax, random
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions import biject_to
 
-from numpyro_smc.filters.loop import Settings
-from numpyro_smc.filters.running import draw_path
+from numpyro_smc.mcmc.engine import Engine
 from numpyro_smc.model.dynamics import Sites, total
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.trees import where
 from numpyro_smc.particles.weights import zero_if_invalid
 
 MAX_STARTS = 500
@@ -78,14 +78,14 @@ class Point(NamedTuple):
     log_posterior: Array
 
 
-def evaluate(space: ParameterSpace, settings: Settings, key: Array, position: Array) -> Point:
+def evaluate(space: ParameterSpace, engine: Engine, key: Array, position: Array) -> Point:
     """Run the filter at a position."""
     params, log_prior = space.constrain(position)
-    log_likelihood, path = draw_path(space.model.given(params), None, settings, key)
+    log_likelihood, path = engine.draw_path(space.model.given(params), key)
     return Point(position, {**params, **path}, log_likelihood, zero_if_invalid(log_prior + log_likelihood))
 
 
-def find_start(space: ParameterSpace, settings: Settings, key: Array, given: Mapping[str, Array]) -> Point:
+def find_start(space: ParameterSpace, engine: Engine, key: Array, given: Mapping[str, Array]) -> Point:
     """The best of a few candidates, or of many if those are all impossible. `given` is unconstrained.
 
     Candidates come in turn from the prior, which knows each parameter's scale, and from near the
@@ -99,7 +99,7 @@ def find_start(space: ParameterSpace, settings: Settings, key: Array, given: Map
         is_given = space.position({name: jnp.float32(name in given) for name in space.names}) > 0
         keep = is_given | (jnp.isfinite(position) & (attempt % 2 == 0))
         near_origin = random.uniform(box_key, position.shape, minval=-2.0, maxval=2.0)
-        return evaluate(space, settings, filter_key, jnp.where(keep, position, near_origin))
+        return evaluate(space, engine, filter_key, jnp.where(keep, position, near_origin))
 
     def is_searching(search: tuple[Array, Point]) -> Array:
         attempt, best = search
@@ -108,13 +108,8 @@ def find_start(space: ParameterSpace, settings: Settings, key: Array, given: Map
     def improve(search: tuple[Array, Point]) -> tuple[Array, Point]:
         attempt, best = search
         new = try_one(attempt)
-        return attempt + 1, select(new.log_posterior >= best.log_posterior, new, best)
+        return attempt + 1, where(new.log_posterior >= best.log_posterior, new, best)
 
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(try_one, jnp.int32(0)))
     nothing = nothing._replace(log_posterior=nothing.log_posterior - jnp.inf)
     return lax.while_loop(is_searching, improve, (jnp.int32(0), nothing))[1]
-
-
-def select(condition: Array, if_true: Any, if_false: Any) -> Any:
-    """One of two pytrees."""
-    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), if_true, if_false)

@@ -8,21 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, random
 from numpyro.infer.hmc import hmc
+from numpyro.infer.util import ParamInfo
 
+from numpyro_smc.errors import positive_count
 from numpyro_smc.filters.conditional import ConditionalPF
 from numpyro_smc.filters.handler import ParticleFilter
-from numpyro_smc.filters.loop import Settings
+from numpyro_smc.mcmc.engine import Engine
 from numpyro_smc.mcmc.parameter_kernel import ParameterKernel
 from numpyro_smc.mcmc.parameters import ParameterSpace, Point, find_start
-from numpyro_smc.mcmc.path_move import (
-    DEFAULT_NUM_PARTICLES,
-    check_path_has_density,
-    move_path,
-    move_settings,
-    start_settings,
-)
-from numpyro_smc.model.dynamics import Dynamics, Sites
+from numpyro_smc.mcmc.scan_engine import ScanEngine
+from numpyro_smc.mcmc.tracking_engine import TrackingEngine
+from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.tracking.rbmcda import RBMCDA
 
 
 class ParticleGibbsState(NamedTuple):
@@ -48,11 +46,13 @@ class ParticleGibbs(ParameterKernel):
     Parameters that the path pins down tightly move slowly; `PMMH` is then the better kernel. Samples
     hold the parameters, the initial state, one path (T, ...) and the deterministic sites.
 
-    :param model: a NumPyro function with one `scan`.
-    :param num_particles: for the default filter, `ConditionalPF`; 32 unless given.
+    :param model: a NumPyro function with one `scan`, or with `multi_target`.
+    :param num_particles: for the default filter, `ConditionalPF` (32 unless given) or `RBMCDA` (8).
     :param filter: a handler with no model, whose options the conditional filter takes, instead.
     :param ancestor_sampling: as for `ConditionalPF`: by default on where the model has a transition
         density, and off, with a warning, where it has none.
+    :param association_sweeps: for `multi_target`: how often each iteration also redraws every single
+        association, and tries to split, merge and swap tracks. 0 is plain particle Gibbs, which mixes badly.
     :param target_accept_prob: as for `NUTS`, and so are `max_tree_depth` and `dense_mass`.
 
     `params`, `initial_state` and `init_strategy` are those of `PMMH`.
@@ -61,7 +61,9 @@ class ParticleGibbs(ParameterKernel):
     """
 
     _default_filter = ConditionalPF
-    _default_num_particles = DEFAULT_NUM_PARTICLES
+    _default_num_particles = 32
+    _default_num_tracking_particles = 8
+    _moves_path = True
     _remedy = (
         "NUTS cannot move the parameters given the path, so they do not show the posterior. Try smc.PMMH."
     )
@@ -73,6 +75,7 @@ class ParticleGibbs(ParameterKernel):
         num_particles: int | None = None,
         filter: ParticleFilter | None = None,
         ancestor_sampling: bool | None = None,
+        association_sweeps: int = 2,
         params: Mapping[str, Any] | None = None,
         initial_state: Iterable[str] | None = None,
         init_strategy: Callable[..., Any] | None = None,
@@ -84,6 +87,9 @@ class ParticleGibbs(ParameterKernel):
         if self.filter.num_particles < 2:
             raise ValueError("ParticleGibbs needs num_particles of at least 2: with 1 the path never moves.")
         self.ancestor_sampling, self.init_strategy = ancestor_sampling, init_strategy
+        self.association_sweeps = association_sweeps and positive_count(
+            "association_sweeps", association_sweeps
+        )
         self._nuts_options = {
             "target_accept_prob": target_accept_prob,
             "max_tree_depth": max_tree_depth,
@@ -98,30 +104,38 @@ class ParticleGibbs(ParameterKernel):
         nuts = "" if state.nuts is None else f", acc. prob={float(state.nuts.mean_accept_prob):.2f}"
         return f"path renewed={float(state.update_rate):.2f}{nuts}"
 
-    def _settings_for(self, model: StateSpace) -> Settings:
-        return move_settings(self.filter, model, self.ancestor_sampling)
-
-    def _check_start(self, model: StateSpace, state: ParticleGibbsState) -> None:
-        check_path_has_density(model, self._settings, state, is_needed=bool(model.free_parameters))
+    def _engine_for(self, model: StateSpace) -> Engine:
+        if not isinstance(self.filter, RBMCDA):
+            return ScanEngine.conditional(self.filter, model, self.ancestor_sampling)
+        if self.ancestor_sampling:
+            raise ValueError("Associations have no ancestor sampling. association_sweeps serves instead.")
+        return TrackingEngine(self.filter._plan(model), self.association_sweeps)
 
     def _first_state(
         self, model: StateSpace, num_warmup: int, rng_key: Array, given: Sites
     ) -> ParticleGibbsState:
         rng_key, start_key, nuts_key = random.split(rng_key, 3)
-        point, energy = _first_point(model, start_settings(self._settings), start_key, given)
+        point, energy = _first_point(model, self._engine, start_key, given)
         nuts = None
         if model.free_parameters:
-            start_nuts, self._step_nuts = hmc(potential_fn_gen=_potential_given)
-            nuts = jax.jit(
-                lambda key, position, *args: start_nuts(
-                    position,
+            start_nuts, self._step_nuts = hmc(
+                potential_fn_gen=functools.partial(_potential_given, self._engine)
+            )
+
+            @jax.jit
+            def start(key: Array, position: Array, *args: Any) -> Any:
+                # Each sweep computes the gradient before NUTS uses it.
+                known = ParamInfo(position, jnp.zeros(()), jnp.zeros_like(position))
+                return start_nuts(
+                    known,
                     num_warmup,
                     trajectory_length=None,
                     model_args=args,
                     rng_key=key,
                     **self._nuts_options,
                 )
-            )(nuts_key, point.position, model, point.sites)
+
+            nuts = start(nuts_key, point.position, model, point.sites)
         return ParticleGibbsState(
             i=jnp.int32(0),
             num_warmup=jnp.int32(num_warmup),
@@ -137,13 +151,13 @@ class ParticleGibbs(ParameterKernel):
 
     def _step(self, model: StateSpace, state: ParticleGibbsState, is_warming_up: Array) -> ParticleGibbsState:
         rng_key, path_key, nuts_key = random.split(state.rng_key, 3)
-        path, update_rate = move_path(model.given_parameters(state.z), self._settings, path_key, state.z)
+        path, update_rate = self._engine.move_path(model.given_parameters(state.z), path_key, state.z)
         state = state._replace(i=state.i + 1, update_rate=update_rate, rng_key=rng_key)
         if state.nuts is None:
-            return state._replace(z=path, potential_energy=-Dynamics(model).log_joint(path))
+            return state._replace(z=path, potential_energy=-self._engine.log_joint(model, path))
 
         # What NUTS remembers of the potential belongs to the old path.
-        energy, gradient = jax.value_and_grad(_potential_given(model, path))(state.nuts.z)
+        energy, gradient = jax.value_and_grad(_potential_given(self._engine, model, path))(state.nuts.z)
         nuts = state.nuts._replace(potential_energy=energy, z_grad=gradient, rng_key=nuts_key)
         nuts = self._step_nuts(nuts, (model, path))
         return state._replace(
@@ -159,29 +173,24 @@ class ParticleGibbs(ParameterKernel):
         return {**super().__getstate__(), "_step_nuts": None}
 
 
-@functools.partial(jax.jit, static_argnames="settings")
-def _first_point(model: StateSpace, settings: Settings, rng_key: Array, given: Sites) -> tuple[Point, Array]:
-    point = find_start(ParameterSpace(model), settings, rng_key, given)
-    energy = _potential_given(model, point.sites)(point.position)
+@functools.partial(jax.jit, static_argnames="engine")
+def _first_point(model: StateSpace, engine: Engine, rng_key: Array, given: Sites) -> tuple[Point, Array]:
+    point = find_start(ParameterSpace(model), engine.for_start(), rng_key, given)
+    energy = _potential_given(engine, model, point.sites)(point.position)
     return point, jnp.where(point.log_posterior > -jnp.inf, energy, jnp.inf)
 
 
-def _potential_given(model: StateSpace, path: Sites) -> Callable[[Array], Array]:
+def _potential_given(engine: Engine, model: StateSpace, path: Sites) -> Callable[[Array], Array]:
     space = ParameterSpace(model)
 
-    def potential(position: Array) -> Array:
-        params, log_prior = space.constrain(_finite_gradient(position))
-        return -(log_prior + Dynamics(model.given(params)).log_joint(path))
+    def energy(position: Array) -> Array:
+        params, log_prior = space.constrain(position)
+        return -(log_prior + engine.log_joint(model.given(params), path))
 
+    def pull_back(gradient: Array, weight: Array) -> tuple[Array]:
+        # The gradient of Poisson(rate * 0) is NaN at a valid point. Any force leaves NUTS exact.
+        return (weight * jnp.where(jnp.isfinite(gradient), gradient, 0.0),)
+
+    potential = jax.custom_vjp(energy)
+    potential.defvjp(lambda position: engine.value_and_grad(energy, position), pull_back)
     return potential
-
-
-@jax.custom_vjp
-def _finite_gradient(position: Array) -> Array:
-    """Zeroes a gradient that is NaN, as that of Poisson(rate * 0) is. Any force leaves NUTS exact."""
-    return position
-
-
-_finite_gradient.defvjp(
-    lambda position: (position, None), lambda _, gradient: (jnp.where(jnp.isfinite(gradient), gradient, 0.0),)
-)

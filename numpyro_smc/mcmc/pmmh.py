@@ -8,17 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from numpyro_smc.filters import running
 from numpyro_smc.filters.conditional import ConditionalPF
 from numpyro_smc.filters.handler import ParticleFilter
-from numpyro_smc.filters.loop import Settings
 from numpyro_smc.filters.sir import SIR
 from numpyro_smc.mcmc import adaptation
+from numpyro_smc.mcmc.engine import Engine
 from numpyro_smc.mcmc.parameter_kernel import STUCK_AFTER, ParameterKernel
-from numpyro_smc.mcmc.parameters import ParameterSpace, Point, evaluate, find_start, select
+from numpyro_smc.mcmc.parameters import ParameterSpace, Point, evaluate, find_start
+from numpyro_smc.mcmc.scan_engine import ScanEngine
+from numpyro_smc.mcmc.tracking_engine import TrackingEngine
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.trees import where
 from numpyro_smc.particles.weights import zero_if_invalid
+from numpyro_smc.tracking.rbmcda import RBMCDA
 
 
 class PMMHState(NamedTuple):
@@ -46,8 +49,8 @@ class PMMH(ParameterKernel):
     filter twice per iteration. Each sample holds the parameters, the initial state, one path (T, ...)
     and the deterministic sites. `extra_fields=["log_likelihood"]` collects the estimates.
 
-    :param model: a NumPyro function with one `scan`.
-    :param num_particles: for the default filter, `SIR`; 200 unless given.
+    :param model: a NumPyro function with one `scan`, or with `multi_target`.
+    :param num_particles: for the default filter, `SIR` (200 unless given) or `RBMCDA` (100).
     :param filter: a handler with no model, such as `SIR(num_particles=100, proposal=...)`, instead.
     :param params: values for sites that should not be sampled.
     :param initial_state: as for `SIR`. The other latent sites before the scan are the parameters.
@@ -59,6 +62,8 @@ class PMMH(ParameterKernel):
 
     _default_filter = SIR
     _default_num_particles = 200
+    _default_num_tracking_particles = 100
+    _moves_path = False
     _remedy = (
         "The likelihood estimate is probably too noisy, and the samples do not show the posterior. Use more "
         "particles (see smc.recommend_num_particles), a proposal, or a longer warm-up. A state that was "
@@ -88,23 +93,25 @@ class PMMH(ParameterKernel):
         stuck = ", stuck" if state.num_stalled >= STUCK_AFTER else ""
         return f"acc. prob={float(state.mean_accept_prob):.2f}{stuck}"
 
-    def _settings_for(self, model: StateSpace) -> Settings:
-        return self.filter._settings(model)
+    def _engine_for(self, model: StateSpace) -> Engine:
+        if isinstance(self.filter, RBMCDA):
+            return TrackingEngine(self.filter._plan(model))
+        return ScanEngine(self.filter._settings(model))
 
     def _first_state(self, model: StateSpace, num_warmup: int, rng_key: Array, given: Sites) -> PMMHState:
-        return _first_state(model, self._settings, num_warmup, rng_key, given)
+        return _first_state(model, self._engine, num_warmup, rng_key, given)
 
     def _step(self, model: StateSpace, state: PMMHState, is_warming_up: Array) -> PMMHState:
         space = ParameterSpace(model)
         rng_key, walk_key, filter_key, accept_key, fresh_key = random.split(state.rng_key, 5)
         current = Point(state.position, state.z, state.log_likelihood, -state.potential_energy)
         position = adaptation.propose(walk_key, state.adapt_state, state.i, current.position)
-        proposed = evaluate(space, self._settings, filter_key, position)
+        proposed = evaluate(space, self._engine, filter_key, position)
 
         def fresh_estimate() -> Array:
             # It only steers warm-up. The chain keeps the estimate that it accepted.
             params, log_prior = space.constrain(current.position)
-            estimate = running.log_likelihood(model.given(params), None, self._settings, fresh_key)
+            estimate = self._engine.log_likelihood(model.given(params), fresh_key)
             return zero_if_invalid(log_prior + estimate)
 
         is_tuning = is_warming_up & (space.size > 0)
@@ -112,7 +119,7 @@ class PMMH(ParameterKernel):
         level = adaptation.level_to_beat(state.adapt_state, state.i, current.log_posterior, fresh)
         accept_prob = jnp.exp(zero_if_invalid(jnp.minimum(proposed.log_posterior - level, 0.0)))
         is_accepted = random.uniform(accept_key) < accept_prob
-        point = select(is_accepted, proposed, current)
+        point = where(is_accepted, proposed, current)
         tuned = state.adapt_state
         if space.size:
             tuned = adaptation.update(
@@ -129,18 +136,18 @@ class PMMH(ParameterKernel):
             accept_prob=accept_prob,
             mean_accept_prob=state.mean_accept_prob + (accept_prob - state.mean_accept_prob) / count,
             num_stalled=jnp.where(is_accepted, 0, state.num_stalled + 1),
-            adapt_state=select(is_tuning, tuned, state.adapt_state),
+            adapt_state=where(is_tuning, tuned, state.adapt_state),
             rng_key=rng_key,
         )
 
 
-@functools.partial(jax.jit, static_argnames="settings")
+@functools.partial(jax.jit, static_argnames="engine")
 def _first_state(
-    model: StateSpace, settings: Settings, num_warmup: int, rng_key: Array, given: Sites
+    model: StateSpace, engine: Engine, num_warmup: int, rng_key: Array, given: Sites
 ) -> PMMHState:
     space = ParameterSpace(model)
     rng_key, start_key, spread_key = random.split(rng_key, 3)
-    point = find_start(space, settings, start_key, given)
+    point = find_start(space, engine, start_key, given)
     return PMMHState(
         i=jnp.int32(0),
         num_warmup=jnp.int32(num_warmup),

@@ -6,7 +6,7 @@ values). Every number in the trace is kept apart from the graph, as a constant. 
 differ only in their numbers therefore have equal graphs, and share compiled code.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -118,6 +118,10 @@ class Graph:
                 reached.update(set(op.outputs) - known)
         return reached
 
+    def primitives(self, nodes: set[int]) -> set[str]:
+        """The names of the operations that read any of `nodes`, and of those nested inside them."""
+        return {name for op in self._operations if not nodes.isdisjoint(op.inputs) for name in _names_in(op)}
+
     def evaluate(self, wanted: set[int], known: Mapping[int, Any]) -> dict[int, Any]:
         """`known`, extended by `wanted` and whatever else had to be computed for it."""
         values = {**self._literals, **known}
@@ -187,6 +191,14 @@ def record(function: Callable[[Mark], None]) -> tuple[Graph, list[Any]]:
 
     graph = Graph(jax.make_jaxpr(run)(), trees)
     return graph, [graph._constants.pop(node) for node in graph.constant_nodes]
+
+
+def _names_in(operation: Any) -> Iterator[str]:
+    is_truncating = np.issubdtype(operation.params.get("new_dtype", float), np.integer)
+    yield "convert_to_integer" if is_truncating else operation.primitive.name
+    for jaxpr in core.jaxprs_in_params(operation.params):
+        for eqn in jaxpr.eqns:
+            yield from _names_in(eqn)
 
 
 class SameObject:

@@ -18,6 +18,8 @@ and `(role, number of a leaf)` for the scan:
     init, carry, next, final    the carry: at the start, into a step, out of it, at the end
     output, stacked             the step's output, and all of them after the scan
     time                        the step's index (leaf 0)
+
+`tracking/specification.py` adds labels with the role `scene`.
 """
 
 from collections.abc import Iterable
@@ -33,6 +35,8 @@ Kind = Literal[
     "imputed",  # observed, with gaps that later code reads: these are drawn like a latent site
     "fixed",  # a substituted site, or a `numpyro.param`
     "deterministic",
+    "labels",  # the two sites of `multi_target`
+    "measurements",
 ]
 RANDOM: tuple[Kind, ...] = ("latent", "imputed")
 SCORED: tuple[Kind, ...] = ("observed", "imputed")
@@ -62,9 +66,10 @@ class Program:
     num_steps: int
     carry_tree: Any
     output_tree: Any
-    carry_names: tuple[str, ...]  # of each leaf, for messages
-    changed: tuple[int, ...]  # the carry's leaves that the step does not pass on as they are
-    proposed: tuple[str, ...]
+    carry_names: tuple[str, ...] = ()  # of each leaf, for messages
+    changed: tuple[int, ...] = ()  # the carry's leaves that the step does not pass on as they are
+    proposed: tuple[str, ...] = ()
+    scene: Any = None  # the facts of a `multi_target`, which takes the place of the scan
 
     def __getitem__(self, name: str) -> Site:
         return next(site for site in self.sites if site.name == name)

@@ -15,7 +15,7 @@ from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.model.data import as_array, unmasked
 from numpyro_smc.model.fingerprint import fingerprint
 from numpyro_smc.model.gaps import check_gaps, choose_treatment
-from numpyro_smc.model.program import SCORED, Program, named
+from numpyro_smc.model.program import SCORED, Program, labels, named
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.structure import initial_sites
 from numpyro_smc.model.tracing import trace_model
@@ -90,12 +90,18 @@ def _interned(program: Program) -> Program:
 
 
 def _check_program(program: Program) -> None:
-    if not program.names(None, *SCORED):
+    if not program.names(None, *SCORED, "measurements"):
         raise ModelError(
             "The model has no observations. Pass the data to an `obs=` in the step, or use "
             "handlers.condition. To simulate from the model, use numpyro.infer.Predictive."
         )
+    associations = program.graph.nodes(labels("value", program.names(None, "labels")))
     for label in program.densities("after"):
+        if associations & program.graph.upstream(program.graph.nodes([label]), set()):
+            raise ModelError(
+                f"The density of site {label[1]!r} depends on the associations, which RBMCDA cannot follow. "
+                "Record it with numpyro.deterministic, and reweight the draws afterwards."
+            )
         if named("stacked", program.sources([label])):
             raise ModelError(
                 f"Site {label[1]!r} comes after the scan and depends on its stacked outputs, so it cannot "
@@ -109,7 +115,9 @@ def _check_names(program: Program, params: Mapping[str, Any]) -> None:
     for name in (name for name in params if name not in allowed):
         what = "not in the model"
         if name in program.names():
-            what = "deterministic" if program[name].kind == "deterministic" else "observed"
+            what = {"deterministic": "deterministic", "labels": "no parameter"}.get(
+                program[name].kind, "observed"
+            )
         raise ModelError(
             f"params names {name!r}, which is {what}. It can fix: {quoted(allowed) or 'nothing'}."
         )

@@ -15,6 +15,7 @@ from numpyro_smc.model import missing
 from numpyro_smc.model.data import as_array
 from numpyro_smc.model.graph import Mark
 from numpyro_smc.model.program import TRACED_DATA, Kind, Site, Stage
+from numpyro_smc.model.scene_site import SceneSite
 from numpyro_smc.particles.streams import draw_with
 
 Message = dict[str, Any]
@@ -29,6 +30,7 @@ class SiteRecorder:
     imputed: Collection[str]
     sites: dict[str, Site] = field(default_factory=dict)
     messages: dict[str, Message] = field(default_factory=dict)
+    scene: Any = None
 
     def record(self, msg: Message, stage: Stage) -> Any:
         """Record a `sample`, `param` or `deterministic` message, and return the site's value."""
@@ -46,6 +48,8 @@ class SiteRecorder:
             self._describe(msg, "before", "fixed")
             start = handlers.seed(msg["fn"], 0)(*msg["args"]) if msg["value"] is None else msg["value"]
             return self.mark(("value", name), start)
+        if isinstance(missing.layers(msg["fn"])[-1], SceneSite):
+            return self._scene_site(msg, stage)
         if msg["is_observed"]:
             return self._observed(msg, stage)
         if msg["value"] is not None:
@@ -61,6 +65,29 @@ class SiteRecorder:
         plates = tuple((frame.dim - event_dim, frame.name, frame.size) for frame in msg["cond_indep_stack"])
         self.sites[msg["name"]] = Site(msg["name"], stage, kind, plates, **facts)
 
+    def _scene_site(self, msg: Message, stage: Stage) -> Array:
+        name, fn = msg["name"], missing.layers(msg["fn"])[-1]
+        are_labels = fn.support.is_discrete
+        if stage != "before":
+            raise ModelError(
+                f"Site {name!r} follows a scan or another multi_target. A model may have only one."
+            )
+        if is_weighted(msg) or msg["fn"].shape() != fn.shape():
+            raise ModelError(
+                f"Site {name!r} is masked, scaled or in a plate. Leave rows out with NaN instead."
+            )
+        if are_labels and msg["value"] is not None:
+            raise ModelError(
+                f"Site {name!r} holds the associations, which cannot be fixed. Give it no value."
+            )
+        if not (are_labels or msg["is_observed"]):
+            raise ModelError(
+                f"Site {name!r} has no observations. Pass them as `obs=`, or simulate with Predictive."
+            )
+        self.scene = None if are_labels else fn.record(self.mark, msg["value"])
+        self._describe(msg, "step", "labels" if are_labels else "measurements")
+        return self.mark(("value", name), jnp.zeros(fn.shape(), jnp.int32 if are_labels else float))
+
     def draw(self, seed_role: str, name: str, fn: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """A draw from `fn`, made from a newly labelled seed."""
         seed = self.mark((seed_role, name), jnp.zeros(2, jnp.uint32))
@@ -70,8 +97,8 @@ class SiteRecorder:
         name, fn = msg["name"], msg["fn"]
         if stage == "after":
             raise ModelError(
-                f"The latent site {name!r} comes after the scan, where it cannot be filtered. Sample it "
-                "before the scan if it is a parameter, or inside the step if it is a state. If it is "
+                f"The latent site {name!r} comes after the scan or multi_target, and cannot be filtered. "
+                "Sample it earlier if it is a parameter, or inside the step if it is a state. If it is "
                 "an observation, pass its data as `obs=`."
             )
         if isinstance(missing.layers(fn)[-1], dist.Delta):
@@ -87,7 +114,7 @@ class SiteRecorder:
         self.mark(("valid", name), _has_valid_signs(fn) & ~jnp.isnan(value).any())
         if stage == "before" and not fn.support.is_discrete:
             self.mark(("support", name), fn.support)
-        self._describe(msg, stage, "latent", is_discrete=fn.support.is_discrete, is_weighted=_weighted(msg))
+        self._describe(msg, stage, "latent", is_discrete=fn.support.is_discrete, is_weighted=is_weighted(msg))
         return value
 
     def _observed(self, msg: Message, stage: Stage) -> Array:
@@ -111,7 +138,7 @@ class SiteRecorder:
             stage,
             "imputed" if name in self.imputed else "observed",
             is_factor=missing.is_factor(fn),
-            is_weighted=_weighted(msg),
+            is_weighted=is_weighted(msg),
             is_short="beyond_data" in msg,
             indivisible_dims=0 if missing.is_factor(fn) else missing.indivisible_dims(fn),
         )
@@ -147,7 +174,8 @@ def _is_zero(value: Any) -> bool:
     return isinstance(value, int | float) and value == 0
 
 
-def _weighted(msg: Message) -> bool:
+def is_weighted(msg: Message) -> bool:
+    """Whether a mask or scale acts on the site."""
     is_scaled = msg["scale"] is not None and not (isinstance(msg["scale"], int | float) and msg["scale"] == 1)
     return is_scaled or missing.is_masked(msg["fn"])
 

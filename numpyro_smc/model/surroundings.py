@@ -35,6 +35,8 @@ FROZEN_POTENTIAL = (
 class Isolating(Messenger):
     """Base of the handlers that run a model for our own purposes."""
 
+    reads_scenes = True
+
 
 def _belongs_to_stock_inference(handler: Messenger) -> bool:
     chooser = getattr(handler, "substitute_fn", None)

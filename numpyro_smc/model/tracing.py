@@ -74,14 +74,26 @@ class _Tracer:
         self.scan_facts: dict[str, Any] = {}
 
     def on_site(self, msg: Message) -> Any:
-        return self.recorder.record(msg, self.stage)
+        value = self.recorder.record(msg, self.stage)
+        if self.recorder.scene is not None and self.stage == "before":
+            nothing = jax.tree.structure(None)
+            self.stage, self.scan_facts = (
+                "after",
+                {
+                    "num_steps": self.recorder.scene.num_rows,
+                    "carry_tree": nothing,
+                    "output_tree": nothing,
+                    "scene": self.recorder.scene,
+                },
+            )
+        return value
 
     def open_scan(self, msg: Message) -> Any:
         step, init, inputs, length, reverse = msg["args"]
         if self.stage == "after":
             raise ModelError(
-                "The model has a second scan. Merge the two into one scan with a joint carry, or use "
-                "jax.lax.scan for a loop that has no sites."
+                "The model has a second scan, or one beside multi_target. Merge the loops into one with a "
+                "joint carry, or use jax.lax.scan for a loop that has no sites."
             )
         if reverse:
             raise ModelError("The scan has reverse=True. Reverse its inputs instead, and scan forwards.")

@@ -9,33 +9,26 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer import MCMC
 
-from numpyro_smc._private import model_arguments
-from numpyro_smc.errors import positive_count, warn
+from numpyro_smc.errors import positive_count
 from numpyro_smc.filters.result import FilterResult, model_of
-from numpyro_smc.mcmc.kernel import ParticleKernel
-from numpyro_smc.mcmc.parameter_kernel import STUCK_AFTER
 from numpyro_smc.model.dynamics import Dynamics, Sites, observations
 from numpyro_smc.model.program import SCORED
-from numpyro_smc.model.reader import read_model
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.output.chains import add_statistics, model_of_chains
 from numpyro_smc.output.layout import Layout
+from numpyro_smc.output.tracking import add_particles, add_tracking, tracking_posterior
 from numpyro_smc.smoothing.forward_backward import SmootherResult
 from numpyro_smc.smoothing.sampling import ancestral_sample, backward_sample
 from numpyro_smc.smoothing.trellis import obstacle_to_pairing
+from numpyro_smc.tracking.results import TrackingResult
+from numpyro_smc.tracking.specification import labels_site
 from numpyro_smc.version import __version__
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
-_STATISTICS = {
-    "accept_prob": "acceptance_rate",
-    "adapt_state.step_size": "step_size",
-    # ArviZ would take a statistic called "log_likelihood" for pointwise values.
-    "log_likelihood": "log_likelihood_estimate",
-    "num_steps": "n_steps",
-}
 
 
 def to_inference_data(
-    obj: MCMC | FilterResult | SmootherResult,
+    obj: MCMC | FilterResult | SmootherResult | TrackingResult,
     *,
     rng_key: Array | None = None,
     time: Any = None,
@@ -52,7 +45,8 @@ def to_inference_data(
 
     :param obj: an `MCMC` that has run, or a filter's or smoother's result.
     :param rng_key: for drawing paths from a filter's or smoother's result; a fixed key by default.
-    :param time: (T,), labels for the `time` dimension: numbers, strings or dates.
+    :param time: (T,), labels for the `time` dimension: numbers, strings or dates. For `multi_target`
+        there is one for each row of the data, and by default they are its times.
     :param estimates: point estimates by name, such as `{"pf_map": smc.pf_map(filtered)}`.
     :param num_samples: how many paths to draw from a filter's or smoother's result.
     :param log_likelihood: whether to store each observation's density given each draw's states and
@@ -60,42 +54,35 @@ def to_inference_data(
     :param coords: labels for other dimensions, and `dims` names for a site's own axes, as in ArviZ.
         Plates name their axes by themselves.
     """
+    key = jax.random.key(0) if rng_key is None else rng_key
+    num_samples = positive_count("num_samples", num_samples)
+    model, settings = _model_and_settings(obj)
+    tracking: Any = None
+    if model.program.scene is not None:
+        tracking = tracking_posterior(obj) if isinstance(obj, MCMC) else obj
+        time = tracking.times if time is None else time
+    layout = Layout(model.program, time, {**(coords or {}), "quantile": list(_QUANTILES)}, dims)
+
     if isinstance(obj, MCMC):
-        model, settings = _model_of_chains(obj)
-        layout = Layout(model.program, time, coords, dims)
         draws = obj.get_samples(group_by_chain=True)
-        _add_statistics(layout, obj.get_extra_fields(group_by_chain=True), obj.thinning)
-    elif isinstance(obj, FilterResult | SmootherResult):
+        add_statistics(layout, obj.get_extra_fields(group_by_chain=True), obj.thinning)
+    elif isinstance(obj, TrackingResult):
+        draws = add_particles(layout, obj, key, num_samples)
+    else:
         filtered = obj.filtered if isinstance(obj, SmootherResult) else obj
-        model = model_of(filtered, "to_inference_data")
-        layout = Layout(model.program, time, {**(coords or {}), "quantile": list(_QUANTILES)}, dims)
         sampler = ancestral_sample if obstacle_to_pairing(filtered, "to_inference_data") else backward_sample
-        key = jax.random.key(0) if rng_key is None else rng_key
-        paths = sampler(key, filtered, num_samples=positive_count("num_samples", num_samples))
-        draws = jax.tree.map(lambda leaf: leaf[None], paths)
-        settings = {
-            "algorithm": filtered._algorithm,
-            **filtered._settings._asdict(),
-            "paths": sampler.__name__,
-        }
+        draws = jax.tree.map(lambda leaf: leaf[None], sampler(key, filtered, num_samples=num_samples))
+        settings["paths"] = sampler.__name__
         _add_filtering(layout, filtered)
         if isinstance(obj, SmootherResult):
             _add_clouds(layout, "smoothing", obj)
-    else:
-        raise TypeError(
-            f"to_inference_data takes an MCMC, or a filter's or smoother's result, not {type(obj).__name__}."
-        )
 
-    layout.add_sites("posterior", draws, outer=("chain", "draw"))
-    latent = (*model.drawn, *model.states)
-    if log_likelihood and latent and all(name in draws for name in latent):
-        pointwise = _pointwise_log_likelihood(model, {name: draws[name] for name in latent})
-        layout.add_sites("log_likelihood", pointwise, outer=("chain", "draw"))
-    data, gaps = jax.device_get(observations(model))
-    layout.add_sites(
-        "observed_data",
-        {name: np.where(gaps[name], np.nan, data[name]) if gaps[name].any() else data[name] for name in data},
-    )
+    if tracking is None:
+        layout.add_sites("posterior", draws, outer=("chain", "draw"))
+        _add_data(layout, model, draws, log_likelihood)
+    else:
+        layout.add_sites("posterior", draws, outer=("chain", "draw"), timed=[f"{labels_site(model)}_live"])
+        add_tracking(layout, tracking, draws, log_likelihood)
     _add_estimates(layout, estimates or {})
     settings["params"] = jax.tree.map(lambda value: np.asarray(value).tolist(), model.params)
     return layout.build(
@@ -107,32 +94,32 @@ def to_inference_data(
     )
 
 
-def _model_of_chains(mcmc: MCMC) -> tuple[StateSpace, dict[str, Any]]:
-    if mcmc.last_state is None:
-        raise ValueError("This MCMC has no samples yet. Call its `run` first.")
-    kernel = mcmc.sampler
-    settings = {"algorithm": type(kernel).__name__, "num_warmup": mcmc.num_warmup, "thinning": mcmc.thinning}
-    if isinstance(kernel, ParticleKernel):
-        return kernel._read(*model_arguments(mcmc)), settings | kernel._settings._asdict()
-    if getattr(kernel, "model", None) is None:
-        raise TypeError("to_inference_data needs a kernel that was built from a model. Use az.from_numpyro.")
-    return read_model(kernel.model, *model_arguments(mcmc)), settings
+def _model_and_settings(obj: Any) -> tuple[StateSpace, dict[str, Any]]:
+    if isinstance(obj, MCMC):
+        return model_of_chains(obj)
+    if isinstance(obj, TrackingResult):
+        return obj._checked_model(), {"algorithm": "RBMCDA", **obj._plan.describe()}
+    filtered = obj.filtered if isinstance(obj, SmootherResult) else obj
+    if not isinstance(filtered, FilterResult):
+        raise TypeError(
+            f"to_inference_data takes an MCMC, or a filter's or smoother's result, not {type(obj).__name__}."
+        )
+    return model_of(filtered, "to_inference_data"), {
+        "algorithm": filtered._algorithm,
+        **filtered._settings._asdict(),
+    }
 
 
-def _add_statistics(layout: Layout, fields: Mapping[str, Any], thinning: int) -> None:
-    for name, value in fields.items():
-        if name == "potential_energy":
-            layout.add("sample_stats", "lp", ("chain", "draw"), -value)
-        elif getattr(value, "ndim", None) == 2:
-            layout.add("sample_stats", _STATISTICS.get(name, name), ("chain", "draw"), value)
-    if "num_stalled" in fields:
-        longest = np.asarray(fields["num_stalled"]).max(1)
-        limit = min(STUCK_AFTER, max(50, fields["num_stalled"].shape[1] * thinning // 4))
-        if stuck := np.flatnonzero(longest >= limit).tolist():
-            warn(
-                f"Chains {stuck} were stuck, for up to {longest.max()} iterations, so their samples may not "
-                "show the posterior. For PMMH, see smc.recommend_num_particles."
-            )
+def _add_data(layout: Layout, model: StateSpace, draws: Sites, log_likelihood: bool) -> None:
+    latent = (*model.drawn, *model.states)
+    if log_likelihood and latent and all(name in draws for name in latent):
+        pointwise = _pointwise_log_likelihood(model, {name: draws[name] for name in latent})
+        layout.add_sites("log_likelihood", pointwise, outer=("chain", "draw"))
+    data, gaps = jax.device_get(observations(model))
+    layout.add_sites(
+        "observed_data",
+        {name: np.where(gaps[name], np.nan, data[name]) if gaps[name].any() else data[name] for name in data},
+    )
 
 
 def _add_clouds(layout: Layout, group: str, result: FilterResult | SmootherResult) -> None:

@@ -58,11 +58,12 @@ class Layout:
         if name in self.dims:
             return [dim for dim in self.dims[name] if dim != "time"][: len(shape)]
         dims = [f"{label}_dim_{axis}" for axis in range(len(shape))]
-        site_type = self.program.graph.type_of(("value", name))
-        for axis, plate, size in self.program[name].plates if hasattr(site_type, "ndim") else ():
-            axis += site_type.ndim
-            if 0 <= axis < len(shape) and shape[axis] == size:
-                dims[axis] = plate
+        site_type = self.program.graph.type_of(("value", name)) if name in self.program.names() else None
+        if isinstance(site_type, jax.ShapeDtypeStruct):
+            for from_right, plate, size in self.program[name].plates:
+                axis = from_right + site_type.ndim
+                if 0 <= axis < len(shape) and shape[axis] == size:
+                    dims[axis] = plate
         return dims
 
     def build(self, attrs: Mapping[str, Any]) -> Any:

@@ -1,0 +1,1 @@
+"""Kalman algebra and sigma-point rules. Arrays only: no models here."""

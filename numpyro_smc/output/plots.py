@@ -1,0 +1,64 @@
+"""Pictures of tracking results. They need matplotlib, and return the axes that they drew on."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from numpyro_smc.tracking.results import Associations
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+    return plt.subplots(layout="constrained")[1]
+
+
+def plot_tracks(result: Associations, *, elements: Sequence[int] | None = None, ax: Any = None) -> Any:
+    """The smoothed tracks of the representative labelling, with their measurements, and clutter in grey.
+
+    :param result: from `RBMCDA.run` or `tracking_posterior`.
+    :param elements: two elements of the state for a map, or one to draw against time with a 90% band.
+        By default the first one or two, as many as a measurement has. Measurements are drawn only then.
+    """
+    ax, tracks, labels = _axes(ax), result.tracks(), result.labelling()
+    rows = np.asarray(result._checked_model().scope.get("scene", ["obs"])["obs"])
+    shown = list(range(min(rows.shape[1], tracks.mean.shape[1], 2)) if elements is None else elements)
+    if len(shown) not in (1, 2):
+        raise ValueError(f"elements must name one or two elements of the state, not {elements}.")
+    is_map = len(shown) == 2
+    has_points = elements is None and not result._checked_model().program.scene.angles
+    points = rows[:, :2] if is_map else np.column_stack([result.times, rows[:, 0]])
+    if has_points:
+        ax.plot(*points[labels == 0].T, "x", color="0.6", markersize=4)
+    for target in np.unique(tracks.target):
+        own = tracks.target == target
+        path = tracks.mean[own][:, shown].T if is_map else (tracks.time[own], tracks.mean[own, shown[0]])
+        colour = ax.plot(*path, linewidth=1.2)[0].get_color()
+        if has_points:
+            ax.plot(*points[labels == target].T, ".", color=colour, markersize=5)
+        if not is_map:
+            margin = 1.645 * np.sqrt(tracks.cov[own, shown[0], shown[0]])
+            ax.fill_between(path[0], path[1] - margin, path[1] + margin, color=colour, alpha=0.2, linewidth=0)
+    ax.set(xlabel=f"state[{shown[0]}]" if is_map else "time", ylabel=f"state[{shown[-1]}]")
+    return ax
+
+
+def plot_count(result: Associations, *, over_time: bool = False, ax: Any = None) -> Any:
+    """The posterior of the number of distinct targets, or with `over_time` the mean number alive."""
+    ax = _axes(ax)
+    if over_time:
+        order = np.argsort(result.times, kind="stable")
+        ax.step(result.times[order], np.asarray(result.num_live)[order], where="post")
+        ax.set(xlabel="time", ylabel="live targets", ylim=(0, None))
+        return ax
+    probabilities = result.count_probabilities()
+    counts = np.flatnonzero(probabilities > 1e-4)
+    ax.bar(counts, probabilities[counts])
+    ax.set(xlabel="number of targets", ylabel="probability")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    return ax

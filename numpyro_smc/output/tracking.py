@@ -1,0 +1,87 @@
+"""Tracking results: the summary of an `MCMC`, and the groups that an export adds for them."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.infer import MCMC
+
+from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.output.chains import model_of_chains
+from numpyro_smc.output.layout import Layout
+from numpyro_smc.tracking.links import Links
+from numpyro_smc.tracking.results import Associations, TrackingPosterior, TrackingResult
+from numpyro_smc.tracking.specification import labels_site, scene_of
+
+_MAX_ROWS_FOR_PAIRS = 2000
+
+
+def tracking_posterior(mcmc: MCMC) -> TrackingPosterior:
+    """The draws of `PMMH` or `ParticleGibbs` on a `multi_target` model, with a tracker's summaries.
+
+    Like the result of `RBMCDA.run`, it has `count_probabilities()`, `same_target_probability()`,
+    `labelling()`, `tracks()` and `num_live`.
+    """
+    model = model_of_chains(mcmc)[0]
+    if model.program.scene is None:
+        raise ValueError("tracking_posterior needs the MCMC of a model that calls smc.multi_target.")
+    samples, name = mcmc.get_samples(), labels_site(model)
+    size = len(samples[name])
+    return TrackingPosterior(
+        associations=samples[name],
+        log_weights=jnp.full(size, -np.log(size)),
+        num_targets=samples[f"{name}_count"],
+        num_live=samples[f"{name}_live"].mean(0),
+        params={site: samples[site] for site in model.free_parameters},
+        _model=model,
+        _plan=mcmc.sampler._engine.plan,
+    )
+
+
+def add_particles(layout: Layout, result: TrackingResult, rng_key: Array, num_samples: int) -> Sites:
+    """Add the `filtering` group, and return one chain of equally weighted draws."""
+    name = labels_site(result._checked_model())
+    layout.add("filtering", name, ("time", "particle"), result.associations.T)
+    layout.add("filtering", f"{name}_count", ("particle",), result.num_targets)
+    layout.add("filtering", "log_weights", ("particle",), result.log_weights)
+    layout.add("filtering", "ess", ("time",), result.ess)
+    layout.add("filtering", "step_log_likelihood", ("time",), result.step_log_likelihood)
+    layout.add("filtering", "log_likelihood", (), result.log_likelihood)
+    drawn = jax.random.choice(rng_key, len(result.log_weights), (1, num_samples), p=result.weights)
+    return {name: result.associations[drawn], f"{name}_count": result.num_targets[drawn]}
+
+
+def add_tracking(layout: Layout, result: Associations, draws: Any, log_likelihood: bool) -> None:
+    """Add the `tracking` and `tracks` groups, the data, and its densities under `draws`."""
+    model = result._checked_model()
+    data = f"{labels_site(model)}_obs"
+    layout.add_sites("observed_data", {data: model.scope.get("scene", ["obs"])["obs"]})
+    # After a resumed run, a draw's densities would need the rows before these.
+    if log_likelihood and getattr(result, "_earlier", None) is None:
+        pointwise = _log_densities(model, result._plan.rule, draws)
+        layout.add_sites("log_likelihood", {data: pointwise}, outer=("chain", "draw"))
+
+    layout.add("tracking", "count_probability", ("count",), result.count_probabilities())
+    layout.add("tracking", "num_live", ("time",), result.num_live)
+    layout.add("tracking", "labelling", ("time",), result.labelling())
+    if model.program.num_steps <= _MAX_ROWS_FOR_PAIRS:
+        layout.add(
+            "tracking", "same_target_probability", ("row", "other_row"), result.same_target_probability()
+        )
+    tracks = result.tracks()
+    for name, value in vars(tracks).items():
+        layout.add("tracks", name, ("entry", "state", "other_state")[: value.ndim], value)
+
+
+@functools.partial(jax.jit, static_argnames="rule")
+def _log_densities(model: StateSpace, rule: str, draws: Sites) -> Array:
+    def score(sites: Sites) -> Array:
+        scene = scene_of(model.given_parameters(sites), rule)
+        links = Links.of(scene.timeline.sorted(sites[labels_site(model)]))
+        return scene.timeline.unsorted(scene.log_densities(links), model.program.num_steps)
+
+    return lax.map(lambda chain: lax.map(score, chain), draws)

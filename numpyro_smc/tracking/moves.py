@@ -1,0 +1,230 @@
+"""MCMC moves on associations, with the targets' states integrated out.
+
+The conditional filter rarely changes early associations, so particle Gibbs adds these sweeps. Each
+visits the rows in time order. At a row, every track is cut in two: a head, with the Kalman filter of
+its earlier rows, and a tail of its later ones. Any head can be scored against any tail at once,
+because a backward pass has summarised each tail, and no move at this row changes a tail.
+
+- `reassign` draws the row's origin from its conditional: any track, a new one, or clutter.
+- `reconnect` moves the row together with its tail: it splits, merges, or swaps tails with another track.
+
+The candidates are the most recent heads. They depend only on earlier rows, so limiting their
+number costs some mixing and no exactness.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax, random
+
+from numpyro_smc.gaussian import evidence
+from numpyro_smc.gaussian.evidence import Evidence
+from numpyro_smc.gaussian.kalman import Gaussian
+from numpyro_smc.particles.streams import fast_key
+from numpyro_smc.particles.trees import take, where
+from numpyro_smc.particles.weights import zero_if_invalid
+from numpyro_smc.tracking.association import draw_deaths
+from numpyro_smc.tracking.links import Links, along_tracks
+from numpyro_smc.tracking.particles import Path
+from numpyro_smc.tracking.scene import Scene
+
+_NUM_HEADS = 64
+_NUM_AHEAD = 31  # rows within which a measurement may join the front of a track
+
+# The log-density of each tail's measurements, given a state at its first row.
+_TailScore = Callable[[Gaussian, Array], Array]
+
+
+def _score_by_evidence(scene: Scene, links: Links) -> _TailScore:
+    """For affine models: one backward pass, and then one step for each score."""
+    size = len(scene.birth.mean)
+
+    def step(later: Evidence, rows: Array, came_from: Array) -> tuple[Evidence, Evidence]:
+        origin = jax.tree.map(jnp.zeros_like, take(scene.birth, 0 * rows))
+        rest = evidence.pulled_back(later, scene.motion(origin, scene.timeline.gap(rows, came_from)))
+        own = evidence.of_observation(scene.sensor(origin), scene.measurements[:, rows])
+        both = evidence.combined(own, where(came_from < 0, blank, rest))
+        return both, both
+
+    blank = Evidence(jnp.zeros((size, size, 1)), jnp.zeros((size, 1)), jnp.zeros(1))
+    summaries = along_tracks(links, step, blank, reverse=True)
+    return lambda states, tails: evidence.log_expectation(take(summaries, tails), states)
+
+
+def _score_by_filtering(scene: Scene, links: Links) -> _TailScore:
+    """For other models: the approximate filter itself, along each tail."""
+
+    def step(loop: tuple[Gaussian, Array, Array]) -> tuple[Gaussian, Array, Array]:
+        states, rows, total = loop
+        states, log_fit = scene.measured(states, rows)
+        following = jnp.where(rows < 0, -1, links.following[rows])
+        return scene.arrived(states, rows, following), following, total + jnp.where(rows < 0, 0.0, log_fit)
+
+    return lambda states, tails: lax.while_loop(
+        lambda loop: (loop[1] >= 0).any(), step, (states, tails, jnp.zeros(tails.shape))
+    )[2]
+
+
+class _Visit(NamedTuple):
+    """One row's view: the heads, then a newborn (-1), and what the row's measurement would make of each."""
+
+    row: Array
+    heads: Array
+    is_head: Array
+    states: Gaussian
+    updated: Gaussian
+    log_fit: Array
+
+
+class _Sweep:
+    def __init__(self, scene: Scene, is_affine: bool, links: Links) -> None:
+        self.scene, self.prior, self.timeline = scene, scene.prior, scene.timeline
+        self.score_tails = (_score_by_evidence if is_affine else _score_by_filtering)(scene, links)
+
+    def log_onward(self, *parts: tuple[Gaussian, Array, Array]) -> list[Array]:
+        """For each (states, heads, tails): the log-density of each head going on into its tail, or ending."""
+        shapes = [jnp.broadcast_shapes(heads.shape, tails.shape) for _, heads, tails in parts]
+        whole = [
+            jax.tree.map(lambda leaf, shape=shape: jnp.broadcast_to(leaf, leaf.shape[:-1] + shape), part)
+            for part, shape in zip(parts, shapes, strict=True)
+        ]
+        states, heads, tails = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, -1), *whole)
+        prior, timeline = self.prior, self.timeline
+        origin = jnp.where(heads < 0, prior.log_birth(), prior.log_link(timeline, heads, tails))
+        onward = origin + self.score_tails(self.scene.arrived(states, heads, tails), tails)
+        terms = jnp.where(tails >= 0, onward, jnp.where(heads < 0, 0.0, prior.log_end(timeline, heads)))
+        return list(lax.split(terms, [shape[0] for shape in shapes]))
+
+    def reassign(self, key: Array, visit: _Visit, links: Links, deaths: Array) -> Links:
+        prior, timeline, row = self.prior, self.timeline, visit.row
+        old_head, old_tail = links.previous[row], links.following[row]
+        none = jnp.int32(-1)
+        base = links.joined(old_head, old_tail).joined(none, row).joined(row, none)
+        base = base._replace(is_target=base.is_target.at[row].set(False))
+
+        # The options: after each head, alone, and in front of each track that begins soon.
+        ahead = row + 1 + jnp.arange(min(_NUM_AHEAD, timeline.size - 1), dtype=jnp.int32)
+        source = jnp.minimum(jnp.arange(len(visit.heads) + len(ahead)), len(visit.heads) - 1)
+        heads, states, updated, log_fit = take(
+            (visit.heads, visit.states, visit.updated, visit.log_fit), source
+        )
+        tails = jnp.concatenate([jnp.where(visit.is_head, base.following[visit.heads], -1), ahead])
+        exists = jnp.concatenate(
+            [visit.is_head.at[-1].set(True), (ahead < timeline.size) & base.is_first[ahead]]
+        )
+        tails = jnp.where(exists, tails, -1)
+        with_row, without_row = self.log_onward((updated, row[None], tails), (states, heads, tails))
+        origin = jnp.where(heads < 0, prior.log_birth(), prior.log_link(timeline, heads, row))
+
+        crowding, is_end = prior.crowding(self.scene.is_present, base, deaths), tails < 0
+        appended = jnp.where(is_end, crowding.stretch(deaths[heads], deaths[row]), 0.0)
+        appended += crowding.choice(row, is_end & (deaths[heads] <= row))
+        begun = crowding.stretch(row + 1, jnp.where(is_end, deaths[row], tails + 1))
+        begun += jnp.where(is_end, 0.0, crowding.choice(tails, True))
+        gains = origin + log_fit + with_row + jnp.where(heads < 0, begun, appended)
+
+        is_current = exists & (heads == old_head) & (tails == old_tail) & links.is_target[row]
+        # If the track is impossible without this row, no other option is possible.
+        can_move = (is_current & jnp.isfinite(without_row)).any() | ~links.is_target[row]
+        log_odds = jnp.where(exists, gains - without_row, -jnp.inf)
+        log_odds = zero_if_invalid(jnp.append(log_odds, prior.log_clutter() + self.scene.log_clutter[row]))
+        choice = random.categorical(key, log_odds)
+        is_target = choice < len(heads)
+        head, tail = (jnp.where(is_target, rows[choice], -1) for rows in (heads, tails))
+        moved = (
+            base.joined(head, row).joined(row, tail)._replace(is_target=base.is_target.at[row].set(is_target))
+        )
+        return where(can_move & self.scene.is_present[row] & (log_odds.max() > -jnp.inf), moved, links)
+
+    def reconnect(self, key: Array, visit: _Visit, links: Links, deaths: Array) -> Links:
+        row, heads, old_head = visit.row, visit.heads, links.previous[visit.row]
+        kind_key, choice_key, accept_key = random.split(key, 3)
+        is_option = visit.is_head.at[-1].set(True)
+        is_current = is_option & (heads == old_head)
+        base = links.joined(old_head, jnp.int32(-1)).joined(jnp.int32(-1), row)
+        tails = jnp.where(visit.is_head, base.following[heads], -1)
+        own_state = take(visit.states, is_current.argmax()[None])
+        to_row, as_it_is, swapped = self.log_onward(
+            (visit.states, heads, row[None]), (visit.states, heads, tails), (own_state, old_head[None], tails)
+        )
+
+        # Either draw the row's head from those that would otherwise end, and from birth...
+        crowding = self.prior.crowding(self.scene.is_present, base, deaths)
+        crowded = crowding.stretch(deaths[heads], row + 1) + crowding.choice(row, deaths[heads] <= row)
+        attach = jnp.where(
+            is_option & (tails < 0), to_row - as_it_is + jnp.where(heads < 0, 0.0, crowded), -jnp.inf
+        )
+        can_attach = (is_current & jnp.isfinite(as_it_is)).any()
+        # ...or propose a head that goes on, by how well the row suits it, and offer its tail in exchange.
+        swap = jnp.where((tails >= 0) | is_current, to_row, -jnp.inf)
+        is_swap = random.bernoulli(kind_key)
+        log_odds = zero_if_invalid(jnp.where(is_swap, swap, attach))
+        choice = random.categorical(choice_key, log_odds)
+        can_swap = (old_head >= 0) & (
+            jnp.log(random.uniform(accept_key)) < swapped[choice] - as_it_is[choice]
+        )
+
+        moved = base.joined(old_head, tails[choice]).joined(heads[choice], row)
+        is_valid = links.is_target[row] & is_current.any() & (log_odds.max() > -jnp.inf)
+        return where(is_valid & jnp.where(is_swap, can_swap, can_attach), moved, links)
+
+    def redraw_death(self, key: Array, row: Array, links: Links, deaths: Array, proposed: Array) -> Array:
+        crowding = self.prior.crowding(self.scene.is_present, links, deaths)
+        is_accepted = jnp.log(random.uniform(key)) < crowding.stretch(deaths[row], proposed)
+        return deaths.at[row].set(jnp.where(links.is_last[row] & is_accepted, proposed, deaths[row]))
+
+    def run(self, key: Array, move: Callable[..., Links], links: Links, deaths: Array) -> tuple[Links, Array]:
+        scene, size = self.scene, self.timeline.size
+        spare_key, proposal_key, rows_key = random.split(key, 3)
+        if self.prior.has_latent_deaths:
+            # Rows that are not last hold a death from the prior, ready for when a move makes them last.
+            deaths = jnp.where(links.is_last, deaths, draw_deaths(spare_key, self.prior, self.timeline))
+            proposals = draw_deaths(proposal_key, self.prior, self.timeline)
+
+        def visit_row(loop: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, None]:
+            (links, deaths, heads, filtered), (row, key) = loop, inputs
+            if self.prior.has_latent_deaths:
+                key, death_key = random.split(key)
+                deaths = self.redraw_death(death_key, row, links, deaths, proposals[row])
+            # The last entry is for a head too old to be a candidate, whose filter must still go on.
+            sources = jnp.concatenate([heads, jnp.array([-1, links.previous[row]], jnp.int32)])
+            states = take(filtered, sources)
+            updated, log_fit = scene.measured(scene.arrived(states, sources, row), row[None])
+            visit = _Visit(row, *take((sources, sources >= 0, states, updated, log_fit), slice(-1)))
+            links = move(self, key, visit, links, deaths)
+
+            head = links.previous[row]
+            filtered = jax.tree.map(
+                lambda every, new: every.at[..., row].set(new),
+                filtered,
+                take(updated, (sources == head).argmax()),
+            )
+            place = jnp.where((heads == head).any() & (head >= 0), (heads == head).argmax(), heads.argmin())
+            return (
+                links,
+                deaths,
+                jnp.where(links.is_target[row], heads.at[place].set(row), heads),
+                filtered,
+            ), None
+
+        rows = jnp.arange(size, dtype=jnp.int32)
+        start = links, deaths, jnp.full(min(_NUM_HEADS, size), -1, jnp.int32), take(scene.birth, 0 * rows)
+        return lax.scan(visit_row, start, (rows, random.split(rows_key, size)))[0][:2]
+
+
+def sweep(scene: Scene, is_affine: bool, rng_key: Array, path: Path, num_sweeps: int) -> Path:
+    """`path` after both kinds of sweep, `num_sweeps` times over. Its posterior is left invariant."""
+    key = fast_key(rng_key)
+
+    def one(count: Array, state: tuple[Links, Array]) -> tuple[Links, Array]:
+        sweeper, own_key = _Sweep(scene, is_affine, state[0]), random.fold_in(key, count)
+        return lax.cond(
+            count % 2 == 0,
+            lambda: sweeper.run(own_key, _Sweep.reconnect, *state),
+            lambda: sweeper.run(own_key, _Sweep.reassign, *state),
+        )
+
+    links, deaths = lax.fori_loop(0, 2 * num_sweeps, one, (Links.of(path.labels), path.deaths))
+    return Path(links.labels(), deaths)

@@ -1,0 +1,143 @@
+"""Weighted associations from RBMCDA or from MCMC, and what a tracker wants to know of them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.trees import take
+from numpyro_smc.tracking.links import Links
+from numpyro_smc.tracking.particles import Cloud
+from numpyro_smc.tracking.running import Plan
+from numpyro_smc.tracking.specification import arrays_of
+from numpyro_smc.tracking.tracks import Tracks, tracks_of
+
+
+@dataclass(frozen=True, repr=False)
+class Associations:
+    """S weighted labellings of M rows, in the caller's order.
+
+    :ivar associations: (S, M). 0 is clutter or no measurement; targets count up in order of appearance.
+    :ivar log_weights: (S,), normalised.
+    :ivar num_targets: (S,), the distinct targets seen.
+    :ivar num_live: (M,), the mean number of live targets at each row.
+    """
+
+    associations: Array
+    log_weights: Array
+    num_targets: Array
+    num_live: Array
+    _model: StateSpace | None
+    _plan: Plan = field(metadata={"static": True})
+
+    @property
+    def weights(self) -> np.ndarray:
+        """(S,), in float64."""
+        weights = np.exp(np.asarray(self.log_weights, np.float64))
+        if not weights.sum() > 0:
+            raise ValueError(
+                "No association has any weight. Check the data and parameters, or use more particles."
+            )
+        return weights / weights.sum()
+
+    @property
+    def times(self) -> np.ndarray:
+        """(M,), each row's time in float64; dates are days since 1970."""
+        timeline = arrays_of(self._checked_model())[0]
+        return timeline.time.in_float64()[np.argsort(timeline.order)][: self.associations.shape[1]]
+
+    def count_probabilities(self) -> np.ndarray:
+        """The probability of 0, 1, 2, ... distinct targets."""
+        return np.bincount(np.asarray(self.num_targets), self.weights)
+
+    def same_target_probability(self) -> np.ndarray:
+        """(M, M): that two rows belong to one target. The diagonal is that a row is not clutter."""
+        return np.asarray(_pair_probabilities(self.associations, self.weights))
+
+    def labelling(self) -> np.ndarray:
+        """(M,): one representative labelling. It is the draw that has, on average, the most rows right.
+
+        A row is right if it is clutter, a birth, or the successor of a given row, as it truly is.
+        """
+        return np.asarray(self.associations[self._representative()])
+
+    def tracks(self, draw: int | None = None) -> Tracks:
+        """Filtered and smoothed tracks under one draw: by default the one of `labelling`."""
+        draw = self._representative() if draw is None else range(len(self.associations))[draw]
+        model, earlier = self._setting_of(draw)
+        return tracks_of(model, self._plan.rule, np.asarray(self.associations[draw]), earlier)
+
+    def _checked_model(self) -> StateSpace:
+        if self._model is None:
+            raise ValueError("This needs the model, which a pickled result lacks. Run the filter again.")
+        return self._model
+
+    def _setting_of(self, draw: int) -> tuple[StateSpace, Cloud | None]:
+        """The model at a draw's parameters, and the particle that it continues, if any."""
+        return self._checked_model(), None
+
+    def _representative(self) -> int:
+        weights = self.weights
+        if not self.associations.shape[1]:
+            return 0
+        origins = np.asarray(_origins(self.associations[:, arrays_of(self._checked_model())[0].order]))
+        score = sum(np.bincount(column, weights)[column] for column in origins.T)
+        return int(np.argmax(np.where(weights > 0, score, -1)))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}((draws, rows)={jnp.shape(self.associations)})"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class TrackingResult(Associations):
+    """The last cloud of `RBMCDA`, whose N particles are the draws. `num_live` is given the data so far.
+
+    :ivar log_likelihood: the log of the likelihood estimate, from the first run if this one resumed.
+    :ivar step_log_likelihood: (M,), its terms for these rows.
+    :ivar ess: (M,), the effective sample size after each row.
+    """
+
+    log_likelihood: Array
+    step_log_likelihood: Array
+    ess: Array
+    _cloud: Cloud
+    _earlier: Cloud | None  # each particle's ancestor in the result that was resumed
+    _end: Any  # the last time so far, and whether there has been one
+
+    def _setting_of(self, draw: int) -> tuple[StateSpace, Cloud | None]:
+        return self._checked_model(), take(self._earlier, draw)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class TrackingPosterior(Associations):
+    """The draws of an `MCMC`, of all chains and equally weighted. `num_live` is given all the data.
+
+    :ivar params: `{site: (S, ...)}`, the parameters of each draw, at which `tracks` works.
+    """
+
+    params: dict[str, Array]
+
+    def _setting_of(self, draw: int) -> tuple[StateSpace, Cloud | None]:
+        return self._checked_model().given({name: values[draw] for name, values in self.params.items()}), None
+
+
+@jax.jit
+def _origins(labels: Array) -> Array:
+    """For each draw and row: 0 for clutter, 1 for a birth, or 2 plus the row that it follows."""
+    links = jax.vmap(Links.of)(labels)
+    return jnp.where(links.is_target, links.previous + 2, 0)
+
+
+@jax.jit
+def _pair_probabilities(labels: Array, weights: Array) -> Array:
+    def add(total: Array, draw: tuple[Array, Array]) -> tuple[Array, None]:
+        row, weight = draw
+        return total + weight * ((row[:, None] == row) & (row > 0)), None
+
+    return jnp.minimum(lax.scan(add, jnp.zeros(2 * labels.shape[1:]), (labels, weights))[0], 1.0)

@@ -1,0 +1,129 @@
+"""Compiled runs of RBMCDA, with more slots whenever those tried first run out."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax, random
+
+from numpyro_smc.filters.loop import History, Settings, run_loop
+from numpyro_smc.filters.running import line_of, without_gradient
+from numpyro_smc.model.dynamics import total
+from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.weights import choose, zero_if_invalid
+from numpyro_smc.tracking.particles import Associator, Cloud, Path, deaths_along
+from numpyro_smc.tracking.scene import Scene
+from numpyro_smc.tracking.specification import scene_of
+
+FIRST_SLOTS = 32
+# A compiled program must hold every size that it may need, so it gets two.
+_COMPILED_SLOTS = (64, 512)
+
+
+class Plan(NamedTuple):
+    """The choices that shape the compiled filter."""
+
+    settings: Settings
+    rule: str
+    slots: tuple[int, ...]  # tried in turn
+
+    def describe(self) -> dict[str, Any]:
+        """The settings, for an export."""
+        return {**self.settings._asdict(), "rule": self.rule, "slots": self.slots[-1]}
+
+
+def compiled_slots(max_targets: int | None, num_rows: int, in_use: int = 0) -> tuple[int, ...]:
+    """The sizes to try where the filter cannot be compiled anew."""
+    sizes = _COMPILED_SLOTS if max_targets is None else (max_targets,)
+    return tuple(sorted({max(min(size, in_use + num_rows), in_use, 1) for size in sizes}))
+
+
+class Run(NamedTuple):
+    """One run, in time order."""
+
+    step_log_likelihood: Array  # (M,)
+    log_weights: Array  # (N,)
+    labels: Array  # (N, M)
+    roots: Array  # (N,), each particle's ancestor in the cloud that the run started from
+    ess: Array  # (M,)
+    num_live: Array  # (M,)
+    cloud: Cloud
+
+
+def log_factors(model: StateSpace) -> Array:
+    """The log-density of the model's other observed sites, which depend on the parameters alone."""
+    observed = [name for name in model.program.names(None, "observed") if name not in model.uncounted]
+    return zero_if_invalid(total(model.scope.get("log_weight", observed).values()))
+
+
+def _with_enough_slots(
+    plan: Plan,
+    scene: Scene,
+    key: Array,
+    start: tuple[Cloud, Array] | None,
+    reference: Path | None,
+    digest: Callable,
+) -> tuple[Any, Array]:
+    """`digest(increments, history)` of the first run that has enough slots, and whether none had."""
+    size = plan.settings.num_particles
+    cloud, log_weights = start or (Cloud.empty(scene.birth, size), jnp.zeros(size))
+
+    def attempt(num_slots: int) -> tuple[Any, Array]:
+        associator = Associator(scene, cloud.with_slots(num_slots), log_weights, reference)
+        increments, history = run_loop(associator, plan.settings, key, keep_history=True)
+        assert history is not None
+        return digest(increments, history), history.steps.overflowed.any()
+
+    result, overflowed = attempt(plan.slots[0])
+    for num_slots in plan.slots[1:]:
+        # A loop of at most one round. Unlike `cond`, it is still skipped under `vmap`.
+        _, (result, overflowed) = lax.while_loop(
+            lambda loop: loop[0],
+            lambda _, num_slots=num_slots: (jnp.array(False), attempt(num_slots)),  # type: ignore[misc]
+            (overflowed, (result, overflowed)),
+        )
+    return result, overflowed
+
+
+@functools.partial(jax.jit, static_argnames="plan")
+def log_likelihood(model: StateSpace, plan: Plan, rng_key: Array) -> tuple[Array, Array]:
+    """The log of the likelihood estimate, and whether the slots ran out, in which case it is NaN."""
+    scene = scene_of(without_gradient(model), plan.rule)
+    estimate, overflowed = _with_enough_slots(plan, scene, rng_key, None, None, lambda terms, _: terms.sum())
+    return jnp.where(overflowed, jnp.nan, estimate + log_factors(model)), overflowed
+
+
+@functools.partial(jax.jit, static_argnames="plan")
+def full_run(
+    model: StateSpace, plan: Plan, rng_key: Array, start: tuple[Cloud, Array] | None
+) -> tuple[Run, Array]:
+    """All particles' associations, and whether the slots ran out, in which case the weights are NaN."""
+    scene = scene_of(without_gradient(model), plan.rule)
+
+    def digest(increments: Array, history: History) -> Run:
+        roots, lines = line_of(jnp.arange(plan.settings.num_particles), history.ancestors)
+        num_live = scene.at_scan_ends((jnp.exp(history.log_weights) * history.steps.num_live).sum(1))
+        labels = jnp.take_along_axis(history.steps.label, lines, 1).T
+        cloud = history.last.with_slots(plan.slots[-1])
+        return Run(increments, history.log_weights[-1], labels, roots, history.ess, num_live, cloud)
+
+    run, overflowed = _with_enough_slots(plan, scene, rng_key, start, None, digest)
+    spoilt = jnp.where(overflowed, jnp.nan, 0.0)
+    # A resumed run has counted the other observed sites already.
+    terms = run.step_log_likelihood.at[0].add(spoilt + (0.0 if start else log_factors(model)))
+    return run._replace(step_log_likelihood=terms, log_weights=run.log_weights + spoilt), overflowed
+
+
+def draw_path(scene: Scene, plan: Plan, rng_key: Array, reference: Path | None) -> tuple[Array, Path, Array]:
+    """The log of the estimate, one association drawn by the final weights, and whether slots ran out."""
+    filter_key, path_key = random.split(rng_key)
+
+    def digest(increments: Array, history: History) -> tuple[Array, Path]:
+        line = line_of(choose(path_key, history.log_weights[-1]), history.ancestors)[1]
+        record = jax.tree.map(lambda leaf: leaf[jnp.arange(len(line)), ..., line], history.steps)
+        return increments.sum(), Path(record.label, deaths_along(record))
+
+    (estimate, path), overflowed = _with_enough_slots(plan, scene, filter_key, None, reference, digest)
+    return jnp.where(overflowed, -jnp.inf, estimate), path, overflowed

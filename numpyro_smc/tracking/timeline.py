@@ -1,0 +1,111 @@
+"""The rows of the data in time order, with times that keep their precision in float32."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from numpyro_smc.errors import ModelError, is_concrete, warn
+
+
+class Time(NamedTuple):
+    """A time as the sum of two floats, so that differences of dates or Unix seconds are exact."""
+
+    high: Array
+    low: Array
+
+    def at(self, index: Any) -> "Time":
+        return Time(self.high[index], self.low[index])
+
+    def since(self, earlier: "Time") -> Array:
+        return (self.high - earlier.high) + (self.low - earlier.low)
+
+    def in_float64(self) -> np.ndarray:
+        return np.asarray(self.high, np.float64) + np.asarray(self.low, np.float64)
+
+
+class Timeline(NamedTuple):
+    """M rows in stable time order. Without data there is one empty row, because loops need one."""
+
+    time: Time
+    order: Array  # the caller's index of each row
+    scan: Array  # the rank of its time among the distinct times, from 0; -1 for that empty row
+
+    @property
+    def size(self) -> int:
+        return len(self.order)
+
+    def gap(self, earlier: Any, later: Any) -> Array:
+        """The time from one row to another."""
+        return self.time.at(later).since(self.time.at(earlier))
+
+    def opens_scan(self) -> Array:
+        return jnp.diff(self.scan, prepend=-1) > 0
+
+    def closes_scan(self) -> Array:
+        return (jnp.diff(self.scan, append=self.scan[-1] + 1) > 0) & (self.scan >= 0)
+
+    def sorted(self, rows: Array, fill: float = 0) -> Array:
+        """Rows (M, ...) from the caller's order into this one."""
+        return rows[self.order] if len(rows) else jnp.full((1, *rows.shape[1:]), fill, rows.dtype)
+
+    def unsorted(self, rows: Array, num_rows: int) -> Array:
+        """Rows (M, ...) from this order back into the caller's."""
+        return jnp.zeros_like(rows).at[self.order].set(rows)[:num_rows]
+
+
+def _as_numbers(times: Any) -> np.ndarray:
+    """Dates and durations count in days."""
+    array: Any = np.asarray(times)
+    if array.dtype == object:
+        import pandas
+
+        index = pandas.Index(array).infer_objects()
+        if index.inferred_type in ("date", "datetime", "datetime64"):
+            index = pandas.to_datetime(index, utc=True).tz_localize(None)
+        array = np.asarray(index)
+    if array.dtype.kind in "Mm":
+        return (array - np.zeros((), array.dtype)) / np.timedelta64(1, "D")
+    if array.dtype.kind not in "fiu":
+        raise ModelError("times must be numbers or dates. Convert text with pandas.to_datetime.")
+    return array
+
+
+def timeline_of(times: Any) -> tuple[Timeline, int]:
+    """The timeline of times (M,) in any order, and M."""
+    xp: Any = np if is_concrete(times) else jnp
+    values: Any = _as_numbers(times) if xp is np else jnp.asarray(times)
+    if values.ndim != 1:
+        raise ModelError(f"times has shape {values.shape}. Give one time for each row of obs: (M,).")
+    if not len(values):
+        return Timeline(
+            Time(jnp.zeros(1), jnp.zeros(1)), jnp.zeros(1, jnp.int32), jnp.full(1, -1, jnp.int32)
+        ), 0
+    if xp is np:
+        _check_times(values)
+    order = xp.argsort(values, stable=True)
+    values = values[order]
+    high = values.astype(jnp.result_type(float))
+    low = values - high.astype(values.dtype)
+    scan = xp.cumsum(xp.diff(values, prepend=values[:1]) > 0)
+    time = Time(jnp.asarray(high), jnp.asarray(low.astype(high.dtype)))
+    return Timeline(time, jnp.asarray(order.astype(np.int32)), jnp.asarray(scan.astype(np.int32))), len(
+        values
+    )
+
+
+def _check_times(values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise ModelError(
+            f"The time of row {np.isfinite(values).argmin()} is missing. Drop that row, or date it."
+        )
+    if values.dtype != np.float32:
+        return
+    resolution, gaps = np.spacing(np.abs(values).max()), np.diff(np.unique(values))
+    are_exact = resolution < 1 and np.all(values == np.round(values))
+    if not are_exact and resolution > 1e-3 * (np.median(gaps) if len(gaps) else 1.0):
+        warn(
+            f"times are float32, which resolves only {resolution:.2g} at their size, so their differences "
+            "are imprecise. Pass a NumPy float64 or datetime64 array, or subtract the first one earlier."
+        )

@@ -1,0 +1,44 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from numpyro_smc.gaussian import evidence
+from numpyro_smc.gaussian.kalman import Gaussian, Linear, predict
+from numpyro_smc.gaussian.rules import linearize
+
+
+def batch(kind, *arrays):
+    return kind(*(jnp.asarray(array)[..., None] for array in arrays))
+
+
+def test_evidence_of_two_observations_through_singular_noise():
+    rng = np.random.default_rng(0)
+    F, H, G, L = (
+        rng.normal(size=(3, 3)),
+        rng.normal(size=(1, 3)),
+        rng.normal(size=(3, 1)),
+        rng.normal(size=(3, 2)),
+    )
+    shift, mean, y = rng.normal(size=3), rng.normal(size=3), np.array([0.4, -1.0])
+    sensor = batch(Linear, [0.2], H, [[0.3]])
+    first, second = (evidence.of_observation(sensor, jnp.array([[value]])) for value in y)
+    both = evidence.combined(first, evidence.pulled_back(second, batch(Linear, shift, F, G @ G.T)))
+    found = evidence.log_expectation(both, batch(Gaussian, mean, L @ L.T))
+
+    slope = np.vstack([H, H @ F])
+    cov = slope @ L @ L.T @ slope.T + np.diag([0.3, 0.3 + (H @ G).item() ** 2])
+    expected = stats.multivariate_normal.logpdf(y, slope @ mean + [0.2, 0.2 + (H @ shift).item()], cov)
+    np.testing.assert_allclose(found, [expected], rtol=1e-5)
+
+
+@pytest.mark.parametrize("rule", ["unscented", "cubature"])
+def test_sigma_points_are_exact_for_a_quadratic_mean_and_a_linear_variance(rule):
+    mean, cov = np.array([1.0, -2.0, 3.0]), np.array([[2.0, 0.5, 0.0], [0.5, 1.0, 0.0], [0.0, 0.0, 0.0]])
+    state = batch(Gaussian, mean, cov)
+    linear = linearize(
+        rule, lambda x: (jnp.array([x[0] * x[1], x[0] - x[1] + x[2]]), 0.1 * jnp.eye(2)), state
+    )
+    found = predict(state, linear)
+    np.testing.assert_allclose(found.mean[:, 0], [-2 + 0.5, 6.0], rtol=1e-5)
+    np.testing.assert_allclose(found.cov[1, :, 0], [-2 * 1.5 + 1 * -0.5, 2.0 + 0.1], rtol=1e-5)

@@ -1,0 +1,96 @@
+"""Each kind of move on associations must lead to the exact posterior."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import numpyro_smc as smc
+from numpyro_smc.mcmc.tracking_engine import TrackingEngine
+from numpyro_smc.tracking import moves
+from numpyro_smc.tracking.association import draw_deaths
+from numpyro_smc.tracking.links import Links
+from numpyro_smc.tracking.particles import Path
+from numpyro_smc.tracking.specification import scene_of
+from tests.checks import assert_mean, replicate
+from tests.tracking.enumeration import features
+from tests.tracking.models import PARAMS, PROBLEMS
+
+
+def assert_converges(problem, *stages):
+    """Many short chains, from all clutter, against the enumeration after each stage (move, repeats)."""
+    pf = smc.RBMCDA(problem.model, num_particles=3, params=PARAMS, ess_threshold=0.9)
+    model, size = pf._read(problem.data, {}), len(problem.times)
+
+    def chain(key):
+        scene, path = (
+            scene_of(model, "extended"),
+            Path(jnp.zeros(size, jnp.int32), jnp.full(size, size, jnp.int32)),
+        )
+        found = []
+        for (move, repeats), own in zip(stages, jax.random.split(key, len(stages)), strict=True):
+            keys = jax.random.split(own, repeats + 1)
+            path = jax.lax.scan(
+                lambda path, key, move=move: (move(pf, model, key, path), None), path, keys[1:]
+            )[0]
+            deaths = (
+                path.deaths
+                if scene.prior.has_latent_deaths
+                else draw_deaths(keys[0], scene.prior, scene.timeline)
+            )
+            found.append((path.labels, Links.of(path.labels).num_live(deaths, from_birth=True)[-1]))
+        return found
+
+    truth = problem.exact()
+    for labels, num_live in replicate(chain, 6000):
+        assert_mean(features(labels[:, problem.is_present]), truth.expect(features(truth.labels)))
+        assert_mean(num_live, truth.expect(truth.num_live))
+
+
+def sweep(pf, model, key, path, is_affine=True):
+    return moves.sweep(scene_of(model, "extended"), is_affine, key, path, 1)
+
+
+def conditional_filter(pf, model, key, path):
+    sites = TrackingEngine(pf._plan(model)).move_path(model, key, {"c": path.labels, "_deaths": path.deaths})[
+        0
+    ]
+    return Path(sites["c"], sites["_deaths"])
+
+
+@pytest.mark.parametrize("name", ["lifetimes", "scans"])
+def test_sweeps_reach_the_posterior_and_the_conditional_filter_keeps_it(name):
+    assert_converges(PROBLEMS[name], (sweep, 10), (conditional_filter, 15))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["lifetimes", "scans"])
+def test_sweeps_for_nonlinear_models(name):
+    assert_converges(PROBLEMS[name], (lambda *arguments: sweep(*arguments, is_affine=False), 12))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["lifetimes", "scans"])
+def test_too_few_candidates_keep_the_posterior(name, monkeypatch):
+    def narrow_sweep(*arguments):
+        monkeypatch.setattr(moves, "_NUM_HEADS", 2)
+        monkeypatch.setattr(moves, "_NUM_AHEAD", 1)
+        return sweep(*arguments)
+
+    assert_converges(PROBLEMS[name], (sweep, 10), (narrow_sweep, 20))
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_joint_density(name):
+    problem = PROBLEMS[name]
+    scene = scene_of(
+        smc.RBMCDA(problem.model, num_particles=1, params=PARAMS)._read(problem.data, {}), "extended"
+    )
+    truth, size = problem.exact(), len(problem.times)
+    chosen = np.array([1, 2, 1, 0, 2, 1])
+    labels = jnp.zeros(size, jnp.int32).at[np.flatnonzero(problem.is_present)].set(chosen)
+    # Where deaths are latent, target 2 dies before the last row or lives on.
+    options = (5, 6) if name == "lifetimes" else (size,)
+    joint = jax.jit(lambda death: scene.log_joint(Links.of(labels), jnp.full(size, size).at[4].set(death)))
+    found = np.logaddexp.reduce([joint(death) for death in options])
+    np.testing.assert_allclose(found, np.log(truth.joint[(truth.labels == chosen).all(1)].sum()), rtol=1e-5)
