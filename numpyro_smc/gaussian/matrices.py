@@ -8,6 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 
+def stored(values: Array) -> Array:
+    """The same values, computed once.
+
+    XLA would recompute a whole chain of small products for every element that reads it, but it does not
+    repeat a division. It cannot simplify this one away, because 0 * NaN is not 0.
+    """
+    return values / (1 + 0 * values)
+
+
 def transpose(matrix: Array) -> Array:
     return jnp.swapaxes(matrix, 0, 1)
 
@@ -24,7 +33,7 @@ def apply(matrix: Array, vector: Array) -> Array:
 def product(left: Array, right: Array) -> Array:
     """left @ right."""
     terms = [left[:, k, None] * right[None, k] for k in range(left.shape[1])]
-    return sum(terms[1:], terms[0])
+    return stored(sum(terms[1:], terms[0]))
 
 
 def sandwich(outer: Array, inner: Array) -> Array:

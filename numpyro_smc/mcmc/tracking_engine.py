@@ -69,7 +69,9 @@ class TrackingEngine:
         self._report(model, overflowed)
         new = where(log_total > -jnp.inf, new, old)
         if self.num_sweeps:
-            new = moves.sweep(scene, is_affine(model), sweep_key, new, self.num_sweeps)
+            new = moves.sweep(
+                scene, is_affine(model), model.program.scene.breadth, sweep_key, new, self.num_sweeps
+            )
         before, after = Links.of(old.labels), Links.of(new.labels)
         has_changed = (before.previous != after.previous) | (before.is_target != after.is_target)
         return self._sites_of(model, scene, death_key, new), has_changed.mean(dtype=float)

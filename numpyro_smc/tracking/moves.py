@@ -30,9 +30,6 @@ from numpyro_smc.tracking.links import Links, along_tracks
 from numpyro_smc.tracking.particles import Path
 from numpyro_smc.tracking.scene import Scene
 
-_NUM_HEADS = 64
-_NUM_AHEAD = 31  # rows within which a measurement may join the front of a track
-
 # The log-density of each tail's measurements, given a state at its first row.
 _TailScore = Callable[[Gaussian, Array], Array]
 
@@ -79,7 +76,8 @@ class _Visit(NamedTuple):
 
 
 class _Sweep:
-    def __init__(self, scene: Scene, is_affine: bool, links: Links) -> None:
+    def __init__(self, scene: Scene, is_affine: bool, breadth: int, links: Links) -> None:
+        self.breadth = breadth
         self.scene, self.prior, self.timeline = scene, scene.prior, scene.timeline
         self.score_tails = (_score_by_evidence if is_affine else _score_by_filtering)(scene, links)
 
@@ -105,7 +103,7 @@ class _Sweep:
         base = base._replace(is_target=base.is_target.at[row].set(False))
 
         # The options: after each head, alone, and in front of each track that begins soon.
-        ahead = row + 1 + jnp.arange(min(_NUM_AHEAD, timeline.size - 1), dtype=jnp.int32)
+        ahead = row + 1 + jnp.arange(min(self.breadth, timeline.size - 1), dtype=jnp.int32)
         source = jnp.minimum(jnp.arange(len(visit.heads) + len(ahead)), len(visit.heads) - 1)
         heads, states, updated, log_fit = take(
             (visit.heads, visit.states, visit.updated, visit.log_fit), source
@@ -197,7 +195,7 @@ class _Sweep:
 
             head = links.previous[row]
             filtered = jax.tree.map(
-                lambda every, new: every.at[..., row].set(new),
+                lambda every, new: lax.dynamic_update_index_in_dim(every, new, row, -1),
                 filtered,
                 take(updated, (sources == head).argmax()),
             )
@@ -210,16 +208,24 @@ class _Sweep:
             ), None
 
         rows = jnp.arange(size, dtype=jnp.int32)
-        start = links, deaths, jnp.full(min(_NUM_HEADS, size), -1, jnp.int32), take(scene.birth, 0 * rows)
+        start = (
+            links,
+            deaths,
+            jnp.full(min(2 * self.breadth, size), -1, jnp.int32),
+            take(scene.birth, 0 * rows),
+        )
         return lax.scan(visit_row, start, (rows, random.split(rows_key, size)))[0][:2]
 
 
-def sweep(scene: Scene, is_affine: bool, rng_key: Array, path: Path, num_sweeps: int) -> Path:
-    """`path` after both kinds of sweep, `num_sweeps` times over. Its posterior is left invariant."""
+def sweep(scene: Scene, is_affine: bool, breadth: int, rng_key: Array, path: Path, num_sweeps: int) -> Path:
+    """`path` after both kinds of sweep, `num_sweeps` times over. Its posterior is left invariant.
+
+    A row can join the latest `2 * breadth` heads, or a track that begins within `breadth` rows.
+    """
     key = fast_key(rng_key)
 
     def one(count: Array, state: tuple[Links, Array]) -> tuple[Links, Array]:
-        sweeper, own_key = _Sweep(scene, is_affine, state[0]), random.fold_in(key, count)
+        sweeper, own_key = _Sweep(scene, is_affine, breadth, state[0]), random.fold_in(key, count)
         return lax.cond(
             count % 2 == 0,
             lambda: sweeper.run(own_key, _Sweep.reconnect, *state),

@@ -129,8 +129,13 @@ class Associator:
         updated = scene.measured(where(is_born, scene.birth, moved), time[None])[0]
         num_targets = state.num_targets + is_born
         label = jnp.where(is_born, num_targets, jnp.where(is_known, of_chosen(roster.label), 0))
-        is_written = (slots[:, None] == chosen) & (is_born | is_known)
-        targets = where(is_written, jax.tree.map(lambda leaf: leaf[..., None, :], updated), state.targets)
+        written = jnp.where(is_born | is_known, chosen, len(slots))
+        targets = jax.tree.map(
+            lambda every, new: every.at[..., written, particles].set(new, mode="drop", unique_indices=True),
+            state.targets,
+            updated,
+        )
+        is_written = slots[:, None] == written
         roster = where(
             is_written, Roster(label, timeline.time.at(time), jnp.ones(()), jnp.array(True)), roster
         )

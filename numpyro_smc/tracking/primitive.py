@@ -168,6 +168,11 @@ def _simulate(name: str, associations: Labels) -> Array:
     numpyro.sample(f"{name}_obs", measurements, rng_key=rows_key)
     numpyro.deterministic(f"{name}_states", measurements.simulate(rows_key)[0])
     if associations.specification.facts.is_scans:
+        warn_if(
+            ~is_own & jnp.any(labels == 0),
+            f"{name!r} is given, and cannot tell clutter from unused rows, so all its zeros become "
+            "clutter. For a posterior predictive check under Scans, pass only the parameters.",
+        )
         num_lost = numpyro.deterministic(f"{name}_overflow", jnp.where(is_own, num_lost, 0))
         warn_if(
             num_lost > 0,

@@ -84,7 +84,7 @@ class RBMCDA(ParticleFilter):
         earlier = result._checked_model()
         model = self._with(params=earlier.params)._read_for_run(rng_key, args, kwargs)
         facts, birth = model.program.scene, arrays_of(model)[-1]
-        is_same = facts._replace(num_rows=0) == earlier.program.scene._replace(num_rows=0)
+        is_same = facts[2:] == earlier.program.scene[2:]  # all but the data's size
         if not is_same or (len(birth.mean), self.num_particles) != result._cloud.targets.mean.shape[::2]:
             raise ModelError("resume needs a result of the same model, with the same number of particles.")
         last_time, has_begun = result._end

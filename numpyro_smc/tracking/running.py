@@ -36,8 +36,12 @@ class Plan(NamedTuple):
 
 def compiled_slots(max_targets: int | None, num_rows: int, in_use: int = 0) -> tuple[int, ...]:
     """The sizes to try where the filter cannot be compiled anew."""
-    sizes = _COMPILED_SLOTS if max_targets is None else (max_targets,)
-    return tuple(sorted({max(min(size, in_use + num_rows), in_use, 1) for size in sizes}))
+    if max_targets is not None:
+        return (max(max_targets, in_use),)
+    # A resumed run keeps to fixed sizes, so that a stream is not compiled again for each chunk.
+    return tuple(
+        sorted({max(size if in_use else min(size, num_rows), in_use, 1) for size in _COMPILED_SLOTS})
+    )
 
 
 class Run(NamedTuple):

@@ -26,7 +26,8 @@ class Sightings:
     :param lifetime: the distribution of the time from a target's last measurement to its death: a
         `Delta`, or one with a `cdf`. By default targets never die.
 
-    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 3.3.1.
+    The framework is that of Kokkala, Particle and Sigma-Point Methods for State and Parameter
+    Estimation, section 3.3.1.
     """
 
     birth_prob: ArrayLike

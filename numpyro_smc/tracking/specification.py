@@ -25,12 +25,14 @@ from numpyro_smc.tracking.timeline import Timeline, timeline_of
 
 # Their derivative is constant almost everywhere, though they are not affine.
 _STEPWISE = {"ceil", "convert_to_integer", "floor", "rem", "round", "sign", "stop_gradient"}
+_STEPWISE |= {"argmax", "argmin", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "sort", "top_k"}
 
 
 class Facts(NamedTuple):
     """What a program records about its `multi_target`, beside the graph."""
 
     num_rows: int
+    breadth: int  # a power of two from 32 that covers the largest scan, where that is known
     is_scans: bool
     has_lifetime: bool
     angles: tuple[int, ...]
@@ -55,7 +57,7 @@ class Specification:
     ) -> None:
         if not isinstance(association, Sightings | Scans):
             raise ModelError("association must be smc.tracking.Sightings(...) or smc.tracking.Scans(...).")
-        self.timeline, num_rows = timeline_of(times)
+        self.timeline, num_rows, widest = timeline_of(times)
         self.birth = _birth_of(birth)
         state = self.birth.mean[:, 0]
         self.transition, size = _checked("transition", transition, state, jnp.ones(()))
@@ -68,7 +70,13 @@ class Specification:
             )
         lifetime = getattr(association, "lifetime", None)
         self.survival = None if lifetime is None else survival_of(lifetime)
-        self.facts = Facts(num_rows, isinstance(association, Scans), lifetime is not None, tuple(angles))
+        self.facts = Facts(
+            num_rows,
+            1 << max(widest - 1, 31).bit_length(),
+            isinstance(association, Scans),
+            lifetime is not None,
+            tuple(angles),
+        )
         fields = [field.name for field in dataclasses.fields(association) if field.name != "lifetime"]
         self.numbers = [jnp.asarray(getattr(association, field), float) for field in fields]
         self.prior = _prior(self.facts, self.numbers, self.survival)
@@ -237,10 +245,14 @@ def _check_values(rows: np.ndarray) -> None:
     if is_whole.sum() > 1:
         size, spread = np.abs(rows[is_whole]).max(0), rows[is_whole].std(0)
         resolution = size * jnp.finfo(jnp.result_type(float)).eps
-        if np.any(is_coarse := (size > 1e4) & (resolution > 1e-4 * spread)):
+        if np.any(is_coarse := (resolution > 0.02) & (resolution > 1e-4 * spread)):
             column = is_coarse.argmax()
-            raise ModelError(
-                f"Column {column} of obs is near {size[column]:.3g}, where floats of this width resolve only "
-                f"{resolution[column]:.2g}. Subtract a nearby origin from obs, birth and clutter, or call "
-                "numpyro.enable_x64() first."
-            )
+            raise too_coarse(column, size[column])
+
+
+def too_coarse(column: Any, size: Any) -> ModelError:
+    """The error for coordinates so far from the origin that floats blur them."""
+    return ModelError(
+        f"Column {column} of obs is near {size:.3g}, which floats of this width resolve too coarsely. "
+        "Subtract a nearby origin from obs, birth and clutter, or call numpyro.enable_x64() first."
+    )

@@ -8,6 +8,11 @@ from jax import Array
 
 from numpyro_smc.errors import ModelError, is_concrete, warn
 
+BLURRED = (
+    "times are float32, which cannot resolve their differences at this size. Pass a NumPy float64 or "
+    "datetime64 array, and not through jit; or subtract the first time beforehand."
+)
+
 
 class Time(NamedTuple):
     """A time as the sum of two floats, so that differences of dates or Unix seconds are exact."""
@@ -66,33 +71,35 @@ def _as_numbers(times: Any) -> np.ndarray:
             index = pandas.to_datetime(index, utc=True).tz_localize(None)
         array = np.asarray(index)
     if array.dtype.kind in "Mm":
+        if np.datetime_data(array.dtype)[0] in ("M", "Y"):
+            array = array.astype(f"{array.dtype.kind}8[D]")
         return (array - np.zeros((), array.dtype)) / np.timedelta64(1, "D")
     if array.dtype.kind not in "fiu":
         raise ModelError("times must be numbers or dates. Convert text with pandas.to_datetime.")
     return array
 
 
-def timeline_of(times: Any) -> tuple[Timeline, int]:
-    """The timeline of times (M,) in any order, and M."""
+def timeline_of(times: Any) -> tuple[Timeline, int, int]:
+    """The timeline of times (M,) in any order, M, and the most rows that share a time (0 if traced)."""
     xp: Any = np if is_concrete(times) else jnp
     values: Any = _as_numbers(times) if xp is np else jnp.asarray(times)
     if values.ndim != 1:
         raise ModelError(f"times has shape {values.shape}. Give one time for each row of obs: (M,).")
     if not len(values):
-        return Timeline(
-            Time(jnp.zeros(1), jnp.zeros(1)), jnp.zeros(1, jnp.int32), jnp.full(1, -1, jnp.int32)
-        ), 0
+        zeros = jnp.zeros(1, jnp.int32)
+        return Timeline(Time(jnp.zeros(1), jnp.zeros(1)), zeros, zeros - 1), 0, 0
     if xp is np:
         _check_times(values)
     order = xp.argsort(values, stable=True)
     values = values[order]
     high = values.astype(jnp.result_type(float))
     low = values - high.astype(values.dtype)
+    if values.dtype.kind == "u":
+        low = low.astype(f"i{values.dtype.itemsize}")  # it is negative where `high` was rounded up
     scan = xp.cumsum(xp.diff(values, prepend=values[:1]) > 0)
     time = Time(jnp.asarray(high), jnp.asarray(low.astype(high.dtype)))
-    return Timeline(time, jnp.asarray(order.astype(np.int32)), jnp.asarray(scan.astype(np.int32))), len(
-        values
-    )
+    timeline = Timeline(time, jnp.asarray(order.astype(np.int32)), jnp.asarray(scan.astype(np.int32)))
+    return timeline, len(values), int(np.bincount(scan).max()) if xp is np else 0
 
 
 def _check_times(values: np.ndarray) -> None:
@@ -100,12 +107,13 @@ def _check_times(values: np.ndarray) -> None:
         raise ModelError(
             f"The time of row {np.isfinite(values).argmin()} is missing. Drop that row, or date it."
         )
-    if values.dtype != np.float32:
-        return
-    resolution, gaps = np.spacing(np.abs(values).max()), np.diff(np.unique(values))
-    are_exact = resolution < 1 and np.all(values == np.round(values))
-    if not are_exact and resolution > 1e-3 * (np.median(gaps) if len(gaps) else 1.0):
-        warn(
-            f"times are float32, which resolves only {resolution:.2g} at their size, so their differences "
-            "are imprecise. Pass a NumPy float64 or datetime64 array, or subtract the first one earlier."
-        )
+    if values.dtype == np.float32 and are_blurred(np.sort(values), np):
+        warn(BLURRED)
+
+
+def are_blurred(times: Any, xp: Any) -> Any:
+    """Whether rounding can have spoilt the differences of sorted times, as NumPy or JAX arrays."""
+    resolution, num_gaps = xp.spacing(xp.abs(times).max()), (xp.diff(times) > 0).sum()
+    typical_gap = xp.where(num_gaps > 0, (times[-1] - times[0]) / xp.maximum(num_gaps, 1), 1.0)
+    are_exact = (resolution < 1) & (times == xp.round(times)).all()
+    return ~are_exact & (resolution > 1e-3 * typical_gap)

@@ -7,14 +7,14 @@ import pytest
 
 import numpyro_smc as smc
 from numpyro_smc.mcmc.tracking_engine import TrackingEngine
-from numpyro_smc.tracking import moves
+from numpyro_smc.tracking import Sightings, moves
 from numpyro_smc.tracking.association import draw_deaths
 from numpyro_smc.tracking.links import Links
 from numpyro_smc.tracking.particles import Path
-from numpyro_smc.tracking.specification import scene_of
+from numpyro_smc.tracking.specification import is_affine, scene_of
 from tests.checks import assert_mean, replicate
 from tests.tracking.enumeration import features
-from tests.tracking.models import PARAMS, PROBLEMS
+from tests.tracking.models import PARAMS, PROBLEMS, walkers
 
 
 def assert_converges(problem, *stages):
@@ -47,8 +47,8 @@ def assert_converges(problem, *stages):
         assert_mean(num_live, truth.expect(truth.num_live))
 
 
-def sweep(pf, model, key, path, is_affine=True):
-    return moves.sweep(scene_of(model, "extended"), is_affine, key, path, 1)
+def sweep(pf, model, key, path, is_affine=True, breadth=32):
+    return moves.sweep(scene_of(model, "extended"), is_affine, breadth, key, path, 1)
 
 
 def conditional_filter(pf, model, key, path):
@@ -71,13 +71,8 @@ def test_sweeps_for_nonlinear_models(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["lifetimes", "scans"])
-def test_too_few_candidates_keep_the_posterior(name, monkeypatch):
-    def narrow_sweep(*arguments):
-        monkeypatch.setattr(moves, "_NUM_HEADS", 2)
-        monkeypatch.setattr(moves, "_NUM_AHEAD", 1)
-        return sweep(*arguments)
-
-    assert_converges(PROBLEMS[name], (sweep, 10), (narrow_sweep, 20))
+def test_too_few_candidates_keep_the_posterior(name):
+    assert_converges(PROBLEMS[name], (sweep, 10), (lambda *arguments: sweep(*arguments, breadth=1), 20))
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -94,3 +89,17 @@ def test_joint_density(name):
     joint = jax.jit(lambda death: scene.log_joint(Links.of(labels), jnp.full(size, size).at[4].set(death)))
     found = np.logaddexp.reduce([joint(death) for death in options])
     np.testing.assert_allclose(found, np.log(truth.joint[(truth.labels == chosen).all(1)].sum()), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("mean", "expected"),
+    [
+        (lambda x, dt: jnp.exp(-dt) * x + 1, True),
+        (lambda x, dt: jnp.sin(x), False),
+        (lambda x, dt: x - dt * (x > 0), False),
+        (lambda x, dt: x % 2, False),
+    ],
+)
+def test_only_affine_models_take_the_backward_pass(mean, expected):
+    model = walkers(Sightings(0.5), transition=lambda x, dt: (mean(x, dt), dt * jnp.eye(1)))
+    assert is_affine(smc.RBMCDA(model, num_particles=1)._read(PROBLEMS["worked"].data, {})) == expected

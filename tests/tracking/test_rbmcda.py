@@ -133,7 +133,10 @@ def test_large_times_keep_their_differences():
     pf = rbmcda(WORKED.model)
     expected = pf.log_likelihood(KEY, days * 1.0, y)
     with compilations() as seen:
-        found = [pf.log_likelihood(KEY, times, y) for times in (1.7e9 + days, 1_700_000_000 + days)]
+        found = [
+            pf.log_likelihood(KEY, times, y)
+            for times in (1.7e9 + days, (1_700_000_062 + days).astype(np.uint32))
+        ]
         found += [
             pf.log_likelihood(KEY, pd.Series(pd.Timestamp("2008-01-12") + pd.to_timedelta(days, "D")), y)
         ]
@@ -146,6 +149,9 @@ def test_large_times_keep_their_differences():
     np.testing.assert_allclose(found, expected, rtol=1e-5)
     with pytest.warns(smc.SMCWarning, match="times are float32"):
         pf.log_likelihood(KEY, jnp.asarray(1950 + days / 365), y)
+    with pytest.warns(smc.SMCWarning, match="times are float32"):
+        jax.jit(pf.log_likelihood)(KEY, 1.7e9 + days, y)
+        jax.effects_barrier()
 
 
 def test_slots_grow_without_changing_the_result_and_never_run_out_silently():
