@@ -38,6 +38,8 @@ $(VENV)/installed: pyproject.toml
 bench: .venv-bench-oldest/installed .venv-bench-newest/installed .venv-bench-particles/installed
 	.venv-bench-newest/bin/python -m benchmarks.filter_speed .venv-bench-oldest .venv-bench-newest .venv-bench-particles
 	.venv-bench-newest/bin/python -m benchmarks.memory
+	.venv-bench-newest/bin/python -m benchmarks.tracking
+	.venv-bench-newest/bin/python -m benchmarks.mixing
 
 .venv-bench-%/installed: benchmarks/requirements-%.txt pyproject.toml
 	$(or $(NEW_PYTHON),$(error The benchmarks need Python 3.12 or later: set NEW_PYTHON)) -m venv $(@D)

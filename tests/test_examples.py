@@ -4,10 +4,13 @@ import re
 import runpy
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import arviz as az
 import matplotlib
 import pytest
+
+from examples import count_animals
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 ROOT = Path(__file__).parents[1]
@@ -19,10 +22,19 @@ def run_example(name, monkeypatch, *arguments):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
 
 
-@pytest.mark.parametrize(("name", "site"), [("nile", "x"), ("volatility", "h")])
+@pytest.mark.parametrize(
+    ("name", "site"),
+    [
+        ("nile", "x"),
+        pytest.param("volatility", "h", marks=pytest.mark.slow),
+        pytest.param("thirty_targets", "c", marks=pytest.mark.slow),
+        pytest.param("count_animals", "animal", marks=pytest.mark.slow),
+        pytest.param("pedestrians", "person", marks=pytest.mark.slow),
+    ],
+)
 def test_example(name, site, tmp_path, monkeypatch):
     run_example(name, monkeypatch, "--output", tmp_path)
-    assert az.from_netcdf(tmp_path / "posterior.nc").posterior[site].shape == (2, 100, 100)
+    assert az.from_netcdf(tmp_path / "posterior.nc").posterior[site].dims == ("chain", "draw", "time")
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000
 
 
@@ -30,6 +42,35 @@ def test_volatility_names_a_missing_column(tmp_path, monkeypatch):
     (tmp_path / "returns.csv").write_text("day,change\n1,0.5\n")
     with pytest.raises(SystemExit, match=r"no column 'return', only \['day', 'change'\]"):
         run_example("volatility", monkeypatch, "--csv", tmp_path / "returns.csv")
+
+
+SIGHTINGS = "date,east,north\n2024-03-01,1.5,2\n2024-03-02,3,4\n2024-03-04,5,6\n"
+
+
+def read_sightings(tmp_path, content):
+    (tmp_path / "sightings.csv").write_bytes(content)
+    options = SimpleNamespace(
+        date="date", east="east", north="north", id=None, date_format="ISO8601", encoding="utf-8-sig"
+    )
+    return count_animals.read_sightings(tmp_path / "sightings.csv", options)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        SIGHTINGS.encode("utf-8-sig"),
+        SIGHTINGS.replace(",", "\t").encode("utf-16"),
+        (SIGHTINGS.replace(",", " ; ") + ";;\n\n").encode(),
+    ],
+)
+def test_sightings_as_spreadsheets_save_them(content, tmp_path):
+    table = read_sightings(tmp_path, content)
+    assert list(table["east"]) == [1.5, 3, 5] and list(table["date"].dt.day) == [1, 2, 4]
+
+
+def test_ambiguous_date_is_not_guessed(tmp_path):
+    with pytest.raises(SystemExit, match=r"line 3: cannot read date '02/03/2024'\. Set --date-format"):
+        read_sightings(tmp_path, SIGHTINGS.replace("2024-03-02", "02/03/2024").encode())
 
 
 def run_code_in(page, names):
@@ -46,7 +87,7 @@ def test_readme():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["filters", "mcmc"])
+@pytest.mark.parametrize("page", ["filters", "mcmc", "tracking"])
 def test_docs(page):
     names = run_code_in("README.md", {})
     exec("from numpyro.infer import NUTS, Gibbs; y = np.nan_to_num(y, nan=1000.0)", names)

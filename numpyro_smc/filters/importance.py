@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from numpyro_smc.filters.loop import Move
 from numpyro_smc.model.dynamics import Dynamics, Sites, State
@@ -80,7 +80,7 @@ class ImportanceSampler:
             )
 
         values = _each(draw, num_particles)(state, _seeds(key, num_particles, states))
-        values = lax.optimization_barrier(self._pinned(values, slot, time))
+        values = self._pinned(values, slot, time)
         return _move(num_particles, *_each(weigh, num_particles)(state, values))
 
     def finish(self, state: State, num_particles: int) -> Move:

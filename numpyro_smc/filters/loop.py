@@ -100,8 +100,8 @@ def _select(model: FeynmanKac, settings: Settings, key: Array, time: Array, clou
             lambda leaf: jnp.take(leaf, ancestors, model.particle_axis, mode="clip"), cloud.state
         )
         # A cloud with no weight left stays that way.
-        uniform = jnp.where(weights.log_total > -jnp.inf, -jnp.log(n), -jnp.inf)
-        return ancestors, state, jnp.full_like(weights.log, uniform), slot
+        uniform = jnp.where(weights.top > -jnp.inf, -jnp.log(n), -jnp.inf)
+        return ancestors, state, jnp.full_like(weights.scaled, uniform), slot
 
     if settings.ess_threshold == 0 or (settings.ess_threshold == 1 and model.may_resample is None):
         return *(renew() if settings.ess_threshold else keep()), jnp.bool(settings.ess_threshold)
@@ -124,8 +124,7 @@ def run_loop(
         time, select_key, move_key = inputs
         ancestors, state, log_weights, slot, resampled = _select(model, settings, select_key, time, cloud)
         move = model.advance(move_key, time, state, n, slot)
-        # Without the barrier XLA repeats the whole move inside each of its consumers.
-        weights = normalize(lax.optimization_barrier(zero_if_invalid(log_weights + move.log_weights)))
+        weights = normalize(zero_if_invalid(log_weights + move.log_weights))
         row = (move.record, weights.log, ancestors, weights.ess, resampled) if keep_history else None
         return _Cloud(move.state, weights, slot), (weights.log_total, row)
 

@@ -21,7 +21,6 @@ from numpyro.primitives import Messenger
 
 from numpyro_smc._private import validation_is_on
 from numpyro_smc.model.graph import SameObject
-from numpyro_smc.particles.streams import generator
 
 _PURE_PACKAGES = {"builtins", "functools", "jax", "math", "numpy", "numpyro", "numpyro_smc", "operator"}
 _IMPURE_BUILTINS = {"__import__", "eval", "exec", "getattr", "globals", "input", "open", "vars"}
@@ -36,7 +35,12 @@ class _Unknown(Exception):
 def fingerprint(value: Any) -> Hashable | None:
     """A key that changes whenever tracing `value` could give another result, or None."""
     try:
-        return _Walk().visit(value), jax.dtypes.canonicalize_dtype(float), validation_is_on(), generator()
+        return (
+            _Walk().visit(value),
+            jax.dtypes.canonicalize_dtype(float),
+            validation_is_on(),
+            jax.sharding.get_abstract_mesh(),
+        )
     except (_Unknown, RecursionError):
         return None
 

@@ -64,7 +64,7 @@ def to_inference_data(
     layout = Layout(model.program, time, {**(coords or {}), "quantile": list(_QUANTILES)}, dims)
 
     if isinstance(obj, MCMC):
-        draws = obj.get_samples(group_by_chain=True)
+        draws = jax.device_get(obj.get_samples(group_by_chain=True))
         add_statistics(layout, obj.get_extra_fields(group_by_chain=True), obj.thinning)
     elif isinstance(obj, TrackingResult):
         draws = add_particles(layout, obj, key, num_samples)

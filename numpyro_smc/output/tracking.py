@@ -29,7 +29,7 @@ def tracking_posterior(mcmc: MCMC) -> TrackingPosterior:
     model = model_of_chains(mcmc)[0]
     if model.program.scene is None:
         raise ValueError("tracking_posterior needs the MCMC of a model that calls smc.multi_target.")
-    samples, name = mcmc.get_samples(), labels_site(model)
+    samples, name = jax.device_get(mcmc.get_samples()), labels_site(model)
     size = len(samples[name])
     return TrackingPosterior(
         associations=samples[name],

@@ -8,12 +8,34 @@ from jax.typing import ArrayLike
 
 
 class Weights(NamedTuple):
-    """One cloud's weights. If none is positive, `log` and `log_total` are -inf and `ess` is 0."""
+    """One cloud's weights. If none is positive, `log` and `log_total` are -inf and `ess` is 0.
 
-    log: Array  # (N,), normalised
-    offspring: Array  # (N,), expected numbers of offspring: N times the weights
-    log_total: Array  # what was taken off to normalise
-    ess: Array
+    What follows from the fields is computed on demand, so that a loop pays only for what it uses.
+    """
+
+    unnormalised: Array  # (N,), in logs
+    top: Array  # the largest of them
+    scaled: Array  # (N,), the weights over the largest one; all 1 if there is none
+    total: Array  # their sum
+
+    @property
+    def log(self) -> Array:
+        """(N,), normalised."""
+        return self.unnormalised - jnp.where(self.top > -jnp.inf, self.top, 0.0) - jnp.log(self.total)
+
+    @property
+    def offspring(self) -> Array:
+        """(N,), the expected numbers of offspring: N times the weights."""
+        return self.scaled * (len(self.scaled) / self.total)
+
+    @property
+    def log_total(self) -> Array:
+        """What normalising took off."""
+        return self.top + jnp.log(self.total)
+
+    @property
+    def ess(self) -> Array:
+        return jnp.where(self.top > -jnp.inf, self.total**2 / jnp.square(self.scaled).sum(), 0.0)
 
 
 def zero_if_invalid(log_weights: Array) -> Array:
@@ -24,16 +46,8 @@ def zero_if_invalid(log_weights: Array) -> Array:
 def normalize(log_weights: Array) -> Weights:
     """Normalise log-weights of shape (N,), which must hold no NaN or +inf."""
     top = log_weights.max()
-    alive = top > -jnp.inf
-    shifted = log_weights - jnp.where(alive, top, 0.0)
-    scaled = jnp.exp(shifted)
-    total = jnp.where(alive, scaled.sum(), 1.0)
-    return Weights(
-        log=shifted - jnp.log(total),
-        offspring=jnp.where(alive, scaled * (len(scaled) / total), 1.0),
-        log_total=top + jnp.log(total),
-        ess=jnp.where(alive, total**2 / jnp.square(scaled).sum(), 0.0),
-    )
+    scaled = jnp.where(top > -jnp.inf, jnp.exp(log_weights - top), 1.0)
+    return Weights(log_weights, top, scaled, scaled.sum())
 
 
 def choose(key: Array, log_weights: Array) -> Array:

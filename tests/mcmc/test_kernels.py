@@ -33,6 +33,8 @@ def test_chain_methods_thinning_and_stock_tools(kernel, chain_method):
     assert not np.array_equal(samples["q"][:20], samples["q"][20:])
     np.testing.assert_allclose(samples["travel"], samples["x"][:, -1] - samples["x0"], atol=1e-6)
     assert az.from_numpyro(mcmc).posterior["x"].shape == (2, 20, 5)
+    if chain_method == "parallel":
+        assert smc.to_inference_data(mcmc).log_likelihood["y"].shape == (2, 20, 5)
     if chain_method == "vectorized":
         assert Predictive(ar1, samples)(KEY, DATA)["travel"].shape == (40,)
         pointwise = log_likelihood(sampler.model, samples, DATA)["y"]
