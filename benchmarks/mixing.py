@@ -12,9 +12,9 @@ from examples.thirty_targets import TRUTH, homing, scattered_starts, simulate
 NUM_CHAINS, WATCHED = 4, [*TRUTH, "c_count"]
 # Each gets about the same time.
 KERNELS = {
-    "Default": ({}, 1200),
-    "Plain, 8 particles": ({"association_sweeps": 0}, 3600),
-    "Plain, 64 particles": ({"association_sweeps": 0, "num_particles": 64}, 800),
+    "Default": ({}, 1000),
+    "Plain, 8 particles": ({"association_sweeps": 0}, 2400),
+    "Plain, 64 particles": ({"association_sweeps": 0, "num_particles": 64}, 500),
 }
 
 

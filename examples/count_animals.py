@@ -55,7 +55,12 @@ def read_sightings(path, options):
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else options.encoding)
         separator = max(",;\t", key=text.partition("\n")[0].count)
         table = pd.read_csv(
-            io.StringIO(text), sep=separator, dtype=str, skipinitialspace=True, skip_blank_lines=False
+            io.StringIO(text),
+            sep=separator,
+            dtype=str,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            keep_default_na=False,
         )
     except (OSError, ValueError) as error:
         raise SystemExit(

@@ -81,6 +81,7 @@ def run_code_in(page, names):
     return names
 
 
+@pytest.mark.slow
 def test_readme():
     names = run_code_in("README.md", {})
     assert names["idata"].posterior["x"].dims == ("chain", "draw", "time")

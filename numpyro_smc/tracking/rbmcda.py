@@ -84,7 +84,7 @@ class RBMCDA(ParticleFilter):
         earlier = result._checked_model()
         model = self._with(params=earlier.params)._read_for_run(rng_key, args, kwargs)
         facts, birth = model.program.scene, arrays_of(model)[-1]
-        is_same = facts[2:] == earlier.program.scene[2:]  # all but the data's size
+        is_same = facts.without_sizes() == earlier.program.scene.without_sizes()
         if not is_same or (len(birth.mean), self.num_particles) != result._cloud.targets.mean.shape[::2]:
             raise ModelError("resume needs a result of the same model, with the same number of particles.")
         last_time, has_begun = result._end
@@ -119,7 +119,7 @@ class RBMCDA(ParticleFilter):
         return model
 
     def _plan(self, model: StateSpace, in_use: int = 0) -> Plan:
-        slots = running.compiled_slots(self.max_targets, model.program.scene.num_rows, in_use)
+        slots = running.compiled_slots(self.max_targets, model.program.scene, in_use)
         return Plan(self._settings(model), self.rule, slots)
 
     def _with_enough_slots(

@@ -15,11 +15,10 @@ from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.weights import choose, zero_if_invalid
 from numpyro_smc.tracking.particles import Associator, Cloud, Path, deaths_along
 from numpyro_smc.tracking.scene import Scene
-from numpyro_smc.tracking.specification import scene_of
+from numpyro_smc.tracking.specification import Facts, scene_of
 
 FIRST_SLOTS = 32
-# A compiled program must hold every size that it may need, so it gets two.
-_COMPILED_SLOTS = (64, 512)
+_MOST_SLOTS = 512
 
 
 class Plan(NamedTuple):
@@ -34,14 +33,14 @@ class Plan(NamedTuple):
         return {**self.settings._asdict(), "rule": self.rule, "slots": self.slots[-1]}
 
 
-def compiled_slots(max_targets: int | None, num_rows: int, in_use: int = 0) -> tuple[int, ...]:
+def compiled_slots(max_targets: int | None, facts: Facts, in_use: int = 0) -> tuple[int, ...]:
     """The sizes to try where the filter cannot be compiled anew."""
     if max_targets is not None:
         return (max(max_targets, in_use),)
-    # A resumed run keeps to fixed sizes, so that a stream is not compiled again for each chunk.
-    return tuple(
-        sorted({max(size if in_use else min(size, num_rows), in_use, 1) for size in _COMPILED_SLOTS})
-    )
+    # A compiled program must hold every size that it may need, so it gets two. Those of a resumed run
+    # ignore the number of rows, so that a stream is not compiled again for each chunk.
+    sizes = 2 * facts.breadth, max(2 * facts.breadth, _MOST_SLOTS)
+    return tuple(sorted({max(size if in_use else min(size, facts.num_rows), in_use, 1) for size in sizes}))
 
 
 class Run(NamedTuple):

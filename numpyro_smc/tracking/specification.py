@@ -32,10 +32,14 @@ class Facts(NamedTuple):
     """What a program records about its `multi_target`, beside the graph."""
 
     num_rows: int
-    breadth: int  # a power of two from 32 that covers the largest scan, where that is known
+    breadth: int  # a guess at how many targets are alive at once; only speed and mixing depend on it
     is_scans: bool
     has_lifetime: bool
     angles: tuple[int, ...]
+
+    def without_sizes(self) -> "Facts":
+        """What stays the same from one chunk of data to the next."""
+        return self._replace(num_rows=0, breadth=0)
 
 
 def _prior(facts: Facts, numbers: Sequence[Any], survival: Any) -> Prior:
@@ -70,9 +74,11 @@ class Specification:
             )
         lifetime = getattr(association, "lifetime", None)
         self.survival = None if lifetime is None else survival_of(lifetime)
+        guess = widest if isinstance(association, Scans) else max(widest, min(num_rows // 6, 128))
+        breadth = 1 << max(guess - 1, 31).bit_length()
         self.facts = Facts(
             num_rows,
-            1 << max(widest - 1, 31).bit_length(),
+            breadth,
             isinstance(association, Scans),
             lifetime is not None,
             tuple(angles),

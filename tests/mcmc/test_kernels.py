@@ -41,7 +41,7 @@ def test_chain_methods_thinning_and_stock_tools(kernel, chain_method):
         assert np.isfinite(pointwise).all() and not pointwise[:, 1].any()
 
 
-@KERNELS
+@pytest.mark.parametrize("kernel", [smc.PMMH, pytest.param(smc.ParticleGibbs, marks=pytest.mark.slow)])
 def test_warm_state_continues_and_tuning_stops(kernel):
     mcmc = MCMC(
         kernel(ar1, num_particles=10), num_warmup=40, num_samples=30, progress_bar=False, jit_model_args=True
@@ -155,6 +155,7 @@ def test_refusals(make, message):
         make().init(KEY, 0, None, (Y,), {})
 
 
+@pytest.mark.slow
 def test_step_without_noise():
     with pytest.warns(smc.SMCWarning, match=r"'x' has no density.*plain conditional SMC"):
         found = run_chains(smc.ParticleGibbs(timed_walk), TIED_GAPS, Y[:4]).get_samples(group_by_chain=True)

@@ -39,7 +39,7 @@ def assert_survives_netcdf(idata, tmp_path):
         xarray.testing.assert_identical(groups(restored)[name].load(), dataset)
 
 
-@pytest.mark.parametrize("kernel", [smc.PMMH, smc.ParticleGibbs])
+@pytest.mark.parametrize("kernel", [smc.PMMH, pytest.param(smc.ParticleGibbs, marks=pytest.mark.slow)])
 def test_chains(kernel, tmp_path):
     mcmc = run_chains(kernel(ar1, num_particles=30), DATA, num_samples=1000)
     idata = smc.to_inference_data(mcmc, time=DATES)

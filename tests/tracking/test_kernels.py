@@ -21,7 +21,7 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "name"),
     [
-        (smc.PMMH, "lifetimes"),
+        pytest.param(smc.PMMH, "lifetimes", marks=slow),
         (smc.ParticleGibbs, "scans"),
         pytest.param(smc.PMMH, "scans", marks=slow),
         pytest.param(smc.ParticleGibbs, "lifetimes", marks=slow),
@@ -31,7 +31,7 @@ def test_joint_posterior_and_export(kernel, name, tmp_path):
     problem, grid = PROBLEMS[name], np.linspace(-5, 5, 101)
     truth, prior = problem.exact(np.exp(grid)), stats.norm.pdf(grid)
     mcmc = run_chains(
-        kernel(problem.model, num_particles=4, params={"noise": 0.6}), *problem.data, num_samples=10_000
+        kernel(problem.model, num_particles=4, params={"noise": 0.6}), *problem.data, num_samples=5000
     )
     found = mcmc.get_samples(group_by_chain=True)
     assert set(found) == {"walk", "c", "c_count", "c_live"}

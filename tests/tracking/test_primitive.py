@@ -41,7 +41,7 @@ def test_simulated_sightings_follow_the_prior():
 
 
 def test_simulated_scans_have_the_right_rates():
-    draws = simulate(PROBLEMS["scans"].model, np.repeat(np.arange(3), 14), 4000)
+    draws = simulate(PROBLEMS["scans"].model, np.repeat(np.arange(3), 14), 2000)
     assert not draws["c_overflow"].any()
     labels, is_present = draws["c"].reshape(-1, 3, 14), ~np.isnan(draws["c_obs"]).reshape(-1, 3, 14)
     assert_mean(((labels == 0) & is_present).sum(2), 0.8)

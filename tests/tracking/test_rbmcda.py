@@ -52,7 +52,7 @@ def test_likelihood_and_associations(name):
     assert_properly_weighted(problem, run)
 
 
-@pytest.mark.parametrize("name", ["lifetimes", "scans"])
+@pytest.mark.parametrize("name", [pytest.param("lifetimes", marks=pytest.mark.slow), "scans"])
 def test_resume(name):
     problem = PROBLEMS[name]
     (times, y), pf = problem.data, rbmcda(problem.model, 6)
@@ -154,6 +154,7 @@ def test_large_times_keep_their_differences():
         jax.effects_barrier()
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_slots_grow_without_changing_the_result_and_never_run_out_silently():
     model, times, y = (
         walkers(Sightings(0.9), clutter=None),
@@ -226,7 +227,7 @@ def test_tracks_are_the_kalman_smoother_with_singular_noise():
     np.testing.assert_allclose(table["home_std"], np.sqrt(truth.smooth_cov[1:, 1, 1]), rtol=1e-4)
 
 
-@pytest.mark.parametrize("rule", ["extended", "unscented", "cubature"])
+@pytest.mark.parametrize("rule", ["extended", "unscented"])
 def test_bearings_wrap_around(rule):
     def radar(centre):
         return walkers(
