@@ -80,9 +80,14 @@ def as_scans(detections):
     return rows["frame"].to_numpy(), np.hstack([corners + sizes / 2, sizes])
 
 
-def score(tracks, truth, prefix=""):
+def confirmed(tracks):
+    """The tracks with more than three detections, which is when SORT begins to report one."""
+    return tracks.groupby("target").filter(lambda track: (track["row"] >= 0).sum() > 3)
+
+
+def score(tracks, truth, suffix=""):
     """The CLEAR MOT figures, where boxes match if their overlap is at least half of their union."""
-    found = tracks[[f"{name}{prefix}" for name in STATE[:4]]].to_numpy()
+    found = tracks[[f"{name}{suffix}" for name in STATE[:4]]].to_numpy()
     found = np.hstack([found[:, :2] - found[:, 2:] / 2, found[:, 2:]])
     tally = motmetrics.MOTAccumulator(auto_id=True)
     for frame in np.union1d(truth["frame"], tracks["time"]):
@@ -110,7 +115,7 @@ def main():
     frames, boxes = as_scans(detections[detections["frame"] <= (10 if options.quick else np.inf)])
 
     warmup, draws = (20, 20) if options.quick else (150, 250)
-    # A few dozen slots are plenty for one street, and quicker than the default.
+    # With one fixed number of slots there is less to compile.
     kernel = smc.ParticleGibbs(
         walkers, filter=smc.RBMCDA(num_particles=4, max_targets=64), association_sweeps=1
     )
@@ -122,9 +127,12 @@ def main():
     if options.truth or not options.detections:
         truth = read_boxes(options.truth, "gt.txt", ["frame", "id", *BOX])
         truth = truth[truth["frame"] <= frames.max()] if options.quick else truth
-        print(
-            f"\nSmoothed boxes:\n{score(tracks, truth)}\nFiltered boxes:\n{score(tracks, truth, '_filtered')}"
-        )
+        for title, shown, suffix in [
+            ("All tracks, smoothed", tracks, ""),
+            ("Confirmed tracks, smoothed", confirmed(tracks), ""),
+            ("Confirmed tracks, filtered", confirmed(tracks), "_filtered"),
+        ]:
+            print(f"\n{title}:\n{score(shown, truth, suffix)}")
 
     figure, (top, bottom) = plt.subplots(
         2, figsize=(10, 7), height_ratios=[3, 1], sharex=True, layout="constrained"
