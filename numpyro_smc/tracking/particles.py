@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, random
+from jax import Array, lax, random
 
 from numpyro_smc.filters.loop import Move
-from numpyro_smc.gaussian.kalman import Gaussian
+from numpyro_smc.gaussian.kalman import Gaussian, log_normal, predict
 from numpyro_smc.particles.trees import take, where
 from numpyro_smc.particles.weights import zero_if_invalid
 from numpyro_smc.tracking.association import Fate, Roster
@@ -62,6 +62,9 @@ class Record(NamedTuple):
     overflowed: Array
 
 
+_State = tuple[Cloud, Any]  # and, under Scans, what each slot expects to be measured in this scan
+
+
 class Associator:
     """Starts from `cloud` with `log_weights`, and is conditional on `reference` if there is one."""
 
@@ -78,12 +81,25 @@ class Associator:
             self.last_row = jnp.zeros(self.num_steps + 1, int).at[labels].set(rows)
 
     def start(self, key: Array, num_particles: int, slot: Array | None) -> Move:
-        return Move(self.cloud, self.log_weights, None)
+        return Move(
+            self._state(self.cloud, self._expected(self.cloud.targets, self.cloud.roster.existence)),
+            self.log_weights,
+            None,
+        )
 
-    def finish(self, state: Cloud, num_particles: int) -> Move:
-        return Move(state, jnp.zeros(num_particles), state)
+    def finish(self, state: _State, num_particles: int) -> Move:
+        return Move(state, jnp.zeros(num_particles), state[0])
 
-    def log_link(self, time: Array, state: Cloud, num_particles: int) -> Array:
+    def _state(self, cloud: Cloud, expected: Gaussian) -> _State:
+        return cloud, None if self.may_resample is None else expected
+
+    def _expected(self, targets: Gaussian, elapsed: Array) -> Gaussian:
+        """The law of each slot's next measurement: (p, K, N) and (p, p, K, N)."""
+        moved = self.scene.moved(*_flat((targets, elapsed)))
+        expected = predict(moved, self.scene.sensor(moved))
+        return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[:-1] + elapsed.shape), expected)
+
+    def log_link(self, time: Array, state: _State, num_particles: int) -> Array:
         raise TypeError("Ancestor sampling needs Markov particles, which associations are not.")
 
     def _fate(self, row: Array, roster: Roster, is_reference: Array | None) -> Fate | None:
@@ -92,21 +108,27 @@ class Associator:
         last_row = self.last_row[roster.label]
         return Fate(is_reference, last_row > row, self.reference.deaths[last_row] <= row)
 
-    def advance(self, key: Array, time: Array, state: Cloud, num_particles: int, slot: Array | None) -> Move:
+    def advance(self, key: Array, time: Array, state: _State, num_particles: int, slot: Array | None) -> Move:
         scene, prior, timeline = self.scene, self.scene.prior, self.scene.timeline
+        cloud, expected = state
         death_key, choice_key = random.split(key)
-        particles, slots = jnp.arange(num_particles), jnp.arange(len(state.roster.label))
+        particles, slots = jnp.arange(num_particles), jnp.arange(len(cloud.roster.label))
         is_reference = None if slot is None else particles == slot
         roster = prior.before_row(
-            death_key, timeline, time, state.roster, self._fate(time, state.roster, is_reference)
+            death_key, timeline, time, cloud.roster, self._fate(time, cloud.roster, is_reference)
         )
         is_occupied = roster.label > 0
 
         elapsed = timeline.time.at(time).since(roster.last_seen)
-        every_target = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), state.targets)
-        log_fit = scene.measured(scene.moved(every_target, elapsed.ravel()), time[None])[1].reshape(
-            elapsed.shape
-        )
+        if self.may_resample is None:
+            expected = self._expected(cloud.targets, elapsed)
+        else:
+            # Within a scan only measured targets change, and they cannot be measured again.
+            expected = lax.cond(
+                self.may_resample[time], lambda: self._expected(cloud.targets, elapsed), lambda: expected
+            )
+        residual = scene.wrap(scene.measurements[:, time, None, None] - expected.mean)
+        log_fit = log_normal(*_flat((residual, expected.cov))).reshape(elapsed.shape)
         odds = prior.odds(roster)
         others = jnp.stack([odds.clutter + scene.log_clutter[time], odds.birth + self.log_newborn[time]])
         choice, log_total = _choose(
@@ -116,7 +138,7 @@ class Associator:
             wanted = self.reference.labels[time]
             known = 2 + jnp.argmax(roster.label == wanted, 0)
             choice = jnp.where(
-                is_reference, jnp.select([wanted == 0, wanted > state.num_targets], [0, 1], known), choice
+                is_reference, jnp.select([wanted == 0, wanted > cloud.num_targets], [0, 1], known), choice
             )
         is_present = scene.is_present[time]
         is_born, is_known = is_present & (choice == 1), is_present & (choice > 1)
@@ -125,14 +147,14 @@ class Associator:
         def of_chosen(leaf: Array) -> Array:
             return leaf[..., chosen, particles]
 
-        moved = scene.moved(jax.tree.map(of_chosen, state.targets), of_chosen(elapsed))
+        moved = scene.moved(jax.tree.map(of_chosen, cloud.targets), of_chosen(elapsed))
         updated = scene.measured(where(is_born, scene.birth, moved), time[None])[0]
-        num_targets = state.num_targets + is_born
+        num_targets = cloud.num_targets + is_born
         label = jnp.where(is_born, num_targets, jnp.where(is_known, of_chosen(roster.label), 0))
         written = jnp.where(is_born | is_known, chosen, len(slots))
         targets = jax.tree.map(
             lambda every, new: every.at[..., written, particles].set(new, mode="drop", unique_indices=True),
-            state.targets,
+            cloud.targets,
             updated,
         )
         is_written = slots[:, None] == written
@@ -146,7 +168,14 @@ class Associator:
         )
         kept = is_occupied if prior.has_latent_deaths else None
         record = Record(label, chosen, kept, prior.num_live(roster), is_born & is_occupied.all(0))
-        return Move(Cloud(targets, roster, num_targets), log_weights + log_rest, record)
+        return Move(
+            self._state(Cloud(targets, roster, num_targets), expected), log_weights + log_rest, record
+        )
+
+
+def _flat(tree: Any) -> Any:
+    """Slots and particles as one batch."""
+    return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), tree)
 
 
 def _choose(key: Array, log_odds: Array) -> tuple[Array, Array]:
@@ -165,5 +194,5 @@ def deaths_along(record: Any) -> Array:
     if record.is_occupied is None:
         return jnp.full(size, size, jnp.int32)
     rows = jnp.arange(size, dtype=jnp.int32)
-    next_free = jax.lax.cummin(jnp.where(record.is_occupied, size, rows[:, None]), reverse=True)
+    next_free = lax.cummin(jnp.where(record.is_occupied, size, rows[:, None]), reverse=True)
     return jnp.where(rows + 1 < size, next_free[jnp.minimum(rows + 1, size - 1), record.slot], size)
