@@ -1,7 +1,6 @@
 import os
 
 import jax
-import pytest
 
 # The tests spend most of their time compiling, and on JAX 0.10 the earlier code generator is quicker.
 if jax.__version_info__ < (0, 11):
@@ -14,11 +13,3 @@ jax.config.update("jax_num_cpu_devices", 2)
 if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
     cores = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
-
-
-@pytest.fixture
-def quick_compile():
-    """For tests that compute little."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)

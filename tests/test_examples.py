@@ -12,7 +12,6 @@ import pytest
 
 from examples import count_animals
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 ROOT = Path(__file__).parents[1]
 matplotlib.use("agg")
 

@@ -28,7 +28,7 @@ def fast_key(rng_key: Array) -> Array:
 def particle_seeds(key: Array, num_particles: int, stream: int) -> Array:
     """Key data of shape (N, 2), different for every particle and `stream`, from a `fast_key`."""
     first, second = random.key_data(key)
-    # Stacked columns let XLA vectorise the draws; one broadcast sum is three times slower.
+    # Stacked columns let XLA vectorise the draws; one broadcast sum is twice as slow.
     return jnp.stack(
         [jnp.full(num_particles, first + stream), second + jnp.arange(num_particles, dtype=jnp.uint32)], -1
     )

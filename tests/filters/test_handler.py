@@ -16,7 +16,6 @@ from tests import exact
 from tests.checks import KEY, assert_mean, replicate
 from tests.models import AR1, Y, ar1, plain
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 DATA = Y[:6]
 
 

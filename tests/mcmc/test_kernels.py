@@ -17,7 +17,6 @@ from tests import exact
 from tests.checks import KEY, assert_chain_mean, run_chains
 from tests.models import TIED_GAPS, Y, ar1, epidemic, observed_by, plain, timed_walk
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 DATA = np.array([0.3, np.nan, 0.4, 1.9, 1.2])
 KERNELS = pytest.mark.parametrize("kernel", [smc.PMMH, smc.ParticleGibbs])
 

@@ -15,7 +15,6 @@ import numpyro_smc as smc
 from tests.checks import KEY, compilations
 from tests.models import AR1, Y, ar1, observed_by
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 SCALE = 1.0
 
 

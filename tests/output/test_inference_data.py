@@ -18,7 +18,6 @@ import numpyro_smc as smc
 from tests.checks import KEY, assert_within_error, run_chains
 from tests.models import Y, ar1, non_centred, plain
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 DATA = np.array([0.3, np.nan, 0.4, 1.9, 1.2])
 DATES = pd.date_range("2024-01-01", periods=5)
 IS_OLD_ARVIZ = az.__version__.startswith("0.")

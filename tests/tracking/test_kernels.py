@@ -85,7 +85,6 @@ def test_association_parameters(kernel, name):
     assert_chain_moments(found["chance"], *exact.grid_moments(grid, log_posterior))
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_running_out_of_slots_warns():
     pf = smc.RBMCDA(num_particles=4, max_targets=3, params=PARAMS)
     with pytest.warns(smc.SMCWarning, match="more than 3 live targets"):
@@ -99,7 +98,6 @@ def test_running_out_of_slots_warns():
         jax.effects_barrier()
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_export_and_plots_of_a_filter(tmp_path):
     problem = PROBLEMS["worked"]
     result = smc.RBMCDA(problem.model, num_particles=50, params=PARAMS).run(KEY, *problem.data)

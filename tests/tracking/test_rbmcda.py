@@ -154,7 +154,6 @@ def test_large_times_keep_their_differences():
         jax.effects_barrier()
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_slots_grow_without_changing_the_result_and_never_run_out_silently():
     model, times, y = (
         walkers(Sightings(0.9), clutter=None),
