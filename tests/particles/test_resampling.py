@@ -34,7 +34,7 @@ def test_millions_of_float32_weights(scheme):
 
 def test_conditional_form_gives_back_the_scheme(scheme):
     """A parent drawn by weight, and the rest drawn around it, is a plain draw and a uniform slot."""
-    weights = jnp.array([0.55, 0.0, 0.1, 0.35])
+    weights = jnp.array([0.35, 0.0, 0.22, 0.43])  # two points are in doubt, so their dependence shows
 
     def code(ancestors, slot):
         return (ancestors @ 4 ** jnp.arange(4)) * 4 + slot

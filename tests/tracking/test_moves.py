@@ -7,6 +7,7 @@ import pytest
 
 import numpyro_smc as smc
 from numpyro_smc.mcmc.tracking_engine import TrackingEngine
+from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.tracking import Sightings, moves
 from numpyro_smc.tracking.association import draw_deaths
 from numpyro_smc.tracking.links import Links
@@ -17,7 +18,7 @@ from tests.tracking.enumeration import features
 from tests.tracking.models import PARAMS, PROBLEMS, walkers
 
 
-def assert_converges(problem, *stages):
+def assert_converges(problem, *stages, count=6000):
     """Many short chains, from all clutter, against the enumeration after each stage (move, repeats)."""
     pf = smc.RBMCDA(problem.model, num_particles=3, params=PARAMS, ess_threshold=0.9)
     model, size = pf._read(problem.data, {}), len(problem.times)
@@ -42,13 +43,21 @@ def assert_converges(problem, *stages):
         return found
 
     truth = problem.exact()
-    for labels, num_live in replicate(chain, 6000):
+    for labels, num_live in replicate(chain, count):
         assert_mean(features(labels[:, problem.is_present]), truth.expect(features(truth.labels)))
         assert_mean(num_live, truth.expect(truth.num_live))
 
 
 def sweep(pf, model, key, path, is_affine=True, breadth=32):
     return moves.sweep(scene_of(model, "extended"), is_affine, breadth, key, path, 1)
+
+
+def reconnect_alone(pf, model, key, path):
+    """In a full sweep the other move would hide a small bias."""
+    links = Links.of(path.labels)
+    sweeper = moves._Sweep(scene_of(model, "extended"), True, 32, links)
+    links, deaths = sweeper.run(fast_key(key), moves._Sweep.reconnect, links, path.deaths)
+    return Path(links.labels(), deaths)
 
 
 def conditional_filter(pf, model, key, path):
@@ -61,6 +70,12 @@ def conditional_filter(pf, model, key, path):
 @pytest.mark.parametrize("name", ["lifetimes", pytest.param("scans", marks=pytest.mark.slow)])
 def test_sweeps_reach_the_posterior_and_the_conditional_filter_keeps_it(name):
     assert_converges(PROBLEMS[name], (sweep, 10), (conditional_filter, 15))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["lifetimes", "scans"])
+def test_reconnecting_keeps_the_posterior(name):
+    assert_converges(PROBLEMS[name], (sweep, 8), (reconnect_alone, 6), count=20_000)
 
 
 @pytest.mark.slow
