@@ -56,6 +56,19 @@ def non_centred(y):
     scan(step, numpyro.sample("x0", dist.Normal(0.0, 1.0)), y)
 
 
+def unrecorded_noise(y):
+    """The same model without a transition density, because no site holds the state."""
+    q = numpyro.sample("q", dist.HalfNormal(1.0))
+
+    def step(x, y_t):
+        x = 0.8 * x + q * numpyro.sample("noise", dist.Normal())
+        numpyro.deterministic("twice", 2 * x)
+        numpyro.sample("y", dist.Normal(x, 1.0), obs=y_t)
+        return x, x
+
+    scan(step, numpyro.sample("x0", dist.Normal(0.0, 1.0)), y)
+
+
 def local_level(y):
     q = numpyro.sample("q", dist.HalfNormal(100.0))
     r = numpyro.sample("r", dist.HalfNormal(200.0))

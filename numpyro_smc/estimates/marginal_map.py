@@ -60,7 +60,7 @@ def _ps_map(smoothed: SmootherResult) -> Sites:
 def _candidates(filtered: FilterResult, particles: Sites) -> Sites:
     model = filtered._model
     assert model is not None
-    return {name: particles[name] for name in model.states if name not in model.structure.unread_gaps}
+    return {name: particles[name] for name in model.coordinates if name not in model.structure.unread_gaps}
 
 
 def _best(particles: Sites, log_density: Array) -> Sites:

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from jax import Array
 from numpyro import handlers
@@ -12,6 +12,7 @@ from numpyro.util import is_prng_key
 
 from numpyro_smc.errors import ModelError, positive_count, quoted
 from numpyro_smc.filters.loop import Settings
+from numpyro_smc.model.program import Describer
 from numpyro_smc.model.reader import read_model
 from numpyro_smc.model.sites import Message
 from numpyro_smc.model.state_space import StateSpace
@@ -29,6 +30,8 @@ def check_key(rng_key: Any, caller: str) -> None:
 
 class ParticleFilter(Messenger, ABC):
     """Base class of the particle filters. `SIR` describes the options."""
+
+    _bias: ClassVar[str | None] = None  # why the likelihood is biased, if it is
 
     def __init__(
         self,
@@ -58,6 +61,10 @@ class ParticleFilter(Messenger, ABC):
     def _settings(self, model: StateSpace) -> Settings:
         return Settings(self.num_particles, self.resampling, self.ess_threshold)
 
+    def _describers(self) -> tuple[Describer, ...]:
+        """What this filter needs to know of each site's distribution, beyond its draws and density."""
+        return ()
+
     def _with(self, **changes: Any) -> Self:
         changed = copy.copy(self)
         changed.__dict__.update(changes)
@@ -80,6 +87,7 @@ class ParticleFilter(Messenger, ABC):
             },
             initial_state=self.initial_state,
             proposal=self.proposal,
+            describers=self._describers(),
             **options,
         )
 

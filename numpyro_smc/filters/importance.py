@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_smc.filters.loop import Move
+from numpyro_smc.filters.loop import History, Move, Settings
 from numpyro_smc.model.dynamics import Dynamics, Sites, State
 from numpyro_smc.model.graph import Scope
 from numpyro_smc.model.program import Stage
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.lineage import trace_back
 from numpyro_smc.particles.streams import particle_seeds
+from numpyro_smc.particles.weights import choose
 
 
 class Record(NamedTuple):
@@ -34,10 +36,14 @@ class ImportanceSampler:
     particle_axis = 0
     may_resample: Array | None = None
 
-    def __init__(self, model: StateSpace, reference: Mapping[str, Array] | None = None) -> None:
+    def __init__(self, model: StateSpace, reference: Mapping[str, Array] | None, settings: Settings) -> None:
         self.model, self.dynamics, self.reference = model, Dynamics(model), reference
         self.num_steps = model.program.num_steps
         self.is_conditional = reference is not None
+        # In a model written with noise, a new ancestor must leave the reference's states where they are.
+        self.centred = model.structure.centring.states if settings.ancestor_sampling else ()
+        if reference is not None and self.centred:
+            self.reference = {**reference, **self.dynamics.replay(reference, "value", self.centred).sites}
 
     def start(self, key: Array, num_particles: int, slot: Array | None) -> Move:
         drawn = self.model.drawn
@@ -51,7 +57,7 @@ class ImportanceSampler:
             return self.dynamics.first_state(values), terms, values, scope.get("log_prob", drawn)
 
         values = _each(draw, num_particles)(_seeds(key, num_particles, drawn))
-        values = self._pinned(values, slot, ...)
+        values = _pinned(values, slot, self.reference)
         return _move(num_particles, *_each(weigh, num_particles)(values))
 
     def advance(self, key: Array, time: Array, state: State, num_particles: int, slot: Array | None) -> Move:
@@ -80,7 +86,7 @@ class ImportanceSampler:
             )
 
         values = _each(draw, num_particles)(state, _seeds(key, num_particles, states))
-        values = self._pinned(values, slot, time)
+        values = _pinned(values, slot, self._reference_row(time, state, slot))
         return _move(num_particles, *_each(weigh, num_particles)(state, values))
 
     def finish(self, state: State, num_particles: int) -> Move:
@@ -89,13 +95,27 @@ class ImportanceSampler:
 
     def log_link(self, time: Array, state: State, num_particles: int) -> Array:
         assert self.reference is not None
-        values = {name: self.reference[name][time] for name in self.model.states}
+        values = {name: self.reference[name][time] for name in self.model.coordinates}
         return _each(lambda one: self.dynamics.log_transition(time, one, values), num_particles)(state)
 
-    def _pinned(self, values: Sites, slot: Array | None, row: Any) -> Sites:
+    def draw_path(self, key: Array, history: History) -> Sites:
+        """One path of a finished run, chosen by the final weights."""
+        particles = {name: history.steps.values[name] for name in self.model.states}
+        last = choose(key, history.log_weights[-1])
+        return trace_back(last, history.ancestors, history.first.values, particles)
+
+    def _reference_row(self, time: Array, state: State, slot: Array | None) -> Sites | None:
+        """The reference's latent sites at step `time`, as they follow on from its present ancestor."""
         if self.reference is None:
-            return values
-        return {name: cloud.at[slot].set(self.reference[name][row]) for name, cloud in values.items()}
+            return None
+        row = {name: self.reference[name][time] for name in (*self.model.states, *self.centred)}
+        if not self.centred:
+            return row
+        parent = jax.tree.map(lambda leaf: leaf[slot], state)
+        point = {name: row[name] for name in self.model.coordinates}
+        solved, log_slope = self.dynamics.with_noise(time, parent, point)
+        # Where the noise has no effect it cannot be recovered, and the ancestor has not changed.
+        return {name: jnp.where(jnp.isfinite(log_slope), solved[name], row[name]) for name in row}
 
     def _terms(self, stage: Stage, scope: Scope, latent: Iterable[str]) -> Sites:
         """Each site's share of one particle's log-weight."""
@@ -108,6 +128,10 @@ class ImportanceSampler:
                 is_valid &= scope.get("log_prob", [name])[name] != -jnp.inf
             terms[name] = jnp.where(is_valid, terms.get(name, 0.0), jnp.nan)
         return terms
+
+
+def _pinned(values: Sites, slot: Array | None, row: Mapping[str, Array] | None) -> Sites:
+    return values if row is None else {name: cloud.at[slot].set(row[name]) for name, cloud in values.items()}
 
 
 def _each(function: Callable[..., Any], num_particles: int) -> Callable[..., Any]:

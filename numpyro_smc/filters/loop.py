@@ -9,6 +9,7 @@ the smoothing distribution invariant for any number of particles (Kokkala: Parti
 Methods for State and Parameter Estimation, section 3.5).
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -27,6 +28,14 @@ class Settings(NamedTuple):
     resampling: str
     ess_threshold: float
     ancestor_sampling: bool = False
+    # Both are hashable. `sampler(model, reference, settings)` makes the `FeynmanKac` model.
+    sampler: Callable[..., Any] | None = None  # None: importance sampling
+    guide: Any = None  # a proposal that is derived from the model
+
+    def describe(self) -> dict[str, Any]:
+        """The settings as plain values, for an export."""
+        chosen = {name: value for name, value in self._asdict().items() if value is not None}
+        return chosen | {name: repr(chosen[name]) for name in ("sampler", "guide") if name in chosen}
 
 
 class Move(NamedTuple):

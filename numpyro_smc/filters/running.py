@@ -4,16 +4,14 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from numpyro_smc.errors import ModelError, is_concrete, quoted, warn
 from numpyro_smc.filters.importance import ImportanceSampler, Record
 from numpyro_smc.filters.loop import History, Settings, run_loop
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.particles.weights import choose
 
 
 @jax.custom_jvp
@@ -30,10 +28,14 @@ def _refuse_gradient(primals: Any, tangents: Any) -> Any:
     )
 
 
+def _sampler(model: StateSpace, reference: Sites | None, settings: Settings) -> Any:
+    return (settings.sampler or ImportanceSampler)(without_gradient(model), reference, settings)
+
+
 def _run(
     model: StateSpace, reference: Sites | None, settings: Settings, rng_key: Array, keep_history: bool
 ) -> tuple[Array, Any]:
-    return run_loop(ImportanceSampler(without_gradient(model), reference), settings, rng_key, keep_history)
+    return run_loop(_sampler(model, reference, settings), settings, rng_key, keep_history)
 
 
 @functools.partial(jax.jit, static_argnames="settings")
@@ -51,30 +53,15 @@ def full_history(
     return increments.sum(), increments, history
 
 
-def line_of(last: Array, ancestors: Array) -> tuple[Array, Array]:
-    """The initial ancestor of the particles `last`, and their ancestor in each row: (T, ...)."""
-    return lax.scan(lambda index, row: (row[index], index), last.astype(jnp.int32), ancestors, reverse=True)
-
-
-def trace_back(last: Array, ancestors: Array, initial: Sites, particles: Sites) -> Sites:
-    """The line of ancestors of particle `last`: sites before the scan, and (T, ...) in the step."""
-    first, line = line_of(last, ancestors)
-    return {
-        **{name: cloud[first] for name, cloud in initial.items()},
-        **{name: clouds[jnp.arange(len(line)), line] for name, clouds in particles.items()},
-    }
-
-
 @functools.partial(jax.jit, static_argnames="settings")
 def draw_path(
     model: StateSpace, reference: Sites | None, settings: Settings, rng_key: Array
 ) -> tuple[Array, Sites]:
     """The log of the likelihood estimate, and one path drawn by the final weights."""
     filter_key, path_key = jax.random.split(rng_key)
-    increments, history = _run(model, reference, settings, filter_key, True)
-    particles = {name: history.steps.values[name] for name in model.states}
-    last = choose(path_key, history.log_weights[-1])
-    return increments.sum(), trace_back(last, history.ancestors, history.first.values, particles)
+    sampler = _sampler(model, reference, settings)
+    increments, history = run_loop(sampler, settings, filter_key, True)
+    return increments.sum(), sampler.draw_path(path_key, history)
 
 
 def warn_about_weights(history: History, num_particles: int) -> None:

@@ -129,7 +129,14 @@ class ScanFilter(ParticleFilter):
                 self.proposal(carry, row, self._earlier_values)
 
         model = read_model(
-            alone, (), {}, params=params, proposal=proposal, outputs_are_read=True, around=inner
+            alone,
+            (),
+            {},
+            params=params,
+            proposal=proposal,
+            outputs_are_read=True,
+            around=inner,
+            describers=self._describers(),
         )
         replay = self._emit_path(model, required_key(rng_key))
         return scan_reply(model.program.num_steps, replay.carry, replay.outputs)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, random
 
-from numpyro_smc.mcmc.parameters import Point
+from numpyro_smc.mcmc.points import Point
 from numpyro_smc.particles.trees import where
 
 _SEARCH_SHARE = 0.7  # of warm-up

@@ -46,6 +46,11 @@ class ParticleKernel(MCMCKernel):
             raise ValueError("Give either num_particles or filter, which has a num_particles of its own.")
         elif not isinstance(filter, ParticleFilter) or filter.fn not in (None, model):
             raise TypeError("filter must be a handler with no model, such as smc.SIR(num_particles=100).")
+        if filter._bias:
+            raise ValueError(
+                f"{type(self).__name__} needs an unbiased likelihood, but {type(filter).__name__} "
+                f"{filter._bias}. Use smc.SIR, with a proposal if you like."
+            )
         self.filter = filter._with(
             fn=model,
             params={**filter.params, **(params or {})},

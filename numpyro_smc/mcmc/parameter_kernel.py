@@ -12,8 +12,9 @@ from numpyro import handlers
 from numpyro_smc.errors import ModelError, is_concrete, quoted, warn_if
 from numpyro_smc.mcmc.engine import Engine
 from numpyro_smc.mcmc.kernel import ParticleKernel, for_each_chain
-from numpyro_smc.mcmc.parameters import MAX_STARTS, ParameterSpace
+from numpyro_smc.mcmc.points import MAX_STARTS
 from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.tracking.rbmcda import RBMCDA
 

@@ -15,10 +15,11 @@ from numpyro_smc.filters.conditional import ConditionalPF
 from numpyro_smc.filters.handler import ParticleFilter
 from numpyro_smc.mcmc.engine import Engine
 from numpyro_smc.mcmc.parameter_kernel import ParameterKernel
-from numpyro_smc.mcmc.parameters import ParameterSpace, Point, find_start
+from numpyro_smc.mcmc.points import Point, find_start
 from numpyro_smc.mcmc.scan_engine import ScanEngine
 from numpyro_smc.mcmc.tracking_engine import TrackingEngine
 from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.tracking.rbmcda import RBMCDA
 

@@ -14,10 +14,11 @@ from numpyro_smc.filters.sir import SIR
 from numpyro_smc.mcmc import adaptation
 from numpyro_smc.mcmc.engine import Engine
 from numpyro_smc.mcmc.parameter_kernel import STUCK_AFTER, ParameterKernel
-from numpyro_smc.mcmc.parameters import ParameterSpace, Point, evaluate, find_start
+from numpyro_smc.mcmc.points import Point, evaluate, find_start
 from numpyro_smc.mcmc.scan_engine import ScanEngine
 from numpyro_smc.mcmc.tracking_engine import TrackingEngine
 from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.trees import where
 from numpyro_smc.particles.weights import zero_if_invalid

@@ -57,7 +57,7 @@ class ScanEngine:
 
     def for_start(self) -> "ScanEngine":
         size = max(self.settings.num_particles, MIN_PARTICLES_TO_START)
-        return ScanEngine(Settings(size, self.settings.resampling, 0.5))
+        return ScanEngine(Settings(size, self.settings.resampling, 0.5, guide=self.settings.guide))
 
     def check_start(self, model: StateSpace, sites: Sites, moves_path: bool, needs_density: bool) -> None:
         names = [name for name, flag in _is_noiseless(model, sites).items() if flag] if moves_path else []
@@ -68,7 +68,7 @@ class ScanEngine:
             warn(f"{cause}. Using plain conditional SMC at those steps, which is exact but mixes slowly.")
 
     def describe(self) -> dict[str, Any]:
-        return self.settings._asdict()
+        return self.settings.describe()
 
 
 @jax.jit

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from numpyro_smc.model.centring import solve_for_noise
 from numpyro_smc.model.graph import Scope
 from numpyro_smc.model.program import RANDOM, SCORED, Stage, labels
 from numpyro_smc.model.state_space import StateSpace
@@ -99,14 +100,34 @@ class Dynamics:
         observed = [name for name in self.scored(stage) if name not in latent]
         return total([*scope.get("log_prob", latent).values(), *scope.get("log_weight", observed).values()])
 
-    def log_transition(self, time: Array, state: State, values: Mapping[str, Array]) -> Array:
-        """All log-densities of step `time`. Observations count: they may depend on the previous state."""
-        return self.log_density("step", self.step(time, state, values))
+    def with_noise(self, time: Array, state: State, point: Mapping[str, Array]) -> tuple[Sites, Array]:
+        """A point in the model's `coordinates` with the noise that leads to it, and the log of its slope."""
+        if not self.structure.centring.noise:
+            return dict(point), jnp.zeros(())
+        noise, log_slope = solve_for_noise(
+            self.structure.centring, lambda values: self.step(time, state, values), point
+        )
+        return {**point, **noise}, log_slope
+
+    def log_transition(
+        self, time: Array, state: State, point: Mapping[str, Array], without: Collection[str] = ()
+    ) -> Array:
+        """All log-densities of step `time`, at a point in the model's `coordinates`.
+
+        Observations count, because they may depend on the previous state.
+        """
+        values, log_slope = self.with_noise(time, state, point)
+        return self.log_density("step", self.step(time, state, values), without) - log_slope
+
+    def _rows(self, path: Mapping[str, Array]) -> Sites:
+        # Recorded states are taken as given, because chaotic dynamics would amplify the noise's rounding.
+        centred = [name for name in self.structure.centring.states if name in path]
+        return {name: path[name] for name in (*self.model.states, *centred)}
 
     def _states_along(self, path: Mapping[str, Array]) -> tuple[State, dict[int, Array], State]:
         """The first state, the carries on entering each step, and the last state."""
         first = self.first_state({name: path[name] for name in self.model.drawn})
-        rows = {name: path[name] for name in self.model.states}
+        rows = self._rows(path)
         if self.structure.is_memoryless:
             # No loop is needed, which makes gradients several times faster.
             later = jax.vmap(lambda time, row: self.next_state(time, first, row).carry)(self.times, rows)
@@ -122,7 +143,7 @@ class Dynamics:
     def _over_time(self, path: Mapping[str, Array], read: Any) -> tuple[Any, State]:
         """`read(scope)` for every step of the path, stacked, and the last state."""
         first, entering, last = self._states_along(path)
-        rows = {name: path[name] for name in self.model.states}
+        rows = self._rows(path)
 
         def read_step(time: Array, carry: dict[int, Array], row: Sites) -> Any:
             return read(self.step(time, State(carry, first.static), row))

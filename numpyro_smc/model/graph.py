@@ -16,10 +16,10 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core, linear_util
 
 Label = tuple[str, Hashable]
-Mark = Callable[[Label, Any], Any]
+Mark = Callable[..., Any]
 
 
-class _Operation(NamedTuple):
+class Operation(NamedTuple):
     primitive: Any
     params: dict[str, Any]
     inputs: tuple[int, ...]
@@ -31,7 +31,7 @@ class Graph:
 
     def __init__(self, traced: Any, labels: Mapping[Label, Any]) -> None:
         """Flatten a closed jaxpr whose outputs are the leaves of the trees in `labels`."""
-        self._operations: list[_Operation] = []
+        self.operations: list[Operation] = []
         self._types: list[Any] = []
         self._literals: dict[int, Any] = {}
         self._constants: dict[int, Any] = {}
@@ -42,7 +42,7 @@ class Graph:
         }
         self.constant_nodes = tuple(self._constants)
         self._signature = (
-            tuple((op.primitive, _identity(op.params), op.inputs, op.outputs) for op in self._operations),
+            tuple((op.primitive, _identity(op.params), op.inputs, op.outputs) for op in self.operations),
             tuple(self._types),
             _identity(self._literals),
             tuple(self._labels.items()),
@@ -78,9 +78,7 @@ class Graph:
                 results = self._inline(eqn.params["jaxpr"], arguments)
             else:
                 results = [new_node(var.aval) for var in eqn.outvars]
-                self._operations.append(
-                    _Operation(eqn.primitive, eqn.params, tuple(arguments), tuple(results))
-                )
+                self.operations.append(Operation(eqn.primitive, eqn.params, tuple(arguments), tuple(results)))
             nodes.update(zip(eqn.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
@@ -105,7 +103,7 @@ class Graph:
     def upstream(self, wanted: set[int], known: set[int]) -> set[int]:
         """All values that `wanted` is computed from, itself included, looking no further than `known`."""
         needed = set(wanted)
-        for op in reversed(self._operations):
+        for op in reversed(self.operations):
             if any(node in needed and node not in known for node in op.outputs):
                 needed.update(op.inputs)
         return needed
@@ -113,25 +111,26 @@ class Graph:
     def downstream(self, changed: set[int], known: set[int]) -> set[int]:
         """All values that change with `changed`, itself included, when those in `known` are held."""
         reached = set(changed)
-        for op in self._operations:
+        for op in self.operations:
             if not reached.isdisjoint(op.inputs):
                 reached.update(set(op.outputs) - known)
         return reached
 
     def primitives(self, nodes: set[int]) -> set[str]:
         """The names of the operations that read any of `nodes`, and of those nested inside them."""
-        return {name for op in self._operations if not nodes.isdisjoint(op.inputs) for name in _names_in(op)}
+        return {name for op in self.operations if not nodes.isdisjoint(op.inputs) for name in _names_in(op)}
 
     def evaluate(self, wanted: set[int], known: Mapping[int, Any]) -> dict[int, Any]:
         """`known`, extended by `wanted` and whatever else had to be computed for it."""
         values = {**self._literals, **known}
         pending = self.upstream(wanted, set(values)) - set(values)
-        for op in self._operations:
+        for op in self.operations:
             if not pending.isdisjoint(op.outputs):
                 arguments = (values[node] for node in op.inputs)
                 result = op.primitive.bind(*arguments, **op.primitive.get_bind_params(op.params))
                 results = result if op.primitive.multiple_results else [result]
-                values.update(zip(op.outputs, results, strict=True))
+                for node, value in zip(op.outputs, results, strict=True):
+                    values.setdefault(node, value)
         return values
 
 
@@ -173,17 +172,19 @@ class Scope(NamedTuple):
 def record(function: Callable[[Mark], None]) -> tuple[Graph, list[Any]]:
     """Trace `function(mark)`, in which `mark(label, pytree)` labels a value and returns it.
 
-    Returns the graph and its constants. Marking a label again replaces it.
+    Returns the graph and its constants. Marking a label again replaces it. With `in_place=True` the
+    label goes on the value that was passed in, so that writing to it reaches all who read that value.
     """
     trees: dict[Label, Any] = {}
 
     def run() -> list[Any]:
         marked: dict[Label, list[Any]] = {}
 
-        def mark(label: Label, value: Any) -> Any:
+        def mark(label: Label, value: Any, in_place: bool = False) -> Any:
             leaves, trees[label] = jax.tree.flatten(value)
+            leaves = [jnp.asarray(leaf) for leaf in leaves]
             # An identity operation, which gives the label a value that nothing else shares.
-            marked[label] = [checkpoint_name(jnp.asarray(leaf), "numpyro_smc") for leaf in leaves]
+            marked[label] = leaves if in_place else [checkpoint_name(leaf, "numpyro_smc") for leaf in leaves]
             return trees[label].unflatten(marked[label])
 
         function(mark)

@@ -7,7 +7,7 @@ The graph's labels are `(role, site name)`:
     value       the value that later code sees: the draw, unless it is given
     log_prob    the density of a value that is, or is partly, latent
     valid       whether that value and its distribution make sense
-    support     a continuous site's constraint, before the scan
+    support     a continuous site's constraint
     data        an observation as the user gave it
     missing     which of its elements are missing
     log_weight  the density of the others, for each batch element
@@ -19,14 +19,14 @@ and `(role, number of a leaf)` for the scan:
     output, stacked             the step's output, and all of them after the scan
     time                        the step's index (leaf 0)
 
-`tracking/specification.py` adds labels with the role `scene`.
+A `Describer` adds labels of its own for each site, and `tracking/specification.py` those of role `scene`.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-from numpyro_smc.model.graph import Graph, Label
+from numpyro_smc.model.graph import Graph, Label, Mark
 
 Stage = Literal["before", "step", "after"]
 Kind = Literal[
@@ -40,6 +40,7 @@ Kind = Literal[
 ]
 RANDOM: tuple[Kind, ...] = ("latent", "imputed")
 SCORED: tuple[Kind, ...] = ("observed", "imputed")
+Describer = Callable[[Mark, str, Any], None]  # called with a site's name and its distribution
 TRACED_DATA = "Data passed through jit or vmap is assumed to have gaps; if it has none, close over it."
 
 
@@ -55,6 +56,7 @@ class Site(NamedTuple):
     is_weighted: bool = False  # masked or scaled
     is_short: bool = False  # conditioned on fewer rows than the scan has
     indivisible_dims: int = 0
+    family: str = ""  # the class of its distribution, inside any `expand`, `to_event` and `mask`
 
 
 @dataclass(frozen=True)
@@ -105,9 +107,9 @@ class Program:
             *labels("stacked", range(self.output_tree.num_leaves)),
         ]
 
-    def sources(self, wanted: Iterable[Label]) -> set[Label]:
-        """The `inputs` that `wanted` reads directly."""
-        needed = self.graph.upstream(self.graph.nodes(wanted), self.graph.nodes(self.inputs()))
+    def sources(self, wanted: Iterable[Label], held: Iterable[Label] = ()) -> set[Label]:
+        """The `inputs` that `wanted` reads directly, other than through the labels `held`."""
+        needed = self.graph.upstream(self.graph.nodes(wanted), self.graph.nodes([*self.inputs(), *held]))
         return {label for label in self.inputs() if not needed.isdisjoint(self.graph.nodes([label]))}
 
     def history(self, wanted: Iterable[Label]) -> set[Label]:

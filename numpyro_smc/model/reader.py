@@ -15,7 +15,7 @@ from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.model.data import as_array, unmasked
 from numpyro_smc.model.fingerprint import fingerprint
 from numpyro_smc.model.gaps import check_gaps, choose_treatment
-from numpyro_smc.model.program import SCORED, Program, labels, named
+from numpyro_smc.model.program import SCORED, Describer, Program, labels, named
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.structure import initial_sites
 from numpyro_smc.model.tracing import trace_model
@@ -35,16 +35,18 @@ def read_model(
     known_complete: frozenset[str] = frozenset(),
     outputs_are_read: bool = False,
     around: Sequence[Messenger] = (),
+    describers: Sequence[Describer] = (),
 ) -> StateSpace:
     """Read `model(*args, **kwargs)`.
 
     :param known_complete: observed sites that have no gaps, for when their data is being traced.
     :param outputs_are_read: whether the caller uses the scan's outputs, so that gaps must be drawn.
     :param around: handlers around the scan that are not part of `model`.
+    :param describers: functions that label more of each site's distribution, such as its moments.
     """
     params = dict(params or {})
     args, kwargs = unmasked((tuple(args), dict(kwargs)))
-    options = (proposal, known_complete, outputs_are_read, tuple(around))
+    options = (proposal, known_complete, outputs_are_read, tuple(around), tuple(describers))
     found = _read_or_recall(functools.partial(model, *args, **kwargs), *options)
     _check_names(found.program, params)
     if paths := {name: params.pop(name) for name in found.program.names("step") if name in params}:
@@ -70,12 +72,13 @@ def _read(
     known_complete: frozenset[str],
     outputs_are_read: bool,
     around: Sequence[Messenger],
+    describers: Sequence[Describer],
 ) -> StateSpace:
-    program, constants = trace_model(model, proposal, around)
+    program, constants = trace_model(model, proposal, around, describers)
     _check_program(program)
     treatment = choose_treatment(program, constants, known_complete, outputs_are_read)
     if any(treatment):
-        program, constants = trace_model(model, proposal, around, *treatment)
+        program, constants = trace_model(model, proposal, around, describers, *treatment)
     with jax.core.eval_context():
         constants = [value if isinstance(value, jax.Array) else jax.device_put(value) for value in constants]
     found = StateSpace(tuple(constants), {}, _interned(program), ())

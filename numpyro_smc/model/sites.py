@@ -1,6 +1,7 @@
 """Records one site in the graph: its draw, its value and its density."""
 
-from collections.abc import Collection
+import contextlib
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +15,7 @@ from numpyro_smc.errors import ModelError
 from numpyro_smc.model import missing
 from numpyro_smc.model.data import as_array
 from numpyro_smc.model.graph import Mark
-from numpyro_smc.model.program import TRACED_DATA, Kind, Site, Stage
+from numpyro_smc.model.program import TRACED_DATA, Describer, Kind, Site, Stage
 from numpyro_smc.model.scene_site import SceneSite
 from numpyro_smc.particles.streams import draw_with
 
@@ -28,6 +29,7 @@ class SiteRecorder:
     mark: Mark
     complete: Collection[str]  # observed sites in which NaN does not mean missing
     imputed: Collection[str]
+    describers: Sequence[Describer] = ()
     sites: dict[str, Site] = field(default_factory=dict)
     messages: dict[str, Message] = field(default_factory=dict)
     scene: Any = None
@@ -42,7 +44,7 @@ class SiteRecorder:
         self.messages[name] = msg
         if msg["type"] == "deterministic":
             self._describe(msg, stage, "deterministic")
-            self.mark(("value", name), msg["value"])
+            self.mark(("value", name), msg["value"], in_place=stage == "step")
             return msg["value"]
         if msg["type"] == "param":
             self._describe(msg, "before", "fixed")
@@ -63,7 +65,19 @@ class SiteRecorder:
     def _describe(self, msg: Message, stage: Stage, kind: Kind, **facts: Any) -> None:
         event_dim = msg["fn"].event_dim if msg["type"] == "sample" else 0
         plates = tuple((frame.dim - event_dim, frame.name, frame.size) for frame in msg["cond_indep_stack"])
+        if kind in ("latent", "observed", "imputed") and not missing.is_factor(msg["fn"]):
+            facts["family"] = type(missing.layers(msg["fn"])[-1]).__name__
+            for describe in self.describers:
+                describe(self.mark, msg["name"], self._as_wide_as_value(msg))
         self.sites[msg["name"]] = Site(msg["name"], stage, kind, plates, **facts)
+
+    @staticmethod
+    def _as_wide_as_value(msg: Message) -> Any:
+        fn = msg["fn"]
+        shape = fn.shape(msg["kwargs"]["sample_shape"])
+        if msg["is_observed"]:
+            shape = jnp.broadcast_shapes(jnp.shape(as_array(msg["value"])), fn.shape())
+        return fn.expand(shape[: len(shape) - fn.event_dim])
 
     def _scene_site(self, msg: Message, stage: Stage) -> Array:
         name, fn = msg["name"], missing.layers(msg["fn"])[-1]
@@ -112,8 +126,10 @@ class SiteRecorder:
         value = self.mark(("value", name), draw)
         self.mark(("log_prob", name), _scaled(msg, supported_log_prob(fn, value)).sum())
         self.mark(("valid", name), _has_valid_signs(fn) & ~jnp.isnan(value).any())
-        if stage == "before" and not fn.support.is_discrete:
-            self.mark(("support", name), fn.support)
+        if not fn.support.is_discrete:
+            # A constraint of the user's own need not be a pytree.
+            with contextlib.suppress(NotImplementedError):
+                self.mark(("support", name), fn.support)
         self._describe(msg, stage, "latent", is_discrete=fn.support.is_discrete, is_weighted=is_weighted(msg))
         return value
 
@@ -121,7 +137,7 @@ class SiteRecorder:
         name, fn = msg["name"], msg["fn"]
         data = self.mark(("data", name), jnp.asarray(as_array(msg["value"])))
         try:
-            shape = jnp.broadcast_shapes(data.shape, fn.shape())
+            jnp.broadcast_shapes(data.shape, fn.shape())
         except ValueError:
             raise ModelError(
                 f"The data of site {name!r} has shape {data.shape}, which does not fit its "
@@ -145,7 +161,7 @@ class SiteRecorder:
         if name not in self.imputed:
             return self.mark(("value", name), data)
         try:
-            draw = self.draw("seed", name, fn.expand(shape[: len(shape) - fn.event_dim]))
+            draw = self.draw("seed", name, self._as_wide_as_value(msg))
         except NotImplementedError:
             raise ModelError(
                 f"Later code reads site {name!r}, so its gaps must be drawn, but its distribution has no "

@@ -23,6 +23,8 @@ class StateSpace:
     initial: tuple[str, ...] = field(metadata={"static": True})
     # Observed sites before the scan that somebody else accounts for.
     uncounted: tuple[str, ...] = field(default=(), metadata={"static": True})
+    # Leaves of the carry that start from these values, as when a run is resumed, and not from the model's.
+    entry: dict[int, Any] = field(default_factory=dict)
 
     @property
     def drawn(self) -> tuple[str, ...]:
@@ -40,12 +42,20 @@ class StateSpace:
         return self.program.names("step", *RANDOM)
 
     @property
+    def coordinates(self) -> tuple[str, ...]:
+        """The sites over which a step has a density: `states`, with new states in place of their noise."""
+        noise, centred = self.structure.centring
+        return (*(name for name in self.states if name not in noise), *centred)
+
+    @property
     def structure(self) -> Structure:
         return structure_of(self.program, self.drawn)
 
     @property
     def scope(self) -> Scope:
-        return Scope.of(self.program.graph, self.constants).given("value", self.params)
+        return (
+            Scope.of(self.program.graph, self.constants).given("value", self.params).given("init", self.entry)
+        )
 
     def given(self, params: Mapping[str, Any]) -> "StateSpace":
         """This model with values for more of the sites before the scan."""

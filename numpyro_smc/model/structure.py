@@ -5,6 +5,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from numpyro_smc.errors import ModelError, quoted
+from numpyro_smc.model.centring import Centring, find_centring
 from numpyro_smc.model.program import RANDOM, TRACED_DATA, Program, labels, named
 
 
@@ -35,6 +36,7 @@ class Structure(NamedTuple):
     static_sites: tuple[str, ...]  # drawn before the scan, and read directly later on
     is_memoryless: bool  # whether the new carry is a function of the step's own sites alone
     unread_gaps: tuple[str, ...]  # imputed sites of the step on which no other density depends
+    centring: Centring  # for a model written with noise: which recorded states stand in for it
     obstacle: str | None  # why there is no transition density, if there is none
 
 
@@ -45,6 +47,9 @@ def structure_of(program: Program, drawn: tuple[str, ...]) -> Structure:
     random_leaves = tuple(i for i in program.changed if program.history([("carry", i)]) & varying)
     later = program.results("step") + program.results("after") + labels("log_proposal", program.proposed)
     read_later = named("value", program.sources(later))
+    read = program.sources(program.densities("step") + program.densities("after"))
+    needed = sorted((named("carry", read) | named("final", read)) & set(random_leaves))
+    centring = find_centring(program, needed, random_leaves)
     return Structure(
         random_leaves,
         shared_leaves=tuple(i for i in program.changed if i not in random_leaves),
@@ -53,7 +58,8 @@ def structure_of(program: Program, drawn: tuple[str, ...]) -> Structure:
             random_leaves
         ),
         unread_gaps=tuple(name for name in program.names("step", "imputed") if not _is_read(program, name)),
-        obstacle=_obstacle(program, drawn, random_leaves),
+        centring=centring,
+        obstacle=_obstacle(program, drawn, needed, () if centring.noise else random_leaves),
     )
 
 
@@ -63,17 +69,18 @@ def _is_read(program: Program, name: str) -> bool:
     return ("value", name) in program.history(others + labels("next", program.changed))
 
 
-def _obstacle(program: Program, drawn: Collection[str], random_leaves: Collection[int]) -> str | None:
-    read = program.sources(program.densities("step") + program.densities("after"))
-    needed = sorted((named("carry", read) | named("final", read)) & set(random_leaves))
-    read |= program.sources(labels("next", needed))
+def _obstacle(
+    program: Program, drawn: Collection[str], needed: Collection[int], forbidden: Collection[int]
+) -> str | None:
+    """What stops the leaves `needed`, which densities read, from being fixed by one step's sites."""
+    read = program.sources(program.densities("step") + program.densities("after") + labels("next", needed))
     if static := [name for name in drawn if ("value", name) in read]:
         return (
             f"{quoted(static)} is drawn for each particle before the scan and read again later, so the "
             "particles are not Markov. Give it a value in params=, or treat it as a parameter"
         )
     for leaf in needed:
-        remembered = named("carry", program.sources([("next", leaf)])) & set(random_leaves)
+        remembered = named("carry", program.sources([("next", leaf)])) & set(forbidden)
         if remembered and program.names("step", "imputed"):
             return (
                 f"the gaps of site {quoted(program.names('step', 'imputed'))} are drawn as states, and "
@@ -84,6 +91,8 @@ def _obstacle(program: Program, drawn: Collection[str], random_leaves: Collectio
                 f"the new `{program.carry_names[leaf]}` is computed from the previous "
                 f"`{program.carry_names[min(remembered)]}`, not from the step's latent sites "
                 f"({quoted(program.names('step', *RANDOM))}) alone. Sample the new state itself, as in "
-                "x = numpyro.sample('x', dist.Normal(f(x), s)), with noise on every part of it"
+                "x = numpyro.sample('x', dist.Normal(f(x), s)), with noise on every part of it. Or "
+                "record it, as in x = numpyro.deterministic('x', f(x) + s * noise), with as many elements "
+                "of noise as of x"
             )
     return None

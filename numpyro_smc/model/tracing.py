@@ -14,7 +14,7 @@ from numpyro_smc._private import active_handlers, is_scan, scan_reply
 from numpyro_smc.errors import ModelError
 from numpyro_smc.model.data import as_arrays
 from numpyro_smc.model.graph import Mark, record
-from numpyro_smc.model.program import Program, Stage
+from numpyro_smc.model.program import Describer, Program, Stage
 from numpyro_smc.model.sites import Message, SiteRecorder, supported_log_prob
 from numpyro_smc.model.surroundings import Isolating, apply_given_values, check_stacked_sites_unchanged
 
@@ -233,6 +233,7 @@ def trace_model(
     model: Callable[[], Any],
     proposal: Callable[..., Any] | None,
     around: Sequence[Messenger],
+    describers: Sequence[Describer],
     complete: Collection[str] = (),
     imputed: Collection[str] = (),
 ) -> tuple[Program, list[Any]]:
@@ -240,7 +241,7 @@ def trace_model(
     facts: dict[str, Any] = {}
 
     def run(mark: Mark) -> None:
-        tracer = _Tracer(SiteRecorder(mark, complete, imputed), proposal, around)
+        tracer = _Tracer(SiteRecorder(mark, complete, imputed, describers), proposal, around)
         # No reference cycle may keep this trace alive. While it lives, JAX reuses its float32 copy of
         # a NumPy array, even after the user has changed that array.
         with _Intercept(tracer.on_site, tracer.open_scan):

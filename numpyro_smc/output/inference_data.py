@@ -106,7 +106,7 @@ def _model_and_settings(obj: Any) -> tuple[StateSpace, dict[str, Any]]:
         )
     return model_of(filtered, "to_inference_data"), {
         "algorithm": filtered._algorithm,
-        **filtered._settings._asdict(),
+        **filtered._settings.describe(),
     }
 
 

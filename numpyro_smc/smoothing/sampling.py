@@ -9,8 +9,8 @@ from jax import Array, lax, random
 from numpyro_smc.errors import positive_count
 from numpyro_smc.filters.handler import check_key
 from numpyro_smc.filters.result import FilterResult, model_of
-from numpyro_smc.filters.running import trace_back
 from numpyro_smc.model.dynamics import Dynamics, Sites, State
+from numpyro_smc.particles.lineage import trace_back
 from numpyro_smc.particles.pairwise import map_in_blocks
 from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.weights import choose, zero_if_invalid

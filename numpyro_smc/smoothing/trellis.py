@@ -48,7 +48,7 @@ class Trellis:
 
     def values(self, time: Array | int) -> Sites:
         """The latent sites of row `time`."""
-        return {name: self.filtered.particles[name][time] for name in self.model.states}
+        return {name: self.filtered.particles[name][time] for name in self.model.coordinates}
 
     def voided(self, results: Any) -> Any:
         """`results`, with NaN for floats if a step had no density. Under `jit` that cannot raise."""
@@ -62,8 +62,7 @@ class Trellis:
 
     def _log_link(self, time: Array, state: State, values: Sites) -> Array:
         # Gaps that are drawn only to be recorded must not move the mode of the states.
-        scope = self.dynamics.step(time, state, values)
-        return self.dynamics.log_density("step", scope, without=self.model.structure.unread_gaps)
+        return self.dynamics.log_transition(time, state, values, without=self.model.structure.unread_gaps)
 
     def _states_after(self, time: Array) -> State:
         return self._each(lambda values: self.dynamics.state_from(time, values), self.values(time))

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 from numpyro_smc.filters.loop import History, Settings, run_loop
-from numpyro_smc.filters.running import line_of, without_gradient
+from numpyro_smc.filters.running import without_gradient
 from numpyro_smc.model.dynamics import total
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.lineage import line_of
 from numpyro_smc.particles.weights import choose, zero_if_invalid
 from numpyro_smc.tracking.particles import Associator, Cloud, Path, deaths_along
 from numpyro_smc.tracking.scene import Scene
@@ -30,7 +31,7 @@ class Plan(NamedTuple):
 
     def describe(self) -> dict[str, Any]:
         """The settings, for an export."""
-        return {**self.settings._asdict(), "rule": self.rule, "slots": self.slots[-1]}
+        return {**self.settings.describe(), "rule": self.rule, "slots": self.slots[-1]}
 
 
 def compiled_slots(max_targets: int | None, facts: Facts, in_use: int = 0) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ import pytest
 import numpyro_smc as smc
 from tests import exact
 from tests.checks import KEY, assert_frequencies, replicate
-from tests.models import Y, hmm, hmm_tables, non_centred, plain
+from tests.models import Y, hmm, hmm_tables, plain, unrecorded_noise
 
 DATA = np.array([1.6, -0.4, 1.1])
 PATHS, POSTERIOR = exact.enumerate_paths(*hmm_tables(DATA, 1.5))
@@ -76,9 +76,9 @@ def test_offspring_of_the_reference_draw_afresh():
 def test_ancestor_sampling_needs_a_transition_density():
     options = {"num_particles": 4, "params": {"q": 0.7}, "reference": {"x0": 0.0, "noise": Y}}
     with pytest.raises(smc.ModelError, match="computed from the previous `carry`"):
-        smc.ConditionalPF(non_centred, ancestor_sampling=True, **options).run(KEY, Y)
+        smc.ConditionalPF(unrecorded_noise, ancestor_sampling=True, **options).run(KEY, Y)
     with pytest.warns(smc.SMCWarning, match="plain conditional SMC"):
-        smc.ConditionalPF(non_centred, **options).run(KEY, Y)
+        smc.ConditionalPF(unrecorded_noise, **options).run(KEY, Y)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from numpyro.infer import Predictive
 import numpyro_smc as smc
 from tests import exact
 from tests.checks import KEY, assert_mean, replicate
-from tests.models import AR1, TIED_GAPS, Y, ar1, non_centred, timed_walk
+from tests.models import AR1, TIED_GAPS, Y, ar1, non_centred, timed_walk, unrecorded_noise
 
 DATA = Y[:8]
 
@@ -92,7 +92,7 @@ def lag_buffer(y):
     [
         (velocity_noise_only, {}, r"carry\[0\]"),
         (lag_buffer, {}, r"carry\[1\]"),
-        (non_centred, {"q": 0.7}, "carry"),
+        (unrecorded_noise, {"q": 0.7}, "carry"),
     ],
 )
 def test_no_transition_density_is_refused(model, params, leaf):

@@ -1,0 +1,34 @@
+"""Labels each site's mean and covariance, for the methods that work with moments."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_smc.model.graph import Mark
+from numpyro_smc.model.missing import layers
+
+
+def mark_moments(mark: Mark, name: str, fn: Any) -> None:
+    """A `Describer` for `("mean", name)`, (k,), and `("covariance", name)`, (k, k), of the flattened site.
+
+    A distribution that does not state them gets neither label.
+    """
+    try:
+        mean, covariance = jnp.broadcast_to(layers(fn)[-1].mean, fn.shape()), _covariance(fn)
+    except NotImplementedError:
+        return
+    mark(("mean", name), mean.ravel().astype(float))
+    mark(("covariance", name), covariance.astype(float))
+
+
+def _covariance(fn: Any) -> Array:
+    base, size = layers(fn)[-1], math.prod(fn.shape())
+    if base.event_dim == 0:
+        return jnp.diag(jnp.broadcast_to(base.variance, fn.shape()).ravel())
+    if base.event_dim > 1 or not hasattr(type(base), "covariance_matrix") or hasattr(base, "df"):
+        raise NotImplementedError
+    width = base.event_shape[0]
+    blocks = jnp.broadcast_to(base.covariance_matrix, (*fn.shape(), width)).reshape(-1, width, width)
+    return (blocks[:, :, None, :] * jnp.eye(len(blocks))[:, None, :, None]).reshape(size, size)
