@@ -1,11 +1,15 @@
 """Algebra on many small matrices at once.
 
 Vectors are (d, B) and matrices (d, e, B), with the batch last and loops over d unrolled. A CPU then
-vectorises over the batch, which is many times faster than a library call for each matrix.
+vectorises over the batch, which is many times faster than a library call for each matrix. Long
+loops are not unrolled, because they would take minutes to compile.
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+
+_MAX_UNROLLED = 6  # the size of a matrix that is factored or solved
+_MAX_TERMS = 13  # of a product: the sigma points of such a matrix
 
 
 def stored(values: Array) -> Array:
@@ -25,6 +29,10 @@ def identity(size: int) -> Array:
     return jnp.eye(size)[..., None]
 
 
+def diagonal(matrix: Array) -> Array:
+    return jnp.moveaxis(jnp.diagonal(matrix), -1, 0)
+
+
 def apply(matrix: Array, vector: Array) -> Array:
     """matrix @ vector."""
     return product(matrix, vector[:, None])[:, 0]
@@ -32,6 +40,8 @@ def apply(matrix: Array, vector: Array) -> Array:
 
 def product(left: Array, right: Array) -> Array:
     """left @ right."""
+    if not 0 < left.shape[1] <= _MAX_TERMS:
+        return jnp.einsum("ik...,kj...->ij...", left, right, precision="highest")
     terms = [left[:, k, None] * right[None, k] for k in range(left.shape[1])]
     return stored(sum(terms[1:], terms[0]))
 
@@ -43,27 +53,46 @@ def sandwich(outer: Array, inner: Array) -> Array:
 
 def cholesky(matrix: Array, semidefinite: bool = False) -> Array:
     """The lower factor. If `semidefinite`, a direction without variance gets a zero column, not NaN."""
-    size, rest, columns = len(matrix), matrix, []
-    for j in range(size):
+    size = len(matrix)
+
+    def eliminate(rest: Array, j: Array | int) -> tuple[Array, Array]:
         pivot = rest[j, j]
         if semidefinite:
             is_flat = pivot <= 8 * jnp.finfo(pivot.dtype).eps * matrix[j, j]
             scale = jnp.where(is_flat, 0.0, 1 / jnp.sqrt(jnp.where(is_flat, 1.0, pivot)))
         else:
             scale = 1 / jnp.sqrt(pivot)
-        columns.append(jnp.where(jnp.arange(size)[:, None] >= j, rest[:, j] * scale, 0.0))
-        rest = rest - columns[-1][:, None] * columns[-1][None]
-    return jnp.stack(columns, 1)
+        column = jnp.where(jnp.arange(size)[:, None] >= j, rest[:, j] * scale, 0.0)
+        return rest - column[:, None] * column[None], column
+
+    if size > _MAX_UNROLLED:
+        return transpose(lax.scan(eliminate, matrix, jnp.arange(size))[1])
+    rest, columns = matrix, []
+    for j in range(size):
+        rest, column = eliminate(rest, j)
+        columns.append(column)
+    return jnp.stack(columns, 1) if columns else matrix
 
 
 def solve_lower(factor: Array, right: Array) -> Array:
     """inverse(factor) @ right, for a vector or matrix. A zero on the diagonal gives a zero row."""
+    if not 0 < len(factor) <= _MAX_UNROLLED:
+        return _solve_large(factor, right) if right.ndim == 3 else _solve_large(factor, right[:, None])[:, 0]
     rows: list[Array] = []
     for j in range(len(factor)):
         row = right[j] - sum(factor[j, k] * rows[k] for k in range(j))
         is_flat = factor[j, j] == 0
         rows.append(jnp.where(is_flat, 0.0, row / jnp.where(is_flat, 1.0, factor[j, j])))
     return jnp.stack(rows)
+
+
+def _solve_large(factor: Array, right: Array) -> Array:
+    is_flat = (diagonal(factor) == 0)[:, None]
+    factor = factor + identity(len(factor)) * is_flat
+    (batch,) = jnp.broadcast_shapes(factor.shape[2:], right.shape[2:])
+    pair = (jnp.moveaxis(jnp.broadcast_to(part, (*part.shape[:2], batch)), -1, 0) for part in (factor, right))
+    solved = lax.linalg.triangular_solve(*pair, left_side=True, lower=True)
+    return jnp.where(is_flat, 0.0, jnp.moveaxis(solved, 0, -1))
 
 
 def whitener(factor: Array) -> Array:
@@ -73,6 +102,8 @@ def whitener(factor: Array) -> Array:
 
 def log_determinant(factor: Array) -> Array:
     """Of a triangular factor."""
+    if len(factor) > _MAX_UNROLLED:
+        return jnp.log(diagonal(factor)).sum(0)
     return sum((jnp.log(factor[j, j]) for j in range(1, len(factor))), jnp.log(factor[0, 0]))
 
 

@@ -1,45 +1,196 @@
-"""Linear approximations of a noisy function under a Gaussian: by its Jacobian, or by sigma points.
+"""Rules for integrals under a Gaussian, and the linear approximation that each gives of a noisy function.
 
-Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, chapter 2.
+Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 2.4.
 """
 
+import itertools
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.polynomial.hermite_e import hermegauss
 
+from numpyro_smc.errors import positive_count, quoted
 from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.gaussian.kalman import Gaussian, Linear
 
+__all__ = ["Cubature", "Extended", "GaussHermite", "Rule", "Symmetric", "Unscented"]
+
 NoisyFunction = Callable[..., tuple[Array, Array]]  # (state (d,), *arguments) to mean and covariance
+_MAX_POINTS = 1_000_000
 
 
-def _symmetric_points(size: int, kappa: float) -> tuple[np.ndarray, np.ndarray]:
-    """The origin and two points on each axis, for a standard normal: (d, 2d + 1), and their weights."""
-    axes = np.sqrt(size + kappa) * np.eye(size)
-    return np.hstack([np.zeros((size, 1)), axes, -axes]), np.append(kappa, [0.5] * 2 * size) / (size + kappa)
+class Rule(ABC):
+    """Weighted points that stand for a standard normal. A subclass must be hashable.
+
+    :ivar degree: the rule integrates every polynomial up to this total degree exactly.
+    """
+
+    degree: int
+
+    @abstractmethod
+    def points(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """The P points in `size` dimensions, (size, P), and their weights, (P,), which sum to 1."""
+
+    def covariance_weights(self, size: int) -> np.ndarray:
+        """The weights for a covariance, (P,). They may differ from the others only at the origin."""
+        return self.points(size)[1]
 
 
-_POINTS = {
-    # Kappa stays positive, because a negative weight can make a covariance indefinite.
-    "unscented": lambda size: _symmetric_points(size, max(3 - size, 1)),
-    "cubature": lambda size: _symmetric_points(size, 0),
+@dataclass(frozen=True)
+class Extended(Rule):
+    """The mean alone, with the Jacobian there: the extended Kalman filter."""
+
+    degree = 1
+
+    def points(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros((size, 1)), np.ones(1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unscented(Rule):
+    """The scaled unscented transform: the origin and two points on each axis, of degree 3.
+
+    :param alpha: scales the points' distance, which is `alpha * sqrt(d + kappa)`.
+    :param beta: `1 - alpha**2 + beta` is added to the origin's weight in covariances.
+    :param kappa: by default `max(3 - d, 1)`, because a negative weight can make a covariance indefinite.
+    """
+
+    alpha: float = 1.0
+    beta: float = 0.0
+    kappa: float | None = None
+    degree = 3
+
+    def points(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        spread = self.alpha**2 * (size + (max(3 - size, 1) if self.kappa is None else self.kappa))
+        if not spread > 0:
+            raise ValueError(f"{self} has no points in {size} dimensions: it needs alpha > 0 and kappa > -d.")
+        axes = math.sqrt(spread) * np.eye(size)
+        weights = np.append(spread - size, [0.5] * 2 * size) / spread
+        return np.hstack([np.zeros((size, 1)), axes, -axes]), weights
+
+    def covariance_weights(self, size: int) -> np.ndarray:
+        return self.points(size)[1] + np.append(1 - self.alpha**2 + self.beta, np.zeros(2 * size))
+
+
+@dataclass(frozen=True)
+class Cubature(Rule):
+    """The spherical-radial rule: two equally weighted points on each axis, of degree 3."""
+
+    degree = 3
+
+    def points(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        axes = math.sqrt(size) * np.eye(size)
+        return np.hstack([axes, -axes]), np.full(2 * size, 0.5 / size)
+
+
+@dataclass(frozen=True)
+class GaussHermite(Rule):
+    """A grid of `order ** d` points with positive weights, of degree `2 * order - 1` in each coordinate."""
+
+    order: int = 3
+
+    def __post_init__(self) -> None:
+        if positive_count("order", self.order) < 2:
+            raise ValueError("order must be at least 2, because one point has no spread.")
+        object.__setattr__(self, "degree", 2 * self.order - 1)
+
+    def points(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        if self.order**size > _MAX_POINTS:
+            raise ValueError(
+                f"{self} needs {self.order}**{size} points in {size} dimensions. Use 'symmetric' or "
+                "'cubature', whose points grow slowly with the dimension."
+            )
+        nodes, weights = _hermite(self.order)
+        grid = np.indices((self.order,) * size).reshape(size, -1)
+        return nodes[grid], weights[grid].prod(0)
+
+
+@dataclass(frozen=True)
+class Symmetric(Rule):
+    """A fully symmetric rule of any odd `degree`. At degree 5 it has `2 * d**2 + 1` points.
+
+    Some weights are negative (at degree 5, from d = 5), so a covariance can come out indefinite.
+    """
+
+    degree: int = 5
+
+    def __post_init__(self) -> None:
+        if positive_count("degree", self.degree) < 3 or self.degree % 2 == 0:
+            raise ValueError(f"degree must be odd and at least 3, not {self.degree}.")
+
+    def points(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        # The rule integrates the Newton interpolant, in the squared coordinates, of total order `top`.
+        # With Gauss-Hermite nodes, the terms that would need further nodes integrate to zero.
+        top = self.degree // 2
+        count = (top + 1) // 2
+        nodes, weights = _hermite(2 * count + 1)
+        radii = np.append(0.0, nodes[count + 1 :])
+        shares = np.zeros((count + 1, count + 1))  # of each radius, in the term of each order
+        for order in range(count + 1):
+            integral = weights @ np.prod(nodes[:, None] ** 2 - radii[:order] ** 2, 1)
+            for level in range(order + 1):
+                others = np.delete(radii[: order + 1], level)
+                shares[level, order] = integral / np.prod(radii[level] ** 2 - others**2)
+
+        found, found_weights = [], []
+        for num_axes in range(min(top, size) + 1):
+            for levels in itertools.product(range(1, count + 1), repeat=num_axes):
+                if sum(levels) > top:
+                    continue
+                terms = np.ones(1)
+                for level in (*levels, *[0] * (size - num_axes)):
+                    terms = np.convolve(terms, shares[level])[: top + 1]
+                for axes in itertools.combinations(range(size), num_axes):
+                    for signs in itertools.product((1, -1), repeat=num_axes):
+                        found.append(np.zeros(size))
+                        found[-1][list(axes)] = radii[list(levels)] * signs
+                        found_weights.append(terms.sum() / 2**num_axes)
+        return np.stack(found, 1), np.array(found_weights)
+
+
+def _hermite(order: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = hermegauss(order)
+    return nodes, weights / weights.sum()
+
+
+RULES: dict[str, Rule] = {
+    "extended": Extended(),
+    "unscented": Unscented(),
+    "cubature": Cubature(),
+    "gauss_hermite": GaussHermite(),
+    "symmetric": Symmetric(),
 }
-RULES = ("extended", *_POINTS)
+
+
+def as_rule(rule: str | Rule) -> Rule:
+    """A `rule` option as an object."""
+    if isinstance(rule, Rule):
+        return rule
+    if not isinstance(rule, str) or rule not in RULES:
+        raise ValueError(
+            f"rule must be one of {quoted(RULES)}, or an object such as smc.rules.GaussHermite(5), "
+            f"not {rule!r}."
+        )
+    return RULES[rule]
 
 
 def linearize(
-    rule: str,
+    rule: str | Rule,
     function: NoisyFunction,
     state: Gaussian,
-    *arguments: Array,
+    *arguments: Any,
     wrap: Callable[[Array], Any] = jnp.asarray,
 ) -> Linear:
-    """`function` near each state of a batch. `arguments` are (B,); `wrap` shortens differences of angles."""
-    if rule == "extended":
+    """`function` near each state of a batch. `arguments` are (..., B); `wrap` shortens angles."""
+    rule = as_rule(rule)
+    if isinstance(rule, Extended):
 
         def tangent(point: Array, *rest: Array) -> Linear:
             def with_values(x: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -51,7 +202,8 @@ def linearize(
 
         return jax.vmap(tangent, -1, -1)(state.mean, *arguments)
 
-    units, weights = (jnp.asarray(part) for part in _POINTS[rule](len(state.mean)))
+    size = len(state.mean)
+    units, weights = (jnp.asarray(part) for part in rule.points(size))
     factor = mx.cholesky(state.cov, semidefinite=True)
     points = state.mean[:, None] + mx.product(factor, units[..., None])
     at_points = jax.vmap(lambda x: jax.vmap(function, -1, -1)(x, *arguments), 1, -2)
@@ -62,6 +214,6 @@ def linearize(
     cross = mx.product(centred * weights[:, None], units.T[..., None])
     unexplained = centred - mx.product(cross, units[..., None])
     noise = (noises * weights[:, None]).sum(2) + mx.product(
-        unexplained * weights[:, None], mx.transpose(unexplained)
+        unexplained * jnp.asarray(rule.covariance_weights(size))[:, None], mx.transpose(unexplained)
     )
     return Linear(values[:, 0] + shift, mx.product(cross, mx.whitener(factor)), noise)
