@@ -5,7 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from numpyro.distributions import MaskedDistribution
 
+from numpyro_smc._private import mask_of
 from numpyro_smc.model.graph import Mark
 from numpyro_smc.model.missing import layers
 
@@ -23,10 +25,21 @@ def mark_moments(mark: Mark, name: str, fn: Any) -> None:
     mark(("covariance", name), covariance.astype(float))
 
 
+def mark_mask(mark: Mark, name: str, fn: Any) -> None:
+    """A `Describer` for `("masked", name)`: which elements a mask hides, in the shape of the site."""
+    masked = jnp.zeros(fn.shape(), bool)
+    for layer in layers(fn):
+        if isinstance(layer, MaskedDistribution):
+            masked |= ~jnp.expand_dims(mask_of(layer), tuple(range(-layer.event_dim, 0)))
+    mark(("masked", name), masked)
+
+
 def _covariance(fn: Any) -> Array:
     base, size = layers(fn)[-1], math.prod(fn.shape())
     if base.event_dim == 0:
-        return jnp.diag(jnp.broadcast_to(base.variance, fn.shape()).ravel())
+        # Squaring would hide a negative scale, for which the site has no distribution.
+        variance = jnp.where(vars(base).get("scale", 0) >= 0, base.variance, jnp.nan)
+        return jnp.diag(jnp.broadcast_to(variance, fn.shape()).ravel())
     if base.event_dim > 1 or not hasattr(type(base), "covariance_matrix") or hasattr(base, "df"):
         raise NotImplementedError
     width = base.event_shape[0]

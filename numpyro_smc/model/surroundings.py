@@ -38,37 +38,68 @@ class Isolating(Messenger):
     reads_scenes = True
 
 
+def is_stock_chooser(source: Any) -> bool:
+    """Whether a `substitute_fn` belongs to a stock kernel: it starts, or constrains, every site it sees."""
+    function = source.func if isinstance(source, functools.partial) else source
+    is_init_strategy = getattr(function, "__module__", None) == "numpyro.infer.initialization"
+    return is_init_strategy or any(
+        isinstance(handler, POTENTIAL_HANDLERS) and getattr(handler, "substitute_fn", False) is source
+        for handler in active_handlers()
+    )
+
+
 def _belongs_to_stock_inference(handler: Messenger) -> bool:
     chooser = getattr(handler, "substitute_fn", None)
-    chooser = chooser.func if isinstance(chooser, functools.partial) else chooser
-    is_init_strategy = getattr(chooser, "__module__", None) == "numpyro.infer.initialization"
-    return is_init_strategy or isinstance(handler, (*POTENTIAL_HANDLERS, handlers.replay))
+    return is_stock_chooser(chooser) or isinstance(handler, (*POTENTIAL_HANDLERS, handlers.replay))
 
 
-def outer_handlers() -> list[Messenger]:
-    """The handlers in force around a filter, innermost first. Raises for those that it cannot honour."""
+def _visible_handlers() -> list[Messenger]:
     visible: list[Messenger] = []
     for handler in reversed(active_handlers()):
         if isinstance(handler, handlers.block) and handler.hide_fn({"type": "control_flow", "name": ""}):
             break
         visible.append(handler)
+    return visible
+
+
+def under_stock_inference() -> bool:
+    """Whether a stock kernel or SVI is running the model."""
+    return any(map(_belongs_to_stock_inference, _visible_handlers()))
+
+
+def draws_are_wanted() -> bool:
+    """Whether the model is being run for a sample, with a key, and not for its density."""
+    is_seeded = any(isinstance(handler, handlers.seed) for handler in _visible_handlers())
+    return is_seeded and not under_stock_inference()
+
+
+def outer_handlers(is_random: bool = True) -> list[Messenger]:
+    """The handlers in force around a filter, innermost first. Raises for those that it cannot honour.
+
+    A filter that is not random may run under a stock kernel, SVI and `Predictive`, whose own handlers
+    are left out.
+    """
+    visible = _visible_handlers()
     if any(isinstance(handler, Isolating) for handler in visible):
         raise ModelError("A filter is used inside a model that is being filtered. Pass the plain model.")
-    if any(map(_belongs_to_stock_inference, visible)):
+    if is_random and under_stock_inference():
         raise ModelError(FROZEN_POTENTIAL)
+    visible = [handler for handler in visible if not _belongs_to_stock_inference(handler)]
     for handler in visible:
-        if isinstance(handler, _REFUSED_OUTSIDE):
+        hides_all = isinstance(handler, handlers.mask) and handler.mask is False
+        if isinstance(handler, _REFUSED_OUTSIDE) and (is_random or not hides_all):
             raise ModelError(
-                f"A `{type(handler).__name__}` handler around a particle filter cannot reach the sites that "
-                "the filter takes over. Apply it inside the model, to the sites that it is meant for. "
-                "Predictive adds a mask of its own, so give it the plain model."
+                f"A `{type(handler).__name__}` handler around a filter cannot reach the sites that the "
+                "filter takes over. Apply it inside the model, to the sites that it is meant for."
+                + " Predictive adds a mask of its own, so give it the plain model."
+                * is_random
             )
     return visible
 
 
-def with_outer_values(model: Callable[..., Any]) -> Callable[..., Any]:
+def with_outer_values(model: Callable[..., Any], is_random: bool = True) -> Callable[..., Any]:
     """`model` under copies of the `condition` and `substitute` handlers in force."""
-    for handler in outer_handlers():
+    for handler in outer_handlers(is_random):
         if isinstance(handler, handlers.condition):
             model = handlers.condition(model, handler.data, handler.condition_fn)
         elif isinstance(handler, handlers.substitute):
