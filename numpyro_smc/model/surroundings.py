@@ -89,10 +89,10 @@ def outer_handlers(is_random: bool = True) -> list[Messenger]:
         hides_all = isinstance(handler, handlers.mask) and handler.mask is False
         if isinstance(handler, _REFUSED_OUTSIDE) and (is_random or not hides_all):
             raise ModelError(
-                f"A `{type(handler).__name__}` handler around a filter cannot reach the sites that the "
-                "filter takes over. Apply it inside the model, to the sites that it is meant for."
-                + " Predictive adds a mask of its own, so give it the plain model."
-                * is_random
+                f"A `{type(handler).__name__}` handler around a {'particle' if is_random else 'Gaussian'} "
+                "filter cannot reach the sites that the filter takes over. Apply it inside the model, to the "
+                "sites that it is meant for."
+                + " Predictive adds a mask of its own, so give it the plain model." * is_random
             )
     return visible
 
