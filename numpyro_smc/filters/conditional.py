@@ -9,6 +9,7 @@ from numpyro_smc.filters.scan_filter import ScanFilter
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.reader import conformed
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.proposals import Proposal
 
 
 class ConditionalPF(ScanFilter):
@@ -38,7 +39,7 @@ class ConditionalPF(ScanFilter):
         reference: Mapping[str, Any] | None = None,
         ancestor_sampling: bool | None = None,
         params: Mapping[str, Any] | None = None,
-        proposal: Callable[..., Any] | None = None,
+        proposal: Callable[..., Any] | Proposal | None = None,
         resampling: str = "systematic",
         ess_threshold: float = 1.0,
         initial_state: Iterable[str] | None = None,

@@ -10,7 +10,7 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 from numpyro.util import is_prng_key
 
-from numpyro_smc.errors import ModelError, positive_count, quoted
+from numpyro_smc.errors import ModelError, positive_count, quoted, warn
 from numpyro_smc.filters.loop import Settings
 from numpyro_smc.model.program import Describer
 from numpyro_smc.model.reader import read_model
@@ -18,6 +18,7 @@ from numpyro_smc.model.sites import Message
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.surroundings import outer_handlers, with_outer_values
 from numpyro_smc.particles.resampling import SCHEMES
+from numpyro_smc.proposals import Proposal
 
 LIKELIHOOD_SITE = "smc_log_likelihood"
 
@@ -39,7 +40,7 @@ class ParticleFilter(Messenger, ABC):
         *,
         num_particles: int,
         params: Mapping[str, Any] | None = None,
-        proposal: Callable[..., Any] | None = None,
+        proposal: Callable[..., Any] | Proposal | None = None,
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
         initial_state: Iterable[str] | None = None,
@@ -49,21 +50,36 @@ class ParticleFilter(Messenger, ABC):
             raise ValueError(f"resampling must be one of {quoted(SCHEMES)}, not {resampling!r}.")
         if not 0 <= ess_threshold <= 1:
             raise ValueError(f"ess_threshold is a fraction of num_particles, in [0, 1], not {ess_threshold}.")
-        if not (proposal is None or callable(proposal)):
-            raise TypeError("proposal must be a function proposal(carry, x, values).")
+        if isinstance(proposal, type) and issubclass(proposal, Proposal):
+            raise TypeError(f"proposal is a class. Call it: proposal=smc.proposals.{proposal.__name__}().")
+        if not (proposal is None or callable(proposal) or isinstance(proposal, Proposal)):
+            raise TypeError(
+                "proposal must be a function proposal(carry, x, values), or one of smc.proposals, such as "
+                "smc.proposals.Linearized()."
+            )
         self.num_particles = positive_count("num_particles", num_particles)
         self.params = dict(params or {})
-        self.proposal = proposal
+        # A function is traced with the model. An automatic proposal is derived from that trace.
+        self.proposal = None if isinstance(proposal, Proposal) else proposal
+        self.guide = proposal if isinstance(proposal, Proposal) else None
         self.resampling = resampling
         self.ess_threshold = float(ess_threshold)
         self.initial_state = site_names(initial_state)
 
     def _settings(self, model: StateSpace) -> Settings:
-        return Settings(self.num_particles, self.resampling, self.ess_threshold)
+        guide = self.guide
+        if guide is not None and not guide._cover(model.program).covered:
+            warn(
+                f"{guide!r} has no effect: each observation also reads a site that cannot be covered and is "
+                f"drawn after the continuous ones, so {quoted(model.states)} all come from the model. Write "
+                "a function proposal(carry, x, values), or leave the proposal out."
+            )
+            guide = None
+        return Settings(self.num_particles, self.resampling, self.ess_threshold, guide=guide)
 
     def _describers(self) -> tuple[Describer, ...]:
         """What this filter needs to know of each site's distribution, beyond its draws and density."""
-        return ()
+        return () if self.guide is None else self.guide._describers()
 
     def _with(self, **changes: Any) -> Self:
         changed = copy.copy(self)

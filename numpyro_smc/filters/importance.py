@@ -19,6 +19,7 @@ from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.lineage import trace_back
 from numpyro_smc.particles.streams import particle_seeds
 from numpyro_smc.particles.weights import choose
+from numpyro_smc.proposals.guide import Guide, remembering
 
 
 class Record(NamedTuple):
@@ -40,6 +41,7 @@ class ImportanceSampler:
         self.model, self.dynamics, self.reference = model, Dynamics(model), reference
         self.num_steps = model.program.num_steps
         self.is_conditional = reference is not None
+        self.guide = None if settings.guide is None else Guide(settings.guide, self.dynamics)
         # In a model written with noise, a new ancestor must leave the reference's states where they are.
         self.centred = model.structure.centring.states if settings.ancestor_sampling else ()
         if reference is not None and self.centred:
@@ -58,15 +60,22 @@ class ImportanceSampler:
 
         values = _each(draw, num_particles)(_seeds(key, num_particles, drawn))
         values = _pinned(values, slot, self.reference)
-        return _move(num_particles, *_each(weigh, num_particles)(values))
+        move = _move(num_particles, *_each(weigh, num_particles)(values))
+        if self.guide is None:
+            return move
+        return move._replace(state=self.guide.first_state(move.state, num_particles))
 
     def advance(self, key: Array, time: Array, state: State, num_particles: int, slot: Array | None) -> Move:
         program, states = self.model.program, self.model.states
+        seeds, row = _seeds(key, num_particles, states), self._reference_row(time, state, slot)
 
-        def draw(state: State, seeds: Sites) -> Sites:
-            scope = self.dynamics.step(time, state, {}).given("seed", seeds)
-            scope = scope.given("proposal_seed", {name: seeds[name] for name in program.proposed})
-            return scope.given("value", scope.get("proposed", program.proposed)).get("value", states)
+        def draw(names: Iterable[str], known: Sites) -> Sites:
+            def draw_one(state: State, seeds: Sites, known: Sites) -> Sites:
+                scope = self.dynamics.step(time, state, known).given("seed", seeds)
+                scope = scope.given("proposal_seed", {name: seeds[name] for name in program.proposed})
+                return scope.given("value", scope.get("proposed", program.proposed)).get("value", names)
+
+            return _pinned(_each(draw_one, num_particles)(state, seeds, known), slot, row)
 
         def weigh(state: State, values: Sites) -> tuple[State, Sites, Sites, Sites]:
             scope = self.dynamics.step(time, state, values)
@@ -85,9 +94,15 @@ class ImportanceSampler:
                 scope.get("log_prob", states),
             )
 
-        values = _each(draw, num_particles)(state, _seeds(key, num_particles, states))
-        values = _pinned(values, slot, self._reference_row(time, state, slot))
-        return _move(num_particles, *_each(weigh, num_particles)(state, values))
+        if self.guide is None:
+            return _move(num_particles, *_each(weigh, num_particles)(state, draw(states, {})))
+        cover = self.guide.cover
+        early = draw(cover.early, {})
+        proposed = self.guide.propose(key, time, state, early, seeds, slot, row)
+        values = draw(states, early | proposed.values)
+        following, terms, recorded, log_probs = _each(weigh, num_particles)(state, values)
+        terms[cover.covered[0]] += proposed.log_ratio
+        return _move(num_particles, remembering(following, proposed.memory), terms, recorded, log_probs)
 
     def finish(self, state: State, num_particles: int) -> Move:
         terms = _each(lambda one: self._terms("after", self.dynamics.after(one), ()), num_particles)(state)

@@ -92,7 +92,8 @@ def outer_handlers(is_random: bool = True) -> list[Messenger]:
                 f"A `{type(handler).__name__}` handler around a {'particle' if is_random else 'Gaussian'} "
                 "filter cannot reach the sites that the filter takes over. Apply it inside the model, to the "
                 "sites that it is meant for."
-                + " Predictive adds a mask of its own, so give it the plain model." * is_random
+                + " Predictive adds a mask of its own, so give it the plain model."
+                * is_random
             )
     return visible
 

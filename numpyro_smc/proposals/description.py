@@ -1,0 +1,151 @@
+"""What proposals need to know of each site's distribution, as further labels of the model's graph.
+
+    centre, root    a continuous site is centre + root @ e, where e has mean 0 and covariance I
+    origin          a typical value of it, in unconstrained space
+    pearson, nodes  the shape of e's distribution, from which its higher moments follow
+    hidden          the elements of an observation that a mask hides
+    is_masked       present if there is a mask, which tells a masked site from a scaled one
+
+A site is seen as `blocks` independent vectors of `width` elements: `centre` is (width, blocks) and
+`root` is (width, width, blocks). A label is absent where it has no meaning.
+"""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import AffineTransform, biject_to
+from scipy.special import ndtr
+
+from numpyro_smc._private import mask_of
+from numpyro_smc.gaussian.rules import GaussHermite
+from numpyro_smc.model.graph import Mark
+from numpyro_smc.model.missing import is_masked, layers
+
+GAUSSIAN = ("Normal", "MultivariateNormal", "LowRankMultivariateNormal")
+# These state a mean or variance that is NaN, infinite, or not one on the real line.
+WITHOUT_MOMENTS = (
+    *("Cauchy", "HalfCauchy", "Levy", "VonMises"),
+    *("CategoricalLogits", "CategoricalProbs", "OrderedLogistic"),
+)
+# With more nodes, the outermost probability would round to 1 in float32.
+QUANTILE_RULE = GaussHermite(10)
+_WITH_ATOMS = ("Censored", "Delta", "Hurdle", "ZeroInflated")
+
+
+def mark_coordinates(mark: Mark, name: str, fn: Any) -> None:
+    """A `Describer` for `centre`, `root`, `hidden` and `is_masked`."""
+    hidden = jnp.zeros(fn.shape(), bool)
+    for layer in layers(fn):
+        if isinstance(layer, dist.MaskedDistribution):
+            hidden |= jnp.expand_dims(~jnp.asarray(mask_of(layer)), tuple(range(-layer.event_dim, 0)))
+    mark(("hidden", name), hidden)
+    if is_masked(fn):
+        mark(("is_masked", name), True)
+    with contextlib.suppress(NotImplementedError):
+        if _has_density(fn):
+            centre, root = _centre_and_root(fn)
+            mark(("centre", name), centre)
+            mark(("root", name), root)
+
+
+def mark_origin(mark: Mark, name: str, fn: Any) -> None:
+    """A `Describer` for `origin`."""
+    with contextlib.suppress(NotImplementedError):
+        if _has_density(fn):
+            origin = biject_to(fn.support).inv(jnp.broadcast_to(_typical(fn), fn.shape()).astype(float))
+            mark(("origin", name), jnp.where(jnp.isfinite(origin), origin, 0.0))
+
+
+def mark_shape(mark: Mark, name: str, fn: Any) -> None:
+    """A `Describer` for `pearson`, (2, size), or else `nodes`, (P, size): e at the points of a rule."""
+    # Some quantile functions need a package that may be absent.
+    with contextlib.suppress(NotImplementedError, ImportError):
+        base, _, stretch = _unwrapped(fn)
+        if base.event_dim or isinstance(base, dist.Normal) or not _has_density(fn):
+            return
+        if (pearson := _pearson(base)) is not None:
+            parts = (jnp.sign(stretch) * pearson[0], pearson[1])
+            mark(("pearson", name), jnp.stack([jnp.broadcast_to(part, fn.shape()).ravel() for part in parts]))
+            return
+        levels = ndtr(QUANTILE_RULE.points(1)[0]).reshape(-1, *[1] * len(fn.shape()))
+        nodes = jnp.sign(stretch) * (base.icdf(levels) - base.mean) / jnp.sqrt(base.variance)
+        mark(("nodes", name), jnp.broadcast_to(nodes, (len(levels), *fn.shape())).reshape(len(levels), -1))
+
+
+def _has_density(fn: Any) -> bool:
+    """False if single values can have mass, which a continuous proposal would never draw."""
+    support = getattr(fn.support, "base_constraint", fn.support)
+    if constraints.is_dependent(support) or support.is_discrete or support is constraints.circular:
+        return False
+
+    def has_atoms(part: Any) -> bool:
+        inner = jax.tree.leaves(part, lambda leaf: leaf is not part and isinstance(leaf, dist.Distribution))
+        return any(word in type(part).__name__ for word in _WITH_ATOMS) or any(
+            has_atoms(leaf) for leaf in inner if isinstance(leaf, dist.Distribution)
+        )
+
+    return not has_atoms(fn)
+
+
+def _unwrapped(fn: Any) -> tuple[Any, Any, Any]:
+    """The innermost distribution, and the shift and stretch that affine transforms apply to it."""
+    base = layers(fn)[-1]
+    if type(base) is not dist.TransformedDistribution or not all(
+        isinstance(transform, AffineTransform) for transform in base.transforms
+    ):
+        return base, 0.0, 1.0
+    inner, shift, stretch = _unwrapped(base.base_dist)
+    for transform in base.transforms:
+        shift, stretch = transform(shift), transform.scale * stretch
+    return inner, shift, stretch
+
+
+def _centre_and_root(fn: Any) -> tuple[Array, Array]:
+    base, shift, stretch = _unwrapped(fn)
+    if type(base).__name__ in WITHOUT_MOMENTS:
+        raise NotImplementedError
+    centre = jnp.broadcast_to(shift + stretch * base.mean, fn.shape()).astype(float)
+    if base.event_dim == 0:
+        scale = base.scale if isinstance(base, dist.Normal) else jnp.sqrt(base.variance)
+        root = jnp.broadcast_to(jnp.abs(stretch) * scale, fn.shape())
+        return centre.reshape(1, -1), root.reshape(1, 1, -1)
+    if base is not layers(fn)[-1] or type(base).__name__ not in (*GAUSSIAN, "MultivariateStudentT"):
+        raise NotImplementedError
+    root, width = base.scale_tril, base.event_shape[0]
+    if isinstance(base, dist.MultivariateStudentT):
+        root = root * jnp.sqrt(base.df / (base.df - 2))[..., None, None]
+    root = jnp.broadcast_to(root, (*fn.shape(), width)).reshape(-1, width, width)
+    return centre.reshape(-1, width).T, jnp.moveaxis(root, 0, -1).astype(float)
+
+
+def _typical(fn: Any) -> Array:
+    base, shift, stretch = _unwrapped(fn)
+    if isinstance(base, dist.StudentT | dist.Cauchy):
+        return shift + stretch * base.loc
+    try:
+        return shift + stretch * base.mean
+    except NotImplementedError:
+        return fn.sample(jax.random.key(0))
+
+
+def _pearson(base: Any) -> tuple[Any, Any] | None:
+    """For Pearson's families, b and c such that E[e g(e)] = E[(1 - c + b e + c e^2) g'(e)] for smooth g."""
+    if isinstance(base, dist.Gamma):
+        return 1 / jnp.sqrt(base.concentration), 0.0
+    if isinstance(base, dist.Exponential):
+        return 1.0, 0.0
+    if isinstance(base, dist.Uniform):
+        return 0.0, -0.5
+    if isinstance(base, dist.StudentT):
+        return 0.0, 1 / (base.df - 1)
+    if isinstance(base, dist.InverseGamma):
+        return 2 * jnp.sqrt(base.concentration - 2) / (base.concentration - 1), 1 / (base.concentration - 1)
+    if isinstance(base, dist.Beta):
+        total = base.concentration0 + base.concentration1
+        return (1 - 2 * base.mean) / (total * jnp.sqrt(base.variance)), -1 / total
+    return None

@@ -1,0 +1,114 @@
+"""The Gaussian at the mode of the optimal proposal, found by Newton's method."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from numpyro_smc.errors import positive_count
+from numpyro_smc.gaussian import matrices as mx
+from numpyro_smc.model.program import Describer
+from numpyro_smc.proposals.base import Fit, Proposal
+from numpyro_smc.proposals.description import mark_origin
+from numpyro_smc.proposals.target import LOG_ROOT_TWO_PI, Particle, Target
+
+# The search ends when the next step is shorter than this, in standard deviations. That step is still taken.
+_TOLERANCE = 0.1
+_SHRINKAGE = 4.0
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Laplace(Proposal):
+    """The Gaussian with the mode and curvature of the optimal proposal.
+
+    It needs densities and no moments, so it suits counts, stochastic volatility and factors. Sites with
+    a constrained support are fitted in unconstrained space. It finds one mode, uphill from the
+    transition's mean: where there are several, prefer `MomentMatching`.
+
+    :param max_iterations: of Newton's method. A particle that has not found a mode by then moves by
+        the transition.
+
+    `Proposal` describes the other options.
+
+    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 4.3.
+    """
+
+    max_iterations: int = 30
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "max_iterations", positive_count("max_iterations", self.max_iterations))
+
+    def _by_moments(self) -> bool:
+        return False
+
+    def _describers(self) -> tuple[Describer, ...]:
+        return *super()._describers(), mark_origin
+
+    def _fit(self, target: Target, memory: Array | None) -> Fit:
+        best = _search(target, self.max_iterations)
+        root = mx.transpose(mx.whitener(best.factor))
+        log_determinant = -mx.log_determinant(best.factor)
+        log_evidence = best.height + best.distance / 2 + log_determinant + target.size * LOG_ROOT_TWO_PI
+        mean = jnp.where(best.is_mode, best.point + best.step, jnp.nan)
+        return Fit(mean, root, mx.transpose(best.factor), log_determinant, log_evidence)
+
+
+class _Probe(NamedTuple):
+    """The target at one point for each particle."""
+
+    point: Array  # (d, N)
+    height: Array  # (N,): the log-density
+    factor: Array  # (d, d, N): Cholesky's, of minus the Hessian. NaN where the target is not concave
+    step: Array  # (d, N): to try next
+    distance: Array  # (N,): the squared length of Newton's step
+
+    @property
+    def is_mode(self) -> Array:
+        return (self.distance < _TOLERANCE**2) & jnp.isfinite(self.height)
+
+
+def _probe(target: Target, point: Array) -> _Probe:
+    def derivatives(point: Array, particle: Particle) -> tuple[Array, tuple[Array, Array]]:
+        # Forward mode throughout: it passes through any loop, and ignores NaN in a branch not taken.
+        def slope(point: Array) -> tuple[Array, tuple[Array, Array]]:
+            gradient, height = jax.jacfwd(lambda at: (target.log_density(at, particle),) * 2, has_aux=True)(
+                point
+            )
+            return gradient, (gradient, height)
+
+        return jax.jacfwd(slope, has_aux=True)(point)
+
+    hessian, (gradient, height) = target.each(derivatives, point)
+    factor = mx.cholesky(-hessian)
+    whitener = mx.whitener(factor)
+    whitened = mx.apply(whitener, gradient)
+    distance = mx.squared_norm(whitened)
+    distance = jnp.where((mx.diagonal(factor) > 0).all(0), distance, jnp.nan)
+    curvature = jnp.abs(mx.diagonal(hessian))
+    uphill = gradient / jnp.where(curvature > 0, curvature, 1.0)
+    step = jnp.where(jnp.isfinite(distance), mx.apply(mx.transpose(whitener), whitened), uphill)
+    return _Probe(point, height, factor, step, distance)
+
+
+def _search(target: Target, max_iterations: int) -> _Probe:
+    """The highest point found. A particle stops at its mode, so how long others take cannot affect it."""
+
+    def is_searching(state: tuple[Array, _Probe]) -> Array:
+        count, best = state
+        return (count <= max_iterations) & (~best.is_mode & jnp.isfinite(best.step).all(0)).any()
+
+    def advance(state: tuple[Array, _Probe]) -> tuple[Array, _Probe]:
+        count, best = state
+        trial = _probe(target, best.point + best.step)
+        # Close to the mode, rounding can hide the gain in height.
+        is_better = (trial.height > best.height) | (trial.is_mode & (trial.height > best.height - 1))
+        is_better = (is_better & ~best.is_mode) | (count == 0)
+        retry = best._replace(step=jnp.where(best.is_mode, best.step, best.step / _SHRINKAGE))
+        return count + 1, jax.tree.map(lambda new, old: jnp.where(is_better, new, old), trial, retry)
+
+    point, unknown = jnp.zeros((target.size, target.num_particles)), jnp.full(target.num_particles, jnp.nan)
+    start = _Probe(point, unknown, point[:, None] * point, point, unknown)
+    return lax.while_loop(is_searching, advance, (jnp.int32(0), start))[1]

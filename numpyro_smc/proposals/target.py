@@ -1,0 +1,144 @@
+"""One step of a model as a function of standard coordinates, in which proposals are fitted.
+
+The covered sites are made from one vector e, site by site: value = centre + root @ e, where the centre
+and root may depend on the sites before. For Gaussian sites the transition is then exactly e ~ N(0, I),
+however they depend on each other, and even at a step with no noise. A site that is fitted in
+unconstrained space is the image of origin + e instead.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag
+from numpyro.distributions.transforms import biject_to
+
+from numpyro_smc.gaussian import matrices as mx
+from numpyro_smc.model.dynamics import Dynamics, Sites, State, total
+from numpyro_smc.model.graph import Scope
+from numpyro_smc.proposals.cover import Cover
+from numpyro_smc.proposals.description import GAUSSIAN
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+class Particle(NamedTuple):
+    """What a fit is conditional on."""
+
+    state: State
+    early: Sites
+
+
+class Target:
+    """Step `time` for a cloud of `particles`, whose leaves have the particle axis last.
+
+    Methods that take a `Particle` work on a single one; `each` applies them to the cloud.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, cover: Cover, time: Array, particles: Particle, num_particles: int
+    ) -> None:
+        self.dynamics, self.program, self.cover, self.time = dynamics, dynamics.program, cover, time
+        self.particles, self.num_particles = particles, num_particles
+        self.parts: dict[str, slice] = {}
+        self.size = 0
+        for name in cover.covered:
+            size = self.program.graph.type_of(
+                ("origin" if name in cover.unconstrained else "centre", name)
+            ).size
+            self.parts[name], self.size = slice(self.size, self.size + size), self.size + size
+        self.is_gaussian = all(self.program[name].family in GAUSSIAN for name in cover.covered)
+
+    def each(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        """`method(*arguments, particle)` for every particle, with that axis last throughout."""
+        return jax.vmap(method, -1, -1, axis_size=self.num_particles)(*arguments, self.particles)
+
+    def scope(self, values: Sites, particle: Particle) -> Scope:
+        return self.dynamics.step(self.time, particle.state, {**particle.early, **values})
+
+    def values(self, point: Array, particle: Particle) -> Sites:
+        """The covered sites at a point (d,)."""
+        values: Sites = {}
+        for name, part in self.parts.items():
+            scope = self.scope(values, particle)
+            if name in self.cover.unconstrained:
+                origin = read(scope, "origin", name)
+                value = biject_to(read(scope, "support", name))(origin + point[part].reshape(origin.shape))
+            else:
+                centre, root = read(scope, "centre", name), read(scope, "root", name)
+                value = (centre + (root * point[part].reshape(centre.shape)).sum(1)).T
+            kind = self.program.graph.type_of(("value", name))
+            values[name] = value.reshape(kind.shape).astype(kind.dtype)
+        return values
+
+    def point(self, values: Sites, filler: Array, particle: Particle) -> Array:
+        """The inverse of `values`. A coordinate that has no effect is taken from `filler`."""
+        scope, parts = self.scope(values, particle), []
+        for name, part in self.parts.items():
+            if name in self.cover.unconstrained:
+                point = biject_to(read(scope, "support", name)).inv(values[name]) - read(
+                    scope, "origin", name
+                )
+            else:
+                centre, root = read(scope, "centre", name), read(scope, "root", name)
+                solved = mx.solve_lower(root, values[name].reshape(centre.T.shape).T - centre)
+                point = jnp.where(mx.diagonal(root) == 0, filler[part].reshape(centre.shape), solved)
+            parts.append(point.ravel())
+        return jnp.concatenate(parts)
+
+    def log_prior(self, point: Array, values: Sites, particle: Particle) -> Array:
+        """The transition's log-density of a point, which has these `values`."""
+        scope, terms, is_outside = self.scope(values, particle), [], jnp.bool(False)
+        for name, part in self.parts.items():
+            if self.program[name].family in GAUSSIAN:
+                terms.append(-0.5 * point[part] ** 2 - LOG_ROOT_TWO_PI)
+                continue
+            terms.append(read(scope, "log_prob", name))
+            is_outside |= terms[-1] == -jnp.inf
+            if name in self.cover.unconstrained:
+                origin, transform = read(scope, "origin", name), biject_to(read(scope, "support", name))
+                free = origin + point[part].reshape(origin.shape)
+                terms.append(transform.log_abs_det_jacobian(free, values[name]))
+            else:
+                terms.append(jnp.log(mx.diagonal(read(scope, "root", name))))
+        # After a site outside its support, the densities of later ones may be NaN.
+        return jnp.where(is_outside, -jnp.inf, total(terms))
+
+    def log_density(self, point: Array, particle: Particle) -> Array:
+        """The log of the optimal proposal's density, up to the predictive density of the observations."""
+        values = self.values(point, particle)
+        observed = self.scope(values, particle).get("log_weight", self.cover.guiding)
+        return self.log_prior(point, values, particle) + total(observed.values())
+
+    def residual(self, point: Array, particle: Particle) -> tuple[Array, Array]:
+        """The guiding observations' mean minus their data, (k,), and their covariance, (k, k).
+
+        A missing element is a standard normal that was observed to be 0, which says nothing.
+        """
+        scope, means, covariances = self.scope(self.values(point, particle), particle), [], []
+        for name in self.cover.guiding:
+            gaps = self._gaps(scope, name)
+            data = jnp.broadcast_to(read(scope, "data", name), gaps.shape).ravel()
+            gaps = gaps.ravel()
+            means.append(jnp.where(gaps, 0.0, read(scope, "mean", name) - data))
+            covariance = read(scope, "covariance", name)
+            covariances.append(jnp.where(gaps[:, None] | gaps, jnp.eye(len(gaps)), covariance))
+        return jnp.concatenate(means), block_diag(*covariances)
+
+    def gaps(self, particle: Particle) -> Array:
+        """Which elements of the guiding observations are missing or masked, (k,). A factor never is."""
+        scope = self.scope(self.values(jnp.zeros(self.size), particle), particle)
+        return jnp.concatenate([self._gaps(scope, name).ravel() for name in self.cover.guiding])
+
+    def _gaps(self, scope: Scope, name: str) -> Array:
+        if self.program[name].is_factor:
+            return jnp.zeros(1, bool)
+        return read(scope, "missing", name) | read(scope, "hidden", name)
+
+
+def read(scope: Scope, role: str, name: str) -> Any:
+    """The value of one label."""
+    return scope.get(role, [name])[name]

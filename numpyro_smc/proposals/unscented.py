@@ -1,0 +1,92 @@
+"""The proposal of the unscented particle filter, in which every particle carries a covariance.
+
+That covariance is a function of the particle's own past, so it is resampled with the particle. The
+conditional filter stays exact: the target has not changed, so neither have the probabilities of the
+reference's ancestors, and the reference is weighed with the covariance of the ancestor that it got.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_smc.gaussian import kalman
+from numpyro_smc.gaussian import matrices as mx
+from numpyro_smc.gaussian.kalman import Gaussian, Linear
+from numpyro_smc.gaussian.rules import Rule, as_rule, linearize
+from numpyro_smc.model.program import named
+from numpyro_smc.proposals.base import Fit, Proposal
+from numpyro_smc.proposals.linearized import gaussian_fit
+from numpyro_smc.proposals.target import Particle, Target
+
+
+@dataclass(frozen=True, repr=False)
+class Unscented(Proposal):
+    """The proposal from one step of an unscented Kalman filter that each particle runs for itself.
+
+    The filter starts each step at the particle's carry, with the covariance that it left the last one
+    with. So the proposal is wider than that of `Quadrature`, which takes the carry as known.
+
+    :param rule: as for `Quadrature`.
+    :param initial_variance: of each element of the carry, at the first step.
+
+    `Proposal` describes the other options.
+
+    Reference: Saha, doctoral thesis on particle filtering and smoothing, section 3.4.3.
+    """
+
+    rule: str | Rule = "unscented"
+    initial_variance: float = field(default=0.0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_rule(self.rule)
+        if not 0 <= self.initial_variance < math.inf:
+            raise ValueError(f"initial_variance must be finite and at least 0, not {self.initial_variance}.")
+        object.__setattr__(self, "initial_variance", float(self.initial_variance))
+
+    def _first_memory(self, target: Target) -> Array:
+        size = sum(_uncertain_leaves(target).values())
+        return self.initial_variance * mx.identity(size) * jnp.ones(target.num_particles)
+
+    def _fit(self, target: Target, memory: Array | None) -> Fit:
+        assert memory is not None
+        leaves, carried, size = _uncertain_leaves(target), len(memory), target.size
+
+        def step(point: Array, particle: Particle) -> tuple[Array, Array]:
+            """From (the carry's error, e) to (the proposed point, the next carry, the residual)."""
+            carry, start, noise = dict(particle.state.carry), 0, point[carried:]
+            for leaf, length in leaves.items():
+                carry[leaf] += point[start : start + length].reshape(carry[leaf].shape)
+                start += length
+            shifted = particle._replace(state=particle.state._replace(carry=carry))
+            values = target.values(noise, shifted)
+            following = target.scope(values, shifted).get("next", leaves).values()
+            residual, cov = target.residual(noise, shifted)
+            outputs = [target.point(values, noise, particle), *map(jnp.ravel, following), residual]
+            return jnp.concatenate(outputs), jnp.pad(cov, (size + carried, 0))
+
+        cov = jnp.pad(memory, ((0, size), (0, size), (0, 0)))
+        cov += jnp.pad(jnp.eye(size), (carried, 0))[..., None]
+        prior = Gaussian(jnp.zeros(cov.shape[1:]), cov)
+        linear = linearize(self.rule, step, prior, target.particles)
+        joint, known = kalman.predict(prior, linear), size + carried
+        residual = Gaussian(joint.mean[known:], joint.cov[known:, known:])
+        selection = Linear(residual.mean, mx.identity(len(joint.mean))[known:], jnp.zeros_like(residual.cov))
+        mean, cov = kalman.update(joint, selection, -residual.mean)
+        memory = cov[size:known, size:known]
+        fit = gaussian_fit(target, Gaussian(mean[:size], cov[:size, :size]), residual)
+        return fit._replace(memory=jnp.where(jnp.isfinite(memory).all((0, 1)), memory, 0.0))
+
+
+def _uncertain_leaves(target: Target) -> dict[int, int]:
+    """The continuous leaves of the carry that covered sites reach, with their sizes."""
+    program = target.program
+    kinds = {leaf: program.graph.type_of(("carry", leaf)) for leaf in target.dynamics.structure.random_leaves}
+    return {
+        leaf: kind.size
+        for leaf, kind in kinds.items()
+        if jnp.issubdtype(kind.dtype, jnp.floating)
+        and named("value", program.history([("next", leaf)])).intersection(target.cover.covered)
+    }
