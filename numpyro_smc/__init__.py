@@ -1,12 +1,15 @@
 """Sequential Monte Carlo for NumPyro: particle filters, smoothers, MAP estimates and particle MCMC."""
 
-from numpyro_smc import tracking
+from numpyro_smc import proposals, tracking
 from numpyro_smc.errors import ModelError, SMCWarning
+from numpyro_smc.estimates.density import marginal_log_density
 from numpyro_smc.estimates.marginal_map import pf_map, ps_map
+from numpyro_smc.estimates.viterbi import endpoint_map, viterbi
 from numpyro_smc.filters.conditional import ConditionalPF
 from numpyro_smc.filters.result import FilterResult
 from numpyro_smc.filters.sir import SIR
 from numpyro_smc.filters.tuning import recommend_num_particles
+from numpyro_smc.gaussian import rules
 from numpyro_smc.mcmc.conditional_smc import ConditionalSMC
 from numpyro_smc.mcmc.particle_gibbs import ParticleGibbs
 from numpyro_smc.mcmc.pmmh import PMMH
@@ -14,8 +17,11 @@ from numpyro_smc.model.missing import skip_missing
 from numpyro_smc.output.inference_data import to_inference_data
 from numpyro_smc.output.plots import plot_count, plot_tracks
 from numpyro_smc.output.tracking import tracking_posterior
-from numpyro_smc.smoothing.forward_backward import SmootherResult, forward_backward
+from numpyro_smc.smoothing.fixed_lag import fixed_lag
+from numpyro_smc.smoothing.forward_backward import forward_backward
+from numpyro_smc.smoothing.result import SmootherResult
 from numpyro_smc.smoothing.sampling import ancestral_sample, backward_sample
+from numpyro_smc.smoothing.two_filter import two_filter
 from numpyro_smc.tracking.primitive import multi_target
 from numpyro_smc.tracking.rbmcda import RBMCDA
 from numpyro_smc.tracking.results import TrackingPosterior, TrackingResult
@@ -39,15 +45,22 @@ __all__ = [
     "__version__",
     "ancestral_sample",
     "backward_sample",
+    "endpoint_map",
+    "fixed_lag",
     "forward_backward",
+    "marginal_log_density",
     "multi_target",
     "pf_map",
     "plot_count",
     "plot_tracks",
+    "proposals",
     "ps_map",
     "recommend_num_particles",
+    "rules",
     "skip_missing",
     "to_inference_data",
     "tracking",
     "tracking_posterior",
+    "two_filter",
+    "viterbi",
 ]

@@ -62,12 +62,13 @@ def grid_moments(values, log_density):
 def hidden_markov(initial, transition, likelihoods):
     """Log-likelihood, filtering (T, K) and smoothing (T + 1, K) probabilities. It serves for grids too."""
     forward, log_likelihood = [np.asarray(initial, float)], 0.0
-    for likelihood in likelihoods:
+    transitions = np.broadcast_to(transition, (len(likelihoods), len(initial), len(initial)))
+    for transition, likelihood in zip(transitions, likelihoods, strict=True):
         joint = forward[-1] @ transition * likelihood
         log_likelihood += np.log(joint.sum())
         forward.append(joint / joint.sum())
     backward = [np.ones(len(initial))]
-    for likelihood in likelihoods[::-1]:
+    for transition, likelihood in zip(transitions[::-1], likelihoods[::-1], strict=True):
         message = transition @ (likelihood * backward[0])
         backward.insert(0, message / message.max())
     smooth = np.array(forward) * np.array(backward)

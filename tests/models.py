@@ -144,3 +144,25 @@ def timed_walk(gaps, y):
         return x, None
 
     scan(step, 0.0, (gaps, y))
+
+
+def growth(y):
+    """The nonlinear growth model, whose posterior often has two modes."""
+
+    def step(x, row):
+        t, y_t = row
+        x = numpyro.sample("x", dist.Normal(x / 2 + 25 * x / (1 + x**2) + 8 * jnp.cos(1.2 * t), 10**0.5))
+        numpyro.sample("y", dist.Normal(x**2 / 20, 1.0), obs=y_t)
+        return x, None
+
+    scan(step, numpyro.sample("x0", dist.Normal(0.0, 5**0.5)), (jnp.arange(1, len(y) + 1), y))
+
+
+def growth_tables(y, grid):
+    width, times = grid[1] - grid[0], np.arange(1, len(y) + 1)[:, None, None]
+    means = (grid / 2 + 25 * grid / (1 + grid**2))[:, None] + 8 * np.cos(1.2 * times)
+    return (
+        stats.norm.pdf(grid, 0.0, 5**0.5) * width,
+        stats.norm.pdf(grid, means, 10**0.5) * width,
+        stats.norm.pdf(np.asarray(y)[:, None], grid**2 / 20),
+    )

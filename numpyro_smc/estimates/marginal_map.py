@@ -1,74 +1,121 @@
 """Modes of the filtering and smoothing densities: pf-MAP and ps-MAP.
 
-A weight is not a density, so the heaviest particle is not the mode. The density itself is a mixture
-over the previous cloud, which the model lets us evaluate at every particle, with no bandwidth to
-choose. Modes are joint over one step's latent sites, in the values as the model names them.
+A weight is not a density, so the heaviest particle is not the mode. The density itself can be evaluated
+at every particle, and between them. Modes are joint over one step's latent sites, in the values as the
+model names them; for a model written with noise, over the states that it records.
 """
+
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from numpyro_smc.errors import positive_count
+from numpyro_smc.estimates.ascent import ascend
+from numpyro_smc.estimates.density import Marginals, checked_filter
 from numpyro_smc.filters.result import FilterResult
+from numpyro_smc.model.chart import Chart
 from numpyro_smc.model.dynamics import Sites
-from numpyro_smc.smoothing.forward_backward import SmootherResult
-from numpyro_smc.smoothing.trellis import Trellis, check_transition_density
+from numpyro_smc.particles.resampling import evenly_spaced
+from numpyro_smc.particles.weights import normalize
+from numpyro_smc.smoothing.result import SmootherResult
+from numpyro_smc.smoothing.trellis import check_transition_density
 
 
-def pf_map(filtered: FilterResult) -> dict[str, Array]:
+def pf_map(
+    filtered: FilterResult,
+    *,
+    refine: bool = False,
+    num_candidates: int | None = None,
+    num_components: int | None = None,
+) -> dict[str, Array]:
     """At each time, the particle at which the filtering density is highest. It takes time T N^2.
 
     :param filtered: the result of a filter's `run`, on a model with a transition density.
+    :param refine: whether to climb on from that particle to the mode itself, in time T N. The ascent stays
+        inside the support, never lowers the density, and leaves discrete sites as they are.
+    :param num_candidates: try only this many particles, resampled by weight.
+    :param num_components: compare them under a predictive mixture resampled to this many components.
+        With both options the search takes time T (N + candidates components). `refine` always climbs the
+        whole mixture, so a few hundred of each are enough unless modes are nearly tied.
     :return: `{site: (T, ...)}` for the step's latent sites.
 
     Reference: Saha, Mandal, Bagchi, Boers and Driessen, On the Monte Carlo Marginal MAP Estimator.
     """
     check_transition_density(filtered, "pf_map")
-    return _pf_map(filtered)
+    sizes = {"num_candidates": num_candidates, "num_components": num_components}
+    counts = (None if size is None else positive_count(option, size) for option, size in sizes.items())
+    return _pf_map(filtered, bool(refine), *counts)
 
 
-@jax.jit
-def _pf_map(filtered: FilterResult) -> Sites:
-    trellis = Trellis(filtered)
-    log_density = lax.map(trellis.log_forward, trellis.times).at[-1].add(trellis.log_closing())
-    return jax.vmap(_best)(_candidates(filtered, filtered.particles), trellis.voided(log_density))
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _pf_map(
+    filtered: FilterResult, refine: bool, num_candidates: int | None, num_components: int | None
+) -> Sites:
+    marginals = Marginals(filtered)
+    trellis = marginals.trellis
+
+    def mode(time: Array) -> Sites:
+        cloud = {name: filtered.particles[name][time] for name in trellis.names}
+        candidates = _thinned(cloud, filtered.log_weights[time], num_candidates)[0]
+        log_density = marginals.at(time, candidates, _thinned(*trellis.parents(time), num_components))
+        return _mode(marginals, time, candidates, log_density, refine)
+
+    return trellis.voided(lax.map(mode, trellis.times))
 
 
-def ps_map(smoothed: SmootherResult) -> dict[str, Array]:
+def ps_map(smoothed: SmootherResult, *, refine: bool = False) -> dict[str, Array]:
     """At each time, the particle at which the smoothing density is highest.
 
-    :param smoothed: the result of `forward_backward`, which has already computed the densities.
+    :param smoothed: the result of `forward_backward` or `two_filter`, which hold the densities already.
+    :param refine: as for `pf_map`.
     :return: `{site: (T, ...)}` for the step's latent sites, and the initial state's mode (...).
 
     Reference: Saha, Mandal, Bagchi, Boers and Driessen, Particle Based Smoothed Marginal MAP
-    Estimation For General State Space Models, equation 12.
+    Estimation For General State Space Models, equations 12 and 28.
     """
     if not isinstance(smoothed, SmootherResult):
         raise TypeError("ps_map needs a smoother's result: write smc.ps_map(smc.forward_backward(filtered)).")
-    check_transition_density(smoothed.filtered, "ps_map")
-    return _ps_map(smoothed)
+    checked_filter(smoothed, "ps_map")
+    return _ps_map(smoothed, bool(refine))
 
 
-@jax.jit
-def _ps_map(smoothed: SmootherResult) -> Sites:
-    return {
-        **_best(smoothed.initial_particles, smoothed._initial_log_density),
-        **jax.vmap(_best)(_candidates(smoothed.filtered, smoothed.particles), smoothed._log_density),
-    }
+@functools.partial(jax.jit, static_argnums=1)
+def _ps_map(smoothed: SmootherResult, refine: bool) -> Sites:
+    marginals, densities = Marginals(smoothed), smoothed._densities
+    assert densities is not None
+
+    def mode(time: Array) -> Sites:
+        cloud = {name: smoothed.particles[name][time] for name in marginals.trellis.names}
+        return _mode(marginals, time, cloud, densities.at_particles[time], refine)
+
+    initial = _mode(marginals, None, smoothed.initial_particles, densities.at_initial_particles, refine)
+    return initial | lax.map(mode, marginals.trellis.times)
 
 
-def _candidates(filtered: FilterResult, particles: Sites) -> Sites:
-    model = filtered._model
-    assert model is not None
-    return {name: particles[name] for name in model.coordinates if name not in model.structure.unread_gaps}
+def _thinned(cloud: Any, log_weights: Array, size: int | None) -> tuple[Any, Array]:
+    if size is None or size >= len(log_weights):
+        return cloud, log_weights
+    index = evenly_spaced(normalize(log_weights).offspring, size)
+    return jax.tree.map(lambda leaf: leaf[index], cloud), jnp.full(size, -jnp.log(size))
 
 
-def _best(particles: Sites, log_density: Array) -> Sites:
+def _mode(marginals: Marginals, time: Array | None, cloud: Sites, log_density: Array, refine: bool) -> Sites:
+    best = highest(cloud, log_density)
+    if not (refine and cloud):
+        return best
+    chart = Chart(marginals.trellis.dynamics, cloud, time)
+    return ascend(functools.partial(marginals.at, time), chart, best, cloud)
+
+
+def highest(cloud: Sites, log_density: Array) -> Sites:
     """The particle of highest density. Float sites are NaN if none has any."""
     best, exists = log_density.argmax(), log_density.max() > -jnp.inf
     return {
-        name: jnp.where(exists, cloud[best], jnp.nan)
-        if jnp.issubdtype(cloud.dtype, jnp.floating)
-        else cloud[best]
-        for name, cloud in particles.items()
+        name: jnp.where(exists, values[best], jnp.nan)
+        if jnp.issubdtype(values.dtype, jnp.floating)
+        else values[best]
+        for name, values in cloud.items()
     }

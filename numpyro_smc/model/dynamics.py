@@ -49,7 +49,7 @@ class Dynamics:
         varying = [label for label in program.inputs() if label[0] != "value"] + [("time", 0)]
         varying += labels("value", random_sites)
         varying += labels("seed", model.states) + labels("proposal_seed", program.proposed)
-        in_loop = program.results("step") + labels("log_proposal", program.proposed)
+        in_loop = program.results("step") + program.guides()
         in_loop += labels("draw", model.states) + labels("valid", model.states)
         self.scope = model.scope.computing(in_loop, unless_reading=varying)
         self.times = jnp.arange(program.num_steps, dtype=jnp.int32)
@@ -64,11 +64,14 @@ class Dynamics:
         """The scope of the code before the scan, for one particle's `drawn` sites."""
         return self.scope.given("value", values)
 
+    def at(self, time: Array) -> Scope:
+        """The scope of step `time`, for reading what depends on no particle's state."""
+        shared = {leaf: history[time] for leaf, history in self.shared_carry.items()}
+        return self.scope.given("time", {0: time}).given("carry", shared)
+
     def step(self, time: Array, state: State, values: Mapping[str, Array]) -> Scope:
         """The scope of step `time`, entered in `state`, with the given latent values."""
-        shared = {leaf: history[time] for leaf, history in self.shared_carry.items()}
-        scope = self.scope.given("time", {0: time}).given("carry", {**shared, **state.carry})
-        return scope.given("value", {**state.static, **values})
+        return self.at(time).given("carry", state.carry).given("value", {**state.static, **values})
 
     def after(self, state: State) -> Scope:
         """The scope of the code after the scan."""

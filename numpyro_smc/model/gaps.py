@@ -41,12 +41,16 @@ def _meets_nan(program: Program, constants: Sequence[Any], label: Label) -> bool
 
 
 def choose_treatment(
-    program: Program, constants: Sequence[Any], known_complete: Collection[str], outputs_are_read: bool
+    program: Program,
+    constants: Sequence[Any],
+    known_complete: Collection[str],
+    with_gaps: Collection[str],
+    outputs_are_read: bool,
 ) -> Treatment:
     """Sort the observed sites of a program that was traced with all gaps left out."""
     acting = [label for stage in ("before", "step", "after") for label in program.densities(stage)]
     acting += labels("init", range(len(program.carry_names))) + labels("next", program.changed)
-    acted_on = _feeding(program, acting + labels("log_proposal", program.proposed))
+    acted_on = _feeding(program, acting + program.guides())
     recording = labels("value", program.names(None, "deterministic"))
     recording += labels("output", range(program.output_tree.num_leaves)) if outputs_are_read else []
     recorded = _feeding(program, recording)
@@ -65,7 +69,7 @@ def choose_treatment(
         if not (parents or is_in(acted_on, name) or (can_draw and is_in(recorded, name))):
             continue
         gaps = name not in known_complete and (
-            site.is_short or _meets_nan(program, constants, ("data", name))
+            site.is_short or name in with_gaps or _meets_nan(program, constants, ("data", name))
         )
         if gaps and parents:
             raise ModelError(

@@ -18,6 +18,7 @@ and `(role, number of a leaf)` for the scan:
     init, carry, next, final    the carry: at the start, into a step, out of it, at the end
     output, stacked             the step's output, and all of them after the scan
     time                        the step's index (leaf 0)
+    look_ahead                  an auxiliary filter's function of the carry (leaf 0)
 
 A `Describer` adds labels of its own for each site, and `tracking/specification.py` those of role `scene`.
 """
@@ -54,6 +55,7 @@ class Site(NamedTuple):
     is_discrete: bool = False
     is_factor: bool = False
     is_weighted: bool = False  # masked or scaled
+    is_scaled: bool = False
     is_short: bool = False  # conditioned on fewer rows than the scan has
     indivisible_dims: int = 0
     family: str = ""  # the class of its distribution, inside any `expand`, `to_event` and `mask`
@@ -96,6 +98,11 @@ class Program:
         if stage == "step":
             found += labels("next", self.changed) + labels("output", range(self.output_tree.num_leaves))
         return found
+
+    def guides(self) -> list[Label]:
+        """The labels of what a user's proposal and look-ahead compute."""
+        ahead = ("look_ahead", 0)
+        return labels("log_proposal", self.proposed) + ([ahead] if ahead in self.graph else [])
 
     def inputs(self) -> list[Label]:
         """The labels that algorithms write to."""

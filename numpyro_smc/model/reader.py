@@ -18,7 +18,7 @@ from numpyro_smc.model.gaps import check_gaps, choose_treatment
 from numpyro_smc.model.program import SCORED, Describer, Program, labels, named
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.structure import initial_sites
-from numpyro_smc.model.tracing import trace_model
+from numpyro_smc.model.tracing import Extras, trace_model
 
 _RECENT: OrderedDict[Hashable, StateSpace] = OrderedDict()
 _NUM_RECENT = 8
@@ -32,7 +32,9 @@ def read_model(
     params: Mapping[str, Any] | None = None,
     initial_state: tuple[str, ...] | None = None,
     proposal: Callable[..., Any] | None = None,
+    look_ahead: Callable[..., Any] | None = None,
     known_complete: frozenset[str] = frozenset(),
+    with_gaps: frozenset[str] = frozenset(),
     outputs_are_read: bool = False,
     around: Sequence[Messenger] = (),
     describers: Sequence[Describer] = (),
@@ -40,13 +42,15 @@ def read_model(
     """Read `model(*args, **kwargs)`.
 
     :param known_complete: observed sites that have no gaps, for when their data is being traced.
+    :param with_gaps: observed sites to treat as if they had gaps, whatever their data.
     :param outputs_are_read: whether the caller uses the scan's outputs, so that gaps must be drawn.
     :param around: handlers around the scan that are not part of `model`.
     :param describers: functions that label more of each site's distribution, such as its moments.
     """
     params = dict(params or {})
     args, kwargs = unmasked((tuple(args), dict(kwargs)))
-    options = (proposal, known_complete, outputs_are_read, tuple(around), tuple(describers))
+    extras = (proposal, look_ahead, tuple(around), tuple(describers))
+    options = (extras, known_complete, with_gaps, outputs_are_read)
     found = _read_or_recall(functools.partial(model, *args, **kwargs), *options)
     _check_names(found.program, params)
     if paths := {name: params.pop(name) for name in found.program.names("step") if name in params}:
@@ -68,17 +72,16 @@ def _read_or_recall(*request: Any) -> StateSpace:
 
 def _read(
     model: Callable[[], Any],
-    proposal: Callable[..., Any] | None,
+    extras: tuple[Any, ...],
     known_complete: frozenset[str],
+    with_gaps: frozenset[str],
     outputs_are_read: bool,
-    around: Sequence[Messenger],
-    describers: Sequence[Describer],
 ) -> StateSpace:
-    program, constants = trace_model(model, proposal, around, describers)
+    program, constants = trace_model(model, Extras(*extras))
     _check_program(program)
-    treatment = choose_treatment(program, constants, known_complete, outputs_are_read)
+    treatment = choose_treatment(program, constants, known_complete, with_gaps, outputs_are_read)
     if any(treatment):
-        program, constants = trace_model(model, proposal, around, describers, *treatment)
+        program, constants = trace_model(model, Extras(*extras), *treatment)
     with jax.core.eval_context():
         constants = [value if isinstance(value, jax.Array) else jax.device_put(value) for value in constants]
     found = StateSpace(tuple(constants), {}, _interned(program), ())

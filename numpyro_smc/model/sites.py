@@ -155,6 +155,7 @@ class SiteRecorder:
             "imputed" if name in self.imputed else "observed",
             is_factor=missing.is_factor(fn),
             is_weighted=is_weighted(msg),
+            is_scaled=_is_scaled(msg),
             is_short="beyond_data" in msg,
             indivisible_dims=0 if missing.is_factor(fn) else missing.indivisible_dims(fn),
         )
@@ -190,10 +191,13 @@ def _is_zero(value: Any) -> bool:
     return isinstance(value, int | float) and value == 0
 
 
+def _is_scaled(msg: Message) -> bool:
+    return msg["scale"] is not None and not (isinstance(msg["scale"], int | float) and msg["scale"] == 1)
+
+
 def is_weighted(msg: Message) -> bool:
     """Whether a mask or scale acts on the site."""
-    is_scaled = msg["scale"] is not None and not (isinstance(msg["scale"], int | float) and msg["scale"] == 1)
-    return is_scaled or missing.is_masked(msg["fn"])
+    return _is_scaled(msg) or missing.is_masked(msg["fn"])
 
 
 def _scaled(msg: Message, log_prob: Array) -> Array:

@@ -45,9 +45,9 @@ def structure_of(program: Program, drawn: tuple[str, ...]) -> Structure:
     """The structure when the sites `drawn`, from before the scan, differ between particles."""
     varying = set(labels("value", (*drawn, *program.names("step", *RANDOM))))
     random_leaves = tuple(i for i in program.changed if program.history([("carry", i)]) & varying)
-    later = program.results("step") + program.results("after") + labels("log_proposal", program.proposed)
+    later = program.results("step") + program.results("after") + program.guides()
     read_later = named("value", program.sources(later))
-    read = program.sources(program.densities("step") + program.densities("after"))
+    read = program.history(program.densities("step") + program.densities("after"))
     needed = sorted((named("carry", read) | named("final", read)) & set(random_leaves))
     centring = find_centring(program, needed, random_leaves)
     return Structure(

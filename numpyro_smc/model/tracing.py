@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,9 +67,18 @@ class _Intercept(Isolating):
             )
 
 
+class Extras(NamedTuple):
+    """What is traced along with a model. `read_model` describes each."""
+
+    proposal: Callable[..., Any] | None
+    look_ahead: Callable[..., Any] | None
+    around: Sequence[Messenger]
+    describers: Sequence[Describer]
+
+
 class _Tracer:
-    def __init__(self, recorder: SiteRecorder, proposal: Callable[..., Any] | None, around: Sequence[Any]):
-        self.recorder, self.mark, self.proposal, self.around = recorder, recorder.mark, proposal, around
+    def __init__(self, recorder: SiteRecorder, extras: Extras):
+        self.recorder, self.mark, self.extras = recorder, recorder.mark, extras
         self.stage: Stage = "before"
         self.scan_facts: dict[str, Any] = {}
 
@@ -130,7 +139,7 @@ class _Tracer:
             lambda handler: not isinstance(handler, _Intercept), active_handlers()[::-1]
         )
         in_step = [site for name, site in self.recorder.messages.items() if name not in earlier]
-        check_stacked_sites_unchanged([*inner, *self.around], in_step, length)
+        check_stacked_sites_unchanged([*inner, *self.extras.around], in_step, length)
         changed = tuple(i for i in range(len(carry)) if following[i] is not carry[i])
         final = list(start)
         for i in changed:
@@ -151,6 +160,9 @@ class _Tracer:
             "changed": changed,
             "proposed": self.record_proposal(tree.unflatten(carry), row, earlier),
         }
+        if self.extras.look_ahead is not None:
+            with _Intercept(_refuse_site):
+                self.mark(("look_ahead", 0), self.extras.look_ahead(tree.unflatten(carry), row, earlier))
         self.stage = "after"
         return scan_reply(length, tree.unflatten(final), output_tree.unflatten(stacked))
 
@@ -175,10 +187,14 @@ class _Tracer:
             proposed.append(name)
             return value
 
-        if self.proposal is not None:
+        if self.extras.proposal is not None:
             with _Intercept(on_site):
-                self.proposal(carry, row, values)
+                self.extras.proposal(carry, row, values)
         return tuple(proposed)
+
+
+def _refuse_site(msg: Message) -> Any:
+    raise ModelError(f"look_ahead has the site {msg['name']!r}. It must just return a log-density.")
 
 
 def _number_of_steps(inputs: Any, length: int | None) -> int:
@@ -231,17 +247,15 @@ def _check_proposal(msg: Message, draw: Array, target: Message) -> None:
 
 def trace_model(
     model: Callable[[], Any],
-    proposal: Callable[..., Any] | None,
-    around: Sequence[Messenger],
-    describers: Sequence[Describer],
+    extras: Extras,
     complete: Collection[str] = (),
     imputed: Collection[str] = (),
 ) -> tuple[Program, list[Any]]:
-    """Trace `model()` into a program and its constants. `around`: further handlers around its scan."""
+    """Trace `model()` into a program and its constants."""
     facts: dict[str, Any] = {}
 
     def run(mark: Mark) -> None:
-        tracer = _Tracer(SiteRecorder(mark, complete, imputed, describers), proposal, around)
+        tracer = _Tracer(SiteRecorder(mark, complete, imputed, extras.describers), extras)
         # No reference cycle may keep this trace alive. While it lives, JAX reuses its float32 copy of
         # a NumPy array, even after the user has changed that array.
         with _Intercept(tracer.on_site, tracer.open_scan):

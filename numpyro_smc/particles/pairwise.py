@@ -27,10 +27,15 @@ def map_in_blocks(function: Callable[[Any], Any], rows: Any, columns: Any) -> An
     return jax.tree.map(lambda leaf: leaf.reshape(len(index), *leaf.shape[2:])[:num_rows], results)
 
 
-def pairwise_log_sum(
-    log_term: Callable[[Any, Any], Array], rows: Any, columns: Any, log_weights: Array, num_rows: int
+def pairwise(
+    log_term: Callable[[Any, Any], Array],
+    rows: Any,
+    columns: Any,
+    log_weights: Array,
+    num_rows: int,
+    reduce: Callable[[Array], Array] = jax.nn.logsumexp,
 ) -> Array:
-    """For each row i, the log of sum_j exp(log_weights[j] + log_term(rows[i], columns[j])).
+    """For each row i, the log-sum or maximum over j of log_weights[j] + log_term(rows[i], columns[j]).
 
     `rows` and `columns` are pytrees, possibly empty, with leading axes `num_rows` and N. Terms
     that are NaN count as zero. Memory grows with N, not with the number of pairs.
@@ -39,6 +44,6 @@ def pairwise_log_sum(
     def reduce_row(numbered_row: tuple[Array, Any]) -> Array:
         row = numbered_row[1]
         terms = jax.vmap(lambda log_weight, column: log_weight + log_term(row, column))(log_weights, columns)
-        return jax.nn.logsumexp(zero_if_invalid(terms))
+        return reduce(zero_if_invalid(terms))
 
     return map_in_blocks(reduce_row, (jnp.arange(num_rows), rows), (log_weights, columns))

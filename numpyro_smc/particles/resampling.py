@@ -66,20 +66,27 @@ def _spread(points_so_far: Array) -> Array:
     return _running_sum(jnp.add, jnp.int32(0), steps)
 
 
-def _independent(key: Array, offspring: Array) -> Array:
-    """N independent ancestors, by bisection."""
-    n = len(offspring)
-    ends = _ends(offspring)
+def independent(key: Array, offspring: Array, shape: tuple[int, ...]) -> Array:
+    """Independent draws of a particle, in proportion to `offspring` (N,), whose sum is N."""
     whole_key, fraction_key = random.split(key)
-    points = _Position(
-        random.randint(whole_key, (n,), 0, n, jnp.int32), random.bits(fraction_key, (n,), jnp.uint32)
-    )
+    whole = random.randint(whole_key, shape, 0, len(offspring), jnp.int32)
+    return _under(_Position(whole, random.bits(fraction_key, shape, jnp.uint32)), offspring)
+
+
+def evenly_spaced(offspring: Array, count: int) -> Array:
+    """A smaller, equally weighted cloud without randomness: the particles under `count` regular points."""
+    return _under(_Position.of((jnp.arange(count) + 0.5) * (len(offspring) / count)), offspring)
+
+
+def _under(points: _Position, offspring: Array) -> Array:
+    """The particle under each point, by bisection."""
+    n, ends = len(offspring), _ends(offspring)
 
     def halve(round_: Array, passed: Array) -> Array:
         trial = jnp.minimum(passed + (jnp.int32(1) << (n.bit_length() - 1 - round_)).astype(jnp.int32), n)
         return jnp.where(ends.at(trial - 1).not_after(points), trial, passed)
 
-    ancestors = lax.fori_loop(0, n.bit_length(), halve, jnp.zeros(n, jnp.int32))
+    ancestors = lax.fori_loop(0, n.bit_length(), halve, jnp.zeros_like(points.whole))
     return jnp.minimum(ancestors, (~ends.at(-1).not_after(ends)).sum(dtype=jnp.int32))
 
 
@@ -119,7 +126,7 @@ def _stratified(key: Array, offspring: Array, pin: _Pin | None) -> tuple[Array, 
 
 def _multinomial(key: Array, offspring: Array, pin: _Pin | None) -> tuple[Array, Array | None]:
     slot = None if pin is None else random.randint(pin.key, (), 0, len(offspring), jnp.int32)
-    return _independent(key, offspring), slot
+    return independent(key, offspring, offspring.shape), slot
 
 
 def _residual(key: Array, offspring: Array, pin: _Pin | None) -> tuple[Array, Array | None]:
@@ -127,7 +134,8 @@ def _residual(key: Array, offspring: Array, pin: _Pin | None) -> tuple[Array, Ar
     copies = jnp.floor(offspring).astype(jnp.int32)
     copies_so_far = _running_sum(jnp.add, jnp.int32(0), copies)
     remainder = offspring - copies
-    drawn = _independent(key, jnp.where(remainder.sum() > 0, remainder * (n / remainder.sum()), offspring))
+    chances = jnp.where(remainder.sum() > 0, remainder * (n / remainder.sum()), offspring)
+    drawn = independent(key, chances, (n,))
     ancestors = jnp.where(jnp.arange(n) < copies_so_far[-1], _spread(copies_so_far), drawn)
     if pin is None:
         return ancestors, None

@@ -1,6 +1,8 @@
 """Equally weighted draws of whole paths."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +14,17 @@ from numpyro_smc.filters.result import FilterResult, model_of
 from numpyro_smc.model.dynamics import Dynamics, Sites, State
 from numpyro_smc.particles.lineage import trace_back
 from numpyro_smc.particles.pairwise import map_in_blocks
+from numpyro_smc.particles.resampling import independent
 from numpyro_smc.particles.streams import fast_key
-from numpyro_smc.particles.weights import choose, zero_if_invalid
+from numpyro_smc.particles.weights import choose, normalize, zero_if_invalid
 from numpyro_smc.smoothing.trellis import Trellis, check_transition_density
 
+Link = Callable[[State, Sites], Array]
 
-def backward_sample(rng_key: Array, filtered: FilterResult, *, num_samples: int) -> dict[str, Array]:
+
+def backward_sample(
+    rng_key: Array, filtered: FilterResult, *, num_samples: int, mcmc_steps: int | None = None
+) -> dict[str, Array]:
     """Draw paths from the smoothing distribution, in time S T N. The model needs a transition density.
 
     Each path picks a last particle by its weight, and then each earlier one by its weight times the
@@ -25,6 +32,9 @@ def backward_sample(rng_key: Array, filtered: FilterResult, *, num_samples: int)
 
     :param filtered: the result of a filter's `run`.
     :param num_samples: S, the number of paths.
+    :param mcmc_steps: for large N. Each pick starts at the particle's own ancestor, and takes this many
+        Metropolis steps, in time T (N + S mcmc_steps). Any number is consistent as N grows; more steps
+        give more varied paths, and are needed where the transition is much narrower than the cloud.
     :return: `{site: (S, T, ...)}`, with the initial state (S, ...) and the deterministic sites,
         shaped like `MCMC.get_samples()`.
 
@@ -32,11 +42,12 @@ def backward_sample(rng_key: Array, filtered: FilterResult, *, num_samples: int)
     """
     check_key(rng_key, "backward_sample")
     check_transition_density(filtered, "backward_sample")
-    return _backward_sample(rng_key, filtered, positive_count("num_samples", num_samples))
+    mcmc_steps = None if mcmc_steps is None else positive_count("mcmc_steps", mcmc_steps)
+    return _backward_sample(rng_key, filtered, positive_count("num_samples", num_samples), mcmc_steps)
 
 
 def ancestral_sample(rng_key: Array, filtered: FilterResult, *, num_samples: int) -> dict[str, Array]:
-    """Draw paths by following last particles back through their ancestors, in time S (T + N).
+    """Draw paths by following last particles back through their ancestors, in time S T + N.
 
     This needs no transition density, but resampling leaves few distinct ancestors, so the paths share
     their early states. Prefer `backward_sample`, whose arguments and result are the same.
@@ -48,50 +59,79 @@ def ancestral_sample(rng_key: Array, filtered: FilterResult, *, num_samples: int
     return _ancestral_sample(rng_key, filtered, positive_count("num_samples", num_samples))
 
 
-def _last_particles(key: Array, filtered: FilterResult, num_samples: int) -> Array:
-    last = filtered.log_weights[-1]
-    return map_in_blocks(lambda one: choose(one, last), random.split(key, num_samples), last)
+def _by_weight(key: Array, log_weights: Array, *shape: int) -> Array:
+    return independent(key, normalize(log_weights).offspring, shape)
+
+
+def _rows(cloud: Any, index: Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], cloud)
 
 
 @functools.partial(jax.jit, static_argnames="num_samples")
 def _ancestral_sample(rng_key: Array, filtered: FilterResult, num_samples: int) -> Sites:
-    assert filtered._model is not None
-    dynamics = Dynamics(filtered._model)
-    particles = {name: filtered.particles[name] for name in filtered._model.states}
+    model = filtered._model
+    assert model is not None
+    dynamics = Dynamics(model)
+    particles = {name: filtered.particles[name] for name in (*model.states, *model.coordinates)}
 
     def path(last: Array) -> Sites:
         return dynamics.with_deterministic(
             trace_back(last, filtered.ancestors, filtered.initial_particles, particles)
         )
 
-    return jax.vmap(path)(_last_particles(fast_key(rng_key), filtered, num_samples))
+    return jax.vmap(path)(_by_weight(fast_key(rng_key), filtered.log_weights[-1], num_samples))
 
 
-@functools.partial(jax.jit, static_argnames="num_samples")
-def _backward_sample(rng_key: Array, filtered: FilterResult, num_samples: int) -> Sites:
+def _exact_parents(key: Array, link: Link, parents: tuple[State, Array], points: Sites, own: Array) -> Array:
+    def pick(child: tuple[Array, Sites, Array]) -> Array:
+        key, point, ancestor = child
+        linked = zero_if_invalid(jax.vmap(lambda state, weight: weight + link(state, point))(*parents))
+        # Rounding can put a draw just outside its own support; its true parent is still possible.
+        return jnp.where(linked.max() > -jnp.inf, choose(key, linked), ancestor).astype(own.dtype)
+
+    return map_in_blocks(pick, (random.split(key, len(own)), points, own), parents)
+
+
+def _metropolis_parents(
+    num_steps: int, key: Array, link: Link, parents: tuple[State, Array], points: Sites, own: Array
+) -> Array:
+    def log_links(index: Array) -> Array:
+        return zero_if_invalid(jax.vmap(link, axis_size=len(own))(_rows(parents[0], index), points))
+
+    # Proposing by weight leaves only the links in the acceptance ratio.
+    def step(chain: tuple[Array, Array], trial: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        (index, log_link), (proposed, margin) = chain, trial
+        proposed_link = log_links(proposed)
+        accepts = proposed_link + margin > log_link
+        return (jnp.where(accepts, proposed, index), jnp.where(accepts, proposed_link, log_link)), None
+
+    index_key, margin_key = random.split(key)
+    shape = num_steps, len(own)
+    trials = _by_weight(index_key, parents[1], *shape), random.exponential(margin_key, shape)
+    return lax.scan(step, (own, log_links(own)), trials)[0][0]
+
+
+@functools.partial(jax.jit, static_argnames=("num_samples", "mcmc_steps"))
+def _backward_sample(
+    rng_key: Array, filtered: FilterResult, num_samples: int, mcmc_steps: int | None
+) -> Sites:
     trellis = Trellis(filtered)
+    dynamics = trellis.dynamics
+    pick_parents = functools.partial(_metropolis_parents, mcmc_steps) if mcmc_steps else _exact_parents
     last_key, steps_key = random.split(fast_key(rng_key))
 
     def step(picked: Array, inputs: tuple[Array, Array]) -> tuple[Array, Sites]:
         time, key = inputs
-        values = {name: cloud[picked] for name, cloud in trellis.values(time).items()}
-        parents = trellis.parents(time)
-
-        def pick_parent(child: tuple[Array, Sites, Array]) -> Array:
-            def linked(state: State, log_weight: Array) -> Array:
-                return log_weight + trellis.dynamics.log_transition(time, state, child[1])
-
-            log_weights = zero_if_invalid(jax.vmap(linked)(*parents))
-            # Rounding can put a draw just outside its own support; its true parent is still possible.
-            return jnp.where(log_weights.max() > -jnp.inf, choose(child[0], log_weights), child[2])
-
-        children = random.split(key, num_samples), values, filtered.ancestors[time, picked]
-        return map_in_blocks(pick_parent, children, parents), values
+        points, parents = _rows(trellis.points(time), picked), trellis.parents(time)
+        link = functools.partial(dynamics.log_transition, time)
+        picked = pick_parents(key, link, parents, points, filtered.ancestors[time, picked])
+        with_noise = jax.vmap(functools.partial(dynamics.with_noise, time), axis_size=num_samples)
+        return picked, with_noise(_rows(parents[0], picked), points)[0]
 
     inputs = trellis.times, random.split(steps_key, len(trellis.times))
-    first, rows = lax.scan(step, _last_particles(last_key, filtered, num_samples), inputs, reverse=True)
-    paths = {
-        **{name: cloud[first] for name, cloud in filtered.initial_particles.items()},
-        **{name: jnp.swapaxes(row, 0, 1) for name, row in rows.items()},
+    last = _by_weight(last_key, filtered.log_weights[-1], num_samples)
+    first, rows = lax.scan(step, last, inputs, reverse=True)
+    paths = _rows(filtered.initial_particles, first) | {
+        name: row.swapaxes(0, 1) for name, row in rows.items()
     }
-    return jax.vmap(trellis.dynamics.with_deterministic, axis_size=num_samples)(trellis.voided(paths))
+    return jax.vmap(dynamics.with_deterministic, axis_size=num_samples)(trellis.voided(paths))

@@ -1,58 +1,81 @@
 """A filter's clouds as a trellis, with the model's density on the link between any two particles."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from numpyro_smc.errors import ModelError, is_concrete
+from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.filters.result import FilterResult, model_of
-from numpyro_smc.model.dynamics import Dynamics, Sites, State
-from numpyro_smc.particles.pairwise import pairwise_log_sum
+from numpyro_smc.model.dynamics import Dynamics, Sites, State, total
+from numpyro_smc.particles.pairwise import pairwise
 from numpyro_smc.particles.weights import zero_if_invalid
 
 
 def obstacle_to_pairing(filtered: FilterResult, caller: str) -> str | None:
     """Why particles of neighbouring steps cannot be paired freely, if they cannot."""
-    obstacle = model_of(filtered, caller).structure.obstacle
+    structure = model_of(filtered, caller).structure
+    if structure.obstacle or not is_concrete(filtered):
+        return structure.obstacle
     for name, is_noiseless in filtered._is_noiseless.items():
-        if not obstacle and is_concrete(is_noiseless) and np.any(is_noiseless):
+        if np.any(is_noiseless):
             return (
                 f"site {name!r} has none at step {np.argmax(is_noiseless)}, where its scale is zero or its "
                 "covariance singular. Put some noise on every part of it"
             )
-    return obstacle
+    if structure.centring.noise:
+        with jax.core.eval_context():
+            is_singular = np.asarray(_is_singular(filtered))
+        if is_singular.any():
+            return (
+                f"at step {is_singular.argmax()} the noise {quoted(structure.centring.noise)} does not move "
+                f"{quoted(structure.centring.states)} in every direction. Put some noise on every part of it"
+            )
+    return None
 
 
 def check_transition_density(filtered: FilterResult, caller: str) -> None:
     """Raise unless particles of neighbouring steps can be paired freely."""
     if obstacle := obstacle_to_pairing(filtered, caller):
         raise ModelError(
-            f"{caller} needs a transition density, but {obstacle}. smc.ancestral_sample works without one."
+            f"{caller} needs a transition density, but {obstacle}. smc.ancestral_sample and smc.fixed_lag "
+            "work without one."
         )
 
 
 class Trellis:
-    """Pairwise sums over a result that has a transition density. Make one inside the traced function."""
+    """Pairwise sums over a result that has a transition density. Make one inside the traced function.
+
+    A point is one value for each of the model's `coordinates`; `points` have a leading axis.
+    """
 
     def __init__(self, filtered: FilterResult) -> None:
         assert filtered._model is not None
         self.filtered, self.model, self.dynamics = filtered, filtered._model, Dynamics(filtered._model)
         self.num_particles = filtered.log_weights.shape[1]
         self.times = self.dynamics.times
+        # Gaps that are drawn only to be recorded must not move the mode of the states.
+        self.names = [name for name in self.model.coordinates if name not in self.model.structure.unread_gaps]
 
-    def _each(self, function: Any, clouds: Any) -> Any:
-        return jax.vmap(function, axis_size=self.num_particles)(clouds)
+    def size_of(self, points: Any) -> int:
+        """The number of points, or of particles where the model gives them nothing to hold."""
+        return next((len(leaf) for leaf in jax.tree.leaves(points)), self.num_particles)
 
-    def values(self, time: Array | int) -> Sites:
-        """The latent sites of row `time`."""
+    def _each(self, function: Callable[..., Any], *points: Any) -> Any:
+        return jax.vmap(function, axis_size=self.size_of(points))(*points)
+
+    def points(self, time: Array | int) -> Sites:
+        """The particles of row `time`."""
         return {name: self.filtered.particles[name][time] for name in self.model.coordinates}
 
     def voided(self, results: Any) -> Any:
         """`results`, with NaN for floats if a step had no density. Under `jit` that cannot raise."""
-        is_void = jnp.any(jnp.array([flags.any() for flags in self.filtered._is_noiseless.values()]))
+        flags = [*self.filtered._is_noiseless.values()]
+        flags += [_is_singular(self.filtered)] if self.model.structure.centring.noise else []
+        is_void = jnp.any(jnp.array([flag.any() for flag in flags]))
         return jax.tree.map(
             lambda leaf: (
                 jnp.where(is_void, jnp.nan, leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
@@ -60,52 +83,89 @@ class Trellis:
             results,
         )
 
-    def _log_link(self, time: Array, state: State, values: Sites) -> Array:
-        # Gaps that are drawn only to be recorded must not move the mode of the states.
-        return self.dynamics.log_transition(time, state, values, without=self.model.structure.unread_gaps)
+    def log_link(self, time: Array, state: State, point: Sites) -> Array:
+        """The log-density of step `time`, observations included, from one state to one point."""
+        return self.dynamics.log_transition(time, state, point, without=self.model.structure.unread_gaps)
 
-    def _states_after(self, time: Array) -> State:
-        return self._each(lambda values: self.dynamics.state_from(time, values), self.values(time))
+    def states_after(self, time: Array, points: Sites) -> State:
+        """The states in which points of row `time` leave their step."""
+        return self._each(lambda point: self.dynamics.state_from(time, point), points)
+
+    def first_states(self, initial: Sites) -> State:
+        """The states in which values of the initial-state sites enter the scan."""
+        return State(self._each(lambda values: self.dynamics.first_state(values).carry, initial), {})
 
     def parents(self, time: Array) -> tuple[State, Array]:
         """The states that enter step `time`, and their filtering log-weights."""
         earlier, filtered = jnp.maximum(time - 1, 0), self.filtered
-        first = self._each(lambda values: self.dynamics.first_state(values).carry, filtered.initial_particles)
         carry, log_weights = jax.tree.map(
             lambda initial, later: jnp.where(time == 0, initial, later),
-            (first, filtered.initial_log_weights),
-            (self._states_after(earlier).carry, filtered.log_weights[earlier]),
+            (self.first_states(filtered.initial_particles).carry, filtered.initial_log_weights),
+            (self.states_after(earlier, self.points(earlier)).carry, filtered.log_weights[earlier]),
         )
         return State(carry, {}), log_weights
 
-    def log_forward(self, time: Array) -> Array:
-        """The filtering log-density at row `time`'s particles, without `log_closing` or its constant."""
+    def log_forward(
+        self,
+        time: Array,
+        points: Sites,
+        parents: tuple[State, Array] | None = None,
+        reduce: Callable[[Array], Array] = jax.nn.logsumexp,
+    ) -> Array:
+        """The filtering log-density at `points`, without `log_closing` or its constant."""
 
-        def link(values: Sites, state: State) -> Array:
-            return self._log_link(time, state, values)
+        def link(point: Sites, state: State) -> Array:
+            return self.log_link(time, state, point)
 
-        return pairwise_log_sum(link, self.values(time), *self.parents(time), self.num_particles)
+        return pairwise(link, points, *(parents or self.parents(time)), self.size_of(points), reduce)
 
-    def log_backward(self, time: Array, log_weights: Array) -> Array:
-        """For each parent of step `time`, the log of its links to that row, summed with `log_weights`."""
+    def log_backward(
+        self, time: Array, states: State, children: Sites, log_weights: Array, size: int
+    ) -> Array:
+        """For each of `size` states that enter step `time`, the log of its weighted links to `children`."""
 
-        def link(state: State, values: Sites) -> Array:
-            return self._log_link(time, state, values)
+        def link(state: State, point: Sites) -> Array:
+            return self.log_link(time, state, point)
 
-        return pairwise_log_sum(
-            link, self.parents(time)[0], self.values(time), log_weights, self.num_particles
-        )
+        return pairwise(link, states, children, log_weights, size)
 
-    def log_opening(self) -> Array:
-        """At each initial particle, the log-density of the sites before the scan."""
-        dynamics, initial = self.dynamics, self.filtered.initial_particles
+    def log_opening(self, initial: Sites) -> Array:
+        """At values of the initial-state sites, the log-density of all sites before the scan."""
+        dynamics = self.dynamics
         return zero_if_invalid(
             self._each(lambda one: dynamics.log_density("before", dynamics.before(one)), initial)
         )
 
-    def log_closing(self) -> Array:
-        """At each particle of the last row, the log-density of the sites after the scan."""
-        dynamics, states = self.dynamics, self._states_after(self.times[-1])
-        return zero_if_invalid(
-            self._each(lambda one: dynamics.log_density("after", dynamics.after(one)), states)
+    def log_closing(self, points: Sites) -> Array:
+        """At points of the last row, the log-density of the sites after the scan."""
+        dynamics, last = self.dynamics, self.times[-1]
+
+        def log_density(point: Sites) -> Array:
+            return dynamics.log_density("after", dynamics.after(dynamics.state_from(last, point)))
+
+        return zero_if_invalid(self._each(log_density, points))
+
+    def log_constants(self) -> tuple[Array, Array]:
+        """The filter's estimates of the integrals of `log_opening`, and of each row's density (T,)."""
+        dynamics, filtered = self.dynamics, self.filtered
+        best = filtered.initial_log_weights.argmax()
+        scope = dynamics.before({name: cloud[best] for name, cloud in filtered.initial_particles.items()})
+        # The filter counts the data before the scan in its first step.
+        log_weight = total(scope.get("log_weight", dynamics.scored("before")).values())
+        opening = log_weight - filtered.initial_log_weights[best] - jnp.log(self.num_particles)
+        return opening, filtered.step_log_likelihood.at[0].add(-opening)
+
+
+@jax.jit
+def _is_singular(filtered: FilterResult) -> Array:
+    """(T,): whether the noise of a live particle left a direction of its state unmoved."""
+    trellis = Trellis(filtered)
+
+    def at(time: Array) -> Array:
+        parents = jax.tree.map(lambda leaf: leaf[filtered.ancestors[time]], trellis.parents(time)[0])
+        slopes = jax.vmap(lambda *link: trellis.dynamics.with_noise(time, *link)[1])(
+            parents, trellis.points(time)
         )
+        return (~jnp.isfinite(slopes) & (filtered.log_weights[time] > -jnp.inf)).any()
+
+    return lax.map(at, trellis.times)

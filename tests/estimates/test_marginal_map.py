@@ -72,3 +72,60 @@ def test_discrete_modes():
     assert min(np.abs(forward - 0.5).min(), np.abs(smooth - 0.5).min()) > 0.04
     np.testing.assert_array_equal(smc.pf_map(filtered)["s"], forward.argmax(1))
     np.testing.assert_array_equal(np.append(smoothed["s0"], smoothed["s"]), smooth.argmax(1))
+
+
+def random_walk(y):
+    """Model A of the pf-MAP paper: the observation is much sharper than the transition."""
+
+    def step(x, y_t):
+        x = numpyro.sample("x", dist.Normal(x, 1.0))
+        numpyro.sample("y", dist.Normal(x, 0.1), obs=y_t)
+        return x, None
+
+    scan(step, numpyro.sample("x0", dist.Normal(0.0, 2**0.5)), y)
+
+
+def test_refined_modes_are_far_closer_than_any_particle():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=50).cumsum() + rng.normal(0.0, 0.1, 50)
+    truth = exact.kalman(y, 1.0, 1.0, 1.0, 0.01, 0.0, 2.0).filter_mean[:, 0]
+
+    def estimates(key):
+        filtered = smc.SIR(random_walk, num_particles=1000).run(key, y)
+        thinned = smc.pf_map(filtered, refine=True, num_candidates=20, num_components=20)
+        return smc.pf_map(filtered)["x"], thinned["x"]
+
+    plain, refined = (np.sqrt(np.square(x - truth).mean(0)).mean() for x in replicate(estimates, 10))
+    assert refined < 0.0005 and plain < 0.008
+
+
+@pytest.mark.slow
+def test_refinement_keeps_to_the_support_and_leaves_discrete_sites():
+    def model(y):
+        def step(state, y_t):
+            shares, level = state
+            s = numpyro.sample("s", dist.Bernoulli(0.4))
+            shares = numpyro.sample("shares", dist.Dirichlet(2.0 + 5.0 * shares))
+            # The mode of `level` can lie on the edge of a support that moves with the state.
+            level = numpyro.sample("level", dist.Uniform(level - 1.0, level + 1.0))
+            numpyro.sample("y", dist.Normal(level + s + 3 * shares[0], 0.5), obs=y_t)
+            return (shares, level), None
+
+        scan(step, (jnp.ones(3) / 3, numpyro.sample("level0", dist.Exponential())), y)
+
+    filtered = smc.SIR(model, num_particles=300).run(KEY, Y[:5] + 2)
+    for result, mode in [(filtered, smc.pf_map), (smc.forward_backward(filtered), smc.ps_map)]:
+        rough, fine = mode(result), mode(result, refine=True)
+        np.testing.assert_array_equal(fine["s"], rough["s"])
+        np.testing.assert_allclose(fine["shares"].sum(1), 1.0, rtol=1e-5)
+        before, after = (
+            np.array(
+                [
+                    smc.marginal_log_density(result, t, {name: sites[name][t] for name in filtered.particles})
+                    for t in range(5)
+                ]
+            )
+            for sites in (rough, fine)
+        )
+        assert np.all(after >= before) and np.mean(after - before) > 0.01
+    assert fine["level0"] >= 0

@@ -12,7 +12,17 @@ from scipy import special, stats
 import numpyro_smc as smc
 from tests import exact
 from tests.checks import assert_chain_mean, assert_chain_moments, run_chains
-from tests.models import Y, ar1, epidemic, epidemic_tables, hmm, hmm_tables, local_level, nile, non_centred
+from tests.models import (
+    Y,
+    ar1,
+    epidemic,
+    epidemic_tables,
+    hmm,
+    hmm_tables,
+    local_level,
+    nile,
+    unrecorded_noise,
+)
 
 KERNELS = pytest.mark.parametrize(
     "kernel", [smc.PMMH, pytest.param(smc.ParticleGibbs, marks=pytest.mark.slow)]
@@ -80,7 +90,7 @@ def test_particle_gibbs_falls_back_without_a_transition_density():
     y, grid = Y[:6], np.linspace(0.005, 4.995, 500)
     log_posterior = np.array([exact.ar1(y, q=q).log_likelihood for q in grid]) + stats.halfnorm.logpdf(grid)
     with pytest.warns(smc.SMCWarning, match="plain conditional SMC"):
-        found = draws(smc.ParticleGibbs(non_centred, num_particles=8), y, num_samples=10_000)
+        found = draws(smc.ParticleGibbs(unrecorded_noise, num_particles=8), y, num_samples=10_000)
     assert_chain_moments(found["q"], *exact.grid_moments(grid, log_posterior))
 
 

@@ -38,16 +38,20 @@ def lagged_truth(y):
 
 
 @pytest.mark.parametrize(
-    ("model", "params", "truth"),
-    [(ar1, AR1, exact.ar1(DATA)), (lagged, {}, lagged_truth(DATA))],
-    ids=["ar1", "lagged"],
+    ("model", "params", "truth", "steps"),
+    [
+        pytest.param(ar1, AR1, exact.ar1(DATA), None, marks=pytest.mark.slow, id="ar1"),
+        pytest.param(lagged, {}, lagged_truth(DATA), None, id="lagged"),
+        pytest.param(lagged, {}, lagged_truth(DATA), 3, marks=pytest.mark.slow, id="lagged, Metropolis"),
+        pytest.param(non_centred, {"q": 0.7}, exact.ar1(DATA), 3, id="noise, Metropolis"),
+    ],
 )
-def test_smoothed_moments_and_paths(model, params, truth):
+def test_smoothed_moments_and_paths(model, params, truth, steps):
     def smooth(key):
         filter_key, path_key = jax.random.split(key)
         filtered = smc.SIR(model, num_particles=1000, params=params).run(filter_key, DATA)
         smoothed = smc.forward_backward(filtered)
-        paths = with_initial(smc.backward_sample(path_key, filtered, num_samples=200), 1)
+        paths = with_initial(smc.backward_sample(path_key, filtered, num_samples=200, mcmc_steps=steps), 1)
         return with_initial(smoothed.mean()), with_initial(smoothed.std()), paths
 
     mean, std, paths = replicate(smooth, 40)
@@ -104,13 +108,28 @@ def test_no_transition_density_is_refused(model, params, leaf):
             method(filtered)
 
 
-def test_ancestral_paths_need_no_transition_density():
+def test_ancestral_paths_and_fixed_lag_need_no_transition_density():
     def means(key):
         filter_key, path_key = jax.random.split(key)
-        filtered = smc.SIR(non_centred, num_particles=1000, params={"q": 0.7}).run(filter_key, DATA)
-        return with_initial(smc.ancestral_sample(path_key, filtered, num_samples=200), 1).mean(0)
+        filtered = smc.SIR(unrecorded_noise, num_particles=1000, params={"q": 0.7}).run(filter_key, DATA)
+        paths, lagging = (
+            smc.ancestral_sample(path_key, filtered, num_samples=200),
+            smc.fixed_lag(filtered, lag=2),
+        )
+        return [
+            jnp.append(sites["x0"], sites["twice"] / 2)
+            for sites in ({name: draws.mean(0) for name, draws in paths.items()}, lagging.mean())
+        ]
 
-    assert_mean(replicate(means, 40), exact.ar1(DATA).smooth_mean[:, 0])
+    smoothed, lagging = replicate(means, 40)
+    assert_mean(smoothed, exact.ar1(DATA).smooth_mean[:, 0])
+    assert_mean(lagging, [exact.ar1(DATA[: t + 2]).smooth_mean[t, 0] for t in range(len(DATA) + 1)])
+
+
+def test_metropolis_steps_undo_the_loss_of_ancestors():
+    filtered = smc.SIR(ar1, num_particles=100, params=AR1, ess_threshold=1).run(KEY, np.tile(Y, 10))
+    assert len(np.unique(smc.ancestral_sample(KEY, filtered, num_samples=100)["x0"])) <= 3
+    assert len(np.unique(smc.backward_sample(KEY, filtered, num_samples=100, mcmc_steps=2)["x0"])) > 30
 
 
 def test_wrong_kind_of_result():
@@ -121,6 +140,10 @@ def test_wrong_kind_of_result():
         smc.pf_map(smc.forward_backward(filtered))
     with pytest.raises(ValueError, match="num_samples"):
         smc.backward_sample(KEY, filtered, num_samples=0)
+    with pytest.raises(ValueError, match="lag must be"):
+        smc.fixed_lag(filtered, lag=-1)
+    with pytest.raises(ValueError, match="fixed_lag does not compute"):
+        smc.ps_map(smc.fixed_lag(filtered, lag=1))
 
 
 def test_step_without_noise_is_refused():

@@ -1,0 +1,57 @@
+"""Climbs a density from a particle to the mode beside it."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from numpyro_smc.model.chart import Chart
+from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.particles.trees import where
+from numpyro_smc.particles.weights import weighted_std
+
+_MAX_STEPS = 30
+_STEP_LENGTHS = (1.0, 1 / 2, 1 / 8, 1 / 64, 1 / 512, 1 / 4096)
+_FLATTEST = 0.01  # the least curvature that a step assumes, in units of the cloud's spread
+
+
+def ascend(log_density: Callable[[Sites], Array], chart: Chart, start: Sites, cloud: Sites) -> Sites:
+    """Newton steps on the sites of `chart`, each kept only if it raises the density. Other sites stay.
+
+    `log_density` takes points with a leading axis, and `cloud` is such a batch, which sets the scale.
+    """
+    if not chart.transforms:
+        return start
+    positions = jax.vmap(chart.position)(cloud)
+    spread = weighted_std(positions, jnp.where(jnp.isfinite(positions).all(1), 0.0, -jnp.inf))
+    spread = jnp.where(spread > 0, spread, 1.0)
+    origin = chart.position(start)
+
+    def point_at(offset: Array) -> Sites:
+        return start | chart.point(origin + spread * offset)[0]
+
+    def heights(offsets: Array) -> Array:
+        return log_density(jax.vmap(point_at)(offsets))
+
+    def slopes(offset: Array) -> tuple[Array, Array]:
+        # Forward mode, in which a parent that cannot reach the point adds no NaN.
+        return (jax.jacfwd(lambda one: heights(one[None])[0])(offset),) * 2
+
+    def step(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, offset, height = search
+        curvature, slope = jax.jacfwd(slopes, has_aux=True)(offset)
+        values, axes = jnp.linalg.eigh(jnp.where(jnp.isfinite(curvature), curvature, 0.0))
+        # The size of each curvature, whatever its sign, so that the step always points uphill.
+        direction = axes @ (axes.T @ slope / jnp.maximum(jnp.abs(values), _FLATTEST))
+        trials = offset + jnp.array(_STEP_LENGTHS)[:, None] * direction
+        reached = heights(trials)
+        best = reached.argmax()
+        return where(
+            reached[best] > height, (count + 1, trials[best], reached[best]), (_MAX_STEPS, offset, height)
+        )
+
+    first = log_density({name: value[None] for name, value in start.items()})[0]
+    search = jnp.int32(0), jnp.zeros_like(origin), first
+    _, offset, height = lax.while_loop(lambda search: search[0] < _MAX_STEPS, step, search)
+    return where(height > first, point_at(offset), start)

@@ -1,0 +1,116 @@
+"""The filtering and smoothing densities, at any point.
+
+Each is a mixture over the previous cloud, and for a smoother over the next one too, whose components the
+model supplies. There is no bandwidth to choose.
+"""
+
+import operator
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_smc.errors import ModelError, is_concrete, quoted
+from numpyro_smc.filters.result import FilterResult
+from numpyro_smc.model.data import as_array
+from numpyro_smc.model.dynamics import Sites, State
+from numpyro_smc.particles.weights import zero_if_invalid
+from numpyro_smc.smoothing.result import SmootherResult
+from numpyro_smc.smoothing.trellis import Trellis, check_transition_density
+
+Result = FilterResult | SmootherResult
+
+
+def marginal_log_density(result: Result, t: int | Array | None, values: Mapping[str, Any]) -> Array:
+    """The log of the filtering or smoothing density of step `t`, in time N for each point.
+
+    The density is joint over the step's latent sites, in the values as the model names them. For a model
+    written with noise it is over the recorded states. It is normalised by the filter's estimate of the
+    step's likelihood, so it integrates to 1 within that estimate's Monte Carlo error.
+
+    :param result: from a filter's `run`, `forward_backward` or `two_filter`.
+    :param t: the row, counted from the end if negative. None stands for the initial state.
+    :param values: `{site: (P..., ...)}`, with any leading axes P that broadcast together.
+    :return: (P...).
+
+    Reference: Saha, Mandal, Bagchi, Boers and Driessen, Particle Based Smoothed Marginal MAP
+    Estimation For General State Space Models, equations 11, 14 and 26.
+    """
+    filtered = checked_filter(result, "marginal_log_density")
+    model, num_steps = filtered._model, len(filtered.ess)
+    assert model is not None
+    if t is not None and is_concrete(t) and not -num_steps <= operator.index(t) < num_steps:
+        raise IndexError(f"t is {t}, but the result has {num_steps} rows.")
+    names = [name for name in model.coordinates if name not in model.structure.unread_gaps]
+    names = list(filtered.initial_particles) if t is None else names
+    if not names or not isinstance(values, Mapping) or set(values) != set(names):
+        raise ModelError(
+            f"The density is joint over the sites {quoted(names) or '(none)'}. Give values for those."
+        )
+    arrays, batches = {name: jnp.asarray(as_array(values[name])) for name in names}, []
+    shapes = {name: model.program.graph.type_of(("value", name)).shape for name in names}
+    for name, array in arrays.items():
+        batches.append(array.shape[: max(array.ndim - len(shapes[name]), 0)])
+        if array.shape != (*batches[-1], *shapes[name]):
+            raise ModelError(f"values[{name!r}] has shape {array.shape}, which must end in {shapes[name]}.")
+    batch = jnp.broadcast_shapes(*batches)
+    points = {
+        name: jnp.broadcast_to(array, (*batch, *shapes[name])).reshape(-1, *shapes[name])
+        for name, array in arrays.items()
+    }
+    return _normalised(result, t, points).reshape(batch)
+
+
+def checked_filter(result: Result, caller: str) -> FilterResult:
+    """The filter's result behind `result`, after checking that its densities can be computed."""
+    filtered = result.filtered if isinstance(result, SmootherResult) else result
+    check_transition_density(filtered, caller)
+    if isinstance(result, SmootherResult) and result._densities is None:
+        raise ValueError(
+            f"{caller} needs densities, which {result._algorithm} does not compute. Use smc.forward_backward "
+            "or smc.two_filter."
+        )
+    return filtered
+
+
+class Marginals:
+    """The unnormalised log-densities of a result. Make one inside the traced function."""
+
+    def __init__(self, result: Result) -> None:
+        self.smoothed = result if isinstance(result, SmootherResult) else None
+        self.trellis = Trellis(result.filtered if isinstance(result, SmootherResult) else result)
+
+    def _log_future(self, time: Array, states: State, size: int) -> Array:
+        if self.smoothed is None or self.smoothed._densities is None:
+            return jnp.zeros(size)
+        children = {name: self.smoothed.particles[name][time] for name in self.trellis.names}
+        messages = self.smoothed._densities.log_messages[time]
+        return self.trellis.log_backward(time, states, children, messages, size)
+
+    def at(self, time: Array | None, points: Sites, parents: tuple[State, Array] | None = None) -> Array:
+        """At points of row `time`, or of the initial state. `parents` replaces the previous cloud."""
+        trellis, size = self.trellis, self.trellis.size_of(points)
+        if time is None:
+            future = self._log_future(trellis.times[0], trellis.first_states(points), size)
+            return zero_if_invalid(trellis.log_opening(points) + future)
+        last = trellis.times[-1]
+        future = self._log_future(jnp.minimum(time + 1, last), trellis.states_after(time, points), size)
+        future = jnp.where(time == last, trellis.log_closing(points), future)
+        return zero_if_invalid(trellis.log_forward(time, points, parents) + future)
+
+
+@jax.jit
+def _normalised(result: Result, time: Array | None, points: Sites) -> Array:
+    marginals = Marginals(result)
+    trellis = marginals.trellis
+    time = None if time is None else jnp.asarray(time, jnp.int32) % len(trellis.times)
+    opening, constants = trellis.log_constants()
+    log_density = marginals.at(time, points) - (opening if time is None else constants[time])
+    # The graph would round a fractional value of an integer site.
+    graph, size = trellis.model.program.graph, len(log_density)
+    for name in (name for name in points if trellis.model.program[name].is_discrete):
+        is_whole = points[name].astype(graph.type_of(("value", name)).dtype) == points[name]
+        log_density = jnp.where(is_whole.reshape(size, -1).all(1), log_density, -jnp.inf)
+    return trellis.voided(log_density)

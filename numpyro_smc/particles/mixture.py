@@ -1,0 +1,82 @@
+"""Gaussian mixtures fitted to a cloud, inside compiled code."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax, random
+from jax.scipy.linalg import solve_triangular
+
+_NUM_COMPONENTS = 4
+_NUM_ROUNDS = 12
+
+
+class Mixture(NamedTuple):
+    log_shares: Array  # (K,), normalised
+    means: Array  # (K, d)
+    factors: Array  # (K, d, d), lower Cholesky factors of the covariances
+
+    def log_terms(self, point: Array) -> Array:
+        """(K,): each component's share times its density at a point (d,), in logs."""
+        # Inverted first, so that a batch of points shares the library call.
+        eye = jnp.broadcast_to(jnp.eye(len(point)), self.factors.shape)
+        white = (solve_triangular(self.factors, eye, lower=True) * (point - self.means)[:, None]).sum(-1)
+        log_volumes = jnp.log(jnp.diagonal(self.factors, axis1=1, axis2=2) * (2 * jnp.pi) ** 0.5).sum(-1)
+        return self.log_shares - 0.5 * jnp.square(white).sum(-1) - log_volumes
+
+    def log_prob(self, point: Array) -> Array:
+        return jax.nn.logsumexp(self.log_terms(point))
+
+    def sample(self, key: Array) -> Array:
+        component_key, noise_key = random.split(key)
+        k = random.categorical(component_key, self.log_shares)
+        return self.means[k] + (self.factors[k] * random.normal(noise_key, self.means.shape[1:])).sum(-1)
+
+    def given_first(self, first: Array) -> "Mixture":
+        """The law of the other elements, given the first ones."""
+        d = len(first)
+        head = Mixture(self.log_shares, self.means[:, :d], self.factors[:, :d, :d])
+        slopes = solve_triangular(head.factors, self.factors[:, d:, :d].mT, lower=True, trans=1).mT
+        means = self.means[:, d:] + (slopes * (first - head.means)[:, None]).sum(-1)
+        return Mixture(jax.nn.log_softmax(head.log_terms(first)), means, self.factors[:, d:, d:])
+
+    def joined(self, other: "Mixture", share: float) -> "Mixture":
+        """This mixture with `share` of its mass given to another."""
+        own = self._replace(log_shares=self.log_shares + jnp.log1p(-share))
+        other = other._replace(log_shares=other.log_shares + jnp.log(share))
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), own, other)
+
+
+def fit_mixture(points: Array, floor: Array) -> Mixture:
+    """Fit equally weighted points (M, d) by EM. `floor` (d,) is added to every variance.
+
+    Rows that are not finite are left out.
+    """
+    is_used = jnp.isfinite(points).all(1)
+    count = jnp.maximum(is_used.sum(), 1)
+    centre = jnp.where(is_used[:, None], points, 0.0).sum(0) / count
+    points = jnp.where(is_used[:, None], points - centre, 0.0)
+    overall = points.T @ points / count
+    ridge = jnp.diag(floor + 1e-5 * jnp.diag(overall) + 1e-12 * (1e-6 + jnp.square(centre)))
+    # Every component also sees a few points of the whole cloud, so that none collapses.
+    borrowed = points.shape[1] + 2.0
+
+    def fitted(memberships: Array) -> Mixture:
+        memberships = memberships * is_used
+        sizes = memberships.sum(1) + 1e-3
+        means = memberships @ points / sizes[:, None]
+        gaps = points - means[:, None]
+        scatter = (gaps * memberships[..., None]).mT @ gaps + borrowed * overall
+        covariances = scatter / (sizes + borrowed)[:, None, None] + ridge
+        return Mixture(jnp.log(sizes / sizes.sum()), means, jnp.linalg.cholesky(covariances))
+
+    def reassigned(_: Array, memberships: Array) -> Array:
+        return jax.nn.softmax(jax.vmap(fitted(memberships).log_terms, out_axes=1)(points), axis=0)
+
+    # The start: equal slices across the cloud's longest direction.
+    scales = jnp.sqrt(jnp.diag(overall + ridge))
+    direction = jnp.linalg.eigh(overall / jnp.outer(scales, scales))[1][:, -1] / scales
+    slices = jnp.argsort(jnp.argsort(points @ direction)) * _NUM_COMPONENTS // len(points)
+    start = jax.nn.one_hot(slices, _NUM_COMPONENTS, dtype=points.dtype).T
+    mixture = fitted(lax.fori_loop(0, _NUM_ROUNDS, reassigned, start))
+    return mixture._replace(means=mixture.means + centre)

@@ -1,0 +1,59 @@
+"""The fixed-lag smoother: each particle weighs as much as its descendants a few steps on."""
+
+import operator
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from numpyro_smc.filters.result import FilterResult, model_of
+from numpyro_smc.smoothing.result import SmootherResult
+
+
+def fixed_lag(filtered: FilterResult, *, lag: int) -> SmootherResult:
+    """Each state given the data up to `lag` steps later, in time T N lag. It needs no transition density.
+
+    That is close to smoothing once `lag` exceeds the model's memory. But resampling leaves fewer ancestors
+    with every step back, so watch the result's `ess`. The result has no densities, and so no `ps_map`.
+
+    :param filtered: the result of a filter's `run`.
+    :param lag: 0 gives the filter's own weights. The initial state counts as one step before row 0.
+    :return: the same particles, (T, N, ...), with new weights.
+
+    Reference: Djuric and Bugallo, Particle Filtering, section 5.9.
+    """
+    model_of(filtered, "fixed_lag")
+    if isinstance(lag, bool) or not hasattr(lag, "__index__") or operator.index(lag) < 0:
+        raise ValueError(f"lag must be a number of steps, 0 or more, not {lag!r}.")
+    clouds = filtered.initial_log_weights, filtered.log_weights, filtered.ancestors
+    initial_log_weights, log_weights = _inherited(*clouds, min(lag, len(filtered.ancestors)))
+    return SmootherResult(
+        particles=filtered.particles,
+        log_weights=log_weights,
+        initial_particles={
+            name: cloud
+            for name, cloud in filtered.initial_particles.items()
+            if name not in filtered.particles
+        },
+        initial_log_weights=initial_log_weights,
+        filtered=filtered,
+        _densities=None,
+        _algorithm="fixed_lag",
+    )
+
+
+@jax.jit
+def _inherited(initial: Array, log_weights: Array, ancestors: Array, lag: int) -> tuple[Array, Array]:
+    log_weights = jnp.concatenate([initial[None], log_weights])
+    num_rows, size = log_weights.shape
+
+    def weigh(row: Array) -> Array:
+        later = jnp.minimum(row + lag, num_rows - 1)
+        own = jnp.arange(size, dtype=ancestors.dtype)
+        line = lax.fori_loop(0, later - row, lambda back, index: ancestors[later - 1 - back, index], own)
+        top = jax.ops.segment_max(log_weights[later], line, size)
+        shift = jnp.where(top > -jnp.inf, top, 0.0)
+        return shift + jnp.log(jax.ops.segment_sum(jnp.exp(log_weights[later] - shift[line]), line, size))
+
+    rows = lax.map(weigh, jnp.arange(num_rows))
+    return rows[0], rows[1:]

@@ -1,0 +1,65 @@
+"""What a particle smoother returns."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_smc.filters.result import CloudSummaries, FilterResult
+
+
+class Densities(NamedTuple):
+    """What gives the smoothing density at any point.
+
+    At row t it is the filter's mixture over row t-1, times the links to row t+1's particles summed
+    with `log_messages[t + 1]`. That sum has mean 1 under the filter, so the filter's constants normalise it.
+    """
+
+    log_messages: Array  # (T, N)
+    at_particles: Array  # (T, N), the log-density there, not normalised
+    at_initial_particles: Array  # (N,)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class SmootherResult(CloudSummaries):
+    """Weighted clouds for each state given later data too.
+
+    `mean`, `std` and `quantile` include the initial-state sites, which have no time axis.
+
+    :ivar particles: `{site: (T, N, ...)}`.
+    :ivar log_weights: (T, N), normalised.
+    :ivar initial_particles: `{site: (N, ...)}`.
+    :ivar initial_log_weights: (N,), normalised.
+    :ivar filtered: the filter's result that was smoothed.
+    """
+
+    particles: dict[str, Array]
+    log_weights: Array
+    initial_particles: dict[str, Array]
+    initial_log_weights: Array
+    filtered: FilterResult
+    _densities: Densities | None
+    _algorithm: str = field(metadata={"static": True})
+
+    @property
+    def log_likelihood(self) -> Array:
+        """The filter's log-likelihood."""
+        return self.filtered.log_likelihood
+
+    @property
+    def ess(self) -> Array:
+        """(T,): the effective sample size of each row. Where it is small, use more particles."""
+        return 1 / jnp.exp(2 * self.log_weights).sum(-1)
+
+    def _clouds(self) -> dict[str, tuple[Any, Array]]:
+        initial = {name: (cloud, self.initial_log_weights) for name, cloud in self.initial_particles.items()}
+        return initial | {name: (cloud, self.log_weights) for name, cloud in self.particles.items()}
+
+    def __repr__(self) -> str:
+        return (
+            f"SmootherResult({self._algorithm}, sites={list(self._clouds())}, "
+            f"(steps, particles)={jnp.shape(self.log_weights)})"
+        )

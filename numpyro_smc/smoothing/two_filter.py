@@ -1,0 +1,186 @@
+"""The generalised two-filter smoother: a second filter runs backwards, and the first reweights its particles.
+
+The likelihood of later data is no density in the state, so the backward filter targets its product with an
+artificial prior, which is divided out afterwards. Any prior that covers the posterior is valid.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax, random
+
+from numpyro_smc.errors import ModelError, is_concrete, warn
+from numpyro_smc.filters.handler import check_key
+from numpyro_smc.filters.loop import Move, Settings, run_loop
+from numpyro_smc.filters.result import FilterResult
+from numpyro_smc.model.dynamics import Sites, total
+from numpyro_smc.model.program import labels
+from numpyro_smc.particles.weights import normalize, zero_if_invalid
+from numpyro_smc.smoothing.backward_laws import FittedLaws, GivenLaw
+from numpyro_smc.smoothing.result import Densities, SmootherResult
+from numpyro_smc.smoothing.trellis import Trellis, check_transition_density
+
+
+def two_filter(
+    rng_key: Array,
+    filtered: FilterResult,
+    *,
+    artificial_prior: Callable[..., Any] | None = None,
+    proposal: Callable[..., Any] | None = None,
+) -> SmootherResult:
+    """Smooth with new particles from a backward filter, in time T N^2. It needs a transition density.
+
+    Unlike `forward_backward`, it can put particles where the filter had none. The initial state keeps
+    the filter's particles. Deterministic sites are kept if the step's own state fixes them.
+
+    :param filtered: the result of a filter's `run`.
+    :param artificial_prior: a NumPyro function `artificial_prior(t)` that samples every state of step t
+        by name. It must cover the posterior. By default a Gaussian mixture is fitted for each step, to
+        paths that the model simulates from the filter's previous cloud.
+    :param proposal: a NumPyro function `proposal(t, following)` that samples the same sites, given a
+        dict of their values at step t + 1. By default it matches the moments of those paths, component
+        by component. A model with discrete states needs both functions.
+    :return: the backward filter's particles, (T, N, ...), with smoothing weights.
+
+    Reference: Saha, Mandal, Bagchi, Boers and Driessen, Particle Based Smoothed Marginal MAP
+    Estimation For General State Space Models, equations 18 to 28.
+    """
+    check_key(rng_key, "two_filter")
+    check_transition_density(filtered, "two_filter")
+    if not all(function is None or callable(function) for function in (artificial_prior, proposal)):
+        raise TypeError(
+            "artificial_prior and proposal are NumPyro functions, such as "
+            "lambda t: numpyro.sample('x', dist.Normal(0.0, 10.0))."
+        )
+    particles, log_weights, initial_log_weights, densities = _smooth(
+        rng_key, filtered, artificial_prior, proposal
+    )
+    if is_concrete(log_weights) and not (is_alive := log_weights.max(1) > -jnp.inf).all():
+        warn(
+            f"two_filter found no possible particle at step {jnp.flatnonzero(~is_alive)[-1]}. Use more "
+            "particles, a wider artificial_prior or proposal, or smc.forward_backward."
+        )
+    return SmootherResult(
+        particles=particles,
+        log_weights=log_weights,
+        initial_particles=filtered.initial_particles,
+        initial_log_weights=initial_log_weights,
+        filtered=filtered,
+        _densities=densities,
+        _algorithm="two_filter",
+    )
+
+
+class _BackwardFilter:
+    """The `FeynmanKac` model whose step k is row T - 2 - k. It starts at the last row."""
+
+    is_conditional, particle_axis, may_resample = False, 0, None
+
+    def __init__(self, trellis: Trellis, prior: Any, proposal: Any, last_proposal: Any) -> None:
+        self.trellis, self.prior, self.proposal, self.last_proposal = trellis, prior, proposal, last_proposal
+        self.num_steps = len(trellis.times) - 1
+        self.observed = _fixed_by_point(trellis, "log_weight", trellis.dynamics.scored("step"))
+
+    def _log_target(self, time: Array, point: Sites) -> Array:
+        """What multiplies the likelihood of later rows: the prior, and this row's data where it can."""
+        own = self.trellis.dynamics.at(time).given("value", point).get("log_weight", self.observed)
+        return self.prior.log_prior(time, point) + total(own.values())
+
+    def start(self, key: Array, num_particles: int, slot: Array | None) -> Move:
+        time, keys = self.trellis.times[-1], random.split(key, num_particles)
+        points, log_proposal = jax.vmap(lambda one: self.last_proposal.propose(one, time, None))(keys)
+        log_target = jax.vmap(functools.partial(self._log_target, time))(points)
+        cloud = points, log_target
+        return Move(cloud, log_target + self.trellis.log_closing(points) - log_proposal, cloud)
+
+    def advance(self, key: Array, time: Array, state: Any, num_particles: int, slot: Array | None) -> Move:
+        trellis, time = self.trellis, self.num_steps - 1 - time
+
+        def move(key: Array, following: Sites, its_target: Array) -> tuple[tuple[Sites, Array], Array]:
+            point, log_proposal = self.proposal.propose(key, time, following)
+            log_target = self._log_target(time, point)
+            log_link = trellis.log_link(time + 1, trellis.dynamics.state_from(time, point), following)
+            return (point, log_target), log_target + log_link - its_target - log_proposal
+
+        cloud, log_weights = jax.vmap(move)(random.split(key, num_particles), *state)
+        return Move(cloud, log_weights, cloud)
+
+    def finish(self, state: Any, num_particles: int) -> Move:
+        return Move(state, jnp.zeros(num_particles), None)
+
+
+def _fixed_by_point(trellis: Trellis, role: str, names: Any) -> list[str]:
+    """The sites whose label `role` depends on neither the previous state nor the noise."""
+    program, structure = trellis.model.program, trellis.model.structure
+    unknown = labels("carry", structure.random_leaves)
+    unknown += labels("value", (*structure.centring.noise, *structure.unread_gaps))
+    held = labels("value", structure.centring.states)
+    return [name for name in names if program.sources([(role, name)], held).isdisjoint(unknown)]
+
+
+@functools.partial(jax.jit, static_argnames=("artificial_prior", "proposal"))
+def _smooth(
+    rng_key: Array, filtered: FilterResult, artificial_prior: Any, proposal: Any
+) -> tuple[Sites, Array, Array, Densities]:
+    trellis, size = Trellis(filtered), filtered.log_weights.shape[1]
+    if not trellis.names:
+        raise ModelError("two_filter needs a latent site in the step. Use smc.forward_backward.")
+    fit_key, filter_key = random.split(rng_key)
+    fitted = None if artificial_prior and proposal else FittedLaws(trellis, fit_key)
+    prior = GivenLaw(trellis, artificial_prior, "artificial_prior") if artificial_prior else fitted
+    guide = GivenLaw(trellis, proposal, "proposal") if proposal else fitted
+    backward: Any = _BackwardFilter(trellis, prior, guide, fitted or prior)
+    if backward.num_steps:
+        history = run_loop(backward, Settings(size, "systematic", 0.5), filter_key, True)[1]
+        assert history is not None
+        (points, log_targets), log_weights = jax.tree.map(
+            lambda last, others: jnp.concatenate([others[::-1], last[None]]),
+            (history.first, history.initial_log_weights),
+            (history.steps, history.log_weights),
+        )
+    else:
+        move = backward.start(filter_key, size, None)
+        (points, log_targets), log_weights = jax.tree.map(lambda leaf: leaf[None], move[:2])
+    messages = zero_if_invalid(log_weights - log_targets)
+    log_weights, initial_log_weights, densities = _combined(trellis, points, messages)
+
+    recorded = _fixed_by_point(trellis, "value", trellis.model.program.names("step", "deterministic"))
+
+    def record(time: Array, point: Sites) -> Sites:
+        return trellis.dynamics.at(time).given("value", point).get("value", recorded) | point
+
+    particles = jax.vmap(jax.vmap(record, (None, 0)))(trellis.times, points)
+    return trellis.voided((particles, log_weights, initial_log_weights, densities))
+
+
+def _combined(trellis: Trellis, points: Sites, messages: Array) -> tuple[Array, Array, Densities]:
+    """Weights and densities, from particles whose `messages` measure the likelihood of later rows."""
+    filtered, last, size = trellis.filtered, trellis.times[-1], trellis.num_particles
+
+    def log_future(time: Array, states: Any) -> Array:
+        children = {name: clouds[time] for name, clouds in points.items()}
+        return trellis.log_backward(time, states, children, messages[time], size)
+
+    def at(time: Array) -> tuple[Array, Array]:
+        own = {name: clouds[time] for name, clouds in points.items()}
+        ahead = log_future(jnp.minimum(time + 1, last), trellis.states_after(time, own))
+        return trellis.log_forward(time, own), jnp.where(time == last, trellis.log_closing(own), ahead)
+
+    log_forward, log_futures = lax.map(at, trellis.times)
+    log_weights = jax.vmap(lambda row: normalize(row).log)(zero_if_invalid(messages + log_forward))
+    # Each row's messages have a scale of their own. This is the one that `Densities` needs.
+    scales = jax.nn.logsumexp(zero_if_invalid(messages + log_forward), 1)
+    initial_future = log_future(trellis.times[0], trellis.parents(trellis.times[0])[0]) - scales[0]
+    densities = Densities(
+        zero_if_invalid(messages - scales[:, None]),
+        zero_if_invalid(log_forward + log_futures - jnp.append(scales[1:], 0.0)[:, None]),
+        trellis.log_opening(filtered.initial_particles) + initial_future,
+    )
+    return (
+        log_weights,
+        normalize(zero_if_invalid(filtered.initial_log_weights + initial_future)).log,
+        densities,
+    )
