@@ -33,6 +33,7 @@ class ParticleFilter(Messenger, ABC):
     """Base class of the particle filters. `SIR` describes the options."""
 
     _bias: ClassVar[str | None] = None  # why the likelihood is biased, if it is
+    _is_random: ClassVar[bool] = True  # a random likelihood cannot serve a stock kernel
 
     def __init__(
         self,
@@ -60,7 +61,7 @@ class ParticleFilter(Messenger, ABC):
         self.num_particles = positive_count("num_particles", num_particles)
         self.params = dict(params or {})
         # A function is traced with the model. An automatic proposal is derived from that trace.
-        self.proposal = None if isinstance(proposal, Proposal) else proposal
+        self.proposal: Callable[..., Any] | None = None if isinstance(proposal, Proposal) else proposal
         self.guide = proposal if isinstance(proposal, Proposal) else None
         self.resampling = resampling
         self.ess_threshold = float(ess_threshold)
@@ -92,10 +93,12 @@ class ParticleFilter(Messenger, ABC):
             raise TypeError(f"This {name} has no model. Write smc.{name}(model, num_particles=...).")
         # As between two of NumPyro's own handlers, the outer one wins.
         outer = [
-            handler.data or {} for handler in outer_handlers() if isinstance(handler, handlers.substitute)
+            handler.data or {}
+            for handler in outer_handlers(self._is_random)
+            if isinstance(handler, handlers.substitute)
         ]
         return read_model(
-            with_outer_values(self.fn),
+            with_outer_values(self.fn, self._is_random),
             args,
             kwargs,
             params={
@@ -129,7 +132,7 @@ class ParticleFilter(Messenger, ABC):
         return super().__call__(*args, **kwargs)
 
     def __enter__(self) -> Self:
-        outer_handlers()
+        outer_handlers(self._is_random)
         super().__enter__()
         self._unused_params = set(self.params)
         return self

@@ -113,6 +113,11 @@ class ImportanceSampler:
         values = {name: self.reference[name][time] for name in self.model.coordinates}
         return _each(lambda one: self.dynamics.log_transition(time, one, values), num_particles)(state)
 
+    def log_predictive(self, time: Array, state: State, num_particles: int) -> Array:
+        """The guide's log-density of step `time`'s observations for each particle. NaN where its fit fails."""
+        assert self.guide is not None
+        return self.guide.log_predictive(time, state, num_particles)
+
     def draw_path(self, key: Array, history: History) -> Sites:
         """One path of a finished run, chosen by the final weights."""
         particles = {name: history.steps.values[name] for name in self.model.states}

@@ -2,13 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 from jax import Array
 
-from numpyro_smc.model.moments import mark_moments
+from numpyro_smc.model.moments import mark_mask, mark_moments
 from numpyro_smc.model.program import Describer, Program
 from numpyro_smc.proposals.cover import Cover, find_cover
 from numpyro_smc.proposals.description import mark_coordinates
@@ -51,7 +51,7 @@ class Proposal(ABC):
         Gaussian, and otherwise 0.05, because Gaussian tails may then be too light.
     """
 
-    sites: Iterable[str] | None = None
+    sites: Sequence[str] | None = None
     df: float | None = None
     defensive: float | None = None
 
@@ -81,11 +81,12 @@ class Proposal(ABC):
         return True
 
     def _describers(self) -> tuple[Describer, ...]:
-        return mark_moments, mark_coordinates
+        return mark_moments, mark_mask, mark_coordinates
 
     def _cover(self, program: Program) -> Cover:
         """What this proposal draws in a model. Raises if it cannot apply."""
-        return find_cover(program, type(self).__name__, self.sites, self._by_moments())
+        sites = None if self.sites is None else tuple(self.sites)
+        return find_cover(program, type(self).__name__, sites, self._by_moments())
 
     def _first_memory(self, target: Target) -> Array | None:
         """The `Fit.memory` with which particles enter the scan."""

@@ -3,7 +3,6 @@
     centre, root    a continuous site is centre + root @ e, where e has mean 0 and covariance I
     origin          a typical value of it, in unconstrained space
     pearson, nodes  the shape of e's distribution, from which its higher moments follow
-    hidden          the elements of an observation that a mask hides
     is_masked       present if there is a mask, which tells a masked site from a scaled one
 
 A site is seen as `blocks` independent vectors of `width` elements: `centre` is (width, blocks) and
@@ -21,7 +20,6 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, biject_to
 from scipy.special import ndtr
 
-from numpyro_smc._private import mask_of
 from numpyro_smc.gaussian.rules import GaussHermite
 from numpyro_smc.model.graph import Mark
 from numpyro_smc.model.missing import is_masked, layers
@@ -38,12 +36,7 @@ _WITH_ATOMS = ("Censored", "Delta", "Hurdle", "ZeroInflated")
 
 
 def mark_coordinates(mark: Mark, name: str, fn: Any) -> None:
-    """A `Describer` for `centre`, `root`, `hidden` and `is_masked`."""
-    hidden = jnp.zeros(fn.shape(), bool)
-    for layer in layers(fn):
-        if isinstance(layer, dist.MaskedDistribution):
-            hidden |= jnp.expand_dims(~jnp.asarray(mask_of(layer)), tuple(range(-layer.event_dim, 0)))
-    mark(("hidden", name), hidden)
+    """A `Describer` for `centre`, `root` and `is_masked`."""
     if is_masked(fn):
         mark(("is_masked", name), True)
     with contextlib.suppress(NotImplementedError):

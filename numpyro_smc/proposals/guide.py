@@ -113,7 +113,7 @@ class Guide:
             )
             is_given, values = ~is_fitted, _chosen(is_fitted, values, prior)
         if row is not None:
-            is_reference = jnp.arange(num_particles) == slot
+            is_reference = jnp.zeros(num_particles, bool).at[slot].set(True)
             values = _chosen(is_reference, {name: row[name][..., None] for name in covered}, values)
             is_given |= is_reference
         if row is not None or not target.is_gaussian:

@@ -136,7 +136,7 @@ class Target:
     def _gaps(self, scope: Scope, name: str) -> Array:
         if self.program[name].is_factor:
             return jnp.zeros(1, bool)
-        return read(scope, "missing", name) | read(scope, "hidden", name)
+        return read(scope, "missing", name) | read(scope, "masked", name)
 
 
 def read(scope: Scope, role: str, name: str) -> Any:
