@@ -36,7 +36,8 @@ def log_normal(residual: Array, cov: Array) -> Array:
     return -0.5 * (distance + len(residual) * math.log(2 * math.pi)) - mx.log_determinant(factor)
 
 
-def _gain(state: Gaussian, linear: Linear, semidefinite: bool) -> Array:
+def gain_of(state: Gaussian, linear: Linear, semidefinite: bool) -> Array:
+    """The slope (d, e, B) of the state on the function's value."""
     white = mx.whitener(mx.cholesky(predict(state, linear).cov, semidefinite))
     return mx.product(mx.transpose(mx.product(white, mx.product(linear.slope, state.cov))), white)
 
@@ -51,10 +52,10 @@ def _corrected(state: Gaussian, linear: Linear, gain: Array, shift: Array, sprea
 
 def update(state: Gaussian, linear: Linear, residual: Array) -> Gaussian:
     """The state given an observation that lies `residual` from `linear.mean`."""
-    return _corrected(state, linear, _gain(state, linear, False), residual, linear.noise)
+    return _corrected(state, linear, gain_of(state, linear, False), residual, linear.noise)
 
 
 def smooth(filtered: Gaussian, linear: Linear, following: Gaussian) -> Gaussian:
     """The Rauch-Tung-Striebel step, from the smoothed state that follows through `linear`."""
-    gain = _gain(filtered, linear, True)
+    gain = gain_of(filtered, linear, True)
     return _corrected(filtered, linear, gain, following.mean - linear.mean, linear.noise + following.cov)

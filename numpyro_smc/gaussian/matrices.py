@@ -5,6 +5,8 @@ vectorises over the batch, which is many times faster than a library call for ea
 loops are not unrolled, because they would take minutes to compile.
 """
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -31,6 +33,16 @@ def identity(size: int) -> Array:
 
 def diagonal(matrix: Array) -> Array:
     return jnp.moveaxis(jnp.diagonal(matrix), -1, 0)
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """Square blocks along a diagonal. They need not have a batch axis."""
+    rows, before, size = [], 0, sum(map(len, blocks))
+    for block in blocks:
+        margins = [(0, 0), (before, size - before - len(block)), (0, 0)]
+        rows.append(jnp.pad(block, margins[: block.ndim]))
+        before += len(block)
+    return jnp.concatenate(rows)
 
 
 def apply(matrix: Array, vector: Array) -> Array:
