@@ -1,17 +1,20 @@
 """Compiled runs of the loop on a model, and what to tell the user about them."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from numpyro_smc.errors import ModelError, is_concrete, quoted, warn
 from numpyro_smc.filters.importance import ImportanceSampler, Record
-from numpyro_smc.filters.loop import History, Settings, run_loop
+from numpyro_smc.filters.loop import End, History, Settings, run_loop
+from numpyro_smc.model.continuation import conformed_state, is_state
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.weights import weighted_mean, weighted_std
 
 
 @jax.custom_jvp
@@ -44,13 +47,80 @@ def log_likelihood(model: StateSpace, reference: Sites | None, settings: Setting
     return _run(model, reference, settings, rng_key, False)[0].sum()
 
 
-@functools.partial(jax.jit, static_argnames="settings")
-def full_history(
-    model: StateSpace, reference: Sites | None, settings: Settings, rng_key: Array
-) -> tuple[Array, Array, History]:
-    """The log of the likelihood estimate, its terms (T,), and every cloud."""
-    increments, history = _run(model, reference, settings, rng_key, True)
-    return increments.sum(), increments, history
+class Earlier(NamedTuple):
+    """What a run takes from the result that it continues."""
+
+    end: End
+    log_likelihood: tuple[Array, Array]  # without `end.log_closing`; and what rounding took off it
+    is_valid: Any = True
+
+
+class Run(NamedTuple):
+    """What a run gives."""
+
+    log_likelihood: Array
+    increments: Array  # (T,)
+    history: History
+    so_far: tuple[Array, Array]  # for the next `Earlier`
+    entering: Any  # the state before row 0, if it came from an earlier run
+
+
+@functools.partial(jax.jit, static_argnames=("settings", "store_history"))
+def full_run(
+    model: StateSpace,
+    reference: Sites | None,
+    settings: Settings,
+    rng_key: Array,
+    earlier: Earlier | None,
+    store_history: bool,
+) -> Run:
+    """Run with every cloud kept, or with `(mean, std)` and a record without values for each step."""
+    sampler = _sampler(model, reference, settings)
+
+    def summarise(record: Any, log_weights: Array) -> Any:
+        moments = getattr(sampler, "summarise", _moments)(record, log_weights)
+        return moments, Record({}, record.num_invalid, record.num_ruled_out, record.is_noiseless)
+
+    def conform(part: Any) -> Any:
+        return conformed_state(part, model, settings.num_particles) if is_state(part) else part
+
+    start = earlier and earlier.end._replace(state=jax.tree.map(conform, earlier.end.state, is_leaf=is_state))
+    increments, history = run_loop(
+        sampler, settings, rng_key, True, start, None if store_history else summarise
+    )
+    assert history is not None
+    total, closing = increments.sum(), history.end.log_closing
+    if earlier is None:
+        return Run(total, increments, history, (_without(total, closing), jnp.zeros_like(total)), None)
+    # Compensated, because a float32 total would round away the terms of a long stream.
+    old, lost = earlier.log_likelihood
+    old, term = jnp.where(earlier.is_valid, old, jnp.nan), _without(total, closing) + lost
+    new = old + term
+    so_far = new, jnp.where(jnp.isfinite(new), term - (new - old), 0.0)
+    history = history._replace(
+        log_weights=voided(history.log_weights, jnp.isnan(old)),
+        summaries=voided(history.summaries, jnp.isnan(old)),
+    )
+    return Run(new + closing, increments, history, so_far, start and start.state)
+
+
+def voided(tree: Any, is_void: Array) -> Any:
+    """`tree`, with NaN for its floats if `is_void`. It stands in for an error under `jit`."""
+    return jax.tree.map(
+        lambda leaf: jnp.where(is_void, jnp.nan, leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
+        tree,
+    )
+
+
+def _without(total: Array, term: Array) -> Array:
+    return jnp.where(term > -jnp.inf, total - term, -jnp.inf)
+
+
+def _moments(record: Any, log_weights: Array) -> tuple[Sites, Sites]:
+    return (
+        jax.tree.map(lambda cloud: weighted_mean(cloud, log_weights), record.values),
+        jax.tree.map(lambda cloud: weighted_std(cloud, log_weights), record.values),
+    )
 
 
 @functools.partial(jax.jit, static_argnames="settings")
@@ -66,7 +136,11 @@ def draw_path(
 
 def warn_about_weights(history: History, num_particles: int) -> None:
     """Warn, once, about NaN densities and about a step at which no particle is possible."""
-    counts = jax.tree.map(lambda record: record._replace(values={}), history[:3], is_leaf=_is_record)
+    records = history.first, history.summaries[1] if history.summaries else history.steps, history.last
+    counts = [
+        Record({}, record.num_invalid, record.num_ruled_out, {}) if record else Record({}, {}, {}, {})
+        for record in records
+    ]
     if not is_concrete((counts, history.ess)):
         return
     (first, steps, last), ess = jax.device_get((counts, history.ess))
@@ -88,7 +162,3 @@ def warn_about_weights(history: History, num_particles: int) -> None:
             f"Site {quoted(names)} gave NaN or an invalid distribution for some particles, which got "
             "weight zero. If that is not meant, keep the state within the range that the model needs."
         )
-
-
-def _is_record(value: Any) -> bool:
-    return isinstance(value, Record)

@@ -1,9 +1,9 @@
 """The filters for a model with a scan: running one, and using one as a model or in a `with` block."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpyro
@@ -15,39 +15,125 @@ from numpyro.primitives import Messenger
 from numpyro_smc._private import active_handlers, is_scan, scan_reply
 from numpyro_smc.errors import ModelError, quoted, warn
 from numpyro_smc.filters import running, splicing
-from numpyro_smc.filters.handler import LIKELIHOOD_SITE, ParticleFilter, required_key
-from numpyro_smc.filters.result import FilterResult
+from numpyro_smc.filters.handler import LIKELIHOOD_SITE, ParticleFilter, check_key, required_key
+from numpyro_smc.filters.loop import Settings
+from numpyro_smc.filters.result import FilterResult, model_of
+from numpyro_smc.model.continuation import ModelFunction, continued, mark_law
 from numpyro_smc.model.dynamics import Dynamics, Replay, Sites
+from numpyro_smc.model.program import Describer
 from numpyro_smc.model.reader import read_model
 from numpyro_smc.model.sites import Message
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.surroundings import FROZEN_POTENTIAL
+from numpyro_smc.proposals.base import Proposal
 
 
 class ScanFilter(ParticleFilter):
-    """Base class of `SIR` and `ConditionalPF`."""
+    """Base class of the particle filters for a model with a scan. `SIR` describes the options."""
+
+    _learns_parameters: ClassVar[bool] = False  # whether parameters without a value are expected
+    _look_ahead: Callable[..., Any] | None = None  # traced with the model, like a proposal
+
+    def __init__(
+        self,
+        fn: Callable[..., Any] | None = None,
+        *,
+        num_particles: int,
+        params: Mapping[str, Any] | None = None,
+        proposal: Callable[..., Any] | Proposal | None = None,
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        initial_state: Iterable[str] | None = None,
+        store_history: bool = True,
+    ) -> None:
+        super().__init__(
+            fn,
+            num_particles=num_particles,
+            params=params,
+            proposal=proposal,
+            resampling=resampling,
+            ess_threshold=ess_threshold,
+            initial_state=initial_state,
+        )
+        self.store_history = bool(store_history)
 
     def run(self, rng_key: Array, *args: Any, **kwargs: Any) -> FilterResult:
-        """Filter `model(*args, **kwargs)`, and keep every cloud."""
+        """Filter `model(*args, **kwargs)`, and keep every cloud unless `store_history` is False."""
         model = self._read_for_run(rng_key, args, kwargs)
-        settings = self._settings(model)
-        total, increments, history = running.full_history(model, self._reference(model), settings, rng_key)
+        return self._filter(model, self._settings(model), rng_key, None)
+
+    def resume(self, result: FilterResult, rng_key: Array, *args: Any, **kwargs: Any) -> FilterResult:
+        """Continue from the last cloud of `result` over new data only, as one pass over both would.
+
+        The parameters and the carry are those of `result`, and only the scan's inputs are new. Sites
+        observed outside the scan count once. Inputs that would start afresh, such as `arange(len(y))`,
+        are refused; where that shows only in traced values, the likelihood and weights are NaN instead.
+        Chunks of equal shape share compiled code.
+
+        :return: a result whose `log_likelihood` is cumulative, and whose arrays cover the new rows.
+        """
+        if not isinstance(result, FilterResult):
+            raise TypeError("The first argument of resume is the earlier result, and the second a key.")
+        check_key(rng_key, "resume, after the result,")
+        earlier = model_of(result, "resume", needs_history=False)
+        model = self._read(
+            args,
+            kwargs,
+            with_gaps=frozenset(earlier.program.names("step", "imputed")),
+            known_complete=frozenset(earlier.program.names("before", "observed")),
+        )
+        model, is_valid = continued(earlier, model, functools.partial(self._function(), *args, **kwargs))
+        self._check_can_filter(model)
+        old, new = result._settings, self._settings(model)
+        is_alike = (old.num_particles, old.sampler, old.guide) == (new.num_particles, new.sampler, new.guide)
+        if not is_alike or result._algorithm != type(self).__name__:
+            raise ModelError(
+                f"resume needs a filter like the one that gave the result: smc.{result._algorithm} with "
+                f"num_particles={old.num_particles}, and the same options."
+            )
+        assert result._end is not None and result._so_far is not None
+        return self._filter(model, new, rng_key, running.Earlier(result._end, result._so_far, is_valid))
+
+    def _filter(
+        self, model: StateSpace, settings: Settings, rng_key: Array, earlier: running.Earlier | None
+    ) -> FilterResult:
+        run = running.full_run(model, self._reference(model), settings, rng_key, earlier, self.store_history)
+        history = run.history
         running.warn_about_weights(history, self.num_particles)
-        return FilterResult(
-            log_likelihood=total,
-            step_log_likelihood=increments,
+        return self._result(
+            log_likelihood=run.log_likelihood,
+            step_log_likelihood=run.increments,
             particles=history.steps.values,
             log_weights=history.log_weights,
             ancestors=history.ancestors,
             ess=history.ess,
             resampled=history.resampled,
-            initial_particles=history.first.values,
+            initial_particles=getattr(run.entering, "static", {}) if earlier else history.first.values,
             initial_log_weights=history.initial_log_weights,
             _is_noiseless=history.steps.is_noiseless,
             _model=model,
             _algorithm=type(self).__name__,
             _settings=settings,
+            _end=history.end,
+            _so_far=run.so_far,
+            _entering=run.entering,
+            _moments=history.summaries and history.summaries[0],
+            _function=ModelFunction(self._function()),
         )
+
+    def _result(self, **fields: Any) -> FilterResult:
+        return FilterResult(**fields)
+
+    def _function(self) -> Callable[..., Any]:
+        """The function of which `_read` has just given a reading."""
+        assert self.fn is not None
+        return self.fn
+
+    def _read(self, args: Any, kwargs: Any, **options: Any) -> StateSpace:
+        return super()._read(args, kwargs, look_ahead=self._look_ahead, **options)
+
+    def _describers(self) -> tuple[Describer, ...]:
+        return (*super()._describers(), mark_law)
 
     def log_likelihood(self, rng_key: Array, *args: Any, **kwargs: Any) -> Array:
         """The scalar `run(...).log_likelihood` alone, in memory that grows with T + N."""
@@ -66,7 +152,7 @@ class ScanFilter(ParticleFilter):
 
     def _read_for_run(self, rng_key: Array, args: Any, kwargs: Any) -> StateSpace:
         model = super()._read_for_run(rng_key, args, kwargs)
-        if model.free_parameters:
+        if model.free_parameters and not self._learns_parameters:
             warn(
                 f"Parameter {quoted(model.free_parameters)} has no value, so each particle draws one and "
                 "keeps it. That is valid, but soon leaves a single value. Fix it with params={...}, or "
@@ -124,16 +210,16 @@ class ScanFilter(ParticleFilter):
             alone = getattr(handlers, how)(alone, **values)
         params = {name: self.params[name] for name in self._unused_params}
 
-        def proposal(carry: Any, row: Any, _: Any) -> None:
-            if self.proposal is not None:
-                self.proposal(carry, row, self._earlier_values)
+        def with_values(function: Any) -> Any:
+            return function and (lambda carry, row, _: function(carry, row, self._earlier_values))
 
         model = read_model(
             alone,
             (),
             {},
             params=params,
-            proposal=proposal,
+            proposal=with_values(self.proposal),
+            look_ahead=with_values(self._look_ahead),
             outputs_are_read=True,
             around=inner,
             describers=self._describers(),

@@ -17,11 +17,14 @@ class SIR(ScanFilter):
     :param params: values for sites, by name. They add nothing to the likelihood.
     :param proposal: a NumPyro function `proposal(carry, x, values)` that samples some or all of the
         step's latent sites by name. `x` is the step's input and `values` holds the sites before the
-        scan. It must be able to reach whatever the model can. By default the model itself proposes.
+        scan. It must be able to reach whatever the model can. Or one of `smc.proposals`, which need
+        nothing but the model. By default the model itself proposes.
     :param resampling: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
     :param ess_threshold: resample when the ESS is below this fraction of N: 0 never, 1 always.
     :param initial_state: the sites before the scan that each particle draws. By default, those that
         reach the step only through parts of the carry that it changes.
+    :param store_history: if False, a result keeps only each step's mean, std, ESS and likelihood, and the
+        last cloud. That is enough for `resume` and `forecast`, but not for smoothing.
 
     Reference: Djuric and Bugallo, Particle Filtering, section 5.5.
     """

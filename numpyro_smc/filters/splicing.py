@@ -11,13 +11,10 @@ from jax import Array, random
 from numpyro.primitives import Messenger
 
 from numpyro_smc._private import is_scan, scan_reply
+from numpyro_smc.model.clocks import ScanReached
 from numpyro_smc.model.dynamics import Replay
 from numpyro_smc.model.sites import Message
 from numpyro_smc.model.state_space import StateSpace
-
-
-class _ScanReached(Exception):
-    pass
 
 
 class _ExposeParameters(Messenger):
@@ -28,8 +25,10 @@ class _ExposeParameters(Messenger):
 
     def process_message(self, msg: Message) -> None:
         if is_scan(msg):
-            raise _ScanReached
+            raise ScanReached
         name = msg.get("name", "")
+        if msg["type"] == "sample" and name not in self.model.program.names():
+            return  # an outer handler's own, such as the Jacobian of a stock kernel
         if msg["type"] in ("sample", "param") and self._is_parameter(msg):
             msg["value"] = self.model.params.get(name, msg["value"])
             self.exposed[name] = msg
@@ -52,7 +51,7 @@ def sample_parameters(call: Callable[[], Any], model: StateSpace, rng_key: Array
     try:
         with handler:
             call()
-    except _ScanReached:
+    except ScanReached:
         pass
     return handler.exposed
 

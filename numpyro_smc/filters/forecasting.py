@@ -1,0 +1,124 @@
+"""Draws of what comes after the data."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+
+from numpyro_smc.errors import ModelError, is_concrete, positive_count, quoted, warn
+from numpyro_smc.filters.handler import check_key
+from numpyro_smc.filters.result import FilterResult, model_of
+from numpyro_smc.filters.running import voided, without_gradient
+from numpyro_smc.model.comparison import Expressions, mark_law
+from numpyro_smc.model.continuation import conformed_state, continued
+from numpyro_smc.model.data import unmasked
+from numpyro_smc.model.dynamics import Dynamics, Sites, State
+from numpyro_smc.model.graph import Mark
+from numpyro_smc.model.missing import layers
+from numpyro_smc.model.program import SCORED, labels
+from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.model.surroundings import with_outer_values
+from numpyro_smc.model.tracing import Extras, trace_model
+from numpyro_smc.particles.streams import fast_key, particle_seeds
+
+
+def forecast(
+    rng_key: Array, filtered: Any, /, *args: Any, num_samples: int = 1000, **kwargs: Any
+) -> dict[str, Array]:
+    """Draw states and observations over the rows of `model(*args, **kwargs)`, given the filtered data.
+
+    Each path starts from a particle of the last cloud, with the result's parameters and carry. Only the
+    scan's inputs are taken from the arguments, under the same rules as in `resume`. Observed values and
+    factors are ignored, so rows of NaN set the horizon H.
+
+    :param filtered: the result of a filter's `run` or `resume`.
+    :param num_samples: S, the number of paths.
+    :return: `{site: (S, H, ...)}` for the step's latent, observed and deterministic sites, and (S, ...)
+        for parameters that differ between particles. Observations have the dtype of their data.
+
+    Reference: Djuric and Bugallo, Particle Filtering, section 5.8.
+    """
+    check_key(rng_key, "forecast")
+    num_samples = positive_count("num_samples", num_samples)
+    if isinstance(filtered, FilterResult) or not hasattr(filtered, "_draw_last"):
+        model_of(filtered, "forecast", needs_history=False)
+    if filtered._model is None or filtered._function is None:
+        raise ValueError("forecast needs the model, which a pickled result lacks. Run the filter again.")
+    earlier: StateSpace = filtered._model
+    args, kwargs = unmasked((args, kwargs))
+    call = functools.partial(with_outer_values(filtered._function.value), *args, **kwargs)
+    model, is_valid = continued(earlier, _read_for_simulation(call, earlier), call, simulating=True)
+    _check_can_simulate(model)
+    state_key, paths_key = random.split(rng_key)
+    lean = dataclasses.replace(filtered, _function=None)
+    draws = _simulate(model, paths_key, _draw_last(lean, state_key, num_samples), num_samples, is_valid)
+    if is_concrete(draws) and (names := [name for name in model.states if np.isnan(draws[name]).any()]):
+        warn(
+            f"The forecast of site {quoted(names)} holds NaN. Give the step's other inputs a value in every "
+            "future row, and keep the state within the range that the model needs."
+        )
+    return draws
+
+
+def _mark_continuous(mark: Mark, name: str, fn: Any) -> None:
+    if not getattr(layers(fn)[-1].support, "is_discrete", True):
+        mark(("continuous", name), None)
+
+
+def _read_for_simulation(call: functools.partial, earlier: StateSpace) -> StateSpace:
+    """The model with every observation of the step drawn, as if it were a gap that later code reads."""
+    old = earlier.program
+    observed = [name for name in old.names("step", *SCORED) if not old[name].is_factor]
+    extras = Extras(None, None, (), (mark_law, _mark_continuous))
+    program, constants = trace_model(call, extras, imputed=(*observed, *old.names("before", "imputed")))
+    return StateSpace(tuple(constants), {}, program, ())
+
+
+def _check_can_simulate(model: StateSpace) -> None:
+    program, graph = model.program, model.program.graph
+    observed = program.names("step", "imputed")
+    ends = labels("data", observed) + labels("missing", observed) + program.inputs()
+    wanted = labels("draw", model.states) + labels("next", program.changed)
+    read = graph.upstream(graph.nodes(label for label in wanted if label in graph), graph.nodes(ends))
+    for name in observed:
+        if ("continuous", name) in graph and not jnp.issubdtype(model.type_of(name).dtype, jnp.floating):
+            raise ModelError(f"Site {name!r} is continuous, but its future rows are integers. Pass NaN.")
+        raw = Expressions(graph, ()).origin(*graph.nodes([("data", name)]))
+        if raw in read:
+            raise ModelError(
+                f"The step reads the data of site {name!r} directly, and a forecast has none. Use the value "
+                f"that the site returns, y_t = numpyro.sample({name!r}, ..., obs=y_t), which is drawn."
+            )
+
+
+@functools.partial(jax.jit, static_argnames="num_samples")
+def _draw_last(filtered: Any, rng_key: Array, num_samples: int) -> State:
+    state = filtered._draw_last(fast_key(rng_key), num_samples)
+    return voided(state, ~jnp.isfinite(filtered.log_likelihood))
+
+
+@functools.partial(jax.jit, static_argnames="num_samples")
+def _simulate(model: StateSpace, rng_key: Array, first: State, num_samples: int, is_valid: Any) -> Sites:
+    dynamics, program = Dynamics(without_gradient(model)), model.program
+    gaps = dict.fromkeys(program.names("step", "imputed"), True)
+
+    def advance(time: Array, state: State, seeds: Sites) -> tuple[State, Sites]:
+        scope = dynamics.step(time, state, {}).given("missing", gaps).given("seed", seeds)
+        values = scope.get("value", model.states)
+        recorded = dynamics.step(time, state, values).get("value", program.names("step", "deterministic"))
+        return dynamics.next_state(time, state, values), {**values, **recorded}
+
+    def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, Sites]:
+        time, key = inputs
+        seeds = {name: particle_seeds(key, num_samples, stream) for stream, name in enumerate(model.states)}
+        return jax.vmap(functools.partial(advance, time), axis_size=num_samples)(state, seeds)
+
+    keys = random.split(fast_key(rng_key), program.num_steps)
+    rows = lax.scan(step, conformed_state(first, model, num_samples), (dynamics.times, keys))[1]
+    parameters = {name: first.static[name] for name in model.free_parameters if name in first.static}
+    paths = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), rows)
+    return voided({**parameters, **paths}, jnp.logical_not(is_valid))
