@@ -114,7 +114,7 @@ class ImportanceSampler:
         return _each(lambda one: self.dynamics.log_transition(time, one, values), num_particles)(state)
 
     def log_predictive(self, time: Array, state: State, num_particles: int) -> Array:
-        """The guide's log-density of step `time`'s observations for each particle. NaN where its fit fails."""
+        """The guide's log-density of step `time`'s observations for each particle; NaN if its fit fails."""
         assert self.guide is not None
         return self.guide.log_predictive(time, state, num_particles)
 

@@ -50,8 +50,7 @@ def _obstacle(program: Program, name: str, by_moments: bool) -> str | None:
 
 def _has_moments(program: Program, name: str) -> bool:
     site = program[name]
-    is_scaled = site.is_weighted and ("is_masked", name) not in program.graph
-    return ("mean", name) in program.graph and site.family not in WITHOUT_MOMENTS and not is_scaled
+    return ("mean", name) in program.graph and site.family not in WITHOUT_MOMENTS and not site.is_scaled
 
 
 def _candidates(program: Program, title: str, sites: tuple[str, ...] | None, by_moments: bool) -> set[str]:
@@ -101,7 +100,7 @@ def find_cover(program: Program, title: str, sites: tuple[str, ...] | None, by_m
     informs = {name: direct | _reached(direct, drivers) for name, direct in informs.items()}
     informed = candidates.intersection(set().union(*informs.values()))
     if not informed:
-        what = "has a mean and variance, and a mean that depends" if by_moments else "depends"
+        what = "is unscaled, with a variance and with a mean that depends" if by_moments else "depends"
         remedy = "Use Laplace(), which works with densities" if by_moments else "Leave the proposal out"
         raise ModelError(
             f"{title} cannot apply: no observation in the step ({quoted(scored) or 'there is none'}) "

@@ -3,7 +3,6 @@
     centre, root    a continuous site is centre + root @ e, where e has mean 0 and covariance I
     origin          a typical value of it, in unconstrained space
     pearson, nodes  the shape of e's distribution, from which its higher moments follow
-    is_masked       present if there is a mask, which tells a masked site from a scaled one
 
 A site is seen as `blocks` independent vectors of `width` elements: `centre` is (width, blocks) and
 `root` is (width, width, blocks). A label is absent where it has no meaning.
@@ -22,7 +21,7 @@ from scipy.special import ndtr
 
 from numpyro_smc.gaussian.rules import GaussHermite
 from numpyro_smc.model.graph import Mark
-from numpyro_smc.model.missing import is_masked, layers
+from numpyro_smc.model.missing import layers
 
 GAUSSIAN = ("Normal", "MultivariateNormal", "LowRankMultivariateNormal")
 # These state a mean or variance that is NaN, infinite, or not one on the real line.
@@ -36,9 +35,7 @@ _WITH_ATOMS = ("Censored", "Delta", "Hurdle", "ZeroInflated")
 
 
 def mark_coordinates(mark: Mark, name: str, fn: Any) -> None:
-    """A `Describer` for `centre`, `root` and `is_masked`."""
-    if is_masked(fn):
-        mark(("is_masked", name), True)
+    """A `Describer` for `centre` and `root`."""
     with contextlib.suppress(NotImplementedError):
         if _has_density(fn):
             centre, root = _centre_and_root(fn)

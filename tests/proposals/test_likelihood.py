@@ -1,0 +1,68 @@
+"""Every proposal leaves the likelihood unbiased."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import multivariate_normal
+
+import numpyro_smc as smc
+from numpyro_smc.proposals import Laplace, Linearized, MomentMatching, Quadrature, SplitGaussian, Unscented
+from tests.checks import assert_unbiased
+from tests.models import TIED_GAPS, Y, timed_walk
+from tests.proposals import cases
+
+
+def check(case, proposal):
+    case = getattr(cases, case)
+    pf = smc.SIR(case.model, num_particles=16, proposal=proposal)
+    assert_unbiased(pf, case.log_likelihood(), case.data, count=20_000)
+
+
+@pytest.mark.parametrize(
+    ("case", "proposal"),
+    [
+        ("SWITCHING", Linearized()),
+        ("POSITIVE", MomentMatching()),
+        ("CURVED", Quadrature(df=4)),
+        ("CURVED", Unscented()),
+        ("POSITIVE", Laplace()),
+        ("COUNTS", SplitGaussian()),
+    ],
+    ids=str,
+)
+def test_unbiased(case, proposal):
+    check(case, proposal)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "proposal"),
+    [
+        ("COUNTS", Linearized()),
+        ("PARTLY_FAILING", Linearized()),
+        ("POSITIVE", Linearized(defensive=0)),
+        ("NESTED", Linearized(sites=["x"])),
+        ("SKEWED_NOISE", MomentMatching()),
+        ("NESTED", MomentMatching(3)),
+        ("NESTED", Quadrature("gauss_hermite")),
+        ("SKEWED_NOISE", Unscented(initial_variance=1)),
+        ("LINEAR", Unscented()),
+        ("SIMPLEX", Laplace()),
+        ("SWITCHING", Laplace(df=3, defensive=0.3)),
+        ("COUNTS", Laplace(max_iterations=2)),
+        ("NESTED", SplitGaussian(form="geweke")),
+        ("POSITIVE", SplitGaussian(around=Quadrature(), df=5)),
+        ("REGRESSION", SplitGaussian(form="bounded", defensive=0)),
+    ],
+    ids=str,
+)
+def test_unbiased_in_harder_cases(case, proposal):
+    check(case, proposal)
+
+
+@pytest.mark.slow
+def test_unbiased_through_a_step_without_noise():
+    times = np.cumsum(TIED_GAPS)
+    truth = multivariate_normal.logpdf(Y[:4], cov=np.minimum.outer(times, times) + np.eye(4))
+    pf = smc.SIR(timed_walk, num_particles=16, params={"q": 1.0}, proposal=Linearized(df=5))
+    assert_unbiased(pf, truth, jnp.asarray(TIED_GAPS), Y[:4], count=20_000)
