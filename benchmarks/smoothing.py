@@ -40,7 +40,9 @@ if __name__ == "__main__":
     for size in (1000, 5000):
         filtered, pairs = filtered_with(size), len(RETURNS) * size**2
         np.testing.assert_allclose(numpy_pf_map(filtered, 100), smc.pf_map(filtered)["h"], atol=0.02)
-        theirs = min(median_seconds(functools.partial(numpy_pf_map, filtered, block), 3) for block in (25, 100))
+        theirs = min(
+            median_seconds(functools.partial(numpy_pf_map, filtered, block), 3) for block in (25, 100)
+        )
         ours = median_seconds(functools.partial(smc.pf_map, filtered))
         print(f"| {size:,} | {1e9 * theirs / pairs:.2f} | {1e9 * ours / pairs:.2f} | {theirs / ours:.1f} |")
 

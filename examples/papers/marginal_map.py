@@ -11,7 +11,12 @@ import numpyro_smc as smc
 from examples.papers.report import print_table, replicate, rmse, with_error
 
 # The paper's RMSE by number of particles: pf-MAP and end-point Viterbi. Model B has three seeds.
-PAPER_A = {100: (0.007459, 0.007430), 200: (0.006604, 0.006653), 400: (0.006202, 0.006224), 1000: (0.005948, 0.006034)}
+PAPER_A = {
+    100: (0.007459, 0.007430),
+    200: (0.006604, 0.006653),
+    400: (0.006202, 0.006224),
+    1000: (0.005948, 0.006034),
+}
 PAPER_B = {
     100: ("5.30 to 5.43", "5.49 to 5.59"),
     250: ("4.77 to 5.40", "5.24 to 5.55"),

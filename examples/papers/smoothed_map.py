@@ -12,7 +12,13 @@ import numpyro_smc as smc
 from examples.papers.marginal_map import growth_step, simulate
 from examples.papers.report import over_runs, print_table, replicate, rmse, with_error
 
-PAPER_I = {50: (25.66, 18.21), 250: (9.64, 17.19), 500: (7.06, 16.12), 1000: (6.64, 16.41), 2000: (6.05, 15.58)}
+PAPER_I = {
+    50: (25.66, 18.21),
+    250: (9.64, 17.19),
+    500: (7.06, 16.12),
+    1000: (6.64, 16.41),
+    2000: (6.05, 15.58),
+}
 INTERVAL = 4.0
 MOTION = np.array([[1.0, INTERVAL], [0.0, 1.0]])
 # The paper's noise has rank one, and so no transition density. This is the full-rank form.
@@ -83,7 +89,15 @@ def main(quick: bool) -> None:
         for element, name in enumerate(["Position", "Velocity"]):
             ours = [with_error(*rmse(one[..., element])) for one in errors]
             rows.append([size, name, PAPER_I[size][element], *ours])
-    header = ["N", "", "Paper (rank-one noise)", "ps-MAP", "Refined", "Two-filter ps-MAP", "Heaviest particle"]
+    header = [
+        "N",
+        "",
+        "Paper (rank-one noise)",
+        "ps-MAP",
+        "Refined",
+        "Two-filter ps-MAP",
+        "Heaviest particle",
+    ]
     print_table("Table I: RMSE against the Kalman smoother", header, rows)
 
     rows = []

@@ -15,14 +15,16 @@ from numpyro.primitives import Messenger
 
 from numpyro_smc.errors import ModelError, is_concrete, quoted, warn
 from numpyro_smc.filters import kalman_passes, splicing
-from numpyro_smc.filters.gaussian_result import GaussianFilterResult, moments_over_time
-from numpyro_smc.filters.handler import LIKELIHOOD_SITE, ParticleFilter
-from numpyro_smc.filters.kalman_step import Belief, KalmanStep, Outcome, parts_of
-from numpyro_smc.filters.scan_filter import ScanFilter
+from numpyro_smc.filters.gaussian_result import GaussianEnd, GaussianFilterResult, moments_over_time
+from numpyro_smc.filters.handler import LIKELIHOOD_SITE, ParticleFilter, check_key
+from numpyro_smc.filters.kalman_step import Belief, KalmanStep, Outcome, flattened, parts_of
+from numpyro_smc.filters.running import voided
+from numpyro_smc.filters.scan_filter import ScanFilter, _replay
 from numpyro_smc.gaussian.joint import Joint
-from numpyro_smc.gaussian.kalman import Gaussian
+from numpyro_smc.gaussian.kalman import Linear
 from numpyro_smc.gaussian.rules import Rule, as_rule
-from numpyro_smc.model.dynamics import Dynamics, Replay, Sites
+from numpyro_smc.model.continuation import ModelFunction, continued
+from numpyro_smc.model.dynamics import Replay, Sites, total
 from numpyro_smc.model.linearity import DESCRIBERS, GAUSSIAN_FAMILIES, linearity_of
 from numpyro_smc.model.program import Describer, labels
 from numpyro_smc.model.sites import Message
@@ -65,17 +67,38 @@ class GaussianFilter(ScanFilter):
         self.rule, self.match_moments = as_rule(rule), match_moments
 
     def run(self, rng_key: Array, *args: Any, **kwargs: Any) -> GaussianFilterResult:  # type: ignore[override]
-        """Filter `model(*args, **kwargs)`. The key is not used: it is there so that filters can be swapped."""
+        """Filter `model(*args, **kwargs)`. The key is unused, and keeps filters interchangeable."""
         return self._filtered(self._read_for_run(rng_key, args, kwargs), None)
 
     def log_likelihood(self, rng_key: Array, *args: Any, **kwargs: Any) -> Array:
         """The scalar `run(...).log_likelihood` alone."""
         return kalman_passes.log_likelihood(self._read_for_run(rng_key, args, kwargs), self.rule)
 
-    def _filtered(self, model: StateSpace, entering: Gaussian | None) -> GaussianFilterResult:
-        result, terms = _run(model, self.rule, entering)
+    def resume(  # type: ignore[override]
+        self, result: GaussianFilterResult, rng_key: Array, *args: Any, **kwargs: Any
+    ) -> GaussianFilterResult:
+        """Continue from the last Gaussian of `result` over new data only, under the rules of `SIR.resume`."""
+        if not isinstance(result, GaussianFilterResult):
+            raise TypeError(
+                "The first argument of resume is a GaussianFilter's result, and the second a key."
+            )
+        check_key(rng_key, "resume, after the result,")
+        earlier = result._checked_model("resume")
+        model = self._read(
+            args,
+            kwargs,
+            with_gaps=frozenset(earlier.program.names("step", "imputed")),
+            known_complete=frozenset(earlier.program.names("before", "observed")),
+        )
+        model, is_valid = continued(earlier, model, functools.partial(self._function(), *args, **kwargs))
+        self._check_can_filter(model)
+        resumed = self._filtered(model, voided(result._end, jnp.logical_not(is_valid)))
+        return replace(resumed, is_exact=resumed.is_exact and result.is_exact)
+
+    def _filtered(self, model: StateSpace, earlier: GaussianEnd | None) -> GaussianFilterResult:
+        result, terms = _run(model, self.rule, earlier)
         _warn_about_failure(terms)
-        return replace(result, _model=model)
+        return replace(result, _model=model, _function=ModelFunction(self._function()))
 
     def _describers(self) -> tuple[Describer, ...]:
         return (*super()._describers(), *DESCRIBERS)
@@ -98,8 +121,8 @@ class GaussianFilter(ScanFilter):
         model = ParticleFilter._read_for_run(self, rng_key, args, kwargs)
         if model.free_parameters and linearity_of(model).flaws:
             warn(
-                f"Parameter {quoted(model.free_parameters)} has no value, so it joins the Gaussian state, and "
-                "in a nonlinear model it may hardly be learnt. Fix it with params={...}, infer it with "
+                f"Parameter {quoted(model.free_parameters)} has no value, so it joins the Gaussian state. "
+                "In a nonlinear model it may hardly be learnt. Fix it with params={...}, infer it with "
                 "NUTS(smc.GaussianFilter(model)), or list it in initial_state=[...] if that is meant."
             )
         return model
@@ -158,33 +181,39 @@ def _functions_of_parameters(model: StateSpace) -> list[str]:
     return [name for name in names if program.sources([("value", name)]) <= allowed]
 
 
-@jax.jit
-def _replay(model: StateSpace, path: Sites) -> Replay:
-    return Dynamics(model).replay(path, "value", model.program.names())
+def _resumed_start(step: KalmanStep, state: Joint) -> Outcome:
+    # A leaf that was a plain number joins the Gaussian once gaps in the data reach it.
+    new = [leaf for leaf in step.linearity.leaves if ("init", leaf) not in state.names]
+    values = flattened([step.model.entry[leaf] for leaf in new])[:, None]
+    constant = Linear(values, jnp.zeros((len(values), 0, 1)), jnp.zeros((len(values), len(values), 1)))
+    state = state.extended(parts_of(step.graph, labels("init", new)), (), constant, is_noisy=False)
+    return Outcome(Belief(state.marginal(step.linearity.state("init")), {}), state, {}, {})
 
 
 @functools.partial(jax.jit, static_argnames="rule")
-def _run(model: StateSpace, rule: Rule, entering: Gaussian | None) -> tuple[GaussianFilterResult, Sites]:
+def _run(model: StateSpace, rule: Rule, earlier: GaussianEnd | None) -> tuple[GaussianFilterResult, Sites]:
     linearity = linearity_of(model)
     step = KalmanStep(model, linearity, rule)
-    if entering is None:
-        start = step.start()
-    else:
-        opening = Joint.of(parts_of(step.graph, linearity.state("init")), entering)
-        start = Outcome(Belief(entering, {}), opening, {}, {})
-    run = kalman_passes.forward(step, start)
+    run = kalman_passes.forward(
+        step, step.start() if earlier is None else _resumed_start(step, earlier.state)
+    )
+    closing = total(run.terms[name] for name in model.program.names("after") if name in run.terms)
+    old, lost = (jnp.zeros(()), jnp.zeros(())) if earlier is None else earlier[1:]
+    # Compensated, because a float32 total would round away the terms of a long stream.
+    term = run.increments.sum() - closing + lost
+    last = Joint.of(parts_of(step.graph, linearity.state("init")), run.last.gaussian)
     means, covariances = moments_over_time(step, run.joints.steps, linearity.static)
     result = GaussianFilterResult(
-        log_likelihood=run.increments.sum(),
+        log_likelihood=old + (run.increments.sum() + lost),
         step_log_likelihood=run.increments,
         _means=means,
         _covariances=covariances,
         _joints=run.joints,
-        _last=run.last.gaussian,
+        _end=GaussianEnd(last, old + term, term - ((old + term) - old)),
         _model=None,
         rule=rule,
         is_exact=not linearity.flaws,
-        _is_resumed=entering is not None,
+        _is_resumed=earlier is not None,
     )
     return result, run.terms
 
@@ -192,8 +221,8 @@ def _run(model: StateSpace, rule: Rule, entering: Gaussian | None) -> tuple[Gaus
 def _warn_about_failure(terms: Sites) -> None:
     failed = {name: ~np.isfinite(term) for name, term in terms.items()} if is_concrete(terms) else {}
     if times := [int(flags.argmax()) for flags in failed.values() if flags.any()]:
+        culprits = [name for name, flags in failed.items() if flags[min(times)]]
         warn(
-            f"The log-likelihood is -inf: at step {min(times)}, site "
-            f"{quoted(name for name, flags in failed.items() if flags[min(times)])} is impossible, NaN or has no "
-            "variance. Check that row of the data, and that every scale and covariance so far is valid."
+            f"The log-likelihood is -inf: at step {min(times)}, site {quoted(culprits)} is impossible, NaN "
+            "or without variance. Check that row of the data, and every scale and covariance so far."
         )

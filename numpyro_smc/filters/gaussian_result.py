@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,8 @@ from numpyro_smc.errors import is_concrete
 from numpyro_smc.filters.kalman_passes import Joints, draw_values
 from numpyro_smc.filters.kalman_step import KalmanStep
 from numpyro_smc.gaussian.joint import Joint
-from numpyro_smc.gaussian.kalman import Gaussian
 from numpyro_smc.gaussian.rules import Rule
+from numpyro_smc.model.continuation import ModelFunction
 from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.model.graph import Graph
 from numpyro_smc.model.linearity import linearity_of
@@ -31,9 +31,11 @@ def moments_of(graph: Graph, joint: Joint, names: Iterable[str]) -> tuple[Sites,
         types, tree = jax.tree.flatten(graph.type_of(("value", name)))
         ends = np.cumsum([leaf.size for leaf in types], dtype=int)
         spans = [(slice(end - leaf.size, end), leaf.shape) for leaf, end in zip(types, ends, strict=True)]
-        means[name] = tree.unflatten([mean[:, rows].reshape(len(mean), *shape) for rows, shape in spans])
-        covariances[name] = tree.unflatten(
-            [cov[:, rows, rows].reshape(len(mean), *shape, *shape) for rows, shape in spans]
+        means[name] = jax.tree.unflatten(
+            tree, [mean[:, rows].reshape(len(mean), *shape) for rows, shape in spans]
+        )
+        covariances[name] = jax.tree.unflatten(
+            tree, [cov[:, rows, rows].reshape(len(mean), *shape, *shape) for rows, shape in spans]
         )
     return means, covariances
 
@@ -91,6 +93,14 @@ class GaussianSummaries:
         return jax.tree.map(quantiles, self._means, self._covariances, self.std())
 
 
+class GaussianEnd(NamedTuple):
+    """What `resume` goes on from. It leaves out the data after the scan."""
+
+    state: Joint
+    log_likelihood: Array
+    lost: Array  # what rounding took off it
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class GaussianFilterResult(GaussianSummaries):
@@ -111,12 +121,12 @@ class GaussianFilterResult(GaussianSummaries):
     _means: Sites
     _covariances: Sites
     _joints: Joints
-    _last: Gaussian
+    _end: GaussianEnd
     _model: StateSpace | None
     rule: Rule = field(metadata={"static": True})
     is_exact: bool = field(metadata={"static": True})
     _is_resumed: bool = field(default=False, metadata={"static": True})
-    _function: Any = field(default=None, metadata={"static": True})
+    _function: ModelFunction | None = field(default=None, metadata={"static": True})
 
     def _lean(self) -> "GaussianFilterResult":
         """This result without the model function, on which compiled code should not be keyed."""

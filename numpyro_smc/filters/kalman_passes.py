@@ -4,7 +4,7 @@ Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Est
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from jax import Array, lax, random
 from numpyro_smc.filters.kalman_step import Belief, KalmanStep, Outcome, flattened, unflattened
 from numpyro_smc.gaussian.joint import Joint
 from numpyro_smc.gaussian.rules import Rule
-from numpyro_smc.model.dynamics import Sites, State, total
+from numpyro_smc.model.dynamics import Sites, State
+from numpyro_smc.model.graph import Label
 from numpyro_smc.model.linearity import Linearity, linearity_of
 from numpyro_smc.model.program import labels
 from numpyro_smc.model.state_space import StateSpace
@@ -38,14 +39,15 @@ class Pass(NamedTuple):
 def forward(step: KalmanStep, start: Outcome, sampled: Sites | None = None) -> Pass:
     """Filter from `start`, given the sampled sites of the step, each (T, ..., 1)."""
 
-    def advance(belief: Belief, inputs: tuple[Array, Sites]) -> tuple[Belief, tuple[Sites, Joint]]:
+    def advance(belief: Belief, inputs: tuple[Array, Sites]) -> tuple[Belief, Any]:
         outcome = step.advance(inputs[0], belief, given=inputs[1])
         return outcome.belief, ({name: term[0] for name, term in outcome.terms.items()}, outcome.joint)
 
-    last, (terms, joints) = lax.scan(advance, start.belief, (step.dynamics.times, sampled or {}))
-    zeros = jnp.zeros(step.program.num_steps)
+    inputs: Any = step.dynamics.times, sampled or {}
+    last, (terms, joints) = lax.scan(advance, start.belief, inputs)
+    zeros, closing = jnp.zeros(step.program.num_steps), step.finish(last)[1]
     terms |= {name: zeros.at[0].set(term[0]) for name, term in start.terms.items()}
-    terms |= {name: zeros.at[-1].set(term[0]) for name, term in step.finish(last).items()}
+    terms |= {name: zeros.at[-1].set(term[0]) for name, term in closing.items()}
     return Pass(zero_if_invalid(sum(terms.values(), zeros)), terms, Joints(start.joint, joints), last)
 
 
@@ -62,7 +64,7 @@ def backward(linearity: Linearity, filtered: Joints) -> Joints:
     return Joints(filtered.opening.revised(linearity.state("init"), *first), steps)
 
 
-def draw_values(key: Array, step: KalmanStep, joint: Joint, wanted: list) -> dict:
+def draw_values(key: Array, step: KalmanStep, joint: Joint, wanted: list[Label]) -> dict[Any, Array]:
     """One draw of some labels of a single joint Gaussian, by name or number."""
     values = unflattened(step.graph, wanted, joint.only(wanted).draw(key)[:, 0])
     return {name: value for (_, name), value in values.items()}
@@ -106,7 +108,7 @@ def draw_gaussian_sites(key: Array, step: KalmanStep, smoothed: Joints, sampled:
 def log_likelihood(model: StateSpace, rule: Rule) -> Array:
     """The Gaussian filter's log-likelihood."""
     step = KalmanStep(model, linearity_of(model), rule)
-    return total([forward(step, step.start()).increments])
+    return forward(step, step.start()).increments.sum()
 
 
 @functools.partial(jax.jit, static_argnames="rule")

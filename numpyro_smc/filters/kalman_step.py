@@ -60,12 +60,11 @@ def unflattened(graph: Graph, wanted: Iterable[Label], rows: Array) -> Known:
     """Rows (k, ...) as the values of labels, each leaf (*shape, ...)."""
     found, start = {}, 0
     for label in wanted:
-        types, tree = jax.tree.flatten(graph.type_of(label))
-        leaves = []
-        for leaf in types:
+        kind, leaves = graph.type_of(label), []
+        for leaf in jax.tree.leaves(kind):
             leaves.append(rows[start : start + leaf.size].reshape(leaf.shape + rows.shape[1:]))
             start += leaf.size
-        found[label] = tree.unflatten(leaves)
+        found[label] = jax.tree.unflatten(jax.tree.structure(kind), leaves)
     return found
 
 
@@ -112,23 +111,29 @@ class KalmanStep:
     def advance(
         self, time: Array, belief: Belief, key: Array | None = None, given: Sites | None = None
     ) -> Outcome:
-        """One step. The last one includes the Gaussian observations after the scan."""
+        """One step. The last one's joint Gaussian, but nothing else, is given the data after the scan too."""
         scope = self.dynamics.step(time, _NOTHING, {})
         joint, known, terms = self._run(
             self.linearity.step, scope, self.entering(belief), belief.known, key, given
         )
         carried = self._carried(scope, known, "next")
-        for group in self.linearity.after.groups:
-            is_early = time < self.program.num_steps - 1
-            joint, term = self._observe(
-                group, self.dynamics.after(_NOTHING), joint, _as_final(carried), is_early
-            )
-            terms[group.sites[0]] = term
-        return Outcome(Belief(joint.marginal(self.linearity.state("next")), carried), joint, known, terms)
+        following = Belief(joint.marginal(self.linearity.state("next")), carried)
+        joint = self._close(joint, carried, time < self.program.num_steps - 1)[0]
+        return Outcome(following, joint, known, terms)
 
-    def finish(self, belief: Belief) -> Sites:
-        """The terms after the scan that do not depend on the Gaussian."""
-        return self._weigh(self.linearity.after, self.dynamics.after(_NOTHING), _as_final(belief.known))
+    def finish(self, belief: Belief) -> tuple[Joint, Sites]:
+        """The last state given the observations after the scan, and their terms."""
+        joint = Joint.of(parts_of(self.graph, self.linearity.state("next")), belief.gaussian)
+        joint, terms = self._close(joint, belief.known, False)
+        return joint, terms | self._weigh(
+            self.linearity.after, self.dynamics.after(_NOTHING), _as_final(belief.known)
+        )
+
+    def _close(self, joint: Joint, known: Known, skip: Any) -> tuple[Joint, Sites]:
+        scope, terms = self.dynamics.after(_NOTHING), {}
+        for group in self.linearity.after.groups:
+            joint, terms[group.sites[0]] = self._observe(group, scope, joint, _as_final(known), skip)
+        return joint, terms
 
     def with_recorded(self, time: Array, joint: Joint, known: Known, groups: Iterable[Group]) -> Joint:
         """A step's joint Gaussian with deterministic sites, which are linearised where it now lies."""

@@ -91,8 +91,13 @@ def _linearity(
     before, step, after = (planner.schedule(stage, ignored) for stage in stages)
     computed = {label for group in step.groups for label in group.values}
     rest = [label for label in planner.deterministic if label not in computed]
-    affine = [label for label in rest if planner.is_affine([label])]
-    sets = [affine, *([label] for label in rest if label not in affine)]
+    constant = [label for label in rest if not planner.reads([label])]
+    curved = [label for label in rest if not planner.is_affine([label])]
+    sets = [
+        constant,
+        [label for label in rest if label not in constant + curved],
+        *([label] for label in curved),
+    ]
     recorded = tuple(planner.group("compute", (), values) for values in sets if values)
     return Linearity(gaussian, planner.leaves, static, before, step, after, recorded, tuple(planner.flaws))
 
@@ -113,8 +118,8 @@ class _Planner:
         ]
         for leaf in (leaf for leaf in self.leaves if not self._is_float(("carry", leaf))):
             raise ModelError(
-                f"`{program.carry_names[leaf]}` holds integers that depend on {self._cause([('carry', leaf)])}"
-                ", so it cannot be kept as a Gaussian. Take it out of the carry, or use smc.SIR."
+                f"`{program.carry_names[leaf]}` cannot be kept as a Gaussian: it holds integers that "
+                f"depend on {self._cause([('carry', leaf)])}. Take it out of the carry, or use smc.SIR."
             )
 
     def _is_float(self, label: Label) -> bool:
@@ -179,9 +184,9 @@ class _Planner:
     def _add_carry(self, groups: list[Group], role: str) -> None:
         carry = labels(role, self.leaves)
         curved = [label for label in carry if not self.is_affine([label])]
-        for label in curved:
-            subject = f"the {'initial' if role == 'init' else 'new'} `{self.program.carry_names[label[1]]}`"  # type: ignore[index]
-            self.flaws.append(Flaw(subject, f"is not linear in {self._cause([label])}"))
+        for leaf in (leaf for leaf in self.leaves if (role, leaf) in curved):
+            subject = f"the {'initial' if role == 'init' else 'new'} `{self.program.carry_names[leaf]}`"
+            self.flaws.append(Flaw(subject, f"is not linear in {self._cause([(role, leaf)])}"))
         last = groups[-1] if groups and groups[-1].action == "observe" else None
         if last and self._computed(curved) & self._computed(self._means(last.sites)):
             # A state that is computed and then observed must be linearised once, for both.

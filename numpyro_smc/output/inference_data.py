@@ -10,25 +10,30 @@ from jax import Array, lax
 from numpyro.infer import MCMC
 
 from numpyro_smc.errors import positive_count
+from numpyro_smc.filters.gaussian_result import GaussianFilterResult
 from numpyro_smc.filters.result import FilterResult, model_of
 from numpyro_smc.model.dynamics import Dynamics, Sites, observations
 from numpyro_smc.model.program import SCORED
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.output.chains import add_statistics, model_of_chains
+from numpyro_smc.output.chains import add_statistics, model_of_chains, with_integrated_states
+from numpyro_smc.output.filtering import (
+    QUANTILES,
+    Filtered,
+    Smoothed,
+    add_result,
+    draws_of,
+    filter_behind,
+    is_resumed,
+)
 from numpyro_smc.output.layout import Layout
 from numpyro_smc.output.tracking import add_particles, add_tracking, tracking_posterior
-from numpyro_smc.smoothing.forward_backward import SmootherResult
-from numpyro_smc.smoothing.sampling import ancestral_sample, backward_sample
-from numpyro_smc.smoothing.trellis import obstacle_to_pairing
 from numpyro_smc.tracking.results import TrackingResult
 from numpyro_smc.tracking.specification import labels_site
 from numpyro_smc.version import __version__
 
-_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
-
 
 def to_inference_data(
-    obj: MCMC | FilterResult | SmootherResult | TrackingResult,
+    obj: MCMC | Filtered | Smoothed | TrackingResult,
     *,
     rng_key: Array | None = None,
     time: Any = None,
@@ -44,7 +49,8 @@ def to_inference_data(
     `filtering` and `smoothing`. docs/arviz.md describes every group.
 
     :param obj: an `MCMC` that has run, or a filter's or smoother's result.
-    :param rng_key: for drawing paths from a filter's or smoother's result; a fixed key by default.
+    :param rng_key: for drawing paths from a filter's or smoother's result, or for the samples of
+        `NUTS(GaussianFilter(model))`; a fixed key by default.
     :param time: (T,), labels for the `time` dimension: numbers, strings or dates. For `multi_target`
         there is one for each row of the data, and by default they are its times.
     :param estimates: point estimates by name, such as `{"pf_map": smc.pf_map(filtered)}`.
@@ -61,21 +67,19 @@ def to_inference_data(
     if model.program.scene is not None:
         tracking = tracking_posterior(obj) if isinstance(obj, MCMC) else obj
         time = tracking.times if time is None else time
-    layout = Layout(model.program, time, {**(coords or {}), "quantile": list(_QUANTILES)}, dims)
+    layout = Layout(model.program, time, {**(coords or {}), "quantile": list(QUANTILES)}, dims)
 
     if isinstance(obj, MCMC):
         draws = jax.device_get(obj.get_samples(group_by_chain=True))
+        draws = with_integrated_states(obj, model, key, draws)
         add_statistics(layout, obj.get_extra_fields(group_by_chain=True), obj.thinning)
     elif isinstance(obj, TrackingResult):
         draws = add_particles(layout, obj, key, num_samples)
     else:
-        filtered = obj.filtered if isinstance(obj, SmootherResult) else obj
-        sampler = ancestral_sample if obstacle_to_pairing(filtered, "to_inference_data") else backward_sample
-        draws = jax.tree.map(lambda leaf: leaf[None], sampler(key, filtered, num_samples=num_samples))
-        settings["paths"] = sampler.__name__
-        _add_filtering(layout, filtered)
-        if isinstance(obj, SmootherResult):
-            _add_clouds(layout, "smoothing", obj)
+        draws, settings["paths"] = draws_of(key, filter_behind(obj), num_samples)
+        add_result(layout, obj)
+        # The rows of a resumed run cannot be scored without the state that they started from.
+        log_likelihood &= not is_resumed(filter_behind(obj))
 
     if tracking is None:
         layout.add_sites("posterior", draws, outer=("chain", "draw"))
@@ -99,15 +103,16 @@ def _model_and_settings(obj: Any) -> tuple[StateSpace, dict[str, Any]]:
         return model_of_chains(obj)
     if isinstance(obj, TrackingResult):
         return obj._checked_model(), {"algorithm": "RBMCDA", **obj._plan.describe()}
-    filtered = obj.filtered if isinstance(obj, SmootherResult) else obj
+    filtered = filter_behind(obj)
+    if isinstance(filtered, GaussianFilterResult):
+        settings = {"algorithm": "GaussianFilter", "rule": repr(filtered.rule), "is_exact": filtered.is_exact}
+        return filtered._checked_model("to_inference_data"), settings
     if not isinstance(filtered, FilterResult):
         raise TypeError(
             f"to_inference_data takes an MCMC, or a filter's or smoother's result, not {type(obj).__name__}."
         )
-    return model_of(filtered, "to_inference_data"), {
-        "algorithm": filtered._algorithm,
-        **filtered._settings.describe(),
-    }
+    settings = {"algorithm": filtered._algorithm, **filtered._settings.describe()}
+    return model_of(filtered, "to_inference_data"), settings
 
 
 def _add_data(layout: Layout, model: StateSpace, draws: Sites, log_likelihood: bool) -> None:
@@ -120,29 +125,6 @@ def _add_data(layout: Layout, model: StateSpace, draws: Sites, log_likelihood: b
         "observed_data",
         {name: np.where(gaps[name], np.nan, data[name]) if gaps[name].any() else data[name] for name in data},
     )
-
-
-def _add_clouds(layout: Layout, group: str, result: FilterResult | SmootherResult) -> None:
-    # A parameter that each particle drew is carried through time, though it is no site of the step.
-    timed = set(result.particles)
-    initial = {name: cloud for name, cloud in result.initial_particles.items() if name not in timed}
-    layout.add_sites(group, {**result.particles, **initial}, inner=["particle"], timed=timed)
-    layout.add_sites(group, result.mean(), suffix="_mean", timed=timed)
-    layout.add_sites(group, result.std(), suffix="_std", timed=timed)
-    layout.add_sites(
-        group, result.quantile(np.array(_QUANTILES)), inner=["quantile"], suffix="_quantile", timed=timed
-    )
-    layout.add(group, "log_weights", ("time", "particle"), result.log_weights)
-    layout.add(group, "initial_log_weights", ("particle",), result.initial_log_weights)
-    layout.add(group, "ess", ("time",), result.ess)
-
-
-def _add_filtering(layout: Layout, filtered: FilterResult) -> None:
-    _add_clouds(layout, "filtering", filtered)
-    layout.add("filtering", "ancestors", ("time", "particle"), filtered.ancestors)
-    layout.add("filtering", "resampled", ("time",), filtered.resampled)
-    layout.add("filtering", "step_log_likelihood", ("time",), filtered.step_log_likelihood)
-    layout.add("filtering", "log_likelihood", (), filtered.log_likelihood)
 
 
 def _add_estimates(layout: Layout, estimates: Mapping[str, Mapping[str, Any]]) -> None:

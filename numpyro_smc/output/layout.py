@@ -53,6 +53,19 @@ class Layout:
                 own = self._own_dims(name, label, np.shape(value)[len(leading) :])
                 self.add(group, label + suffix, [*leading, *own], value)
 
+    def add_covariances(self, group: str, values: Mapping[str, Any], timed: Collection[str]) -> None:
+        """Add the covariance of each site that has axes of its own, which come twice."""
+        for name, tree in values.items():
+            leading = ["time"] if name in timed else []
+            for path, value in jax.tree.leaves_with_path(tree):
+                label, shape = name + jax.tree_util.keystr(path), np.shape(value)[len(leading) :]
+                own = self._own_dims(name, label, shape[: len(shape) // 2])
+                self.coords |= {f"{dim}_bis": self.coords[dim] for dim in own if dim in self.coords}
+                if own:
+                    self.add(
+                        group, f"{label}_covariance", [*leading, *own, *(f"{dim}_bis" for dim in own)], value
+                    )
+
     def _own_dims(self, name: str, label: str, shape: Sequence[int]) -> list[str]:
         """Names for the first axes of a site's shape. A density lacks the event's axes, which come last."""
         if name in self.dims:

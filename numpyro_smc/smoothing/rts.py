@@ -129,15 +129,15 @@ def sigma_points(smoothed: GaussianSmootherResult) -> tuple[SigmaPoints, SigmaPo
             name: jnp.moveaxis(value, -1, 0)
             for (_, name), value in unflattened(step.graph, wanted, rows).items()
         }
-        parts = (linearity.leaves, linearity.static) if state else ((), ())
-        carried = State(*({name: found[name] for name in part} for part in parts))
+        carried = State({}, {})
+        if state:
+            carried = State({i: found[i] for i in linearity.leaves}, {n: found[n] for n in linearity.static})
         return SigmaPoints(carried, {name: found[name] for name in names}, jnp.asarray(weights))
 
     pair = [*linearity.state("carry"), *labels("value", model.states)]
+    paired = jax.vmap(lambda joint: points(joint, pair, True, model.states))(steps)
     return (
         points(opening, labels("value", model.drawn), False, model.drawn),
-        jax.vmap(lambda joint: points(joint, pair, True, model.states), out_axes=SigmaPoints(0, 0, None))(
-            steps
-        ),  # type: ignore[arg-type]
+        paired._replace(weights=paired.weights[0]),
         points(jax.tree.map(lambda leaf: leaf[-1], steps), linearity.state("next"), True, ()),
     )

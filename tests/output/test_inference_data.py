@@ -16,7 +16,7 @@ from scipy import stats
 
 import numpyro_smc as smc
 from tests.checks import KEY, assert_within_error, run_chains
-from tests.models import Y, ar1, non_centred, plain
+from tests.models import Y, ar1, plain, unrecorded_noise
 
 DATA = np.array([0.3, np.nan, 0.4, 1.9, 1.2])
 DATES = pd.date_range("2024-01-01", periods=5)
@@ -107,7 +107,7 @@ def test_smoother_with_estimates_plates_and_scopes(tmp_path):
 
 def test_filter_without_a_transition_density():
     with pytest.warns(smc.SMCWarning, match="'q' has no value"):
-        filtered = smc.SIR(non_centred, num_particles=40).run(KEY, DATA)
+        filtered = smc.SIR(unrecorded_noise, num_particles=40).run(KEY, DATA)
     idata = smc.to_inference_data(filtered, num_samples=20, time=[day.date() for day in DATES])
     assert json.loads(idata.attrs["settings"])["paths"] == "ancestral_sample"
     assert idata.filtering["q"].dims == ("time", "particle") and idata.posterior["q"].dims == (
@@ -130,3 +130,27 @@ def test_bad_arguments():
 def test_importing_the_package_does_not_import_arviz():
     code = "import sys, numpyro_smc; assert not {'arviz', 'matplotlib', 'xarray'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.slow
+def test_gaussian_smoother(tmp_path):
+    def model(y):
+        def step(x, y_t):
+            with numpyro.plate("sensor", 2):
+                x = numpyro.sample("x", dist.Normal(0.8 * x, 0.7))
+            numpyro.sample("y", dist.Normal(x.sum(), 1.0), obs=y_t)
+            return x, None
+
+        scan(step, numpyro.sample("x0", dist.Normal().expand([2])), y)
+
+    smoothed = smc.forward_backward(smc.GaussianFilter(model).run(KEY, DATA))
+    idata = smc.to_inference_data(smoothed, time=DATES, coords={"sensor": ["a", "b"]}, num_samples=20)
+    covariance = idata.smoothing["x_covariance"]
+    assert covariance.dims == ("time", "sensor", "sensor_bis")
+    np.testing.assert_array_equal(
+        covariance.sel(sensor="a", sensor_bis="b"), smoothed.covariance()["x"][:, 0, 1]
+    )
+    assert idata.smoothing["x0_quantile"].shape == (5, 2)
+    assert idata.posterior["x"].shape == (1, 20, len(DATA), 2)
+    assert idata.log_likelihood["y"].shape == (1, 20, len(DATA))
+    assert_survives_netcdf(idata, tmp_path)
