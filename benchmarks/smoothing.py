@@ -1,4 +1,4 @@
-"""The pairwise pass against NumPy, and growth of the linear-cost methods: `python -m benchmarks.smoothing`."""
+"""The pairwise pass beside NumPy, and the linear-cost methods: `python -m benchmarks.smoothing`."""
 
 import functools
 

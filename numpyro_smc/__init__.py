@@ -6,6 +6,10 @@ from numpyro_smc.estimates.density import marginal_log_density
 from numpyro_smc.estimates.marginal_map import pf_map, ps_map
 from numpyro_smc.estimates.viterbi import endpoint_map, viterbi
 from numpyro_smc.filters.conditional import ConditionalPF
+from numpyro_smc.filters.forecasting import forecast
+from numpyro_smc.filters.gaussian_filter import GaussianFilter
+from numpyro_smc.filters.gaussian_result import GaussianFilterResult
+from numpyro_smc.filters.rao_blackwellized import RaoBlackwellizedPF, RaoBlackwellizedResult
 from numpyro_smc.filters.result import FilterResult
 from numpyro_smc.filters.sir import SIR
 from numpyro_smc.filters.tuning import recommend_num_particles
@@ -13,6 +17,7 @@ from numpyro_smc.gaussian import rules
 from numpyro_smc.mcmc.conditional_smc import ConditionalSMC
 from numpyro_smc.mcmc.particle_gibbs import ParticleGibbs
 from numpyro_smc.mcmc.pmmh import PMMH
+from numpyro_smc.model.drawing import draw_missing
 from numpyro_smc.model.missing import skip_missing
 from numpyro_smc.output.inference_data import to_inference_data
 from numpyro_smc.output.plots import plot_count, plot_tracks
@@ -20,6 +25,7 @@ from numpyro_smc.output.tracking import tracking_posterior
 from numpyro_smc.smoothing.fixed_lag import fixed_lag
 from numpyro_smc.smoothing.forward_backward import forward_backward
 from numpyro_smc.smoothing.result import SmootherResult
+from numpyro_smc.smoothing.rts import GaussianSmootherResult
 from numpyro_smc.smoothing.sampling import ancestral_sample, backward_sample
 from numpyro_smc.smoothing.two_filter import two_filter
 from numpyro_smc.tracking.primitive import multi_target
@@ -35,8 +41,13 @@ __all__ = [
     "ConditionalPF",
     "ConditionalSMC",
     "FilterResult",
+    "GaussianFilter",
+    "GaussianFilterResult",
+    "GaussianSmootherResult",
     "ModelError",
     "ParticleGibbs",
+    "RaoBlackwellizedPF",
+    "RaoBlackwellizedResult",
     "SMCWarning",
     "SmootherResult",
     "TrackingPosterior",
@@ -45,8 +56,10 @@ __all__ = [
     "__version__",
     "ancestral_sample",
     "backward_sample",
+    "draw_missing",
     "endpoint_map",
     "fixed_lag",
+    "forecast",
     "forward_backward",
     "marginal_log_density",
     "multi_target",

@@ -1,4 +1,4 @@
-"""Saha, Mandal, Bagchi, Boers and Driessen: Particle Based Smoothed Marginal MAP Estimation, Tables I to III."""
+"""Saha et al.: Particle Based Smoothed Marginal MAP Estimation, Tables I to III."""
 
 import jax
 import jax.numpy as jnp

@@ -5,7 +5,7 @@ model supplies. There is no bandwidth to choose.
 """
 
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -13,17 +13,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_smc.errors import ModelError, is_concrete, quoted
+from numpyro_smc.estimates import gaussian_modes
+from numpyro_smc.filters.gaussian_result import GaussianFilterResult
 from numpyro_smc.filters.result import FilterResult
 from numpyro_smc.model.data import as_array
 from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.particles.weights import zero_if_invalid
 from numpyro_smc.smoothing.result import SmootherResult
-from numpyro_smc.smoothing.trellis import Trellis, check_transition_density
+from numpyro_smc.smoothing.rts import GaussianSmootherResult
+from numpyro_smc.smoothing.trellis import Trellis, check_transition_density, scored_coordinates
 
 Result = FilterResult | SmootherResult
 
 
-def marginal_log_density(result: Result, t: int | Array | None, values: Mapping[str, Any]) -> Array:
+def marginal_log_density(
+    result: Result | GaussianFilterResult | GaussianSmootherResult,
+    t: int | Array | None,
+    values: Mapping[str, Any],
+) -> Array:
     """The log of the filtering or smoothing density of step `t`, in time N for each point.
 
     The density is joint over the step's latent sites, in the values as the model names them. For a model
@@ -38,16 +45,23 @@ def marginal_log_density(result: Result, t: int | Array | None, values: Mapping[
     Reference: Saha, Mandal, Bagchi, Boers and Driessen, Particle Based Smoothed Marginal MAP
     Estimation For General State Space Models, equations 11, 14 and 26.
     """
-    filtered = checked_filter(result, "marginal_log_density")
-    model, num_steps = filtered._model, len(filtered.ess)
-    assert model is not None
+    caller, found = "marginal_log_density", result
+    evaluate: Callable[..., Array]
+    if isinstance(result, GaussianFilterResult | GaussianSmootherResult):
+        names, evaluate = (
+            gaussian_modes.sites_of(result, caller, initial=t is None),
+            gaussian_modes.log_density,
+        )
+    else:
+        names, evaluate = _sites_of(checked_filter(result, caller), initial=t is None), _normalised
+        found = result._lean()
+    filtered: Any = getattr(result, "filtered", result)
+    model, num_steps = filtered._model, len(filtered.step_log_likelihood)
     if t is not None and is_concrete(t) and not -num_steps <= operator.index(t) < num_steps:
         raise IndexError(f"t is {t}, but the result has {num_steps} rows.")
-    names = [name for name in model.coordinates if name not in model.structure.unread_gaps]
-    names = list(filtered.initial_particles) if t is None else names
     if not names or not isinstance(values, Mapping) or set(values) != set(names):
         raise ModelError(
-            f"The density is joint over the sites {quoted(names) or '(none)'}. Give values for those."
+            f"The density is joint over the sites {quoted(names) or '(none)'}. Give their values."
         )
     arrays, batches = {name: jnp.asarray(as_array(values[name])) for name in names}, []
     shapes = {name: model.program.graph.type_of(("value", name)).shape for name in names}
@@ -60,7 +74,12 @@ def marginal_log_density(result: Result, t: int | Array | None, values: Mapping[
         name: jnp.broadcast_to(array, (*batch, *shapes[name])).reshape(-1, *shapes[name])
         for name, array in arrays.items()
     }
-    return _normalised(result, t, points).reshape(batch)
+    return evaluate(found, t, points).reshape(batch)
+
+
+def _sites_of(filtered: FilterResult, initial: bool) -> list[str]:
+    assert filtered._model is not None
+    return list(filtered.initial_particles) if initial else scored_coordinates(filtered._model)
 
 
 def checked_filter(result: Result, caller: str) -> FilterResult:

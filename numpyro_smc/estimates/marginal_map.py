@@ -13,19 +13,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_smc.errors import positive_count
+from numpyro_smc.estimates import gaussian_modes
 from numpyro_smc.estimates.ascent import ascend
 from numpyro_smc.estimates.density import Marginals, checked_filter
+from numpyro_smc.filters.gaussian_result import GaussianFilterResult
 from numpyro_smc.filters.result import FilterResult
 from numpyro_smc.model.chart import Chart
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.particles.resampling import evenly_spaced
 from numpyro_smc.particles.weights import normalize
 from numpyro_smc.smoothing.result import SmootherResult
+from numpyro_smc.smoothing.rts import GaussianSmootherResult
 from numpyro_smc.smoothing.trellis import check_transition_density
 
 
 def pf_map(
-    filtered: FilterResult,
+    filtered: FilterResult | GaussianFilterResult,
     *,
     refine: bool = False,
     num_candidates: int | None = None,
@@ -44,10 +47,12 @@ def pf_map(
 
     Reference: Saha, Mandal, Bagchi, Boers and Driessen, On the Monte Carlo Marginal MAP Estimator.
     """
+    if isinstance(filtered, GaussianFilterResult):
+        return gaussian_modes.mode(filtered, "pf_map")
     check_transition_density(filtered, "pf_map")
     sizes = {"num_candidates": num_candidates, "num_components": num_components}
     counts = (None if size is None else positive_count(option, size) for option, size in sizes.items())
-    return _pf_map(filtered, bool(refine), *counts)
+    return _pf_map(filtered._lean(), bool(refine), *counts)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
@@ -66,7 +71,7 @@ def _pf_map(
     return trellis.voided(lax.map(mode, trellis.times))
 
 
-def ps_map(smoothed: SmootherResult, *, refine: bool = False) -> dict[str, Array]:
+def ps_map(smoothed: SmootherResult | GaussianSmootherResult, *, refine: bool = False) -> dict[str, Array]:
     """At each time, the particle at which the smoothing density is highest.
 
     :param smoothed: the result of `forward_backward` or `two_filter`, which hold the densities already.
@@ -76,10 +81,12 @@ def ps_map(smoothed: SmootherResult, *, refine: bool = False) -> dict[str, Array
     Reference: Saha, Mandal, Bagchi, Boers and Driessen, Particle Based Smoothed Marginal MAP
     Estimation For General State Space Models, equations 12 and 28.
     """
+    if isinstance(smoothed, GaussianSmootherResult):
+        return gaussian_modes.mode(smoothed, "ps_map")
     if not isinstance(smoothed, SmootherResult):
         raise TypeError("ps_map needs a smoother's result: write smc.ps_map(smc.forward_backward(filtered)).")
     checked_filter(smoothed, "ps_map")
-    return _ps_map(smoothed, bool(refine))
+    return _ps_map(smoothed._lean(), bool(refine))
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -19,8 +19,8 @@ def viterbi(filtered: FilterResult) -> dict[str, Array]:
 
     Reference: Saha, Mandal, Bagchi, Boers and Driessen, On the Monte Carlo Marginal MAP Estimator, section 3.
     """
-    check_transition_density(filtered, "viterbi")
-    return _viterbi(filtered)
+    _check_whole(filtered, "viterbi")
+    return _viterbi(filtered._lean())
 
 
 def endpoint_map(filtered: FilterResult) -> dict[str, Array]:
@@ -33,8 +33,17 @@ def endpoint_map(filtered: FilterResult) -> dict[str, Array]:
 
     Reference: Saha, Mandal, Bagchi, Boers and Driessen, On the Monte Carlo Marginal MAP Estimator, section 3.
     """
-    check_transition_density(filtered, "endpoint_map")
-    return _endpoint_map(filtered)
+    _check_whole(filtered, "endpoint_map")
+    return _endpoint_map(filtered._lean())
+
+
+def _check_whole(filtered: FilterResult, caller: str) -> None:
+    check_transition_density(filtered, caller)
+    if filtered._entering is not None:
+        raise ValueError(
+            f"{caller} needs the clouds from the first step on, which a resumed result lacks. Filter the "
+            "whole series with `run`, or use smc.pf_map."
+        )
 
 
 def _scores(trellis: Trellis) -> Array:

@@ -14,7 +14,7 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.filters.conditional import ConditionalPF
 from numpyro_smc.filters.handler import ParticleFilter
-from numpyro_smc.mcmc.engine import Engine
+from numpyro_smc.mcmc.engine import GibbsEngine
 from numpyro_smc.mcmc.kernel import ParticleKernel, for_each_chain
 from numpyro_smc.mcmc.scan_engine import ScanEngine
 from numpyro_smc.model.dynamics import Sites
@@ -58,6 +58,7 @@ class ConditionalSMC(ParticleKernel):
     Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 3.5.2.
     """
 
+    _engine: GibbsEngine
     _default_filter = ConditionalPF
     _default_num_particles = 32
 
@@ -148,7 +149,7 @@ class ConditionalSMC(ParticleKernel):
 
 @functools.partial(jax.jit, static_argnames="engine")
 def _first_state(
-    model: StateSpace, engine: Engine, num_warmup: int, rng_key: Array, given: Sites | None
+    model: StateSpace, engine: GibbsEngine, num_warmup: int, rng_key: Array, given: Sites | None
 ) -> tuple[ConditionalSMCState, Array]:
     rng_key, path_key = random.split(rng_key)
     log_likelihood, path = engine.draw_path(model, path_key)

@@ -21,6 +21,19 @@ class Engine(Protocol):
     def draw_path(self, model: StateSpace, rng_key: Array) -> tuple[Array, Sites]:
         """Such an estimate, and one path from the same run."""
 
+    def sample_of(self, model: StateSpace, sites: Sites) -> Sites:
+        """What the user gets of a state's sites: with deterministic sites, and without private ones."""
+
+    def check_start(self, model: StateSpace, sites: Sites, moves_path: bool, needs_density: bool) -> None:
+        """Raise or warn about what only the numbers of a first state can show."""
+
+    def describe(self) -> dict[str, Any]:
+        """The settings, for an export."""
+
+
+class GibbsEngine(Engine, Protocol):
+    """An `Engine` that also has a conditional form, and the density of a path."""
+
     def move_path(self, model: StateSpace, rng_key: Array, sites: Sites) -> tuple[Sites, Array]:
         """A move that leaves the path's posterior invariant, and the fraction of times that it changed."""
 
@@ -30,14 +43,5 @@ class Engine(Protocol):
     def value_and_grad(self, function: Callable[[Array], Array], position: Array) -> tuple[Array, Array]:
         """Differentiate a function of `log_joint`, in the mode that suits it."""
 
-    def sample_of(self, model: StateSpace, sites: Sites) -> Sites:
-        """What the user gets of a state's sites: with deterministic sites, and without private ones."""
-
     def for_start(self) -> "Engine":
         """The engine with which particle Gibbs looks for a first path."""
-
-    def check_start(self, model: StateSpace, sites: Sites, moves_path: bool, needs_density: bool) -> None:
-        """Raise or warn about what only the numbers of a first state can show."""
-
-    def describe(self) -> dict[str, Any]:
-        """The settings, for an export."""

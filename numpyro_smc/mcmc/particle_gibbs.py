@@ -13,7 +13,7 @@ from numpyro.infer.util import ParamInfo
 from numpyro_smc.errors import positive_count
 from numpyro_smc.filters.conditional import ConditionalPF
 from numpyro_smc.filters.handler import ParticleFilter
-from numpyro_smc.mcmc.engine import Engine
+from numpyro_smc.mcmc.engine import GibbsEngine
 from numpyro_smc.mcmc.parameter_kernel import ParameterKernel
 from numpyro_smc.mcmc.points import Point, find_start
 from numpyro_smc.mcmc.scan_engine import ScanEngine
@@ -61,6 +61,7 @@ class ParticleGibbs(ParameterKernel):
     Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 3.5.2.
     """
 
+    _engine: GibbsEngine
     _default_filter = ConditionalPF
     _default_num_particles = 32
     _default_num_tracking_particles = 8
@@ -105,7 +106,7 @@ class ParticleGibbs(ParameterKernel):
         nuts = "" if state.nuts is None else f", acc. prob={float(state.nuts.mean_accept_prob):.2f}"
         return f"path renewed={float(state.update_rate):.2f}{nuts}"
 
-    def _engine_for(self, model: StateSpace) -> Engine:
+    def _engine_for(self, model: StateSpace) -> GibbsEngine:
         if not isinstance(self.filter, RBMCDA):
             return ScanEngine.conditional(self.filter, model, self.ancestor_sampling)
         if self.ancestor_sampling:
@@ -175,13 +176,13 @@ class ParticleGibbs(ParameterKernel):
 
 
 @functools.partial(jax.jit, static_argnames="engine")
-def _first_point(model: StateSpace, engine: Engine, rng_key: Array, given: Sites) -> tuple[Point, Array]:
+def _first_point(model: StateSpace, engine: GibbsEngine, rng_key: Array, given: Sites) -> tuple[Point, Array]:
     point = find_start(ParameterSpace(model), engine.for_start(), rng_key, given)
     energy = _potential_given(engine, model, point.sites)(point.position)
     return point, jnp.where(point.log_posterior > -jnp.inf, energy, jnp.inf)
 
 
-def _potential_given(engine: Engine, model: StateSpace, path: Sites) -> Callable[[Array], Array]:
+def _potential_given(engine: GibbsEngine, model: StateSpace, path: Sites) -> Callable[[Array], Array]:
     space = ParameterSpace(model)
 
     def energy(position: Array) -> Array:

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 from numpyro_smc.filters.conditional import ConditionalPF
+from numpyro_smc.filters.gaussian_filter import GaussianFilter
 from numpyro_smc.filters.handler import ParticleFilter
 from numpyro_smc.filters.sir import SIR
 from numpyro_smc.mcmc import adaptation
 from numpyro_smc.mcmc.engine import Engine
+from numpyro_smc.mcmc.gaussian_engine import GaussianEngine
 from numpyro_smc.mcmc.parameter_kernel import STUCK_AFTER, ParameterKernel
 from numpyro_smc.mcmc.points import Point, evaluate, find_start
 from numpyro_smc.mcmc.scan_engine import ScanEngine
@@ -97,6 +99,8 @@ class PMMH(ParameterKernel):
     def _engine_for(self, model: StateSpace) -> Engine:
         if isinstance(self.filter, RBMCDA):
             return TrackingEngine(self.filter._plan(model))
+        if isinstance(self.filter, GaussianFilter):
+            return GaussianEngine.of(self.filter, model)
         return ScanEngine(self.filter._settings(model))
 
     def _first_state(self, model: StateSpace, num_warmup: int, rng_key: Array, given: Sites) -> PMMHState:

@@ -29,6 +29,11 @@ class ScanEngine:
         cls, pf: ParticleFilter, model: StateSpace, ancestor_sampling: bool | None
     ) -> "ScanEngine":
         """The engine that moves paths. A kernel's `ancestor_sampling` overrides its filter's."""
+        if not pf._is_random or getattr(pf, "marginalize", None):
+            raise ValueError(
+                f"{type(pf).__name__} integrates states out, so it has no conditional form to move a path "
+                "with. Give it to smc.PMMH."
+            )
         wanted = getattr(pf, "ancestor_sampling", None) if ancestor_sampling is None else ancestor_sampling
         return cls(with_ancestor_sampling(ParticleFilter._settings(pf, model), model, wanted))
 

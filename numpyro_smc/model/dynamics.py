@@ -5,6 +5,7 @@ alone is computed once, and so are carry leaves such as counters.
 """
 
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -183,6 +184,13 @@ class Dynamics:
     def with_deterministic(self, path: Mapping[str, Array]) -> dict[str, Any]:
         """The path together with all deterministic sites computed along it."""
         return {**path, **self.replay(path, "value", self.program.names(None, "deterministic")).sites}
+
+
+def continued_path(model: StateSpace, carry: Mapping[int, Array], path: Sites) -> Sites:
+    """A path that enters the scan with `carry`, as after `resume`, with its steps' deterministic sites."""
+    unread = {name: jnp.zeros_like(model.type_of(name)) for name in model.drawn}
+    dynamics = Dynamics(replace(model, entry={**model.entry, **carry}))
+    return path | dynamics.replay(unread | path, "value", model.program.names("step", "deterministic")).sites
 
 
 @jax.jit

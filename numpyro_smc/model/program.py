@@ -7,7 +7,7 @@ The graph's labels are `(role, site name)`:
     value       the value that later code sees: the draw, unless it is given
     log_prob    the density of a value that is, or is partly, latent
     valid       whether that value and its distribution make sense
-    support     a continuous site's constraint
+    support     the constraint of a continuous latent site, or of a `numpyro.param` that has no value yet
     data        an observation as the user gave it
     missing     which of its elements are missing
     log_weight  the density of the others, for each batch element

@@ -12,7 +12,7 @@ from numpyro import handlers
 from numpyro.distributions import constraints
 
 from numpyro_smc.errors import ModelError
-from numpyro_smc.model import missing
+from numpyro_smc.model import missing, samplers
 from numpyro_smc.model.data import as_array
 from numpyro_smc.model.graph import Mark
 from numpyro_smc.model.program import TRACED_DATA, Describer, Kind, Site, Stage
@@ -20,6 +20,12 @@ from numpyro_smc.model.scene_site import SceneSite
 from numpyro_smc.particles.streams import draw_with
 
 Message = dict[str, Any]
+_NOT_NEGATIVE = (
+    constraints.positive,
+    constraints.nonnegative,
+    constraints.nonnegative_integer,
+    constraints.unit_interval,
+)
 
 
 @dataclass
@@ -48,6 +54,8 @@ class SiteRecorder:
             return msg["value"]
         if msg["type"] == "param":
             self._describe(msg, "before", "fixed")
+            if msg["value"] is None:
+                self._mark_support(name, msg["kwargs"].get("constraint", constraints.real))
             start = handlers.seed(msg["fn"], 0)(*msg["args"]) if msg["value"] is None else msg["value"]
             return self.mark(("value", name), start)
         if isinstance(missing.layers(msg["fn"])[-1], SceneSite):
@@ -70,6 +78,11 @@ class SiteRecorder:
             for describe in self.describers:
                 describe(self.mark, msg["name"], self._as_wide_as_value(msg))
         self.sites[msg["name"]] = Site(msg["name"], stage, kind, plates, **facts)
+
+    def _mark_support(self, name: str, constraint: Any) -> None:
+        # A constraint of the user's own need not be a pytree.
+        with contextlib.suppress(NotImplementedError):
+            self.mark(("support", name), constraint)
 
     @staticmethod
     def _as_wide_as_value(msg: Message) -> Any:
@@ -105,7 +118,7 @@ class SiteRecorder:
     def draw(self, seed_role: str, name: str, fn: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """A draw from `fn`, made from a newly labelled seed."""
         seed = self.mark((seed_role, name), jnp.zeros(2, jnp.uint32))
-        return jnp.asarray(draw_with(seed, lambda key: fn.sample(key, sample_shape)))
+        return jnp.asarray(draw_with(seed, lambda key: samplers.sample(fn, key, sample_shape)))
 
     def _latent(self, msg: Message, stage: Stage) -> Array:
         name, fn = msg["name"], msg["fn"]
@@ -127,9 +140,7 @@ class SiteRecorder:
         self.mark(("log_prob", name), _scaled(msg, supported_log_prob(fn, value)).sum())
         self.mark(("valid", name), _has_valid_signs(fn) & ~jnp.isnan(value).any())
         if not fn.support.is_discrete:
-            # A constraint of the user's own need not be a pytree.
-            with contextlib.suppress(NotImplementedError):
-                self.mark(("support", name), fn.support)
+            self._mark_support(name, fn.support)
         self._describe(msg, stage, "latent", is_discrete=fn.support.is_discrete, is_weighted=is_weighted(msg))
         return value
 
@@ -205,10 +216,13 @@ def _scaled(msg: Message, log_prob: Array) -> Array:
 
 
 def _has_valid_signs(fn: Any) -> Array:
-    """False for a negative or NaN scale or rate, from which a sampler would draw without complaint."""
+    """False for a NaN or out-of-range scale, rate, count or probability, which a sampler would accept."""
     base = missing.layers(fn)[-1]
     valid = jnp.array(True)
     for argument, constraint in base.arg_constraints.items():
-        if constraint in (constraints.positive, constraints.nonnegative) and argument in vars(base):
-            valid &= jnp.all(jnp.asarray(vars(base)[argument]) >= 0)
+        if constraint in _NOT_NEGATIVE and argument in vars(base):
+            value = jnp.asarray(vars(base)[argument])
+            valid &= jnp.all(
+                (value >= 0) & (value <= (1 if constraint is constraints.unit_interval else jnp.inf))
+            )
     return valid

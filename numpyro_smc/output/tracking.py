@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer import MCMC
 
+from numpyro_smc.gaussian.rules import Rule
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.output.chains import model_of_chains
@@ -78,7 +79,7 @@ def add_tracking(layout: Layout, result: Associations, draws: Any, log_likelihoo
 
 
 @functools.partial(jax.jit, static_argnames="rule")
-def _log_densities(model: StateSpace, rule: str, draws: Sites) -> Array:
+def _log_densities(model: StateSpace, rule: str | Rule, draws: Sites) -> Array:
     def score(sites: Sites) -> Array:
         scene = scene_of(model.given_parameters(sites), rule)
         links = Links.of(scene.timeline.sorted(sites[labels_site(model)]))

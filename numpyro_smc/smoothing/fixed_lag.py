@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_smc.filters.result import FilterResult, model_of
+from numpyro_smc.filters.result import FilterResult
 from numpyro_smc.smoothing.result import SmootherResult
+from numpyro_smc.smoothing.trellis import check_ancestry
 
 
 def fixed_lag(filtered: FilterResult, *, lag: int) -> SmootherResult:
@@ -22,7 +23,7 @@ def fixed_lag(filtered: FilterResult, *, lag: int) -> SmootherResult:
 
     Reference: Djuric and Bugallo, Particle Filtering, section 5.9.
     """
-    model_of(filtered, "fixed_lag")
+    check_ancestry(filtered, "fixed_lag")
     if isinstance(lag, bool) or not hasattr(lag, "__index__") or operator.index(lag) < 0:
         raise ValueError(f"lag must be a number of steps, 0 or more, not {lag!r}.")
     clouds = filtered.initial_log_weights, filtered.log_weights, filtered.ancestors

@@ -1,7 +1,7 @@
 """What a particle smoother returns."""
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,9 @@ class SmootherResult(CloudSummaries):
     def ess(self) -> Array:
         """(T,): the effective sample size of each row. Where it is small, use more particles."""
         return 1 / jnp.exp(2 * self.log_weights).sum(-1)
+
+    def _lean(self) -> Self:
+        return replace(self, filtered=self.filtered._lean())
 
     def _clouds(self) -> dict[str, tuple[Any, Array]]:
         initial = {name: (cloud, self.initial_log_weights) for name, cloud in self.initial_particles.items()}

@@ -9,21 +9,28 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 from numpyro_smc.errors import positive_count
+from numpyro_smc.filters.gaussian_result import GaussianFilterResult
 from numpyro_smc.filters.handler import check_key
-from numpyro_smc.filters.result import FilterResult, model_of
-from numpyro_smc.model.dynamics import Dynamics, Sites, State
-from numpyro_smc.particles.lineage import trace_back
+from numpyro_smc.filters.rao_blackwellized import RaoBlackwellizedResult
+from numpyro_smc.filters.result import FilterResult
+from numpyro_smc.model.dynamics import Dynamics, Sites, State, continued_path
+from numpyro_smc.particles.lineage import line_of
 from numpyro_smc.particles.pairwise import map_in_blocks
 from numpyro_smc.particles.resampling import independent
 from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.weights import choose, normalize, zero_if_invalid
-from numpyro_smc.smoothing.trellis import Trellis, check_transition_density
+from numpyro_smc.smoothing import marginalized, rts
+from numpyro_smc.smoothing.trellis import Trellis, check_ancestry, check_transition_density
 
 Link = Callable[[State, Sites], Array]
 
 
 def backward_sample(
-    rng_key: Array, filtered: FilterResult, *, num_samples: int, mcmc_steps: int | None = None
+    rng_key: Array,
+    filtered: FilterResult | GaussianFilterResult,
+    *,
+    num_samples: int,
+    mcmc_steps: int | None = None,
 ) -> dict[str, Array]:
     """Draw paths from the smoothing distribution, in time S T N. The model needs a transition density.
 
@@ -36,17 +43,22 @@ def backward_sample(
         Metropolis steps, in time T (N + S mcmc_steps). Any number is consistent as N grows; more steps
         give more varied paths, and are needed where the transition is much narrower than the cloud.
     :return: `{site: (S, T, ...)}`, with the initial state (S, ...) and the deterministic sites,
-        shaped like `MCMC.get_samples()`.
+        shaped like `MCMC.get_samples()`. After `resume` the paths cover the new rows alone.
 
     Reference: Djuric and Bugallo, Particle Filtering, section 5.9.
     """
     check_key(rng_key, "backward_sample")
+    num_samples = positive_count("num_samples", num_samples)
+    if isinstance(filtered, GaussianFilterResult):
+        return rts.sample(rng_key, filtered, num_samples)
     check_transition_density(filtered, "backward_sample")
     mcmc_steps = None if mcmc_steps is None else positive_count("mcmc_steps", mcmc_steps)
-    return _backward_sample(rng_key, filtered, positive_count("num_samples", num_samples), mcmc_steps)
+    return _backward_sample(rng_key, filtered._lean(), num_samples, mcmc_steps)
 
 
-def ancestral_sample(rng_key: Array, filtered: FilterResult, *, num_samples: int) -> dict[str, Array]:
+def ancestral_sample(
+    rng_key: Array, filtered: FilterResult | GaussianFilterResult, *, num_samples: int
+) -> dict[str, Array]:
     """Draw paths by following last particles back through their ancestors, in time S T + N.
 
     This needs no transition density, but resampling leaves few distinct ancestors, so the paths share
@@ -55,29 +67,41 @@ def ancestral_sample(rng_key: Array, filtered: FilterResult, *, num_samples: int
     Reference: Djuric and Bugallo, Particle Filtering, section 5.9.
     """
     check_key(rng_key, "ancestral_sample")
-    model_of(filtered, "ancestral_sample")
-    return _ancestral_sample(rng_key, filtered, positive_count("num_samples", num_samples))
+    num_samples = positive_count("num_samples", num_samples)
+    if isinstance(filtered, GaussianFilterResult):
+        return rts.sample(rng_key, filtered, num_samples)
+    if isinstance(filtered, RaoBlackwellizedResult):
+        return marginalized.sample(rng_key, filtered, num_samples)
+    check_ancestry(filtered, "ancestral_sample")
+    return _ancestral_sample(rng_key, filtered._lean(), num_samples)
 
 
 def _by_weight(key: Array, log_weights: Array, *shape: int) -> Array:
     return independent(key, normalize(log_weights).offspring, shape)
 
 
-def _rows(cloud: Any, index: Array) -> Any:
+def _rows(cloud: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], cloud)
+
+
+def _completed(filtered: FilterResult, first: Array, rows: Sites) -> Sites:
+    """One path with its deterministic sites, from its rows (T, ...) and its place in the first cloud."""
+    model, path = filtered._model, _rows(filtered.initial_particles, first) | rows
+    assert model is not None
+    if filtered._entering is None:
+        return Dynamics(model).with_deterministic(path)
+    return continued_path(model, _rows(filtered._entering.carry, first), path)
 
 
 @functools.partial(jax.jit, static_argnames="num_samples")
 def _ancestral_sample(rng_key: Array, filtered: FilterResult, num_samples: int) -> Sites:
     model = filtered._model
     assert model is not None
-    dynamics = Dynamics(model)
     particles = {name: filtered.particles[name] for name in (*model.states, *model.coordinates)}
 
     def path(last: Array) -> Sites:
-        return dynamics.with_deterministic(
-            trace_back(last, filtered.ancestors, filtered.initial_particles, particles)
-        )
+        first, line = line_of(last, filtered.ancestors)
+        return _completed(filtered, first, _rows(particles, (jnp.arange(len(line)), line)))
 
     return jax.vmap(path)(_by_weight(fast_key(rng_key), filtered.log_weights[-1], num_samples))
 
@@ -131,7 +155,4 @@ def _backward_sample(
     inputs = trellis.times, random.split(steps_key, len(trellis.times))
     last = _by_weight(last_key, filtered.log_weights[-1], num_samples)
     first, rows = lax.scan(step, last, inputs, reverse=True)
-    paths = _rows(filtered.initial_particles, first) | {
-        name: row.swapaxes(0, 1) for name, row in rows.items()
-    }
-    return jax.vmap(dynamics.with_deterministic, axis_size=num_samples)(trellis.voided(paths))
+    return jax.vmap(functools.partial(_completed, filtered), (0, 1))(first, trellis.voided(rows))

@@ -56,7 +56,7 @@ def two_filter(
             "lambda t: numpyro.sample('x', dist.Normal(0.0, 10.0))."
         )
     particles, log_weights, initial_log_weights, densities = _smooth(
-        rng_key, filtered, artificial_prior, proposal
+        rng_key, filtered._lean(), artificial_prior, proposal
     )
     if is_concrete(log_weights) and not (is_alive := log_weights.max(1) > -jnp.inf).all():
         warn(

@@ -12,7 +12,7 @@ from jax import Array, random
 
 from numpyro_smc.errors import ModelError, is_concrete, positive_count, quoted, warn
 from numpyro_smc.filters.handler import LIKELIHOOD_SITE, ParticleFilter, required_key
-from numpyro_smc.gaussian.rules import RULES
+from numpyro_smc.gaussian.rules import Rule, as_rule
 from numpyro_smc.model.missing import layers
 from numpyro_smc.model.reader import read_model
 from numpyro_smc.model.sites import Message, is_weighted
@@ -40,7 +40,7 @@ class RBMCDA(ParticleFilter):
     :param params: a value for every parameter.
     :param max_targets: the most targets that a particle may have alive at once; needing more is an error.
         By default there is no limit, except under `jit` and in kernels, where it is 512.
-    :param rule: `"extended"`, `"unscented"` or `"cubature"`, for a nonlinear transition or observation.
+    :param rule: as for `GaussianFilter`, for a nonlinear transition or observation.
 
     `num_particles`, `resampling` and `ess_threshold` are those of `SIR`. Under `Scans` it resamples
     only between scans.
@@ -57,15 +57,14 @@ class RBMCDA(ParticleFilter):
         num_particles: int,
         params: Mapping[str, Any] | None = None,
         max_targets: int | None = None,
-        rule: str = "extended",
+        rule: str | Rule = "extended",
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
     ) -> None:
         super().__init__(
             fn, num_particles=num_particles, params=params, resampling=resampling, ess_threshold=ess_threshold
         )
-        if rule not in RULES:
-            raise ValueError(f"rule must be one of {quoted(RULES)}, not {rule!r}.")
+        as_rule(rule)
         self.max_targets = None if max_targets is None else positive_count("max_targets", max_targets)
         self.rule = rule
 

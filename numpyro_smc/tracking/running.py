@@ -10,6 +10,7 @@ from jax import Array, lax, random
 
 from numpyro_smc.filters.loop import History, Settings, run_loop
 from numpyro_smc.filters.running import without_gradient
+from numpyro_smc.gaussian.rules import Rule
 from numpyro_smc.model.dynamics import total
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.lineage import line_of
@@ -26,12 +27,12 @@ class Plan(NamedTuple):
     """The choices that shape the compiled filter."""
 
     settings: Settings
-    rule: str
+    rule: str | Rule
     slots: tuple[int, ...]  # tried in turn
 
     def describe(self) -> dict[str, Any]:
         """The settings, for an export."""
-        return {**self.settings.describe(), "rule": self.rule, "slots": self.slots[-1]}
+        return {**self.settings.describe(), "rule": str(self.rule), "slots": self.slots[-1]}
 
 
 def compiled_slots(max_targets: int | None, facts: Facts, in_use: int = 0) -> tuple[int, ...]:

@@ -11,7 +11,7 @@ from jax import Array
 
 from numpyro_smc.gaussian import kalman
 from numpyro_smc.gaussian.kalman import Gaussian, Linear
-from numpyro_smc.gaussian.rules import NoisyFunction, linearize
+from numpyro_smc.gaussian.rules import NoisyFunction, Rule, linearize
 from numpyro_smc.particles.trees import where
 from numpyro_smc.tracking.association import Prior
 from numpyro_smc.tracking.links import Links, along_tracks
@@ -29,7 +29,7 @@ class Scene:
     observation: NoisyFunction
     prior: Prior
     angles: tuple[int, ...]
-    rule: str = "extended"
+    rule: str | Rule = "extended"
 
     def wrap(self, difference: Array) -> Array:
         """A difference of measurements, (p, ...), with its angles brought into [-pi, pi)."""

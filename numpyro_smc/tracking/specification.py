@@ -12,7 +12,7 @@ from jax import Array
 
 from numpyro_smc.errors import ModelError, is_concrete
 from numpyro_smc.gaussian.kalman import Gaussian
-from numpyro_smc.gaussian.rules import NoisyFunction
+from numpyro_smc.gaussian.rules import NoisyFunction, Rule
 from numpyro_smc.model.data import as_array
 from numpyro_smc.model.graph import Mark
 from numpyro_smc.model.missing import layers
@@ -156,7 +156,7 @@ def arrays_of(model: StateSpace) -> tuple[Timeline, Gaussian]:
     return timeline, birth
 
 
-def scene_of(model: StateSpace, rule: str) -> Scene:
+def scene_of(model: StateSpace, rule: str | Rule) -> Scene:
     """The scene of a model whose parameters all have values."""
     facts: Facts = model.program.scene
     outputs = ["transition", "observation", *(["survival"] if facts.has_lifetime else [])]

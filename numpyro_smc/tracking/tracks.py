@@ -11,6 +11,7 @@ from jax import Array
 
 from numpyro_smc.gaussian import kalman
 from numpyro_smc.gaussian.kalman import Gaussian
+from numpyro_smc.gaussian.rules import Rule
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.trees import take, where
 from numpyro_smc.tracking.links import Links, along_tracks
@@ -67,7 +68,7 @@ class Tracks:
         return f"Tracks({len(np.unique(self.target))} targets, {len(self.target)} rows)"
 
 
-def tracks_of(model: StateSpace, rule: str, labels: np.ndarray, earlier: Cloud | None) -> Tracks:
+def tracks_of(model: StateSpace, rule: str | Rule, labels: np.ndarray, earlier: Cloud | None) -> Tracks:
     """The tracks of `labels`, in the caller's order. `earlier` is the one particle that a run resumed."""
     timeline, birth = jax.device_get(arrays_of(model))
     labels = labels[timeline.order[: len(labels)]]
@@ -99,7 +100,13 @@ def tracks_of(model: StateSpace, rule: str, labels: np.ndarray, earlier: Cloud |
 
 @functools.partial(jax.jit, static_argnames="rule")
 def _filter_and_smooth(
-    model: StateSpace, rule: str, target: Array, row: Array, is_own: Array, time: Time, births: Gaussian
+    model: StateSpace,
+    rule: str | Rule,
+    target: Array,
+    row: Array,
+    is_own: Array,
+    time: Time,
+    births: Gaussian,
 ) -> tuple[Gaussian, Gaussian]:
     scene, links = scene_of(model, rule), Links.of(target)
     scene = replace(

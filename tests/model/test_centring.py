@@ -59,7 +59,7 @@ def random_scale(x):
     [
         (recorded_aside, ("x",)),
         (reparameterised, ("x",)),
-        (through_its_mean, ("noise", "x")),
+        (through_its_mean, ("mean", "x")),
         (random_scale, ("scale", "x")),
         (lambda x: numpyro.deterministic("x", 2 * numpyro.deterministic("half", x + noise())), ("half",)),
         (lambda x: numpyro.deterministic("x", x + noise() ** 3), None),

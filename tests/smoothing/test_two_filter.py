@@ -106,7 +106,7 @@ def test_densities_and_modes_converge_on_a_grid_s(smoother):
     width = grid[1] - grid[0]
     assert np.abs(smooth @ grid - grid[smooth.argmax(1)]).max() > 1, "some rows must have two modes"
 
-    def errors(size):
+    def estimates(size):
         def measure(key):
             filter_key, backward_key = jax.random.split(key)
             smoothed = smoother(backward_key, smc.SIR(growth, num_particles=size).run(filter_key, y))
@@ -114,14 +114,18 @@ def test_densities_and_modes_converge_on_a_grid_s(smoother):
                 lambda t: smc.marginal_log_density(smoothed, t, {"x": grid}), jnp.arange(len(y))
             )
             modes = smc.ps_map(smoothed, refine=True)["x"]
-            return jnp.abs(jnp.exp(logs) * width - smooth).sum(1).mean(), modes - grid[smooth.argmax(1)]
+            return jnp.exp(logs) * width, modes
 
-        distance, miss = replicate(measure, 12)
-        return distance.mean(), np.median(np.abs(miss))
+        return replicate(measure, 20)
+
+    def errors(masses, modes):
+        return np.abs(masses - smooth).sum(2).mean(), np.median(np.abs(modes - grid[smooth.argmax(1)]))
 
     # Sixteen times the particles should give a quarter of the error.
-    (rough_distance, rough_miss), (distance, miss) = errors(200), errors(3200)
-    assert distance < min(rough_distance / 2, 0.1) and miss < min(rough_miss / 2, 0.1)
+    rough, fine = estimates(200), estimates(3200)
+    assert np.all(np.array(errors(*fine)) < np.array(errors(*rough)) / 2)
+    beside_mode = np.abs(grid - grid[smooth.argmax(1), None]) < 0.5
+    assert_mean((fine[0] * beside_mode).sum(2), (smooth * beside_mode).sum(1))
 
 
 def test_refusals():

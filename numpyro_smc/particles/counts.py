@@ -1,0 +1,124 @@
+"""Exact binomial and Poisson draws that stay fast when a whole cloud takes them at once.
+
+A loop over a cloud runs until its slowest particle is done, so each round must be cheap, and rounds few.
+Small means are drawn by inversion, from one uniform number and many terms to a round. Large means use
+Hoermann's transformed rejection (algorithms BTRS and PTRS), which accepts most trials at any mean. A loop
+that no particle needs takes no round at all.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax, random
+
+from numpyro_smc.particles.trees import where
+
+_LARGE_MEAN = 48.0  # below it, the probability of zero cannot underflow in float32
+_TERMS_PER_ROUND = 12
+_KEY_STRIDE = 2**20
+
+
+def binomial(key: Array, count: Array, probability: Array, complement: Array) -> Array:
+    """Successes in `count` trials. Arguments share one shape. Invalid arguments give 0."""
+    is_valid = (count >= 0) & (probability >= 0) & (complement >= 0)
+    n, p = jnp.where(is_valid, count, 0).astype(probability.dtype), jnp.minimum(probability, complement)
+    p = jnp.where(is_valid, p, 0.0)
+    odds, is_large = p / (1 - p), n * p >= _LARGE_MEAN
+    small = _by_inversion(key, ~is_large, n * jnp.log1p(-p), lambda k: odds * jnp.maximum(n - k, 0.0))
+    mode = jnp.floor((n + 1) * p)
+
+    def trial(u: Array, v: Array) -> tuple[Array, Array]:
+        spread = jnp.sqrt(n * p * (1 - p))
+        b = 1.15 + 2.53 * spread
+        a = -0.0873 + 0.0248 * b + 0.01 * p
+        offset, slope = _transformed(u, a, b, n * p - mode + 0.5)
+        log_ratio = _log_fall(mode, offset) + _log_fall(n - mode, -offset)
+        log_ratio += offset * jnp.log(odds * (n - mode + 1) / (mode + 1))
+        is_inside = (offset >= -mode) & (offset <= n - mode)
+        return offset, is_inside & (jnp.log(v * (2.83 + 5.1 / b) * spread / slope) <= log_ratio)
+
+    large = mode.astype(int) + _by_rejection(key, is_large, trial, p.dtype)
+    rarer = jnp.where(is_large, large, small)
+    return jnp.where(is_valid & (probability > complement), count.astype(int) - rarer, rarer)
+
+
+def poisson(key: Array, rate: Array) -> Array:
+    """A count with this mean. A negative, NaN or infinite rate gives 0."""
+    rate = jnp.where((rate > 0) & (rate < jnp.inf), rate, 0.0)
+    is_large, whole = rate >= _LARGE_MEAN, jnp.floor(rate)
+    small = _by_inversion(key, ~is_large, -rate, lambda k: rate)
+
+    def trial(u: Array, v: Array) -> tuple[Array, Array]:
+        b = 0.931 + 2.53 * jnp.sqrt(rate)
+        offset, slope = _transformed(u, -0.059 + 0.02483 * b, b, rate - whole + 0.43)
+        k, excess = whole + offset, offset + 1 - (rate - whole)
+        log_mass = excess - k * jnp.log1p(excess / rate) - _stirling_error(k)
+        level = v * (1.1239 + 1.1328 / (b - 3.4)) / slope * jnp.sqrt(2 * math.pi * (k + 1))
+        return offset, (k >= 0) & (jnp.log(level) <= log_mass)
+
+    offset = _by_rejection(key, is_large, trial, rate.dtype)
+    start = whole.astype(int)
+    return jnp.where(is_large, start + jnp.minimum(offset, jnp.iinfo(start.dtype).max - start), small)
+
+
+def _by_inversion(key: Array, is_wanted: Array, log_first: Array, growth: Callable[[Array], Array]) -> Array:
+    """Walk up the probabilities from that of zero. The one after k is that of k times growth(k) / (k + 1)."""
+    # Rounding must not lift their sum above 1, which would cut off the tail. So they are made a little
+    # small, and a walk that passes them all starts again with a spare number.
+    eps = jnp.finfo(log_first.dtype).eps
+    first = jnp.exp(log_first * (1 + 2 * eps) - 2 * eps)
+    rest, spare = _uniforms(key, 0, first)
+
+    def walk(search: Any) -> Any:
+        start, mass, rest, spare = search
+        k = start
+        for term in range(_TERMS_PER_ROUND):
+            k, rest = k + (rest >= mass), rest - mass
+            mass *= growth(start + term) / (start + (term + 1))
+        has_passed = (rest >= mass) & (mass < eps / 64) & (growth(k) < k)
+        return where(has_passed, (0.0, first, spare, 0.5), (k, mass, rest, spare))
+
+    start = jnp.zeros_like(first), first, jnp.where(is_wanted, rest, -1.0), spare
+    return lax.while_loop(lambda search: (search[2] >= search[1]).any(), walk, start)[0].astype(int)
+
+
+def _by_rejection(
+    key: Array, is_wanted: Array, trial: Callable[[Array, Array], tuple[Array, Array]], dtype: jnp.dtype
+) -> Array:
+    def attempt(search: Any) -> Any:
+        round_, found = search
+        u, v = _uniforms(key, round_, found)
+        offset, is_accepted = trial(u - 0.5, 1 - v)
+        return round_ + 1, jnp.where(jnp.isnan(found) & is_accepted, offset, found)
+
+    # NaN marks a draw that is still wanted. A second array for that would have the trial computed twice.
+    start = jnp.uint32(1), jnp.where(is_wanted, jnp.nan, 0.0).astype(dtype)
+    return lax.while_loop(lambda search: jnp.isnan(search[1]).any(), attempt, start)[1].astype(int)
+
+
+def _uniforms(key: Array, round_: Array | int, like: Array) -> tuple[Array, Array]:
+    """Two arrays of uniform numbers, from the `round_`-th of a sequence of keys."""
+    # As in `streams`, neighbouring keys are independent. The stride keeps clear of other sites' keys.
+    data = random.key_data(key) + jnp.array([_KEY_STRIDE, 0], jnp.uint32) * round_
+    u, v = random.uniform(random.wrap_key_data(data, impl=random.key_impl(key)), (2, *like.shape), like.dtype)
+    return u, v
+
+
+def _transformed(u: Array, a: Array, b: Array, shift: Array) -> tuple[Array, Array]:
+    """A trial and the slope of the transformation. It is an offset, as float32 would blur a large count."""
+    edge = 0.5 - jnp.abs(u)
+    return jnp.floor((2 * a / edge + b) * u + shift), a / edge**2 + b
+
+
+def _log_fall(m: Array, d: Array) -> Array:
+    """log(m! / (m + d)!) + d log(m + 1), without the cancellation of two large logarithms."""
+    return d - (m + d + 0.5) * jnp.log1p(d / (m + 1)) + _stirling_error(m) - _stirling_error(m + d)
+
+
+def _stirling_error(k: Array) -> Array:
+    """log k! less Stirling's formula in k + 1. Its own error is below 1e-12 from k = 9 on."""
+    inverse = 1 / (k + 1)
+    square = inverse * inverse
+    return (1 / 12 - (1 / 360 - (1 / 1260 - square / 1680) * square) * square) * inverse
