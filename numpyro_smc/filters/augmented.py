@@ -1,0 +1,135 @@
+"""The classical way to filter parameters: as a part of the state."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from jax import Array, random
+
+from numpyro_smc.errors import ModelError, is_concrete, quoted
+from numpyro_smc.filters.loop import Settings, copies
+from numpyro_smc.filters.renewal import Renewing, check_can_learn, no_paths
+from numpyro_smc.filters.result import FilterResult
+from numpyro_smc.filters.scan_filter import ScanFilter
+from numpyro_smc.model.comparison import rows_of
+from numpyro_smc.model.dynamics import Replay
+from numpyro_smc.model.graph import SameObject
+from numpyro_smc.model.program import labels
+from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.model.walking import start_of, with_walks
+from numpyro_smc.particles.resampling import resample
+from numpyro_smc.particles.weights import normalize
+
+
+class AugmentedPF(ScanFilter):
+    """Particle filter on the state augmented by the parameters, which take an artificial random walk.
+
+    A parameter `phi` without a value becomes an initial state `phi_0`, with its prior, and a site `phi` of
+    the step, on a Gaussian walk in unconstrained space. The result is that of `SIR` on this other model, so
+    smoothers and MAP estimates apply. The walk keeps the particles diverse, but forgets old data: the
+    spread of `particles["phi"]`, (T, N, ...), is wider than the posterior's.
+
+    :param scale: the standard deviation of a step of the walk: a number, or `{site: number or array}` for
+        every parameter. With 0 a parameter has no dynamics, which is exact, but leaves it only the values
+        that were first drawn, and ever fewer of them.
+    :param decay: the scale at step t = 1, 2, ... is `scale * t ** -decay`. With 0.5 the variance falls as 1/t.
+    :param resample_separately: with `scale=0`, whether each parameter draws ancestors of its own when the
+        cloud is resampled. This heuristic makes new combinations, but loses all dependence between them
+        and on the state.
+
+    The other options are those of `SIR`. With a walk, `proposal` must be one of `smc.proposals`.
+
+    Reference: Saha, Topics in Particle Filtering and Smoothing, sections 5.2 and 5.3.
+    """
+
+    _bias = "it makes the parameters a part of the state"
+    _learns_parameters = True
+
+    def __init__(
+        self,
+        fn: Callable[..., Any] | None = None,
+        *,
+        num_particles: int,
+        scale: float | Mapping[str, Any],
+        decay: float = 0.0,
+        resample_separately: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(fn, num_particles=num_particles, **options)
+        scales = list(scale.values()) if isinstance(scale, Mapping) else [scale]
+        if not (is_concrete(scales) and all(np.all(np.isfinite(one) & (np.asarray(one) >= 0)) for one in scales)):
+            raise ValueError(f"scale must hold finite standard deviations, not {scale}.")
+        if not decay >= 0:
+            raise ValueError(f"decay must be at least 0, not {decay}.")
+        if any(np.any(one) for one in scales):
+            if resample_separately:
+                raise ValueError("resample_separately is for parameters without dynamics. Set scale=0.")
+            if self.proposal is not None:
+                raise ValueError("The walk changes the carry, so proposal must be one of smc.proposals.")
+        self.scale = dict(scale) if isinstance(scale, Mapping) else scale
+        self.decay, self.resample_separately = float(decay), bool(resample_separately)
+        self._rewritten: tuple[Any, Any] = None, None
+
+    def _read(self, args: Any, kwargs: Any, **options: Any) -> StateSpace:
+        plain = super()._read(args, kwargs, **options)
+        self._check_can_filter(plain)
+        check_can_learn(plain, "AugmentedPF")
+        scales = self._scales(plain)
+        # The same function each time, because a result's structure includes it.
+        source = SameObject(self.fn), SameObject(self.scale), self.decay, tuple(scales), plain.program.changed
+        if source != self._rewritten[0]:
+            walking = functools.partial(with_walks, self.fn, scales, self.decay, plain.program.changed)
+            self._rewritten = source, walking if scales else self.fn
+        if not scales:
+            return plain
+        rewritten = self._with(fn=self._function(), initial_state=(*plain.initial, *map(start_of, scales)))
+        return ScanFilter._read(rewritten, args, kwargs, **options)
+
+    def _function(self) -> Callable[..., Any]:
+        return self._rewritten[1]
+
+    def _scales(self, model: StateSpace) -> dict[str, Any]:
+        """Of the parameters that walk."""
+        names, graph = model.free_parameters, model.program.graph
+        scales = self.scale if isinstance(self.scale, dict) else dict.fromkeys(names, self.scale)
+        if set(scales) != set(names):
+            raise ModelError(f"scale names {quoted(scales)}, but the free parameters are {quoted(names)}.")
+        scales = {name: scale for name, scale in scales.items() if np.any(scale)}
+        walking = graph.nodes(labels("value", scales))
+        inputs = graph.upstream(set(rows_of(graph).values()), set())
+        for name in names:
+            if graph.upstream(graph.nodes([("support", name)]), set()) & walking:
+                problem = "has bounds that depend on a walking parameter. Write it with fixed bounds"
+            elif name in scales and inputs & graph.nodes([("value", name)]):
+                problem = "enters the scan's inputs, where it cannot walk. Move that code into the step"
+            elif name in scales and start_of(name) in model.program.names():
+                problem = f"needs the name {start_of(name)!r} for its first value. Rename that site"
+            else:
+                continue
+            raise ModelError(f"Parameter {name!r} {problem}.")
+        return scales
+
+    def _settings(self, model: StateSpace) -> Settings:
+        return super()._settings(model)._replace(sampler=_Separately if self.resample_separately else None)
+
+    def _result(self, **fields: Any) -> FilterResult:
+        obstacle = "its parameters are resampled separately, so the particles form no paths. Use smc.PMMH"
+        return FilterResult(**fields, _obstacle=obstacle if self.resample_separately else None)
+
+    def _emit_path(self, model: StateSpace, rng_key: Array) -> Replay:
+        raise no_paths(self)
+
+    def _run_as_model(self, args: Any, kwargs: Any) -> Any:
+        raise no_paths(self)
+
+
+class _Separately(Renewing):
+    def renew(self, key: Array, state: Any, log_weights: Array, ancestors: Array) -> Any:
+        names, offspring = self.model.free_parameters, normalize(log_weights).offspring
+        own = {
+            name: state.static[name][random.permutation(order, resample(draw, offspring, "multinomial"))]
+            for name, (draw, order) in zip(names, random.split(key, (len(names), 2)), strict=True)
+        }
+        state = copies(state, ancestors)
+        return state._replace(static={**state.static, **own})
