@@ -45,7 +45,8 @@ def marginal_log_density(
     Reference: Saha, Mandal, Bagchi, Boers and Driessen, Particle Based Smoothed Marginal MAP
     Estimation For General State Space Models, equations 11, 14 and 26.
     """
-    caller, found = "marginal_log_density", result
+    caller = "marginal_log_density"
+    found: Any = result
     evaluate: Callable[..., Array]
     if isinstance(result, GaussianFilterResult | GaussianSmootherResult):
         names, evaluate = (

@@ -101,9 +101,14 @@ def _by_rejection(
 def _uniforms(key: Array, round_: Array | int, like: Array) -> tuple[Array, Array]:
     """Two arrays of uniform numbers, from the `round_`-th of a sequence of keys."""
     # As in `streams`, neighbouring keys are independent. The stride keeps clear of other sites' keys.
-    data = random.key_data(key) + jnp.array([_KEY_STRIDE, 0], jnp.uint32) * round_
-    u, v = random.uniform(random.wrap_key_data(data, impl=random.key_impl(key)), (2, *like.shape), like.dtype)
-    return u, v
+    first, second = random.key_data(key)
+
+    def uniform(number: Array | int) -> Array:
+        data = jnp.stack([first + jnp.uint32(_KEY_STRIDE) * number, second])
+        return random.uniform(random.wrap_key_data(data, impl=random.key_impl(key)), like.shape, like.dtype)
+
+    # One draw of shape (2,) would not be vectorised over the cloud.
+    return uniform(2 * round_), uniform(2 * round_ + 1)
 
 
 def _transformed(u: Array, a: Array, b: Array, shift: Array) -> tuple[Array, Array]:
