@@ -58,7 +58,9 @@ class AugmentedPF(ScanFilter):
     ) -> None:
         super().__init__(fn, num_particles=num_particles, **options)
         scales = list(scale.values()) if isinstance(scale, Mapping) else [scale]
-        if not (is_concrete(scales) and all(np.all(np.isfinite(one) & (np.asarray(one) >= 0)) for one in scales)):
+        if not (
+            is_concrete(scales) and all(np.all(np.isfinite(one) & (np.asarray(one) >= 0)) for one in scales)
+        ):
             raise ValueError(f"scale must hold finite standard deviations, not {scale}.")
         if not decay >= 0:
             raise ValueError(f"decay must be at least 0, not {decay}.")

@@ -69,7 +69,9 @@ class AuxiliaryPF(ScanFilter):
         return tuple(dict.fromkeys((*super()._describers(), mark_moments)))
 
     def _settings(self, model: StateSpace) -> Settings:
-        return super()._settings(model)._replace(sampler=Auxiliary(self.look_ahead == "adapted", self.defensive))
+        return (
+            super()._settings(model)._replace(sampler=Auxiliary(self.look_ahead == "adapted", self.defensive))
+        )
 
 
 @dataclass(frozen=True)

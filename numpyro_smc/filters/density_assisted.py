@@ -124,7 +124,9 @@ class _Sampler(Renewing):
                 leaf: transforms[leaf](flat.reshape(free[leaf].shape))
                 for leaf, flat in zip(free, leaves, strict=True)
             }
-            state = state._replace(carry=jax.tree.map(lambda new, old: new.astype(old.dtype), drawn, state.carry))
+            state = state._replace(
+                carry=jax.tree.map(lambda new, old: new.astype(old.dtype), drawn, state.carry)
+            )
         return self.placed(state, positions)
 
 

@@ -117,5 +117,7 @@ def with_walks(
     for how, source in before.given:
         loop = getattr(handlers, how)(loop, **{f"{how}_fn" if callable(source) else "data": source})
     last, outputs = loop()
-    with _After(values | last["parameters"], lambda first: scan_reply(0, whole(last["state"], first), outputs)):
+    with _After(
+        values | last["parameters"], lambda first: scan_reply(0, whole(last["state"], first), outputs)
+    ):
         return call()

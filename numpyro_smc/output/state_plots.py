@@ -69,7 +69,11 @@ def _quantity(result: Any, site: str | None, element: Element) -> _Quantity:
     shape = means[site].shape[1:]
     index = (element,) if isinstance(element, int | np.integer) else element
     index = (0,) * len(shape) if index is None and np.prod(shape) == 1 else index
-    if index is None or len(index) != len(shape) or not all(-n <= i < n for i, n in zip(index, shape, strict=True)):
+    if (
+        index is None
+        or len(index) != len(shape)
+        or not all(-n <= i < n for i, n in zip(index, shape, strict=True))
+    ):
         raise ValueError(f"Site {site!r} has shape {shape}. Choose one of its elements with element=.")
     return _Quantity(result, site, tuple(index), shape)
 
@@ -157,7 +161,9 @@ def _density(quantity: _Quantity, rows: np.ndarray, limits: Any, bins: int | Non
         first, last = np.round((lower, upper) if limits is None else limits)
         width = int(np.ceil((last - first + 1) / (bins or _NUM_POINTS)))
         edges = np.arange(first, last + width + 1, width) - 0.5
-    masses = [np.histogram(row.astype(float), edges, weights=w)[0] for row, w in zip(cloud, weights, strict=True)]
+    masses = [
+        np.histogram(row.astype(float), edges, weights=w)[0] for row, w in zip(cloud, weights, strict=True)
+    ]
     kind = "probability" if width == 1 else "histogram"
     return _Density((edges[1:] + edges[:-1]) / 2, np.array(masses) / np.diff(edges), kind)
 
