@@ -40,10 +40,10 @@ class AugmentedPF(ScanFilter):
 
     The other options are those of `SIR`. With a walk, `proposal` must be one of `smc.proposals`.
 
-    Reference: Saha, Topics in Particle Filtering and Smoothing, sections 5.2 and 5.3.
+    Reference: Saha, doctoral thesis on particle filtering and smoothing, sections 5.2 and 5.3.
     """
 
-    _bias = "it makes the parameters a part of the state"
+    _bias = "makes the parameters a part of the state"
     _learns_parameters = True
 
     def __init__(
@@ -116,7 +116,7 @@ class AugmentedPF(ScanFilter):
         return super()._settings(model)._replace(sampler=_Separately if self.resample_separately else None)
 
     def _result(self, **fields: Any) -> FilterResult:
-        obstacle = "its parameters are resampled separately, so the particles form no paths. Use smc.PMMH"
+        obstacle = "its parameters are resampled separately, so the particles form no paths"
         return FilterResult(**fields, _obstacle=obstacle if self.resample_separately else None)
 
     def _emit_path(self, model: StateSpace, rng_key: Array) -> Replay:

@@ -33,7 +33,7 @@ class DensityAssistedPF(RenewingFilter):
     Reference: Djuric and Bugallo, Particle Filtering, section 5.6.2.
     """
 
-    _bias = "it draws the parameters from a fitted Gaussian"
+    _bias = "draws the parameters from a fitted Gaussian"
 
     def _settings(self, model: StateSpace) -> Settings:
         return super()._settings(model)._replace(sampler=GaussianRenewal(renews_carry=False))
@@ -52,7 +52,7 @@ class GaussianPF(RenewingFilter):
     Reference: Djuric and Bugallo, Particle Filtering, section 5.5.3.
     """
 
-    _bias = "it replaces each cloud by a Gaussian"
+    _bias = "replaces each cloud by a Gaussian"
     _needs_parameters = False
 
     def __init__(

@@ -33,7 +33,7 @@ class LiuWest(RenewingFilter):
     Reference: Djuric and Bugallo, Particle Filtering, section 5.6.1.
     """
 
-    _bias = "it moves the parameters by a kernel"
+    _bias = "moves the parameters by a kernel"
 
     def __init__(
         self,

@@ -59,7 +59,7 @@ class RenewingFilter(ScanFilter):
                 "the cloud's own spread, so it is overconfident from there on. Use more particles, narrower "
                 "priors or a proposal."
             )
-        obstacle = f"{name} draws its particles afresh, so they form no paths. Use smc.SIR or smc.PMMH"
+        obstacle = f"{name} draws its particles afresh, so they form no paths"
         return FilterResult(**fields, _obstacle=obstacle)
 
     def _emit_path(self, model: StateSpace, rng_key: Array) -> Replay:

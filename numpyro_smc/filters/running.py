@@ -27,7 +27,7 @@ def without_gradient(model: StateSpace) -> StateSpace:
 def _refuse_gradient(primals: Any, tangents: Any) -> Any:
     raise ModelError(
         "A particle filter cannot be differentiated: resampling would bias the gradient. To infer "
-        "parameters, use smc.PMMH or smc.ParticleGibbs."
+        "parameters, use smc.MaximumLikelihood, which gets the score from Fisher's identity, or smc.PMMH."
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from numpyro_smc.errors import quoted
-from numpyro_smc.estimates.densities import marginal_log_density
+from numpyro_smc.estimates.density import marginal_log_density
 from numpyro_smc.output.plots import _axes
 
 Element = int | tuple[int, ...] | None
