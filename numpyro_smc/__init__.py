@@ -5,10 +5,14 @@ from numpyro_smc.errors import ModelError, SMCWarning
 from numpyro_smc.estimates.density import marginal_log_density
 from numpyro_smc.estimates.marginal_map import pf_map, ps_map
 from numpyro_smc.estimates.viterbi import endpoint_map, viterbi
+from numpyro_smc.filters.augmented import AugmentedPF
+from numpyro_smc.filters.auxiliary import AuxiliaryPF
 from numpyro_smc.filters.conditional import ConditionalPF
+from numpyro_smc.filters.density_assisted import DensityAssistedPF, GaussianPF
 from numpyro_smc.filters.forecasting import forecast
 from numpyro_smc.filters.gaussian_filter import GaussianFilter
 from numpyro_smc.filters.gaussian_result import GaussianFilterResult
+from numpyro_smc.filters.liu_west import LiuWest
 from numpyro_smc.filters.rao_blackwellized import RaoBlackwellizedPF, RaoBlackwellizedResult
 from numpyro_smc.filters.result import FilterResult
 from numpyro_smc.filters.sir import SIR
@@ -21,6 +25,7 @@ from numpyro_smc.model.drawing import draw_missing
 from numpyro_smc.model.missing import skip_missing
 from numpyro_smc.output.inference_data import to_inference_data
 from numpyro_smc.output.plots import plot_count, plot_tracks
+from numpyro_smc.output.state_plots import plot_density, plot_density_over_time, plot_ess, plot_states
 from numpyro_smc.output.tracking import tracking_posterior
 from numpyro_smc.smoothing.fixed_lag import fixed_lag
 from numpyro_smc.smoothing.forward_backward import forward_backward
@@ -38,12 +43,17 @@ __all__ = [
     "PMMH",
     "RBMCDA",
     "SIR",
+    "AugmentedPF",
+    "AuxiliaryPF",
     "ConditionalPF",
     "ConditionalSMC",
+    "DensityAssistedPF",
     "FilterResult",
     "GaussianFilter",
     "GaussianFilterResult",
+    "GaussianPF",
     "GaussianSmootherResult",
+    "LiuWest",
     "ModelError",
     "ParticleGibbs",
     "RaoBlackwellizedPF",
@@ -65,6 +75,10 @@ __all__ = [
     "multi_target",
     "pf_map",
     "plot_count",
+    "plot_density",
+    "plot_density_over_time",
+    "plot_ess",
+    "plot_states",
     "plot_tracks",
     "proposals",
     "ps_map",

@@ -42,7 +42,9 @@ def recommend_num_particles(
         )
     if filter._bias or not filter._is_random:
         cause = filter._bias or "has no particles"
-        raise TypeError(f"recommend_num_particles is for PMMH, but {type(filter).__name__} {cause}. Use smc.SIR.")
+        raise TypeError(
+            f"recommend_num_particles is for PMMH, but {type(filter).__name__} {cause}. Use smc.SIR."
+        )
     if not target_variance > 0 or positive_count("num_runs", num_runs) < 2:
         raise ValueError("target_variance must be positive, and num_runs at least 2.")
     size = min(filter.num_particles, positive_count("max_particles", max_particles))

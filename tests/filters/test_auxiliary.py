@@ -67,7 +67,9 @@ def test_fully_adapted_weights_are_equal():
 def test_it_serves_pmmh():
     grid = np.linspace(-1, 1, 201)
     truth = exact.grid_moments(grid, np.array([exact.ar1(Y, phi).log_likelihood for phi in grid]))
-    pf = AuxiliaryPF(num_particles=30, params={"q": 0.7}, look_ahead=lambda x, y, v: -((y - v["phi"] * x) ** 2) / 3)
+    pf = AuxiliaryPF(
+        num_particles=30, params={"q": 0.7}, look_ahead=lambda x, y, v: -((y - v["phi"] * x) ** 2) / 3
+    )
     assert_chain_moments(run_chains(smc.PMMH(ar1, filter=pf), Y).get_samples(True)["phi"], *truth)
 
 

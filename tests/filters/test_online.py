@@ -54,7 +54,11 @@ def test_fitted_gaussians_are_exact_for_a_gaussian_posterior(kind):
 def test_liu_west_is_exact_for_a_gaussian_posterior_without_a_state():
     def model(y):
         mean = numpyro.sample("mean", dist.MultivariateNormal(jnp.zeros(2), jnp.eye(2)))
-        scan(lambda _, y_t: (None, numpyro.sample("y", dist.Normal(mean @ jnp.array([1, 0.5])), obs=y_t)), None, y)
+        scan(
+            lambda _, y_t: (None, numpyro.sample("y", dist.Normal(mean @ jnp.array([1, 0.5])), obs=y_t)),
+            None,
+            y,
+        )
 
     truth = exact.kalman(Y[:10], np.eye(2), np.zeros((2, 2)), [[1, 0.5]], 1.0, [0, 0], np.eye(2))
     pf = LiuWest(model, num_particles=10_000, discount=0.7, ess_threshold=1)
@@ -167,7 +171,9 @@ def test_impossible_data_and_a_collapse_warn():
         pf.run(KEY, np.array([0.0, 100.0, 0.0]))
 
 
-@pytest.mark.parametrize("make", [LiuWest, DensityAssistedPF, lambda *a, **k: AugmentedPF(*a, scale=0.1, **k)])
+@pytest.mark.parametrize(
+    "make", [LiuWest, DensityAssistedPF, lambda *a, **k: AugmentedPF(*a, scale=0.1, **k)]
+)
 def test_unsuitable_models_and_uses_are_refused(make):
     def switched(y):
         sign = numpyro.sample("sign", dist.Bernoulli(0.5))

@@ -61,7 +61,9 @@ def test_bad_requests_are_refused(filtered):
 def test_densities_are_the_models_own(filtered):
     for result in (filtered, smc.forward_backward(filtered)):
         points, values = plot_density(result, 2, limits=(-3, 3)).lines[0].get_data()
-        np.testing.assert_allclose(values, np.exp(smc.marginal_log_density(result, 2, {"x": points})), rtol=1e-3)
+        np.testing.assert_allclose(
+            values, np.exp(smc.marginal_log_density(result, 2, {"x": points})), rtol=1e-3
+        )
         heat = plot_density_over_time(result, limits=(-3, 3)).collections[0].get_array()
         np.testing.assert_allclose(heat[:, 2], values / values.max(), rtol=1e-3)
 
@@ -79,7 +81,9 @@ def test_gaussian_results_are_drawn_exactly():
 def test_other_quantities_get_weighted_histograms():
     result = smc.SIR(hmm, num_particles=200, params={"level": 1.5}).run(KEY, Y[:6])
     share = result.mean()["s"][2]
-    np.testing.assert_allclose([bar.get_height() for bar in plot_density(result, 2).patches], [1 - share, share], 1e-4)
+    np.testing.assert_allclose(
+        [bar.get_height() for bar in plot_density(result, 2).patches], [1 - share, share], 1e-4
+    )
 
     def observe(x, y_t):
         numpyro.deterministic("pair", x + np.array([0.0, 100.0]))
