@@ -1,11 +1,11 @@
-"""The benchmark's model, as a NumPyro user writes it."""
+"""The benchmarks' models, as a NumPyro user writes them."""
 
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from numpyro.contrib.control_flow import scan
 
-from benchmarks.filters import MEAN, PERSISTENCE, SHOCK, SPREAD
+from benchmarks.workloads import BEARING_NOISE, JOLT, MEAN, MOTION, PERSISTENCE, SHOCK, SPREAD, START, START_SPREAD
 
 
 def volatility(returns):
@@ -15,3 +15,12 @@ def volatility(returns):
         return h, None
 
     scan(step, numpyro.sample("h0", dist.Normal(MEAN, SPREAD)), returns)
+
+
+def bearings(angles):
+    def step(x, y_t):
+        x = numpyro.sample("x", dist.Normal(MOTION @ x, JOLT).to_event(1))
+        numpyro.sample("y", dist.Normal(jnp.arctan2(x[1], x[0]), BEARING_NOISE), obs=y_t)
+        return x, None
+
+    scan(step, numpyro.sample("x0", dist.Normal(START, START_SPREAD).to_event(1)), angles)

@@ -1,6 +1,7 @@
 """Times one library in the current environment: `python -m benchmarks.timing NAME < returns.json`."""
 
 import json
+import shutil
 import sys
 import time
 from importlib import metadata, util
@@ -8,29 +9,36 @@ from importlib import metadata, util
 import numpy as np
 
 from benchmarks.filters import BUILDERS
+from benchmarks.workloads import WORK, bearings_data
 
-REPEATS = {100: 31, 1000: 15, 10_000: 7}
+SIZES = (1000, 100, 10_000)  # the first call of the process is at N = 1,000
+SECONDS = 0.6  # for each figure, in at least 3 and at most 99 runs
 
 
-def measure(run, size, num_steps):
+def measure(run, num_moves):
     seconds, estimates = [], []
-    for seed in range(1 + REPEATS[size]):
+    while len(seconds) < 4 or (sum(seconds[1:]) < SECONDS and len(seconds) < 100):
         began = time.perf_counter()
-        estimates.append(float(run(seed)))
+        estimates.append(float(run(len(seconds))))
         seconds.append(time.perf_counter() - began)
-    return {
-        "ns": 1e9 * np.median(seconds[1:]) / size / num_steps,
-        "first": seconds[0],
-        "mean": np.mean(estimates),
-    }
+    return {"ns": 1e9 * np.median(seconds[1:]) / num_moves, "first": seconds[0], "mean": np.mean(estimates)}
+
+
+def version_of(name):
+    """The library's version, or None if this environment cannot run it."""
+    if name == "c_loop":
+        return "" if shutil.which("cc") and not util.find_spec("jax") else None
+    return metadata.version(name) if util.find_spec("numpyro" if name == "numpyro_smc" else name) else None
 
 
 if __name__ == "__main__":
-    name, returns = sys.argv[1], np.array(json.load(sys.stdin))
-    if util.find_spec(name) and (name != "numpyro_smc" or util.find_spec("numpyro")):
-        report = {
-            "version": metadata.version(name),
-            "jax": metadata.version("jax") if util.find_spec("jax") else None,
-            "sizes": [measure(BUILDERS[name](returns, size), size, len(returns)) for size in REPEATS],
-        }
-        print(json.dumps(report))
+    name, data = sys.argv[1], {"volatility": np.array(json.load(sys.stdin)), "bearings": bearings_data()}
+    if (version := version_of(name)) is not None:
+        figures = {}
+        for title, work in WORK.items():
+            series = data[work.model][: len(data[work.model]) // work.batch]
+            for size in SIZES:
+                if run := BUILDERS[name](work, series, size):
+                    figures.setdefault(title, {})[size] = measure(run, size * len(series) * work.batch)
+        jax = metadata.version("jax") if util.find_spec("jax") else None
+        print(json.dumps({"version": version, "jax": jax, "figures": figures}))

@@ -24,9 +24,9 @@ def obstacle_to_pairing(filtered: FilterResult, caller: str) -> str | None:
     if filtered._obstacle or structure.obstacle or not is_concrete(filtered):
         return filtered._obstacle or structure.obstacle
     for name, is_noiseless in filtered._is_noiseless.items():
-        if np.any(is_noiseless):
+        if np.asarray(is_noiseless).any():
             return (
-                f"site {name!r} has none at step {np.argmax(is_noiseless)}, where its scale is zero or its "
+                f"site {name!r} has none at step {np.asarray(is_noiseless).argmax()}, where its scale is zero or its "
                 "covariance singular. Put some noise on every part of it"
             )
     if structure.centring.noise:

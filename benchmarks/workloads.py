@@ -1,0 +1,66 @@
+"""The benchmarks' models as plain array functions, which every peer can take.
+
+`first(normal)` draws a first state and `move(normal, x)` the next, where `normal()` gives standard normal
+numbers in the state's shape. `score(xp, y, x)` is the observation's log-density, with `xp` NumPy or JAX's.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+MEAN, PERSISTENCE, SHOCK = -0.87, 0.978, 0.16
+SPREAD = SHOCK / (1 - PERSISTENCE**2) ** 0.5
+
+# East and north of the sensor, and their velocities.
+START, START_SPREAD = np.array([50.0, 20.0, -0.1, 0.2]), np.array([5.0, 5.0, 0.05, 0.05])
+MOTION, JOLT, BEARING_NOISE = np.eye(4) + np.eye(4, k=2), np.array([0.1, 0.1, 0.005, 0.005]), 0.05
+
+
+class Model(NamedTuple):
+    shape: tuple
+    first: object
+    move: object
+    score: object
+
+
+def _log_normal(xp, residual, log_scale):
+    return -0.5 * (residual * xp.exp(-log_scale)) ** 2 - log_scale - 0.5 * math.log(2 * math.pi)
+
+
+MODELS = {
+    "volatility": Model(
+        (),
+        lambda normal: MEAN + SPREAD * normal(),
+        lambda normal, h: MEAN + PERSISTENCE * (h - MEAN) + SHOCK * normal(),
+        lambda xp, y, h: _log_normal(xp, y, h / 2),
+    ),
+    "bearings": Model(
+        (4,),
+        lambda normal: START + START_SPREAD * normal(),
+        lambda normal, x: x @ MOTION.T + JOLT * normal(),
+        lambda xp, y, x: _log_normal(xp, y - xp.arctan2(x[..., 1], x[..., 0]), math.log(BEARING_NOISE)),
+    ),
+}
+
+
+class Work(NamedTuple):
+    model: str
+    ess_threshold: float
+    batch: int = 1  # filters run at once, under `vmap`
+
+
+WORK = {
+    "Volatility, resampling at every step": Work("volatility", 1.0),
+    "Volatility, adaptive resampling": Work("volatility", 0.5),
+    "Volatility, adaptive resampling, 8 filters under vmap": Work("volatility", 0.5, 8),
+    "Bearings only, resampling at every step": Work("bearings", 1.0),
+}
+
+
+def bearings_data(num_steps=200):
+    rng, x, bearings = np.random.default_rng(0), START, []
+    for _ in range(num_steps):
+        x = MODELS["bearings"].move(lambda: rng.normal(size=4), x)
+        bearings.append(np.arctan2(x[1], x[0]) + BEARING_NOISE * rng.normal())
+    return np.array(bearings)
