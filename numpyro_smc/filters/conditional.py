@@ -43,6 +43,7 @@ class ConditionalPF(ScanFilter):
         resampling: str = "systematic",
         ess_threshold: float = 1.0,
         initial_state: Iterable[str] | None = None,
+        store_history: bool = True,
     ) -> None:
         super().__init__(
             fn,
@@ -52,6 +53,7 @@ class ConditionalPF(ScanFilter):
             resampling=resampling,
             ess_threshold=ess_threshold,
             initial_state=initial_state,
+            store_history=store_history,
         )
         self.reference = None if reference is None else dict(reference)
         self.ancestor_sampling = ancestor_sampling

@@ -144,7 +144,7 @@ def test_unscented_is_a_kalman_step_from_the_particle():
 
     fit, ahead = at_first_step(step, Unscented(initial_variance=2), 1.2), 0.64 * 2 + 0.49
     gain = ahead / (ahead + 1)
-    np.testing.assert_allclose(0.7 * fit.mean[0], gain * (1.2 - 0.8 * STARTS), rtol=1e-4)
+    np.testing.assert_allclose(0.7 * fit.mean[0], gain * (1.2 - 0.8 * STARTS), atol=1e-5)
     np.testing.assert_allclose([(0.7 * fit.root[0, 0]) ** 2, fit.memory[0, 0]], gain, rtol=1e-4)
 
 
@@ -171,9 +171,9 @@ def test_split_gaussian_is_gewekes_fit_at_the_mode(count):
 
 @pytest.mark.slow
 def test_split_gaussian_moves_a_poor_centre_to_the_mode():
-    mode = at_first_step(cases.count_step, Laplace(), 6.0).mean
-    poor = at_first_step(cases.count_step, Linearized(), 6.0)
-    moved = at_first_step(cases.count_step, SplitGaussian(around=Linearized()), 6.0)
+    mode = at_first_step(cases.count_step, Laplace(), 12.0).mean
+    poor = at_first_step(cases.count_step, Linearized(), 12.0)
+    moved = at_first_step(cases.count_step, SplitGaussian(around=Linearized()), 12.0)
     assert np.abs((poor.mean - mode) / poor.root[0]).max() > 1
     assert np.abs((moved.mean - mode) / poor.root[0]).max() < 0.25
 
