@@ -53,9 +53,9 @@ class RenewingFilter(ScanFilter):
 
     def _result(self, **fields: Any) -> FilterResult:
         name, ess = type(self).__name__, fields["ess"]
-        if is_concrete(ess) and 0 < (least := np.min(ess)) < min(_MIN_ESS, self.num_particles / 2):
+        if is_concrete(ess) and 0 < (least := np.asarray(ess).min()) < min(_MIN_ESS, self.num_particles / 2):
             warn(
-                f"At step {np.argmin(ess)} the cloud collapsed to an ESS of {least:.1f}. {name} draws from "
+                f"At step {np.asarray(ess).argmin()} the cloud collapsed to an ESS of {least:.1f}. {name} draws from "
                 "the cloud's own spread, so it is overconfident from there on. Use more particles, narrower "
                 "priors or a proposal."
             )

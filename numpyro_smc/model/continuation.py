@@ -52,7 +52,7 @@ def continued(
         params=_stored_parameters(earlier, model.program),
         initial=earlier.initial,
         uncounted=model.program.names("before", *SCORED),
-        entry=_final_counters(earlier) if earlier.structure.shared_leaves else {},
+        entry=_final_counters(earlier),
     )
     if set(model.drawn) != set(earlier.drawn):
         raise ModelError(
@@ -137,8 +137,18 @@ def _stored_parameters(earlier: StateSpace, program: Program) -> dict[str, Any]:
     return {**(earlier.scope.get("value", given) if given else {}), **earlier.params}
 
 
-@jax.jit
 def _final_counters(model: StateSpace) -> dict[int, Array]:
+    """The leaves of the carry that all particles share, after the last step."""
+    if not model.structure.shared_leaves:
+        return {}
+    # In the same form for a first chunk as for a later one, so that they share compiled code.
+    first = model.scope.get("init", model.structure.shared_leaves)
+    entry = {leaf: jnp.asarray(value, value.dtype) for leaf, value in first.items()}
+    return _counted(replace(model, entry=entry, uncounted=()))
+
+
+@jax.jit
+def _counted(model: StateSpace) -> dict[int, Array]:
     return Dynamics(model).after(State({}, {})).get("final", model.structure.shared_leaves)
 
 

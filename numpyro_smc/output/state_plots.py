@@ -4,7 +4,6 @@ import operator
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy import stats
 
@@ -174,7 +173,7 @@ def _model_density(quantity: _Quantity, rows: np.ndarray, points: np.ndarray) ->
         return None
     values = {quantity.site: points.reshape(-1, *quantity.shape)}
     try:
-        return np.exp(jax.lax.map(lambda t: marginal_log_density(quantity.result, t, values), rows))
+        return np.exp([marginal_log_density(quantity.result, int(t), values) for t in rows])
     except ValueError:  # it says when the state has more sites, or there is no density
         return None
 
