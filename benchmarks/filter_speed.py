@@ -35,9 +35,19 @@ def print_table(title, reports):
         figures = report["figures"][title]
         times = (f"{figures[size]['ns']:.1f}" for size in sizes)
         first, mean = figures[str(SIZES[0])]["first"], figures[sizes[-1]]["mean"]
-        print_row(f"{report['name']} {report['version']}", report["jax"] or "", *times, f"{first:.1f}", f"{mean:.1f}")
+        print_row(
+            f"{report['name']} {report['version']}",
+            report["jax"] or "",
+            *times,
+            f"{first:.1f}",
+            f"{mean:.1f}",
+        )
     for ours in (report for report in reports if report["name"] == "numpyro_smc"):
-        peers = [r for r in reports if r["name"] not in (ours["name"], "c_loop") and r["jax"] in (None, ours["jax"])]
+        peers = [
+            r
+            for r in reports
+            if r["name"] not in (ours["name"], "c_loop") and r["jax"] in (None, ours["jax"])
+        ]
         ratios = (
             min(peer["figures"][title][size]["ns"] for peer in peers) / ours["figures"][title][size]["ns"]
             for size in sizes

@@ -54,7 +54,10 @@ def smcx(work, data, size):
     from smcx import bootstrap_filter
 
     first, move, score = _pieces(work)
-    options = {"resampling_threshold": 1.1 if work.ess_threshold == 1 else work.ess_threshold, "store_history": False}
+    options = {
+        "resampling_threshold": 1.1 if work.ess_threshold == 1 else work.ess_threshold,
+        "store_history": False,
+    }
     column, shape = jnp.asarray(data)[:, None], MODELS[work.model].shape or (1,)
 
     def from_key(key):
@@ -101,14 +104,19 @@ def pomp_likelihood(data, names, rinit, rproc, dmeas, size, nstep=1, thresh=0.0)
         dmeas=lambda Y_, X_, theta_, covars, t: dmeas(Y_["y"], X_),
     ).to_struct()
     theta = jnp.zeros((1, 1))
-    return lambda key: pypomp.functional.pfilter(model, theta, size, key.reshape(1, 1), thresh)["logLik"].sum()
+    return lambda key: pypomp.functional.pfilter(model, theta, size, key.reshape(1, 1), thresh)[
+        "logLik"
+    ].sum()
 
 
 def pypomp(work, data, size):
     import jax.numpy as jnp
 
     first, move, score = _pieces(work)
-    is_scalar, names = not MODELS[work.model].shape, [f"x{i}" for i in range(np.prod(MODELS[work.model].shape, dtype=int))]
+    is_scalar, names = (
+        not MODELS[work.model].shape,
+        [f"x{i}" for i in range(np.prod(MODELS[work.model].shape, dtype=int))],
+    )
 
     def joined(parts):
         return parts["x0"] if is_scalar else jnp.stack([parts[name] for name in names], -1)

@@ -5,7 +5,17 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.contrib.control_flow import scan
 
-from benchmarks.workloads import BEARING_NOISE, JOLT, MEAN, MOTION, PERSISTENCE, SHOCK, SPREAD, START, START_SPREAD
+from benchmarks.workloads import (
+    BEARING_NOISE,
+    JOLT,
+    MEAN,
+    MOTION,
+    PERSISTENCE,
+    SHOCK,
+    SPREAD,
+    START,
+    START_SPREAD,
+)
 
 
 def volatility(returns):

@@ -7,8 +7,8 @@ import numpy as np
 
 import numpyro_smc as smc
 from benchmarks.clock import median_seconds
-from benchmarks.workloads import MEAN, PERSISTENCE, SHOCK
 from benchmarks.model import volatility
+from benchmarks.workloads import MEAN, PERSISTENCE, SHOCK
 
 KEY, RETURNS = jax.random.key(0), np.random.default_rng(0).normal(0.0, 0.7, 20)
 

@@ -56,7 +56,9 @@ def forecast(
     state_key, paths_key = random.split(rng_key)
     lean = dataclasses.replace(filtered, _function=None)
     draws = _simulate(model, paths_key, _draw_last(lean, state_key, num_samples), num_samples, is_valid)
-    if is_concrete(draws) and (names := [name for name in model.states if np.isnan(np.asarray(draws[name])).any()]):
+    if is_concrete(draws) and (
+        names := [name for name in model.states if np.isnan(np.asarray(draws[name])).any()]
+    ):
         warn(
             f"The forecast of site {quoted(names)} holds NaN. Give the step's other inputs a value in every "
             "future row, and keep the state within the range that the model needs."

@@ -84,12 +84,20 @@ def _times(time: Any, num_steps: int) -> np.ndarray:
     return times
 
 
+def _label_axes(ax: Any, label: str) -> None:
+    from matplotlib import dates
+
+    ax.set(xlabel="time", ylabel=label)
+    if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
 def _add_series(ax: Any, quantity: _Quantity, times: np.ndarray, map_estimate: Any, truth: Any) -> None:
     if map_estimate is not None:
         ax.plot(times, quantity.series(map_estimate, "map_estimate"), ".", color="C1", ms=5, label="MAP")
     if truth is not None:
         ax.plot(times, quantity.series(truth, "truth"), "--", color="black", linewidth=1, label="truth")
-    ax.set(xlabel="time", ylabel=quantity.label)
+    _label_axes(ax, quantity.label)
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
 
@@ -103,6 +111,7 @@ def plot_states(
     map_estimate: Any = None,
     truth: Any = None,
     time: Any = None,
+    label: str = "mean",
     ax: Any = None,
 ) -> Any:
     """A site's mean over time, with central credible bands.
@@ -115,21 +124,22 @@ def plot_states(
     :param map_estimate: such as `smc.pf_map(filtered)`: a dict by site, or an array (T, ...).
     :param truth: the same, or a constant.
     :param time: (T,), numbers or dates for the horizontal axis.
+    :param label: the mean's name in the legend, to tell results on the same axes apart.
     """
     quantity, levels = _quantity(result, site, element), sorted(np.atleast_1d(levels), reverse=True)
     if not all(0 < level < 1 for level in levels):
         raise ValueError(f"levels are probabilities, between 0 and 1, not {levels}.")
     times, mean = _times(time, quantity.num_steps), quantity.of(result.mean())
     ax, is_summary = _axes(ax), getattr(result, "_moments", None) is not None
-    colour = ax.plot(times, mean, linewidth=1.3, label="mean")[0].get_color()
+    colour = ax.plot(times, mean, linewidth=1.3, label=label)[0].get_color()
     for rank, level in enumerate(levels):
         tails = np.array([1 - level, 1 + level]) / 2
         if is_summary:
             band = mean[:, None] + quantity.of(result.std())[:, None] * stats.norm.ppf(tails)
         else:
             band = quantity.of(result.quantile(tails))
-        label = f"{100 * level:g}%" + ", as if Gaussian" * is_summary
-        ax.fill_between(times, *band.T, color=colour, alpha=min(0.15 + 0.12 * rank, 1), lw=0, label=label)
+        name = f"{100 * level:g}%" + ", as if Gaussian" * is_summary
+        ax.fill_between(times, *band.T, color=colour, alpha=min(0.15 + 0.12 * rank, 1), lw=0, label=name)
     _add_series(ax, quantity, times, map_estimate, truth)
     return ax
 
@@ -192,8 +202,9 @@ def plot_density_over_time(
 ) -> Any:
     """A site's density at every step as a heat map, which shows several modes where a band hides them.
 
-    Each column is scaled to its own peak. The density is `marginal_log_density` where the site is the whole
-    state, the Gaussian of a Gaussian result, and otherwise a weighted histogram.
+    The density is `marginal_log_density` where the site is the whole state, the Gaussian of a Gaussian
+    result, and otherwise a weighted histogram. Each column is scaled to its peak, unless it holds the
+    probabilities of integers.
 
     :param limits: the range of values. By default it covers 99.8% of every step's distribution.
     :param bins: ask for a histogram, with this many bins.
@@ -204,9 +215,14 @@ def plot_density_over_time(
     times = _times(time, quantity.num_steps)
     density, ax = _density(quantity, np.arange(len(times)), limits, bins), _axes(ax)
     peaks = density.values.max(1, keepdims=True)
-    heat = density.values / np.where(peaks > 0, peaks, 1)
-    mesh = ax.pcolormesh(times, density.points, heat.T, shading="nearest", cmap="Blues", rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label="density / its peak at that time")
+    heat, label = density.values / np.where(peaks > 0, peaks, 1), "density / its peak at that time"
+    if density.kind == "probability":
+        heat, label = density.values, "probability"
+        ax.yaxis.get_major_locator().set_params(integer=True)
+    mesh = ax.pcolormesh(
+        times, density.points, heat.T, shading="nearest", cmap="Blues", vmin=0, rasterized=True
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=label)
     _add_series(ax, quantity, times, map_estimate, truth)
     return ax
 
@@ -236,6 +252,7 @@ def plot_density(
         ax.fill_between(points, values, color=ax.plot(points, values)[0].get_color(), alpha=0.15, lw=0)
     else:
         ax.bar(points, values, 0.8 if kind == "probability" else np.ptp(points[:2]) or 1, alpha=0.5)
+        ax.xaxis.get_major_locator().set_params(integer=kind == "probability")
     ax.axvline(quantity.of(result.mean())[row], linestyle=":", label="mean")
     if map_estimate is not None:
         ax.axvline(quantity.series(map_estimate, "map_estimate")[row], color="C1", label="MAP")
@@ -266,6 +283,7 @@ def plot_ess(result: Any, *, time: Any = None, ax: Any = None) -> Any:
     if 0 < settings.ess_threshold < 1:
         threshold = settings.ess_threshold * settings.num_particles
         ax.axhline(threshold, color="0.5", linestyle=":", linewidth=1, label="threshold")
-    ax.set(xlabel="time", ylabel="effective sample size", ylim=(0, 1.05 * settings.num_particles))
+    _label_axes(ax, "effective sample size")
+    ax.set(ylim=(0, 1.05 * settings.num_particles))
     ax.legend()
     return ax
