@@ -1,6 +1,6 @@
 """A model's free parameters as one unconstrained vector."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -14,13 +14,17 @@ from numpyro_smc.model.state_space import StateSpace
 
 
 class ParameterSpace:
-    """Maps between parameters and positions. A support may depend on earlier parameters."""
+    """Maps between parameters and positions. A support may depend on earlier parameters.
 
-    def __init__(self, model: StateSpace) -> None:
-        self.model, self.names = model, model.free_parameters
-        types = jax.eval_shape(self.unconstrain, {name: model.type_of(name) for name in self.names})
+    `names` are in the model's order, and may include `numpyro.param` sites, whose values may be pytrees.
+    """
+
+    def __init__(self, model: StateSpace, names: Iterable[str] | None = None) -> None:
+        self.model, self.names = model, model.free_parameters if names is None else tuple(names)
+        types = {name: model.program.graph.type_of(("value", name)) for name in self.names}
+        types = jax.eval_shape(self.unconstrain, types)
         self.origin = jax.tree.map(jnp.zeros_like, types)
-        flat, self._unravel = ravel_pytree(self.origin)
+        flat, self.by_name = ravel_pytree(self.origin)
         self.size = flat.size
 
     def _transform(self, name: str, values: Mapping[str, Array]) -> Any:
@@ -28,26 +32,35 @@ class ParameterSpace:
 
     def unconstrain(self, values: Mapping[str, Array]) -> Sites:
         """The unconstrained value of every parameter, by name."""
-        return {name: self._transform(name, values).inv(values[name]) for name in self.names}
+        return {name: jax.tree.map(self._transform(name, values).inv, values[name]) for name in self.names}
 
     def position(self, unconstrained: Mapping[str, Array]) -> Array:
         """Unconstrained values as one vector."""
-        shaped = {
-            name: jnp.broadcast_to(unconstrained[name], zero.shape) for name, zero in self.origin.items()
-        }
+        chosen = {name: unconstrained[name] for name in self.names}
+        shaped = jax.tree.map(lambda zero, value: jnp.broadcast_to(value, zero.shape), self.origin, chosen)
         return ravel_pytree(shaped)[0].astype(float)
+
+    def values(self, position: Array) -> Sites:
+        """The parameters at a position."""
+        values: Sites = {}
+        unconstrained = self.by_name(position)
+        for name in self.names:
+            values[name] = jax.tree.map(self._transform(name, values), unconstrained[name])
+        return values
+
+    def log_prior(self, values: Mapping[str, Array]) -> Array:
+        """The prior log-density of the parameters themselves. A `numpyro.param` adds nothing."""
+        sampled = [name for name in self.names if name in self.model.free_parameters]
+        return total(self.model.scope.given("value", values).get("log_prob", sampled).values())
 
     def constrain(self, position: Array) -> tuple[Sites, Array]:
         """The parameters at a position, and its prior log-density, Jacobian included."""
-        values: Sites = {}
-        jacobians = []
-        unconstrained = self._unravel(position)
-        for name in self.names:
-            transform = self._transform(name, values)
-            values[name] = transform(unconstrained[name])
-            jacobians.append(jnp.asarray(transform.log_abs_det_jacobian(unconstrained[name], values[name])))
-        log_priors = self.model.scope.given("value", values).get("log_prob", self.names)
-        return values, total([*log_priors.values(), *jacobians])
+        values, unconstrained = self.values(position), self.by_name(position)
+        jacobians = (
+            jnp.asarray(self._transform(name, values).log_abs_det_jacobian(unconstrained[name], values[name]))
+            for name in self.names
+        )
+        return values, self.log_prior(values) + total(jacobians)
 
     def draw(self, key: Array) -> Sites:
         """Unconstrained values from the prior. Not finite where it is improper, or overflows."""

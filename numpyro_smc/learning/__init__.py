@@ -1,0 +1,1 @@
+"""Point estimates of parameters: EM, maximum likelihood and the MAP estimators."""

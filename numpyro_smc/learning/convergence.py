@@ -1,0 +1,111 @@
+"""How far a position lies below the maximum of the likelihood, from the score at and around it.
+
+Small steps prove nothing: EM crawls where the data say little, and Monte Carlo steps are small by chance.
+So the observed information is measured, as the slope of the score, and with it the gap in log-likelihood.
+For a random score the gap is an upper bound from fresh runs, which noise can only raise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_smc.learning.optimization import Local, precision
+from numpyro_smc.learning.smoothers import Failure, Smoother
+
+_PROBE = 0.1  # for an exact score, in standard errors that the complete data would give
+_LEAST_SHARE = 1e-3  # of the complete data's information: less cannot be told from none
+_NUM_BATCHES = 8
+_MARGIN = 2.0  # in Monte Carlo standard errors
+_MAX_STRETCH = 4.0
+
+
+class Verdict(NamedTuple):
+    """What is known of one position."""
+
+    gap: float  # infinite if the likelihood is not seen to curve down in every direction
+    observed: Local | None = None  # the score and the observed information
+    log_likelihood: float | None = None
+    is_noisy: bool = False  # whether the score is within Monte Carlo error of zero
+
+
+def resolution(position: np.ndarray, local: Local) -> float:
+    """The gap that rounding the position alone can cause."""
+    return float(np.abs(np.diag(local.information)) @ np.square(4 * precision() * position))
+
+
+def _information(smoother: Smoother, position: np.ndarray, basis: np.ndarray, count: int) -> np.ndarray:
+    """`count` estimates of the observed information in the coordinates of `basis`, (count, d, d)."""
+
+    def scores(at: np.ndarray) -> np.ndarray:
+        return np.array([one.local.gradient for one in smoother.repeat(at, count)]) @ basis
+
+    slopes = np.stack([(scores(position - axis) - scores(position + axis)) / 2 for axis in basis.T], 1)
+    return (slopes + slopes.swapaxes(1, 2)) / 2
+
+
+def _observed(score: np.ndarray, information: np.ndarray, basis: np.ndarray) -> Local:
+    inverse = np.linalg.inv(basis)
+    return Local(0.0, score, inverse.T @ information @ inverse)
+
+
+def judge_exactly(smoother: Smoother, position: np.ndarray, complete: Local) -> Verdict:
+    """For a deterministic smoother. `complete` is its E-step's expectation at the position."""
+    basis = _PROBE * complete.basis
+    try:
+        information = _information(smoother, position, basis, 1)[0]
+    except Failure:
+        return Verdict(np.inf)
+    observed = _observed(complete.gradient, information, basis)
+    is_peaked = complete.is_peaked and np.linalg.eigvalsh(information)[0] > _LEAST_SHARE * _PROBE**2
+    return Verdict(observed.gap if is_peaked else np.inf, observed)
+
+
+def _mean_and_error(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By batch means, because a conditional filter's draws are correlated. The error is (B, ...)."""
+    batches = np.array([batch.mean(0) for batch in np.array_split(draws, min(_NUM_BATCHES, len(draws)))])
+    return draws.mean(0), (batches - batches.mean(0)) / np.sqrt(len(batches) * (len(batches) - 1))
+
+
+def _bounded(draws: np.ndarray) -> tuple[np.ndarray, float]:
+    """The mean of matrices, and a bound on the error of its eigenvalues."""
+    mean, errors = _mean_and_error(draws)
+    return mean, _MARGIN * np.sqrt(np.square(errors).sum((0, 1)).max())
+
+
+def judge_with_noise(smoother: Smoother, position: np.ndarray, count: int, tolerance: float) -> Verdict:
+    """For a random smoother, from about twice `count` E-steps. A gap above `tolerance` may be infinite."""
+    gradients, informations, log_likelihoods = zip(
+        *((*one.local[1:], one.log_likelihood) for one in smoother.repeat(position, count)), strict=True
+    )
+    score, errors = _mean_and_error(np.array(gradients))
+    complete = Local(0.0, score, np.mean(informations, 0))
+    log_likelihood = None
+    if log_likelihoods[0] is not None:
+        log_likelihood = float(np.logaddexp.reduce(log_likelihoods) - np.log(count))
+
+    def bound(basis: np.ndarray) -> tuple[float, bool]:
+        length, error = np.linalg.norm(score @ basis), _MARGIN * np.linalg.norm(errors @ basis)
+        return float((length + error) ** 2 / 2), bool(length < error)
+
+    # The complete data say more than the data, so they give a gap that is too small.
+    basis = complete.basis
+    least, is_noisy = bound(basis)
+    verdict = Verdict(np.inf, None, log_likelihood, is_noisy)
+    if least > tolerance or not complete.is_peaked:
+        return verdict
+    try:
+        # Probes must be about one standard error away to rise above the noise. Pilots find that length.
+        for _ in range(2):
+            information, error = _bounded(_information(smoother, position, basis, 3))
+            curvatures, axes = np.linalg.eigh(information)
+            basis = basis @ axes / np.sqrt(np.maximum(np.abs(curvatures), max(error, _MAX_STRETCH**-2)))
+        repeats = max(4, count // (2 * len(position)))
+        information, error = _bounded(_information(smoother, position, basis, repeats))
+    except Failure:
+        return verdict
+    curvatures, axes = np.linalg.eigh(information)
+    observed = _observed(score, information, basis)
+    if curvatures[0] <= error:
+        return verdict._replace(observed=observed)
+    gap, is_noisy = bound(basis @ axes / np.sqrt(curvatures - error))
+    return Verdict(gap, observed, log_likelihood, is_noisy)

@@ -1,0 +1,68 @@
+"""Expectation-maximisation."""
+
+import functools
+
+import numpy as np
+
+from numpyro_smc.learning.convergence import Verdict, judge_exactly, resolution
+from numpyro_smc.learning.learner import Ending, Fit
+from numpyro_smc.learning.likelihood import LikelihoodLearner
+from numpyro_smc.learning.optimization import maximize
+from numpyro_smc.learning.smoothers import Smoothed, Smoother, smoother_for
+
+
+class EM(LikelihoodLearner):
+    """Maximum likelihood by expectation-maximisation. `run(rng_key, *args, **kwargs)` gives the result.
+
+    The M-step maximises the expected complete-data log-likelihood to rounding, by automatic
+    differentiation. For a model that is linear in its parameters it thus equals the closed form.
+
+    :param model: a NumPyro function with one `scan`. Its parameters are its `numpyro.param` sites and the
+        `sample` sites before the scan, apart from the initial state. They keep to their constraints.
+    :param filter: a filter with no model, which chooses the E-step. `GaussianFilter`: the sigma points of its
+        smoother, which are exact for a linear-Gaussian model. `ConditionalPF`: stochastic-approximation EM,
+        which has no bias from a small `num_particles`. Any other: paths from a particle smoother. By default
+        the Kalman filter if it is exact, and otherwise `SIR` with 1,000 particles.
+    :param init_params: where to start. By default a param's own initial value, and a prior's median.
+    :param params: values for sites that are not to be estimated.
+    :param initial_state: the sites before the scan that are integrated out, chosen by default as for `SIR`.
+    :param use_prior: whether to add the priors' log-densities, with no Jacobian, for the posterior's mode.
+    :param tolerance: the run has converged when its log-likelihood is this close to a local maximum. By
+        default 1e-6, and 0.1 for particles, where the gap is a bound that includes Monte Carlo error.
+    :param max_iterations: after so many, the run ends with a warning.
+    :param num_samples: the number of paths in a random E-step; for `ConditionalPF`, of chains.
+    :param progress_bar: whether a run that lasts more than a few seconds shows its progress.
+
+    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, sections 2.6
+    and 4.2.
+    """
+
+    def _learn(self, fit: Fit, start: np.ndarray) -> Ending:
+        smoother = fit.smoother(smoother_for(fit.pf), self.num_samples)
+        if smoother.is_random:
+            return self._iterate_with_noise(fit, smoother, start, functools.partial(m_step, smoother))
+        position, iteration, next_check = start, 0, 0
+        verdict, is_stuck = Verdict(np.inf), False
+        while True:
+            smoothed = smoother.smooth(position)
+            fit.record(position, log_likelihood=smoothed.log_likelihood)
+            local, is_last = smoothed.local, is_stuck or iteration == self.max_iterations
+            tolerance = self._tolerance(fit) + resolution(position, local)
+            # The last information measured tells when it is worth measuring again.
+            if verdict.observed is not None and verdict.gap < np.inf:
+                is_due = verdict.observed._replace(gradient=local.gradient).gap <= tolerance
+            else:
+                is_due = local.gap <= tolerance and iteration >= next_check
+            if is_due or is_last:
+                verdict, next_check = judge_exactly(smoother, position, local), 2 * iteration
+                if verdict.gap <= tolerance or is_last:
+                    return self._ending(fit, verdict, tolerance)
+            iteration += 1
+            following = m_step(smoother, iteration, position, smoothed)
+            position, is_stuck = following, np.array_equal(following, position)
+
+
+def m_step(smoother: Smoother, iteration: int, position: np.ndarray, smoothed: Smoothed) -> np.ndarray:
+    """The position at which the expectation of an E-step is highest."""
+    hidden = smoother.remember(smoothed.hidden, iteration)
+    return maximize(functools.partial(smoother.expected, hidden), position)[0]

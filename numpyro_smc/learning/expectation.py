@@ -1,0 +1,98 @@
+"""The expected complete-data log-likelihood, over weighted paths or over a smoother's sigma points.
+
+As a function of the parameters it is what EM maximises. Its gradient at the parameters of the smoother is
+the score, which is Fisher's identity.
+
+Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 2.6.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_smc.learning.complete_data import starts_at_random
+from numpyro_smc.learning.optimization import Local, differentiate
+from numpyro_smc.learning.problem import Problem
+from numpyro_smc.model.dynamics import Dynamics, Sites, State
+from numpyro_smc.smoothing.rts import SigmaPoints
+
+
+def _log_step(dynamics: Dynamics, is_centred: bool, time: Array, state: State, row: Sites) -> Array:
+    model = dynamics.model
+    gaps = model.structure.unread_gaps
+    if is_centred:
+        return dynamics.log_transition(time, state, {name: row[name] for name in model.coordinates}, gaps)
+    values = {name: row[name] for name in model.states}
+    return dynamics.log_density("step", dynamics.step(time, state, values), gaps)
+
+
+class Paths(NamedTuple):
+    """Weighted paths: the initial state (S, ...), and the step's latent sites and centred states."""
+
+    sites: Sites
+    weights: Array  # (S,)
+
+    def expect(self, dynamics: Dynamics, is_centred: bool) -> Array:
+        model = dynamics.model
+        in_step = (*model.states, *(model.structure.centring.states if is_centred else ()))
+
+        def log_complete(path: Sites) -> Array:
+            initial, rows = ({name: path[name] for name in names} for names in (model.drawn, in_step))
+            first, entering, last = dynamics._states_along(initial | rows)
+
+            def log_step(time: Array, carry: dict[int, Array], row: Sites) -> Array:
+                return _log_step(dynamics, is_centred, time, State(carry, first.static), row)
+
+            return (
+                dynamics.log_density("before", dynamics.before(initial))
+                + jax.vmap(log_step)(dynamics.times, entering, rows).sum()
+                + dynamics.log_density("after", dynamics.after(last))
+            )
+
+        return (self.weights * jax.vmap(log_complete, axis_size=len(self.weights))(self.sites)).sum()
+
+
+class Points(NamedTuple):
+    """Sigma points for the code before the scan, for each step, and for the code after it."""
+
+    first: SigmaPoints
+    steps: SigmaPoints
+    last: SigmaPoints
+
+    def expect(self, dynamics: Dynamics, is_centred: bool) -> Array:
+        model = dynamics.model
+        # A first carry that no site draws may be a parameter, and must then move.
+        certain = [leaf for leaf in self.steps.state.carry if not starts_at_random(model, leaf)]
+        start = dynamics.scope.get("init", certain)
+
+        def mean(function: Any, points: SigmaPoints) -> Array:
+            terms = jax.vmap(function, axis_size=len(points.weights))(points.state, points.values)
+            return (points.weights * terms).sum()
+
+        def at_step(time: Array, states: State, rows: Sites) -> Array:
+            entry = {leaf: jnp.where(time == 0, start[leaf], states.carry[leaf]) for leaf in certain}
+            points = SigmaPoints(states._replace(carry=states.carry | entry), rows, self.steps.weights)
+            return mean(functools.partial(_log_step, dynamics, is_centred, time), points)
+
+        return (
+            mean(lambda _, values: dynamics.log_density("before", dynamics.before(values)), self.first)
+            + jax.vmap(at_step)(dynamics.times, self.steps.state, self.steps.values).sum()
+            + mean(lambda state, _: dynamics.log_density("after", dynamics.after(state)), self.last)
+        )
+
+
+def expected(problem: Problem, hidden: Paths | Points, is_centred: bool, position: Any) -> Local:
+    """The expectation over `hidden` near a position, with the prior if the problem counts it."""
+    return Local.of(_expected(problem, hidden, is_centred, position))
+
+
+@functools.partial(jax.jit, static_argnames="is_centred")
+def _expected(problem: Problem, hidden: Paths | Points, is_centred: bool, position: Array) -> Array:
+    def objective(at: Array) -> Array:
+        model = problem.at(at)
+        return hidden.expect(Dynamics(model), is_centred) + problem.log_prior(model)
+
+    return differentiate(objective, position)

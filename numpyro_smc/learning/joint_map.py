@@ -1,0 +1,111 @@
+"""The joint mode of the states and the parameters."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from numpyro_smc.errors import positive_count
+from numpyro_smc.filters.conditional import ConditionalPF
+from numpyro_smc.filters.handler import ParticleFilter
+from numpyro_smc.filters.scan_filter import ScanFilter
+from numpyro_smc.learning.learner import Ending, Fit, Learner
+from numpyro_smc.learning.optimization import maximize, precision
+from numpyro_smc.learning.problem import log_prior_at, values_at
+from numpyro_smc.learning.smoothers import BestPath, Smoothed
+
+_COLLAPSE = "If a scale falls towards zero, fix it with params={...}, or use smc.EM."
+_MAX_GAIN = 0.5  # a scale that collapses changes little in norm, but keeps raising the density
+
+
+class JointMAP(Learner):
+    """Alternates `viterbi` with maximising the complete likelihood of that one path.
+
+    The estimate is biased, however long the series, and is meant for short ones. Do not use it for the
+    scale of the states' noise: the joint density grows without bound as that goes to zero.
+    `run(rng_key, *args, **kwargs)` returns the last path as `states`.
+
+    :param filter: a particle filter with no model; by default `SIR` with 1,000 particles.
+    :param tolerance: the rule for stopping is that the parameters change by at most this share of their
+        norm, and that the change adds less than 0.5 to the log-density.
+    :param patience: for how many iterations in a row that must hold, since once may be chance.
+    :param max_iterations: after so many, the run ends with a warning.
+
+    The other options are those of `EM`.
+
+    Reference: Saha, doctoral thesis on particle filtering and smoothing, section 5.5.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        filter: ParticleFilter | None = None,
+        init_params: Mapping[str, Any] | None = None,
+        params: Mapping[str, Any] | None = None,
+        initial_state: Iterable[str] | None = None,
+        use_prior: bool = False,
+        tolerance: float = 0.005,
+        patience: int = 3,
+        max_iterations: int = 100,
+        progress_bar: bool = True,
+    ) -> None:
+        super().__init__(
+            model, filter, init_params, params, initial_state, bool(use_prior), max_iterations, progress_bar
+        )
+        if not tolerance >= 0:
+            raise ValueError(f"tolerance is a relative change, and cannot be {tolerance}.")
+        self.tolerance, self.patience = tolerance, positive_count("patience", patience)
+
+    def _check_filter(self, pf: ScanFilter) -> None:
+        super()._check_filter(pf)
+        if not pf._is_random or isinstance(pf, ConditionalPF):
+            raise ValueError(
+                f"JointMAP searches a plain filter's particles. Use smc.SIR, not {type(pf).__name__}."
+            )
+
+    def _learn(self, fit: Fit, start: np.ndarray) -> Ending:
+        problem, search = fit.problem, fit.smoother(BestPath, 1, needs_states=True)
+        position, streak = start, 0
+        changes: list[float] = []
+        while True:
+            best = search.smooth(position)
+            log_prior = float(log_prior_at(problem, position)) if self.use_prior else 0.0
+            fit.record(position, log_likelihood=best.log_likelihood, log_joint=best.local.value - log_prior)
+            fit.states = search.path
+            if _has_collapsed(search, best, position):
+                return Ending(False, f"The path's noise has shrunk to rounding error. {_COLLAPSE}")
+            if streak == self.patience or len(changes) == self.max_iterations:
+                break
+            following, top = maximize(functools.partial(search.expected, best.hidden), position)
+            old, new = (np.asarray(ravel_pytree(values_at(problem, one))[0]) for one in (position, following))
+            changes.append(np.linalg.norm(new - old) / max(float(np.linalg.norm(old)), 1e-30))
+            is_small = changes[-1] <= self.tolerance and top.value + top.gap - best.local.value < _MAX_GAIN
+            position, streak = following, streak + 1 if is_small else 0
+        state = (
+            f"In the last of {len(changes)} iterations the parameters changed by up to "
+            f"{max(changes[-self.patience :]):.2g} of their norm."
+        )
+        if streak == self.patience:
+            return Ending(True, state)
+        return Ending(
+            False,
+            f"{state} If the history only jitters, raise num_particles or tolerance. {_COLLAPSE}",
+        )
+
+
+def _has_collapsed(search: BestPath, best: Smoothed, position: np.ndarray) -> bool:
+    """Whether the last digits of the path decide its density."""
+
+    def jittered(rows: np.ndarray) -> np.ndarray:
+        if rows.dtype.kind != "f":
+            return rows
+        signs = (-1.0) ** np.arange(rows.shape[1]).reshape(-1, *[1] * (rows.ndim - 2))
+        return (rows * (1 + 4 * precision() * signs)).astype(rows.dtype)
+
+    sites = best.hidden.sites
+    moved = sites | {name: jittered(sites[name]) for name in search.problem.outline.coordinates}
+    loss = best.local.value - search.expected(best.hidden._replace(sites=moved), position).value
+    return bool(_MAX_GAIN * search.problem.model.program.num_steps < loss < np.inf)

@@ -1,0 +1,188 @@
+"""What the estimators share: their options, reading the model, the history, and ending a run."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from tqdm.auto import tqdm
+
+from numpyro_smc.errors import ModelError, is_concrete, positive_count, quoted, warn
+from numpyro_smc.filters.gaussian_filter import GaussianFilter
+from numpyro_smc.filters.handler import ParticleFilter, check_key, site_names
+from numpyro_smc.filters.scan_filter import ScanFilter
+from numpyro_smc.filters.sir import SIR
+from numpyro_smc.learning.complete_data import mark_edges, valid_centrings
+from numpyro_smc.learning.optimization import Local
+from numpyro_smc.learning.problem import (
+    Problem,
+    first_position,
+    log_prior_at,
+    pose,
+    standard_errors,
+    values_at,
+)
+from numpyro_smc.learning.result import LearningResult
+from numpyro_smc.learning.smoothers import Failure, Smoother
+from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.state_space import StateSpace
+
+DEFAULT_NUM_PARTICLES = 1000
+_FIGURES = ("log_likelihood", "log_prior", "log_joint")
+_QUIET_SECONDS = 3.0
+
+
+class Ending(NamedTuple):
+    """How a run ended. Its estimate is the last row of the history."""
+
+    converged: bool
+    message: str
+    observed: Local | None = None  # holds the observed information
+
+
+class Fit:
+    """One run: the problem, its bound filter, and the history so far."""
+
+    def __init__(self, learner: "Learner", pf: ScanFilter, key: Array, args: Any, kwargs: Any) -> None:
+        self.pf, self.key, self.call, self.caller = pf, key, (args, kwargs), type(learner).__name__
+        model = learner._read(pf, args, kwargs)
+        if not is_concrete((model, key)):
+            raise TypeError(f"{self.caller} iterates in Python, so it cannot run under jit or vmap.")
+        if model.program.scene is not None:
+            raise ModelError(f"{self.caller} needs a model with a scan. For multi_target, use smc.PMMH.")
+        self.problem = pose(model, learner.use_prior, self.caller)
+        if clashing := [name for name in self.problem.names if name in _FIGURES]:
+            raise ModelError(f"The history uses the name {quoted(clashing)} itself. Rename that site.")
+        self.rows: list[tuple[np.ndarray, dict[str, float]]] = []
+        self.states: Sites | None = None
+        self.bar: Any = None
+
+    def smoother(self, kind: type[Smoother], num_samples: int, needs_states: bool = False) -> Any:
+        """The E-step, if the model has a complete-data likelihood that suits it."""
+        pf, problem = self.pf, self.problem
+        described = pf._with(_describers=lambda: (mark_edges,))._read(*self.call)
+        centrings = valid_centrings(
+            Problem(described, problem.names, problem.use_prior),
+            self.caller,
+            is_gaussian=not kind.is_random,
+            needs_states=needs_states,
+        )
+        return kind(problem, pf, centrings, self.key, num_samples, self.caller)
+
+    def record(self, position: np.ndarray, **figures: float | None) -> None:
+        """Add a row to the history."""
+        known = {name: value for name, value in figures.items() if value is not None}
+        if self.problem.use_prior:
+            known["log_prior"] = float(log_prior_at(self.problem, position))
+        self.rows.append((position, known))
+        self.bar.set_postfix({name: f"{value:.4f}" for name, value in known.items()}, refresh=False)
+        self.bar.update()
+
+
+class Learner(ABC):
+    """Base class of the estimators. `EM` describes the options."""
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        filter: ParticleFilter | None,
+        init_params: Mapping[str, Any] | None,
+        params: Mapping[str, Any] | None,
+        initial_state: Iterable[str] | None,
+        use_prior: bool,
+        max_iterations: int,
+        progress_bar: bool,
+    ) -> None:
+        name = type(self).__name__
+        if not callable(model) or isinstance(model, ParticleFilter):
+            raise TypeError(f"{name} takes the plain model function. A filter goes in filter=.")
+        if not (filter is None or (isinstance(filter, ScanFilter) and filter.fn in (None, model))):
+            raise TypeError(
+                "filter must be a filter for a scan, with no model, such as smc.SIR(num_particles=1000)."
+            )
+        self.model, self.filter, self.use_prior, self.progress_bar = model, filter, use_prior, progress_bar
+        self.init_params, self.params = dict(init_params or {}), dict(params or {})
+        self.initial_state = site_names(initial_state)
+        self.max_iterations = positive_count("max_iterations", max_iterations)
+        if filter is not None:
+            self._check_filter(filter)
+
+    def _check_filter(self, pf: ScanFilter) -> None:
+        if pf._bias or pf._learns_parameters:
+            raise ValueError(
+                f"{type(self).__name__} needs the model's own likelihood, but {type(pf).__name__} "
+                f"{pf._bias or 'moves the parameters itself'}. Use smc.SIR, with a proposal if you like."
+            )
+
+    def _bound(self, pf: ScanFilter) -> ScanFilter:
+        return pf._with(
+            fn=self.model,
+            params={**pf.params, **self.params},
+            initial_state=pf.initial_state if self.initial_state is None else self.initial_state,
+            store_history=True,
+        )
+
+    def _default_filter(self, args: Any, kwargs: Any) -> ScanFilter:
+        return SIR(num_particles=DEFAULT_NUM_PARTICLES)
+
+    def _read(self, pf: ScanFilter, args: Any, kwargs: Any) -> StateSpace:
+        return pf._read(args, kwargs)
+
+    @abstractmethod
+    def _learn(self, fit: Fit, start: np.ndarray) -> Ending:
+        """Iterate from `start`, and record each position that is reached."""
+
+    def run(self, rng_key: Array, *args: Any, **kwargs: Any) -> LearningResult:
+        """Estimate the parameters of `model(*args, **kwargs)`.
+
+        A run that does not converge, fails on its way or is interrupted warns, and returns what it has.
+        """
+        check_key(rng_key, type(self).__name__)
+        pf = self._bound(self.filter or self._default_filter(args, kwargs))
+        fit = Fit(self, pf, rng_key, args, kwargs)
+        pf._check_can_filter(fit.problem.outline)
+        start = first_position(fit.problem, self.init_params)
+        try:
+            with tqdm(desc=fit.caller, delay=_QUIET_SECONDS, disable=not self.progress_bar) as fit.bar:
+                ending = self._learn(fit, start)
+        except Failure as failure:
+            if not fit.rows:
+                shown = jax.tree.map(lambda leaf: leaf.tolist(), values_at(fit.problem, start))
+                raise ModelError(
+                    f"{fit.caller} cannot start from {shown}. {failure} Other values go in "
+                    "init_params={...}."
+                ) from None
+            ending = Ending(False, f"It failed after {len(fit.rows) - 1} iterations. {failure}")
+        except KeyboardInterrupt:
+            if not fit.rows:
+                raise
+            ending = Ending(False, f"It was interrupted after {len(fit.rows) - 1} iterations.")
+        if not ending.converged:
+            warn(f"{fit.caller} has not converged. {ending.message}")
+        return self._result(fit, ending)
+
+    def _result(self, fit: Fit, ending: Ending) -> LearningResult:
+        problem, (position, figures) = fit.problem, fit.rows[-1]
+        rows = [values_at(problem, one) | others for one, others in fit.rows]
+        errors = None
+        if ending.converged and ending.observed is not None:
+            errors = standard_errors(problem, position, ending.observed.basis)
+        return LearningResult(
+            params=values_at(problem, position),
+            history=jax.tree.map(lambda *column: np.stack(column), *rows),
+            log_likelihood=figures.get("log_likelihood"),
+            standard_errors=errors,
+            states=fit.states,
+            _model=problem.model,
+            converged=ending.converged,
+            message=ending.message,
+            _settings=describe(fit.caller, fit.pf, use_prior=self.use_prior),
+        )
+
+
+def describe(algorithm: str, pf: ScanFilter, **options: Any) -> tuple[tuple[str, Any], ...]:
+    """A run's settings as plain values, for an export."""
+    size = {"rule": repr(pf.rule)} if isinstance(pf, GaussianFilter) else {"num_particles": pf.num_particles}
+    return tuple({"algorithm": algorithm, "filter": type(pf).__name__, **size, **options}.items())

@@ -1,0 +1,95 @@
+"""What `EM` and `MaximumLikelihood` share: their options, and iterating on a random E-step."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from numpyro_smc.errors import ModelError, positive_count, quoted
+from numpyro_smc.filters.gaussian_filter import GaussianFilter
+from numpyro_smc.filters.handler import ParticleFilter
+from numpyro_smc.filters.scan_filter import ScanFilter
+from numpyro_smc.learning.convergence import Verdict, judge_with_noise
+from numpyro_smc.learning.learner import Ending, Fit, Learner
+from numpyro_smc.learning.smoothers import Smoothed, Smoother
+from numpyro_smc.model.linearity import linearity_of
+
+Update = Callable[[int, np.ndarray, Smoothed], np.ndarray]  # (iteration, position, its E-step) to the next
+_EXACT_TOLERANCE, _RANDOM_TOLERANCE = 1e-6, 0.1
+_FIRST_CHECK = 20
+_MIN_RUNS_TO_JUDGE = 16
+
+
+class LikelihoodLearner(Learner):
+    """Base class of the estimators that look for the maximum of the likelihood."""
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        filter: ParticleFilter | None = None,
+        init_params: Mapping[str, Any] | None = None,
+        params: Mapping[str, Any] | None = None,
+        initial_state: Iterable[str] | None = None,
+        use_prior: bool = False,
+        tolerance: float | None = None,
+        max_iterations: int = 1000,
+        num_samples: int = 100,
+        progress_bar: bool = True,
+    ) -> None:
+        super().__init__(
+            model, filter, init_params, params, initial_state, bool(use_prior), max_iterations, progress_bar
+        )
+        if tolerance is not None and not tolerance > 0:
+            raise ValueError(f"tolerance is a gap in log-likelihood, and must be positive, not {tolerance}.")
+        self.tolerance, self.num_samples = tolerance, positive_count("num_samples", num_samples)
+
+    def _default_filter(self, args: Any, kwargs: Any) -> ScanFilter:
+        kalman = GaussianFilter()
+        try:
+            model = self._bound(kalman)._read(args, kwargs)
+            is_exact = not linearity_of(model.given(dict.fromkeys(model.free_parameters))).flaws
+        except ModelError:
+            is_exact = False
+        return kalman if is_exact else super()._default_filter(args, kwargs)
+
+    def _tolerance(self, fit: Fit) -> float:
+        return self.tolerance or (_RANDOM_TOLERANCE if fit.pf._is_random else _EXACT_TOLERANCE)
+
+    def _ending(self, fit: Fit, verdict: Verdict, tolerance: float) -> Ending:
+        """The ending for the verdict on the last row of the history."""
+        bound = "at most" if fit.pf._is_random else "about"
+        count = f"After {len(fit.rows) - 1} iterations"
+        state = f"{count} the log-likelihood is {bound} {verdict.gap:.2g} below its maximum."
+        if verdict.gap <= tolerance:
+            return Ending(True, state, verdict.observed)
+        remedy = "Raise max_iterations, or go on from init_params=result.params."
+        if verdict.is_noisy:
+            remedy = "Monte Carlo noise hides the rest: raise num_particles, num_samples or max_iterations."
+        if verdict.gap == np.inf and verdict.observed is not None:
+            flat = fit.problem.owners(verdict.observed.spectrum()[2][:, 0])
+            state = (
+                f"{count} the likelihood shows no peak in {quoted(flat)}, which may be unidentified, on the "
+                "edge of its support, or still far from the maximum."
+            )
+        elif verdict.gap == np.inf:
+            state = f"{count} the score is not yet known to be near zero."
+        return Ending(False, f"{state} {remedy}")
+
+    def _iterate_with_noise(self, fit: Fit, smoother: Smoother, start: np.ndarray, update: Update) -> Ending:
+        """Iterate, and whenever the count has doubled, judge the average of the later half."""
+        position, tolerance, next_check = start, self._tolerance(fit), _FIRST_CHECK
+        iteration = 0
+        while True:
+            iteration += 1
+            smoothed = smoother.smooth(position)
+            fit.record(position, log_likelihood=smoothed.log_likelihood)
+            position = update(iteration, position, smoothed)
+            if iteration < min(next_check, self.max_iterations):
+                continue
+            next_check *= 2
+            average = np.mean([*(row[0] for row in fit.rows[iteration // 2 + 1 :]), position], 0)
+            verdict = judge_with_noise(smoother, average, max(iteration // 2, _MIN_RUNS_TO_JUDGE), tolerance)
+            if verdict.gap <= tolerance or iteration == self.max_iterations:
+                fit.record(average, log_likelihood=verdict.log_likelihood)
+                return self._ending(fit, verdict, tolerance)

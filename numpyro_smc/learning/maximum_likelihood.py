@@ -1,0 +1,90 @@
+"""Maximum likelihood by gradients."""
+
+import functools
+
+import jax
+import numpy as np
+from jax import Array
+from numpyro.optim import Adam
+
+from numpyro_smc.filters import kalman_passes
+from numpyro_smc.filters.gaussian_filter import GaussianFilter
+from numpyro_smc.gaussian.rules import Rule
+from numpyro_smc.learning.convergence import Verdict, resolution
+from numpyro_smc.learning.learner import Ending, Fit
+from numpyro_smc.learning.likelihood import LikelihoodLearner
+from numpyro_smc.learning.optimization import Local, differentiate, maximize
+from numpyro_smc.learning.problem import Problem, log_prior_at
+from numpyro_smc.learning.smoothers import Failure, Smoothed, Smoother, checked_run, gain, smoother_for
+
+_STEP = 0.5  # in standard errors that the complete data would give
+_FAR = 2.0  # a gap for each parameter, beyond which an M-step goes further than Adam's
+
+
+class MaximumLikelihood(LikelihoodLearner):
+    """Maximum likelihood by gradients. `run(rng_key, *args, **kwargs)` gives it with standard errors.
+
+    A `GaussianFilter` is differentiated twice, and SciPy's trust-region method climbs its likelihood. That
+    takes far fewer iterations than `EM`, and the noise may be singular.
+
+    A particle filter cannot be differentiated. Its score comes from Fisher's identity instead, as the mean
+    gradient of the complete-data log-likelihood over smoothed paths. NumPyro's Adam follows that score,
+    after M-steps while the maximum is far off, and the later half of its positions is averaged.
+
+    The options are those of `EM`.
+
+    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 2.6.
+    """
+
+    def _learn(self, fit: Fit, start: np.ndarray) -> Ending:
+        pf, problem = fit.pf, fit.problem
+        if not isinstance(pf, GaussianFilter):
+            smoother = fit.smoother(smoother_for(pf), self.num_samples)
+            return self._iterate_with_noise(fit, smoother, start, _Ascent(smoother))
+
+        def objective(position: np.ndarray) -> Local:
+            return Local.of(_objective(problem, pf.rule, position))
+
+        def record(position: np.ndarray, local: Local) -> None:
+            log_prior = float(log_prior_at(problem, position)) if self.use_prior else 0.0
+            fit.record(position, log_likelihood=local.value - log_prior)
+
+        if not objective(start).is_finite:
+            checked_run(lambda: pf._filtered(problem.at(start), None), False)
+            raise Failure("The prior, or a derivative of the log-likelihood, is not finite.")
+        tolerance = self._tolerance(fit)
+        position, top = maximize(
+            objective, start, tolerance=tolerance, max_iterations=self.max_iterations, on_step=record
+        )
+        verdict = Verdict(top.gap if top.is_peaked else np.inf, top)
+        return self._ending(fit, verdict, tolerance + resolution(position, top))
+
+
+@functools.partial(jax.jit, static_argnames="rule")
+def _objective(problem: Problem, rule: Rule, position: Array) -> Array:
+    def objective(at: Array) -> Array:
+        model = problem.at(at)
+        return kalman_passes.log_likelihood(model, rule) + problem.log_prior(model)
+
+    return differentiate(objective, position)
+
+
+class _Ascent:
+    """Adam's steps, in coordinates that the complete data's information makes free of units."""
+
+    def __init__(self, smoother: Smoother) -> None:
+        self.smoother, self.adam, self.renewal = smoother, Adam(1.0, b1=0.5, b2=0.99), 0
+        self.update = jax.jit(self.adam.update)
+
+    def __call__(self, iteration: int, position: np.ndarray, smoothed: Smoothed) -> np.ndarray:
+        local = smoothed.local
+        if local.gap > _FAR * len(position):
+            self.renewal = 0
+            return maximize(functools.partial(self.smoother.expected, smoothed.hidden), position)[0]
+        if iteration >= self.renewal:
+            self.renewal, self.basis = 2 * iteration, local.basis
+            self.state = self.adam.init(np.zeros(len(position)))
+        before = np.asarray(self.adam.get_params(self.state))
+        self.state = self.update(-local.gradient @ self.basis, self.state)
+        step = np.asarray(self.adam.get_params(self.state)) - before
+        return position + _STEP * gain(iteration) * self.basis @ step

@@ -1,0 +1,163 @@
+"""What is to be estimated: a model, its unknown parameters, and where the search for them starts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, random
+from jax.flatten_util import ravel_pytree
+from numpyro.distributions import biject_to
+
+from numpyro_smc.errors import ModelError, quoted
+from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.parameters import ParameterSpace
+from numpyro_smc.model.program import named
+from numpyro_smc.model.reader import conformed
+from numpyro_smc.model.state_space import StateSpace
+
+_NUM_PRIOR_DRAWS = 101
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """A model and the parameters to estimate. A position is all of them as one unconstrained vector."""
+
+    model: StateSpace
+    names: tuple[str, ...] = field(metadata={"static": True})
+    use_prior: bool = field(metadata={"static": True})
+
+    @property
+    def space(self) -> ParameterSpace:
+        return ParameterSpace(self.model, self.names)
+
+    @property
+    def outline(self) -> StateSpace:
+        """The model with its parameters marked as known, for questions about its structure alone."""
+        return self.model.given(dict.fromkeys(self.names))
+
+    def at(self, position: Any) -> StateSpace:
+        """The model with its parameters at a position."""
+        return self.model.given(values_at(self, position))
+
+    def log_prior(self, model: StateSpace) -> Array:
+        """What the prior adds to the objective, at the parameters of `model`."""
+        return self.space.log_prior(model.params) if self.use_prior else jnp.zeros(())
+
+    def owners(self, direction: np.ndarray) -> list[str]:
+        """The parameters that take a notable part in a direction."""
+        parts, size = self.space.by_name(jnp.abs(direction)), np.abs(direction).max()
+        return [name for name in self.names if ravel_pytree(parts[name])[0].max() > 0.3 * size]
+
+
+def unknown_parameters(model: StateSpace) -> tuple[str, ...]:
+    """The parameters that nobody has fixed: `sample` sites, and `numpyro.param` sites."""
+    program = model.program
+    learnable = [name for name in program.names("before", "fixed") if ("support", name) in program.graph]
+    wanted = {*model.free_parameters, *learnable} - set(model.params)
+    return tuple(name for name in program.names("before") if name in wanted)
+
+
+def pose(model: StateSpace, use_prior: bool, caller: str) -> Problem:
+    """The problem of estimating all unknown parameters. It raises if one of them cannot be estimated."""
+    problem, program = Problem(model, unknown_parameters(model), use_prior), model.program
+    if not problem.names:
+        hint = f" {quoted(model.initial)} counts as initial state; initial_state=[] changes that."
+        raise ModelError(
+            f"{caller} has no parameters to estimate. Declare them before the scan, with numpyro.param or "
+            f"numpyro.sample, and leave them out of params=.{hint if model.initial else ''}"
+        )
+    model.check_parameters_precede_state()
+    densities = [*program.densities("before"), *program.densities("step"), *program.densities("after")]
+    counted = [label for label in densities if use_prior or label[1] not in problem.names]
+    read = named("value", program.history(counted))
+    for name in problem.names:
+        _check_is_continuous(model, name, caller)
+        if name not in read:
+            raise ModelError(
+                f"The likelihood does not depend on parameter {name!r}, so {caller} cannot estimate it. Fix "
+                "it with params={...}, or, if it shapes the prior of another, pass use_prior=True."
+            )
+    return problem
+
+
+def _check_is_continuous(model: StateSpace, name: str, caller: str) -> None:
+    graph = model.program.graph
+    if model.program[name].is_discrete:
+        raise ModelError(
+            f"Parameter {name!r} is discrete, and {caller} moves only continuous ones. Fix it with "
+            "params={...} and compare its values, or sum over it by listing it in initial_state=[...]."
+        )
+    leaves = jax.tree.leaves(graph.type_of(("value", name)))
+    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
+        raise ModelError(
+            f"Parameter {name!r} holds integers. Write its initial value as a float, or fix it with "
+            "params={...}."
+        )
+    try:
+        jax.eval_shape(lambda support: biject_to(support) and None, graph.type_of(("support", name)))
+    except (KeyError, NotImplementedError):
+        raise ModelError(
+            f"Parameter {name!r} has a constraint that NumPyro cannot map to free coordinates. Give it one "
+            "that `biject_to` knows, or fix it with params={...}."
+        ) from None
+
+
+def given_start(problem: Problem, init_params: Mapping[str, Any]) -> Sites:
+    """A user's `init_params`, checked and in the sites' shapes."""
+    if unknown := [name for name in init_params if name not in problem.names]:
+        raise ModelError(
+            f"init_params names {quoted(unknown)}, but the unknown parameters are {quoted(problem.names)}."
+        )
+    return {name: conformed(problem.model, name, value, "init_params") for name, value in init_params.items()}
+
+
+def first_position(problem: Problem, init_params: Mapping[str, Any]) -> np.ndarray:
+    """Each parameter's `init_params`, or else a param's own initial value or a prior's median."""
+    position, is_inside = jax.device_get(_start(problem, given_start(problem, init_params)))
+    if outside := [name for name in problem.names if not is_inside[name]]:
+        raise ModelError(
+            f"Parameter {quoted(outside)} starts outside its support, or on its edge. Give it a value "
+            "strictly inside, in init_params={...}."
+        )
+    return position.astype(float)
+
+
+@jax.jit
+def _start(problem: Problem, values: Sites) -> tuple[Array, Sites]:
+    model = problem.model.given(values)
+    if model.free_parameters:
+        rest = ParameterSpace(model)
+        keys = random.split(random.key(0), _NUM_PRIOR_DRAWS)
+        median = jnp.nanmedian(jax.vmap(lambda key: rest.position(rest.draw(key)))(keys), 0)
+        model = model.given(rest.values(jnp.where(jnp.isfinite(median), median, 0.0)))
+    values, supports = model.scope.get("value", problem.names), model.scope.get("support", problem.names)
+    free = problem.space.unconstrain(values)
+    is_inside = {
+        name: jnp.isfinite(ravel_pytree(free[name])[0]).all()
+        & jnp.array([jnp.all(supports[name](leaf)) for leaf in jax.tree.leaves(values[name])]).all()
+        for name in problem.names
+    }
+    return problem.space.position(free), is_inside
+
+
+@jax.jit
+def values_at(problem: Problem, position: Array) -> Sites:
+    """The parameters at a position."""
+    return problem.space.values(position)
+
+
+@jax.jit
+def log_prior_at(problem: Problem, position: Array) -> Array:
+    """What the prior adds to the objective at a position."""
+    return problem.log_prior(problem.at(position))
+
+
+@jax.jit
+def standard_errors(problem: Problem, position: Array, root: Array) -> Sites:
+    """By the delta method, for a position whose covariance is `root @ root.T`."""
+    slopes = jax.jacfwd(problem.space.values)(position)
+    return jax.tree.map(lambda slope: jnp.linalg.norm(slope @ root, axis=-1), slopes)

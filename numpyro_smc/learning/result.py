@@ -1,0 +1,46 @@
+"""What an estimator of parameters returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from numpyro_smc.model.state_space import StateSpace
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class LearningResult:
+    """A point estimate of a model's parameters, and how it was reached.
+
+    :ivar params: `{site: (...)}`, the estimates, as a filter's `params=` takes them.
+    :ivar history: `{site: (K, ...)}`, from the start to `params`, which is the last row. It also holds
+        `"log_likelihood"` (K,) if the filter gives one, `"log_prior"` if that counts, and for `JointMAP`
+        `"log_joint"`.
+    :ivar converged: whether the method's stopping rule was met. If not, the run has warned.
+    :ivar message: why the run ended.
+    :ivar log_likelihood: the filter's value at `params`, without the prior; None for a conditional filter.
+    :ivar standard_errors: `{site: (...)}` from the observed information, by the delta method. Only a run of
+        `EM` or `MaximumLikelihood` that converged has them. They do not hold on the edge of a support.
+    :ivar states: `{site: (T, ...)}` with the initial state (...), for `JointMAP` and `SmoothedMAP`.
+    """
+
+    params: dict[str, Any]
+    history: dict[str, Any]
+    log_likelihood: float | None
+    standard_errors: dict[str, Any] | None
+    states: dict[str, Array] | None
+    _model: StateSpace | None
+    converged: bool = field(metadata={"static": True})
+    message: str = field(metadata={"static": True})
+    _settings: tuple[tuple[str, Any], ...] = field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        params = jax.tree.map(lambda leaf: np.array2string(np.asarray(leaf), precision=4), self.params)
+        shown = ", ".join(f"{name}={value}" for name, value in params.items())
+        return (
+            f"LearningResult({dict(self._settings)['algorithm']}, {shown}, converged={self.converged}, "
+            f"log_likelihood={self.log_likelihood})"
+        )

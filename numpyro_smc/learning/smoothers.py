@@ -1,0 +1,264 @@
+"""The E-step for each kind of filter: from a position to the hidden variables given the data."""
+
+import contextlib
+import functools
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, random
+
+from numpyro_smc.errors import ModelError, SMCWarning, warn
+from numpyro_smc.estimates.viterbi import viterbi
+from numpyro_smc.filters import running
+from numpyro_smc.filters.conditional import ConditionalPF
+from numpyro_smc.filters.gaussian_filter import GaussianFilter
+from numpyro_smc.filters.loop import Settings
+from numpyro_smc.filters.result import FilterResult
+from numpyro_smc.filters.scan_filter import ScanFilter
+from numpyro_smc.filters.sir import SIR
+from numpyro_smc.learning.complete_data import has_kinks, no_density
+from numpyro_smc.learning.expectation import Paths, Points, expected
+from numpyro_smc.learning.optimization import Local, with_secants
+from numpyro_smc.learning.problem import Problem
+from numpyro_smc.model.dynamics import Dynamics, Sites
+from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.smoothing import rts
+from numpyro_smc.smoothing.sampling import ancestral_sample, backward_sample
+from numpyro_smc.smoothing.trellis import check_transition_density, obstacle_to_pairing
+
+_MCMC_STEPS = 5  # for each pick of backward sampling
+_PARTICLES_TO_START = 1000
+_MIN_BURN_IN = 8
+
+
+class Failure(Exception):
+    """The likelihood is zero at some position, or its derivatives are not finite."""
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[Any]]:
+    """Holds back a filter's warnings, which would come again with every iteration."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SMCWarning)
+        yield caught
+
+
+def checked_run(run: Callable[[], Any], repeats_warnings: bool) -> Any:
+    """A filter's result, or a `Failure` in the words of its warning."""
+    with collected_warnings() as caught:
+        filtered = run()
+    messages = [str(one.message) for one in caught if one.category is SMCWarning]
+    if not np.isfinite(filtered.log_likelihood):
+        raise Failure(" ".join(messages) or "The log-likelihood is not finite.")
+    for message in messages if repeats_warnings else ():
+        warn(message)
+    return filtered
+
+
+class Smoothed(NamedTuple):
+    """One E-step."""
+
+    hidden: Any  # Paths or Points
+    local: Local  # the expectation, at the E-step's own position
+    log_likelihood: float | None
+
+
+class Smoother(ABC):
+    """Runs the E-steps of one fit. The first settles which of `centrings` has a density."""
+
+    is_random: ClassVar[bool] = True
+
+    def __init__(
+        self, problem: Problem, pf: Any, centrings: list[bool], key: Array, num_samples: int, caller: str
+    ) -> None:
+        self.problem, self.pf, self.centrings, self.caller = problem, pf, centrings, caller
+        self.key, self.num_samples, self.is_first = key, num_samples, True
+        self.noiseless: list[str] = []
+        self.is_kinked = {choice: has_kinks(problem, choice) for choice in centrings}
+        self.steps: np.ndarray | None = None
+
+    @abstractmethod
+    def _hidden(self, model: StateSpace) -> tuple[Any, float | None]:
+        """The hidden variables given the data, and the log-likelihood if the filter estimates it."""
+
+    def _next_key(self) -> Array:
+        self.key, key = _split(self.key)
+        return key
+
+    def expected(self, hidden: Any, position: np.ndarray) -> Local:
+        """The expected complete-data log-likelihood near a position."""
+        function = functools.partial(expected, self.problem, hidden, self.centrings[0])
+        if not self.is_kinked[self.centrings[0]]:
+            return function(position)
+        if self.steps is None:
+            self.steps = 0.01 * np.maximum(np.abs(position), 1)
+        local = with_secants(function, position, self.steps)
+        if local.is_finite:
+            # About one standard error, over which the kinks of many terms add up to a curve.
+            self.steps = np.clip(local.spectrum()[0], self.steps / 2, 2 * self.steps)
+        return local
+
+    def smooth(self, position: np.ndarray) -> Smoothed:
+        """The E-step."""
+        model = self.problem.at(position)
+        hidden, log_likelihood = self._hidden(model)
+        while not (local := self.expected(hidden, position)).is_finite:
+            if not self.is_first:
+                raise Failure("The complete-data likelihood or its derivatives are not finite.")
+            self.centrings = self.centrings[1:]
+            if not self.centrings:
+                raise no_density(model, self.noiseless, self.caller)
+        self.is_first = False
+        return Smoothed(hidden, local, log_likelihood)
+
+    def repeat(self, position: np.ndarray, count: int) -> Iterator[Smoothed]:
+        """E-steps at one position, which owe nothing to those at others."""
+        return (self.smooth(position) for _ in range(count))
+
+    def remember(self, hidden: Any, iteration: int) -> Any:
+        """What the M-step of this iteration averages over."""
+        return hidden
+
+
+class GaussianSmoother(Smoother):
+    """Sigma points of the Rauch-Tung-Striebel smoother."""
+
+    is_random = False
+
+    def _hidden(self, model: StateSpace) -> tuple[Points, float]:
+        filtered = checked_run(lambda: self.pf._filtered(model, None), self.is_first)
+        return _points(filtered._lean()), float(filtered.log_likelihood)
+
+
+class ParticleSmoother(Smoother):
+    """Paths by backward sampling, or through the ancestors where there is no transition density."""
+
+    @functools.cached_property
+    def settings(self) -> Settings:
+        return self.pf._settings(self.problem.outline)
+
+    def _filter(self, pf: ScanFilter, model: StateSpace, settings: Settings) -> FilterResult:
+        filtered = checked_run(lambda: pf._filter(model, settings, self._next_key(), None), self.is_first)
+        if self.is_first:
+            self.noiseless = [name for name, flags in filtered._is_noiseless.items() if np.any(flags)]
+        return filtered
+
+    def _paths(self, filtered: FilterResult) -> Sites:
+        key = self._next_key()
+        if obstacle_to_pairing(filtered, self.caller):
+            return ancestral_sample(key, filtered, num_samples=self.num_samples)
+        return backward_sample(key, filtered, num_samples=self.num_samples, mcmc_steps=_MCMC_STEPS)
+
+    def _equally_weighted(self, paths: Sites) -> Paths:
+        return Paths(paths, np.full(self.num_samples, 1 / self.num_samples))  # type: ignore[arg-type]
+
+    def _hidden(self, model: StateSpace) -> tuple[Paths, float | None]:
+        filtered = self._filter(self.pf, model, self.settings)
+        return self._equally_weighted(self._paths(filtered)), float(filtered.log_likelihood)
+
+
+class ConditionalSmoother(ParticleSmoother):
+    """Chains of paths, each moved by one sweep of the conditional filter in every E-step."""
+
+    paths: Sites | None = None
+    memory: Sites | None = None
+
+    def _hidden(self, model: StateSpace) -> tuple[Paths, None]:
+        if self.paths is None:
+            size = max(self.settings.num_particles, _PARTICLES_TO_START)
+            settings = self.settings._replace(num_particles=size, ancestor_sampling=False)
+            drawn = self._paths(self._filter(SIR(self.pf.fn, num_particles=size), model, settings))
+            self.paths = {name: drawn[name] for name in (*model.drawn, *model.states, *model.coordinates)}
+        paths, are_possible = _sweep(model, self.paths, self.settings, self._next_key())
+        if not are_possible:
+            raise Failure("A path of the conditional filter became impossible.")
+        self.paths = paths
+        return self._equally_weighted(paths), None
+
+    def repeat(self, position: np.ndarray, count: int) -> Iterator[Smoothed]:
+        model = self.problem.at(position)
+        for _ in range(max(_MIN_BURN_IN, count // 2)):
+            self._hidden(model)
+        return super().repeat(position, count)
+
+    def remember(self, hidden: Paths, iteration: int) -> Paths:
+        memory = hidden.sites if self.memory is None else self.memory
+        blend, self.memory = _blend(memory, hidden.sites, gain(iteration), self._next_key())
+        return blend
+
+
+class BestPath(ParticleSmoother):
+    """The one path that `viterbi` finds."""
+
+    def _hidden(self, model: StateSpace) -> tuple[Paths, float]:
+        filtered = self._filter(self.pf, model, self.settings)
+        try:
+            check_transition_density(filtered, self.caller)
+        except ModelError as error:
+            raise (error if self.is_first else Failure(str(error))) from None
+        self.path = viterbi(filtered)
+        # Neither the noise that centred states stand in for nor gaps in the data are read.
+        unread = {
+            name: np.zeros_like(filtered.particles[name][:, 0])
+            for name in model.states
+            if name not in self.path
+        }
+        sites = {name: np.asarray(value)[None] for name, value in (unread | self.path).items()}
+        return self._equally_weighted(sites), float(filtered.log_likelihood)  # type: ignore[arg-type]
+
+
+def smoother_for(pf: ScanFilter) -> type[Smoother]:
+    """The kind of E-step that suits a filter."""
+    if isinstance(pf, GaussianFilter):
+        return GaussianSmoother
+    return ConditionalSmoother if isinstance(pf, ConditionalPF) else ParticleSmoother
+
+
+def gain(iteration: int) -> float:
+    """The step of a stochastic approximation. Their sum diverges, and that of their squares does not."""
+    return min(1.0, (max(iteration, 1) / 100) ** -0.6)
+
+
+@jax.jit
+def _split(key: Array) -> tuple[Array, Array]:
+    first, second = random.split(key)
+    return first, second
+
+
+@jax.jit
+def _points(filtered: Any) -> Points:
+    first, steps, last = rts.sigma_points(rts.smooth(filtered))
+    dynamics = Dynamics(filtered._model)
+
+    def with_states(time: Array, state: Any, values: Sites) -> Sites:
+        return values | dynamics.step(time, state, values).get("value", dynamics.structure.centring.states)
+
+    at_step = jax.vmap(with_states, (None, 0, 0), axis_size=len(steps.weights))
+    values = jax.vmap(at_step)(dynamics.times, steps.state, steps.values)
+    return Points(first, steps._replace(values=values), last)
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _sweep(model: StateSpace, paths: Sites, settings: Settings, key: Array) -> tuple[Sites, Array]:
+    def move(key: Array, path: Sites) -> tuple[Sites, Array]:
+        log_total, path = running.draw_path(model, path, settings, key)
+        states = Dynamics(model).replay(path, "value", model.structure.centring.states).sites
+        return path | states, log_total > -jnp.inf
+
+    paths, is_possible = jax.vmap(move)(random.split(key, len(jax.tree.leaves(paths)[0])), paths)
+    return paths, is_possible.all()
+
+
+@jax.jit
+def _blend(memory: Sites, new: Sites, step: Array, key: Array) -> tuple[Paths, Sites]:
+    """The running average of all paths so far, and a sample of it that is no larger than `memory`."""
+    size = len(jax.tree.leaves(new)[0])
+    both = jax.tree.map(lambda *parts: jnp.concatenate(parts), memory, new)
+    kept = jnp.arange(size) + size * random.bernoulli(key, step, (size,))
+    weights = jnp.repeat(jnp.array([1 - step, step]), size) / size
+    return Paths(both, weights), jax.tree.map(lambda leaf: leaf[kept], both)
