@@ -114,7 +114,8 @@ class GaussianFilter(ScanFilter):
             if flaw.is_family and not self.match_moments:
                 raise ModelError(
                     f"GaussianFilter cannot treat {flaw.subject} exactly: it {flaw.cause}. Use smc.SIR or "
-                    "smc.RaoBlackwellizedPF, or accept an approximation with match_moments=True."
+                    "smc.RaoBlackwellizedPF, or accept an approximation with match_moments=True. A site "
+                    "before the scan can also be made a parameter, by leaving it out of initial_state=[...]."
                 )
 
     def _read_for_run(self, rng_key: Array, args: Any, kwargs: Any) -> StateSpace:

@@ -5,7 +5,7 @@ Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Est
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +25,7 @@ from numpyro_smc.filters.kalman_step import unflattened
 from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.gaussian.joint import Joint
 from numpyro_smc.gaussian.rules import Cubature, Rule
-from numpyro_smc.model.dynamics import Dynamics, Sites, State
+from numpyro_smc.model.dynamics import Sites, State, continued_path
 from numpyro_smc.model.graph import Label
 from numpyro_smc.model.program import labels
 from numpyro_smc.particles.streams import fast_key
@@ -90,11 +90,7 @@ def _sample(rng_key: Array, filtered: GaussianFilterResult, num_samples: int) ->
         first_key, rows_key = random.split(key)
         first = draw_state(first_key, step, joints.opening, "init")
         path = first.static | kalman_passes.draw_rows(rows_key, step, joints.steps, first, {})
-        unread = {name: jnp.zeros_like(model.type_of(name)) for name in model.drawn}
-        dynamics = Dynamics(replace(model, entry=model.entry | first.carry))
-        return (
-            path | dynamics.replay(unread | path, "value", model.program.names("step", "deterministic")).sites
-        )
+        return continued_path(model, first.carry, path)
 
     return jax.vmap(continuing if filtered._is_resumed else whole)(
         random.split(fast_key(rng_key), num_samples)

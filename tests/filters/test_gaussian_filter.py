@@ -9,7 +9,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import numpyro_smc as smc
-from numpyro_smc.filters.gaussian_filter import GaussianFilter
+from numpyro_smc import GaussianFilter
 from numpyro_smc.gaussian import rules
 from numpyro_smc.smoothing import rts
 from tests import exact
@@ -54,7 +54,7 @@ def test_filter_and_smoother_equal_statsmodels():
     truth = other.smooth()
     with jax.enable_x64():
         filtered = GaussianFilter(linear).run(KEY, *system)
-        smoothed = rts.smooth(filtered)
+        smoothed = smc.forward_backward(filtered)
     assert filtered.is_exact
     close(filtered.step_log_likelihood, truth.llf_obs, 1e-9)
     close(filtered.mean()["x"], truth.filtered_state.T, 1e-9)
@@ -69,11 +69,11 @@ def test_singular_noise_in_float32(size):
     system = random_system(size)
     truth = exact.kalman(*system)
     filtered = GaussianFilter(linear).run(KEY, *system)
-    smoothed = rts.smooth(filtered)
+    smoothed = smc.forward_backward(filtered)
     close(filtered.log_likelihood, truth.log_likelihood)
     close(smoothed.mean()["x"], truth.smooth_mean[1:], 1e-3)
     close(smoothed.covariance()["x0"], truth.smooth_cov[0], 1e-3)
-    draws = rts.sample(KEY, filtered, 2000)
+    draws = smc.backward_sample(KEY, filtered, num_samples=2000)
     assert_mean(draws["x"][:, 5], truth.smooth_mean[6])
     assert_mean(np.square(draws["x"][:, 5] - truth.smooth_mean[6]), np.diag(truth.smooth_cov[6]))
 
@@ -93,14 +93,14 @@ def test_summaries_of_a_model_written_with_noise():
     close(filtered.log_likelihood, truth.log_likelihood)
     close(filtered.std()["x"], std)
     close(filtered.quantile([0.1, 0.5])["x"], stats.norm.ppf([0.1, 0.5], mean[:, None], std[:, None]))
-    smoothed = rts.smooth(filtered)
+    smoothed = smc.forward_backward(filtered)
     close(smoothed.mean()["x"], truth.smooth_mean[1:, 0])
     close(
         smoothed.quantile(0.9)["x0"],
         stats.norm.ppf(0.9, truth.smooth_mean[0, 0], truth.smooth_cov[0, 0, 0] ** 0.5),
     )
     # The noise's moments need the covariance of neighbouring states.
-    draws = rts.sample(KEY, filtered, 4000)
+    draws = smc.backward_sample(KEY, filtered, num_samples=4000)
     assert_mean(draws["noise"], (truth.smooth_mean[1:, 0] - 0.8 * truth.smooth_mean[:-1, 0]) / 0.7)
     assert_mean(np.square(draws["x"] - truth.smooth_mean[1:, 0]), truth.smooth_cov[1:, 0, 0])
 
@@ -154,13 +154,13 @@ def test_models_as_people_write_them(model):
     site, *system = STYLES[model]
     truth = exact.kalman(Y, *system)
     filtered = GaussianFilter(model, rule="cubature").run(KEY, Y)
-    smoothed = rts.smooth(filtered)
+    smoothed = smc.forward_backward(filtered)
     assert filtered.is_exact
     close(filtered.log_likelihood, truth.log_likelihood)
     close(filtered.mean()[site], truth.filter_mean[:, 0])
     close(smoothed.mean()[site], truth.smooth_mean[1:, 0])
     close(smoothed.covariance()[site], truth.smooth_cov[1:, 0, 0])
-    draws = rts.sample(KEY, filtered, 2000)[site]
+    draws = smc.backward_sample(KEY, filtered, num_samples=2000)[site]
     assert_mean(np.square(draws - truth.smooth_mean[1:, 0]), truth.smooth_cov[1:, 0, 0])
 
 
@@ -185,7 +185,7 @@ def test_observations_and_factors_outside_the_scan():
     filtered = GaussianFilter(model).run(KEY, Y)
     close(filtered.log_likelihood, truth.log_likelihood + stats.norm.logpdf(Y[0], 0, 2**0.5) - 3 - 19 * 0.5)
     close(filtered.mean()["x"], truth.filter_mean[:, 0])
-    close(rts.smooth(filtered).mean()["x0"], truth.smooth_mean[0, 0])
+    close(smc.forward_backward(filtered).mean()["x0"], truth.smooth_mean[0, 0])
 
 
 @slow
@@ -208,8 +208,8 @@ def test_a_gap_that_the_next_step_reads_is_integrated_out():
     truth = exact.kalman(y, 0.8, 0.49, 1, 0, 0, 0)
     filtered = GaussianFilter(autoregression).run(KEY, y)
     close(filtered.log_likelihood, truth.log_likelihood)
-    close(rts.smooth(filtered).mean()["y"], truth.smooth_mean[1:, 0])
-    close(rts.sample(KEY, filtered, 2)["y"][:, 1:5], [Y[1:5]] * 2, 1e-7)
+    close(smc.forward_backward(filtered).mean()["y"], truth.smooth_mean[1:, 0])
+    close(smc.backward_sample(KEY, filtered, num_samples=2)["y"][:, 1:5], [Y[1:5]] * 2, 1e-7)
 
 
 @slow
@@ -223,8 +223,8 @@ def test_a_model_that_carries_nothing():
 
     filtered = GaussianFilter(model).run(KEY, Y)
     close(filtered.step_log_likelihood, stats.norm.logpdf(Y, 0, 2**0.5))
-    close(rts.smooth(filtered).mean()["x"], Y / 2)
-    assert_mean(rts.sample(KEY, filtered, 1000)["x"], Y / 2)
+    close(smc.forward_backward(filtered).mean()["x"], Y / 2)
+    assert_mean(smc.backward_sample(KEY, filtered, num_samples=1000)["x"], Y / 2)
 
 
 @slow
@@ -239,7 +239,7 @@ def test_a_vague_start_and_a_precise_sensor_in_float32():
 
     y = 1 + 0.01 * np.random.default_rng(0).normal(size=2000).cumsum()
     truth = exact.kalman(y, 1, 1e-4, 1, 1e-4, 0, 1e4)
-    smoothed = rts.smooth(GaussianFilter(model).run(KEY, y))
+    smoothed = smc.forward_backward(GaussianFilter(model).run(KEY, y))
     close(smoothed.log_likelihood, truth.log_likelihood)
     close(smoothed.covariance()["x"] / truth.smooth_cov[1:, 0, 0], 1, 1e-3)
     close(smoothed.covariance()["x0"] / truth.smooth_cov[0, 0, 0], 1, 1e-3)
@@ -302,12 +302,12 @@ def test_rules_give_the_textbook_filters_and_smoothers(rule, with_noise):
     filtered = GaussianFilter(pendulum, rule=rule).run(KEY, Y[:10] / 2, with_noise)
     assert not filtered.is_exact
     close(filtered.log_likelihood, log_likelihood)
-    close(rts.smooth(filtered).mean()["x"], means, 1e-4)
+    close(smc.forward_backward(filtered).mean()["x"], means, 1e-4)
 
 
 @slow
 def test_sigma_points_of_neighbouring_states():
-    first, steps, last = rts.sigma_points(rts.smooth(GaussianFilter(plain).run(KEY, Y)))
+    first, steps, last = rts.sigma_points(smc.forward_backward(GaussianFilter(plain).run(KEY, Y)))
     # With the previous state as a second element, the smoother gives their covariance.
     truth = exact.kalman(Y, [[0.8, 0], [1, 0]], np.diag([0.49, 0]), [1, 0], 1, [0, 0], np.diag([1, 0]))
     products = truth.smooth_cov[1:, 0, 1] + truth.smooth_mean[1:].prod(1)
@@ -363,4 +363,23 @@ def test_an_invalid_scale_gives_zero_likelihood_and_a_warning():
         filtered = GaussianFilter(ar1, params={**AR1, "q": -0.7}).run(KEY, Y)
     assert filtered.log_likelihood == -np.inf
     with pytest.raises(ValueError, match="failed at step 0"):
-        rts.smooth(filtered)
+        smc.forward_backward(filtered)
+
+
+@slow
+@pytest.mark.parametrize("rule", ["extended", "cubature"])
+def test_gradients_with_gaps_and_singular_covariances(rule):
+    def model(y, q):
+        def step(state, y_t):
+            velocity = numpyro.sample("velocity", dist.Normal(jnp.tanh(state[1]), q))
+            numpyro.sample("y", dist.Normal(jnp.sin(state[0] + velocity), 0.5), obs=y_t)
+            return (state[0] + velocity, velocity), None
+
+        scan(step, (0.0, 0.0), y)
+
+    y = np.where(np.arange(20) % 5 == 0, np.nan, Y)
+    with jax.enable_x64():
+        score = jax.jit(
+            jax.value_and_grad(lambda q: GaussianFilter(model, rule=rule).log_likelihood(KEY, y, q))
+        )
+        close(score(0.5)[1], (score(0.5 + 1e-7)[0] - score(0.5 - 1e-7)[0]) / 2e-7, 1e-4)

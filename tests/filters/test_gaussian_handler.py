@@ -11,7 +11,7 @@ from numpyro.infer.util import initialize_model, potential_energy
 from scipy import stats
 
 import numpyro_smc as smc
-from numpyro_smc.filters.gaussian_filter import GaussianFilter
+from numpyro_smc import GaussianFilter
 from tests import exact
 from tests.checks import KEY, assert_chain_moments, assert_mean, run_chains
 from tests.models import AR1, Y, ar1, local_level, nile, observed_by, plain

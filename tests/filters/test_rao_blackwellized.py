@@ -10,7 +10,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import optimize, special, stats
 
 import numpyro_smc as smc
-from numpyro_smc.filters.rao_blackwellized import RaoBlackwellizedPF
+from numpyro_smc import RaoBlackwellizedPF
 from tests import exact
 from tests.checks import KEY, assert_chain_moments, assert_mean, assert_unbiased, replicate, run_chains
 from tests.models import HMM_TRANSITION, Y, observed_by, plain

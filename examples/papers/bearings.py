@@ -1,0 +1,71 @@
+"""Djuric and Bugallo: Particle Filtering, examples 5.9 and 5.11. Bearings from two biased sensors."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro import handlers
+from numpyro.contrib.control_flow import scan
+
+import numpyro_smc as smc
+from examples.papers.report import over_runs, print_table, replicate, with_error
+
+# The chapter gives the model but no numbers, so these are ours.
+SENSORS = np.array([[0.0, 0.0], [100.0, 0.0]])
+START, START_SCALE = np.array([20.0, 60.0, 1.0, 0.0]), np.array([1.0, 1.0, 0.1, 0.1])
+NUM_STEPS = 50
+
+
+def bearings(y):
+    bias = numpyro.sample("bias", dist.Normal(0.0, 0.1).expand([2]).to_event(1))
+    start = numpyro.sample("start", dist.Normal(START, START_SCALE).to_event(1))
+
+    def step(state, y_t):
+        position, velocity = state
+        push = numpyro.sample("push", dist.Normal(0.0, 0.05).expand([2]).to_event(1))
+        position = numpyro.deterministic("position", position + velocity + push / 2)
+        east, north = (position - SENSORS).T
+        numpyro.sample("y", dist.Normal(jnp.arctan2(north, east) + bias, 0.02).to_event(1), obs=y_t)
+        return (position, velocity + push), None
+
+    scan(step, (start[:2], start[2:]), y, length=NUM_STEPS)
+
+
+def simulate(key):
+    sites = handlers.trace(handlers.seed(bearings, key)).get_trace(None)
+    return {name: sites[name]["value"] for name in ("bias", "position", "y")}
+
+
+def measure(pf, num_runs):
+    def run(key):
+        data_key, key, other_key = jax.random.split(key, 3)
+        truth = simulate(data_key)
+        result = pf.run(key, truth["y"])
+        mean, std = result.mean(), result.std()
+        return (
+            jnp.square(mean["position"] - truth["position"]).sum(1).mean(),
+            jnp.square(mean["bias"][-1] - truth["bias"]).mean(),
+            jnp.square(std["bias"][-1]).mean(),
+            jnp.square(result.log_likelihood - pf.log_likelihood(other_key, truth["y"])) / 2,
+        )
+
+    squares = replicate(run, num_runs)
+    return [with_error(*over_runs(lambda runs: np.sqrt(runs.mean()), column)) for column in squares]
+
+
+def main(quick: bool) -> None:
+    num_runs, sizes = (20, [100]) if quick else (400, [100, 1000])
+    state, rows = ["start", "bias"], []
+    for size in sizes:
+        sampled = smc.SIR(bearings, num_particles=size, initial_state=state)
+        marginalised = smc.RaoBlackwellizedPF(bearings, num_particles=size, marginalize=["bias"])
+        rows.append(["`SIR`, biases sampled", size, *measure(sampled, num_runs)])
+        rows.append(["`RaoBlackwellizedPF`", size, *measure(marginalised, num_runs)])
+    gaussian = smc.GaussianFilter(bearings, rule="cubature", initial_state=state)
+    rows.append(["`GaussianFilter`, cubature", "", *measure(gaussian, num_runs)[:3], ""])
+    print_table(
+        f"Bearings from two biased sensors, {num_runs} simulated tracks",
+        ["Filter", "N", "Position RMSE", "Bias RMSE", "Bias sd, as reported", "Sd of log-likelihood"],
+        rows,
+    )

@@ -1,0 +1,105 @@
+"""Saha's thesis, section 5.4: a parameter that enters linearly, integrated out by the marginalised filter."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro import handlers
+from numpyro.contrib.control_flow import scan
+
+import numpyro_smc as smc
+from examples.papers.report import over_runs, print_table, replicate, with_error
+
+NUM_STEPS = 500
+STEPS = np.arange(1.0, NUM_STEPS + 1)
+
+
+def roughened(theta, variance, k):
+    """The thesis shrinks its artificial noise by a schedule that it does not state. Ours is 1 / k."""
+    return numpyro.sample("theta_k", dist.Normal(theta, jnp.sqrt(variance / k))) if variance else theta
+
+
+def chaos(y, prior, noise, roughening):
+    def step(state, row):
+        (x, theta), (k, y_k) = state, row
+        x = numpyro.sample("x", dist.Normal(theta * x * (1 - x), jnp.sqrt(0.01 / k)))
+        numpyro.sample("y", dist.Normal(x, noise**0.5), obs=y_k)
+        return (x, roughened(theta, roughening, k)), None
+
+    theta = numpyro.sample("theta", dist.Normal(prior[0], prior[1] ** 0.5))
+    scan(step, (numpyro.sample("x0", dist.Normal()), theta), (STEPS, y))
+
+
+def simulate_chaos(key, noise):
+    start_key, noise_key = jax.random.split(key)
+    start = jax.random.uniform(start_key, minval=0.1, maxval=0.9)
+    path = jax.lax.scan(lambda x, _: (3.92 * x * (1 - x),) * 2, start, length=NUM_STEPS)[1]
+    return path + noise**0.5 * jax.random.normal(noise_key, path.shape)
+
+
+def growth(y, roughening):
+    def step(state, row):
+        (x, theta), (k, y_k) = state, row
+        x = numpyro.sample("x", dist.Normal(x / 2 + theta * x / (1 + x**2) + 8 * jnp.cos(1.2 * k), 10**0.5))
+        numpyro.sample("y", dist.Normal(x**2 / 20, 1.0), obs=y_k)
+        return (x, roughened(theta, roughening, k)), None
+
+    theta = numpyro.sample("theta", dist.Normal(10.0, 10.0))
+    scan(step, (numpyro.sample("x0", dist.Normal(0.0, 5**0.5)), theta), (STEPS, y))
+
+
+def simulate_growth(key):
+    model = handlers.seed(handlers.substitute(growth, {"theta": 25.0}), key)
+    return handlers.trace(model).get_trace(None, 0.0)["y"]["value"]
+
+
+def measure(model, simulate, truth, roughening, is_marginalised, num_particles, num_runs):
+    """The last estimate's mean and RMSE over runs, and the standard deviation that the filter reports."""
+    model, site = functools.partial(model, roughening=roughening), "theta_k" if roughening else "theta"
+    options = {"num_particles": num_particles, "store_history": False}
+    if is_marginalised:
+        pf = smc.RaoBlackwellizedPF(model, marginalize=[site], **options)
+    else:
+        pf = smc.SIR(model, initial_state=["x0", "theta"], **options)
+
+    def run(key):
+        data_key, key = jax.random.split(key)
+        result = pf.run(key, simulate(data_key))
+        return result.mean()[site][-1], result.std()[site][-1]
+
+    means, stds = replicate(run, num_runs)
+    return [
+        "marginalised" if is_marginalised else "sampled",
+        roughening,
+        with_error(*over_runs(np.mean, means)),
+        *(
+            with_error(*over_runs(lambda runs: np.sqrt(np.square(runs).mean()), a))
+            for a in (means - truth, stds)
+        ),
+    ]
+
+
+def main(quick: bool) -> None:
+    num_runs, header = 10 if quick else 100, ["θ is", "Roughening", "Mean estimate", "RMSE", "Reported sd"]
+    cases = [
+        ((3.83, 0.04), 1e-5, 0.0),
+        ((3.5, 0.04), 1e-5, 0.0),
+        ((3.83, 0.5), 1e-2, 0.0),
+        ((3.83, 0.04), 1e-5, 0.01),
+        ((3.83, 0.04), 1e-2, 0.01),
+    ]
+    rows = []
+    for prior, noise, roughening in cases[: 1 if quick else None]:
+        model, data = (
+            functools.partial(chaos, prior=prior, noise=noise),
+            functools.partial(simulate_chaos, noise=noise),
+        )
+        rows.append([f"N{prior}", noise, *measure(model, data, 3.92, roughening, True, 150, num_runs)[1:]])
+    print_table(f"Chaos, θ = 3.92, N = 150, {num_runs} runs", ["Prior", "R", *header[1:]], rows)
+
+    variants = [(0.0, True), (0.0, False), (0.1, True), (1.0, True)][: 2 if quick else None]
+    rows = [measure(growth, simulate_growth, 25.0, *variant, 500, num_runs) for variant in variants]
+    print_table(f"Growth, θ = 25, N = 500, {num_runs} runs", header, rows)
