@@ -1,5 +1,7 @@
 """Djuric and Bugallo: Particle Filtering, examples 5.9 and 5.11. Bearings from two biased sensors."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,19 +52,22 @@ def measure(pf, num_runs):
             jnp.square(result.log_likelihood - pf.log_likelihood(other_key, truth["y"])) / 2,
         )
 
-    squares = replicate(run, num_runs)
+    with warnings.catch_warnings():
+        # SIR warns that sampled biases will degenerate, which is what the table shows.
+        warnings.filterwarnings("ignore", "Parameter 'bias' has no value")
+        squares = replicate(run, num_runs)
     return [with_error(*over_runs(lambda runs: np.sqrt(runs.mean()), column)) for column in squares]
 
 
 def main(quick: bool) -> None:
     num_runs, sizes = (20, [100]) if quick else (400, [100, 1000])
-    state, rows = ["start", "bias"], []
+    rows = []
     for size in sizes:
-        sampled = smc.SIR(bearings, num_particles=size, initial_state=state)
+        sampled = smc.SIR(bearings, num_particles=size)
         marginalised = smc.RaoBlackwellizedPF(bearings, num_particles=size, marginalize=["bias"])
         rows.append(["`SIR`, biases sampled", size, *measure(sampled, num_runs)])
         rows.append(["`RaoBlackwellizedPF`", size, *measure(marginalised, num_runs)])
-    gaussian = smc.GaussianFilter(bearings, rule="cubature", initial_state=state)
+    gaussian = smc.GaussianFilter(bearings, rule="cubature", initial_state=["start", "bias"])
     rows.append(["`GaussianFilter`, cubature", "", *measure(gaussian, num_runs)[:3], ""])
     print_table(
         f"Bearings from two biased sensors, {num_runs} simulated tracks",

@@ -1,6 +1,7 @@
 """Saha's thesis, section 5.4: a parameter that enters linearly, integrated out by the marginalised filter."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -63,14 +64,17 @@ def measure(model, simulate, truth, roughening, is_marginalised, num_particles, 
     if is_marginalised:
         pf = smc.RaoBlackwellizedPF(model, marginalize=[site], **options)
     else:
-        pf = smc.SIR(model, initial_state=["x0", "theta"], **options)
+        pf = smc.SIR(model, **options)
 
     def run(key):
         data_key, key = jax.random.split(key)
         result = pf.run(key, simulate(data_key))
         return result.mean()[site][-1], result.std()[site][-1]
 
-    means, stds = replicate(run, num_runs)
+    with warnings.catch_warnings():
+        # SIR warns that a sampled parameter will degenerate, which is what the table shows.
+        warnings.filterwarnings("ignore", "Parameter 'theta' has no value")
+        means, stds = replicate(run, num_runs)
     return [
         "marginalised" if is_marginalised else "sampled",
         roughening,

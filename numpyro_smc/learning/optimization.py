@@ -79,7 +79,9 @@ def _flat() -> float:
 
 def with_secants(function: Callable[[np.ndarray], Local], position: np.ndarray, steps: np.ndarray) -> Local:
     """`function` with its curvature measured over `steps`, which sees the kinks that a Hessian misses."""
-    rows = [function(position - step).gradient - function(position + step).gradient for step in np.diag(steps)]
+    rows = [
+        function(position - step).gradient - function(position + step).gradient for step in np.diag(steps)
+    ]
     slopes = np.array(rows) / (2 * steps[:, None])
     return function(position)._replace(information=(slopes + slopes.T) / 2)
 

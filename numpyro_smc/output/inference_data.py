@@ -12,6 +12,7 @@ from numpyro.infer import MCMC
 from numpyro_smc.errors import positive_count
 from numpyro_smc.filters.gaussian_result import GaussianFilterResult
 from numpyro_smc.filters.result import FilterResult, model_of
+from numpyro_smc.learning.result import LearningResult
 from numpyro_smc.model.dynamics import Dynamics, Sites, observations
 from numpyro_smc.model.program import SCORED
 from numpyro_smc.model.state_space import StateSpace
@@ -26,6 +27,7 @@ from numpyro_smc.output.filtering import (
     is_resumed,
 )
 from numpyro_smc.output.layout import Layout
+from numpyro_smc.output.learning import add_estimate, model_of_estimate
 from numpyro_smc.output.tracking import add_particles, add_tracking, tracking_posterior
 from numpyro_smc.tracking.results import TrackingResult
 from numpyro_smc.tracking.specification import labels_site
@@ -33,7 +35,7 @@ from numpyro_smc.version import __version__
 
 
 def to_inference_data(
-    obj: MCMC | Filtered | Smoothed | TrackingResult,
+    obj: MCMC | Filtered | Smoothed | TrackingResult | LearningResult,
     *,
     rng_key: Array | None = None,
     time: Any = None,
@@ -48,7 +50,7 @@ def to_inference_data(
     `posterior` holds equally weighted joint draws, (chain, draw, time, ...). Weighted clouds go to
     `filtering` and `smoothing`. docs/arviz.md describes every group.
 
-    :param obj: an `MCMC` that has run, or a filter's or smoother's result.
+    :param obj: an `MCMC` that has run, or the result of a filter, a smoother or an estimator such as `EM`.
     :param rng_key: for drawing paths from a filter's or smoother's result, or for the samples of
         `NUTS(GaussianFilter(model))`; a fixed key by default.
     :param time: (T,), labels for the `time` dimension: numbers, strings or dates. For `multi_target`
@@ -73,6 +75,9 @@ def to_inference_data(
         draws = jax.device_get(obj.get_samples(group_by_chain=True))
         draws = with_integrated_states(obj, model, key, draws)
         add_statistics(layout, obj.get_extra_fields(group_by_chain=True), obj.thinning)
+    elif isinstance(obj, LearningResult):
+        add_estimate(layout, obj)
+        draws = {}
     elif isinstance(obj, TrackingResult):
         draws = add_particles(layout, obj, key, num_samples)
     else:
@@ -101,6 +106,8 @@ def to_inference_data(
 def _model_and_settings(obj: Any) -> tuple[StateSpace, dict[str, Any]]:
     if isinstance(obj, MCMC):
         return model_of_chains(obj)
+    if isinstance(obj, LearningResult):
+        return model_of_estimate(obj)
     if isinstance(obj, TrackingResult):
         return obj._checked_model(), {"algorithm": "RBMCDA", **obj._plan.describe()}
     filtered = filter_behind(obj)

@@ -128,7 +128,9 @@ def test_singular_noise_suits_gradients_but_not_em():
 
     def log_likelihood(q):
         times = np.cumsum(gaps)
-        return stats.multivariate_normal.logpdf(SERIES, cov=q**2 * np.minimum.outer(times, times) + np.eye(60))
+        return stats.multivariate_normal.logpdf(
+            SERIES, cov=q**2 * np.minimum.outer(times, times) + np.eye(60)
+        )
 
     assert_reaches(MaximumLikelihood(models.timed_walk).run(KEY, gaps, SERIES), log_likelihood, 1e-5)
     with pytest.raises(smc.ModelError, match="'x' may have a scale of zero"):

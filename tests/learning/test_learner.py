@@ -126,7 +126,9 @@ def test_gaussian_em_refuses_a_carry_that_moves():
         EM(models.unrecorded_noise, init_params={"q": 1.0}).run(KEY, models.Y)
 
 
-@pytest.mark.parametrize(("learner", "pf"), [(EM, SIR), (JointMAP, SIR), (EM, None), (MaximumLikelihood, None)])
+@pytest.mark.parametrize(
+    ("learner", "pf"), [(EM, SIR), (JointMAP, SIR), (EM, None), (MaximumLikelihood, None)]
+)
 def test_a_start_with_zero_likelihood(learner, pf):
     y = models.nile().copy()
     y[3] = np.inf

@@ -78,7 +78,9 @@ def test_singular_noise_is_held_as_noise():
 
     def log_likelihood(q):
         times = np.cumsum(gaps)
-        return stats.multivariate_normal.logpdf(SERIES, cov=q**2 * np.minimum.outer(times, times) + np.eye(60))
+        return stats.multivariate_normal.logpdf(
+            SERIES, cov=q**2 * np.minimum.outer(times, times) + np.eye(60)
+        )
 
     assert_reaches(MaximumLikelihood(model, filter=SIR).run(KEY, gaps, SERIES), log_likelihood, 0.1)
 
@@ -134,7 +136,9 @@ def test_rao_blackwellized_paths():
     switches = np.indices((2,) * 6).reshape(6, -1).T
 
     def log_likelihood(level):
-        terms = [exact.ar1(y - level * s).log_likelihood + stats.bernoulli.logpmf(s, 0.3).sum() for s in switches]
+        terms = [
+            exact.ar1(y - level * s).log_likelihood + stats.bernoulli.logpmf(s, 0.3).sum() for s in switches
+        ]
         return np.logaddexp.reduce(terms)
 
     pf = smc.RaoBlackwellizedPF(num_particles=300, marginalize=["x0", "x"])
