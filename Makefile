@@ -6,10 +6,13 @@ NEW_PYTHON ?= $(shell for python in python3.14 python3.13 python3.12 \
 	$$(ls -r "$$(pyenv root 2>/dev/null)"/versions/3.1[2-9]*/bin/python 2>/dev/null); do \
 	$$python -c '' 2>/dev/null && echo $$python && break; done)
 
-.PHONY: demo test test-newest test-slow lint bench
+.PHONY: demo papers test test-newest test-slow test-install calibration lint docs bench
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/nile.py
+
+papers: $(VENV)/installed
+	$(BIN)/python -m examples.papers
 
 test: $(VENV)/installed
 	$(BIN)/pytest -q -n auto --dist worksteal
@@ -23,6 +26,15 @@ endif
 
 test-slow: $(VENV)/installed
 	$(BIN)/pytest -q -n auto --dist worksteal -m slow
+
+test-install:
+	.ci/install $(PYTHON) $(NEW_PYTHON)
+
+calibration: $(VENV)/installed
+	$(BIN)/pytest -q -n auto -rP -m calibration
+
+docs: $(VENV)/installed
+	$(BIN)/mkdocs build --strict --config-file docs/mkdocs.yml
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -167,7 +167,7 @@ def main():
     smc.plot_count(posterior, ax=right).set(xlabel="animals seen")
     figure.savefig(options.output / "count_animals.png", dpi=100)
     table.assign(animal=posterior.labelling()).to_csv(options.output / "labelled.csv", index=False)
-    idata.to_netcdf(options.output / "posterior.nc")
+    smc.save(idata, options.output / "posterior.nc")
 
 
 if __name__ == "__main__":

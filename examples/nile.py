@@ -87,9 +87,9 @@ def main():
     print(table.loc[[1871, 1897, 1898, 1899, 1900, 1970]].round().astype(int))
 
     options.output.mkdir(parents=True, exist_ok=True)
-    posterior.to_netcdf(options.output / "posterior.nc")
+    smc.save(posterior, options.output / "posterior.nc")
     states = smc.to_inference_data(smoothed, rng_key=path_key, time=years, estimates=modes)
-    states.to_netcdf(options.output / "states.nc")
+    smc.save(states, options.output / "states.nc")
     plot(years, flow, samples, filtered, smoothed, modes).savefig(options.output / "nile.png", dpi=100)
     print(f"\nWrote posterior.nc, states.nc and nile.png to {options.output}")
 

@@ -143,7 +143,7 @@ def main():
     options.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.output / "pedestrians.png", dpi=100)
     tracks.to_csv(options.output / "tracks.csv", index=False)
-    idata.to_netcdf(options.output / "posterior.nc")
+    smc.save(idata, options.output / "posterior.nc")
 
 
 if __name__ == "__main__":

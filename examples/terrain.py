@@ -46,7 +46,7 @@ def plot(filtered, smoothed, modes, truth, row):
     shown = {"truth": truth, "limits": (0, 40)}
     smc.plot_density(filtered, row, map_estimate=modes[0], ax=axes[0, 1], **shown)
     smc.plot_density_over_time(filtered, map_estimate=modes[0], ax=axes[1, 0], **shown)
-    axes[1, 0].plot(filtered.mean()["position"], color="C1", label="mean")
+    axes[1, 0].plot(filtered.mean()["position"], color="C2", label="mean")
     axes[1, 0].legend(loc="upper left", ncols=3)
     smc.plot_density_over_time(smoothed, map_estimate=modes[1], ax=axes[1, 1], **shown)
     for ax, title in zip(

@@ -106,7 +106,7 @@ def main():
     axes["scale"].legend(frameon=False)
     options.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.output / "thirty_targets.png", dpi=100)
-    idata.to_netcdf(options.output / "posterior.nc")
+    smc.save(idata, options.output / "posterior.nc")
 
 
 if __name__ == "__main__":

@@ -92,7 +92,7 @@ def main():
     axes.legend(frameon=False)
     options.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.output / "volatility.png", dpi=100)
-    idata.to_netcdf(options.output / "posterior.nc")
+    smc.save(idata, options.output / "posterior.nc")
     print(f"\nWrote posterior.nc and volatility.png to {options.output}")
 
 

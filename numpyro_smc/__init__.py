@@ -25,6 +25,7 @@ from numpyro_smc.model.drawing import draw_missing
 from numpyro_smc.model.missing import skip_missing
 from numpyro_smc.output.inference_data import to_inference_data
 from numpyro_smc.output.plots import plot_count, plot_tracks
+from numpyro_smc.output.saving import save
 from numpyro_smc.output.state_plots import plot_density, plot_density_over_time, plot_ess, plot_states
 from numpyro_smc.output.tracking import tracking_posterior
 from numpyro_smc.smoothing.fixed_lag import fixed_lag
@@ -37,9 +38,19 @@ from numpyro_smc.tracking.primitive import multi_target
 from numpyro_smc.tracking.rbmcda import RBMCDA
 from numpyro_smc.tracking.results import TrackingPosterior, TrackingResult
 from numpyro_smc.tracking.tracks import Tracks
+from numpyro_smc.learning.em import EM
+from numpyro_smc.learning.maximum_likelihood import MaximumLikelihood
+from numpyro_smc.learning.joint_map import JointMAP
+from numpyro_smc.learning.smoothed_map import SmoothedMAP
+from numpyro_smc.learning.result import LearningResult
 from numpyro_smc.version import __version__
 
 __all__ = [
+    "LearningResult",
+    "SmoothedMAP",
+    "JointMAP",
+    "MaximumLikelihood",
+    "EM",
     "PMMH",
     "RBMCDA",
     "SIR",
@@ -84,6 +95,7 @@ __all__ = [
     "ps_map",
     "recommend_num_particles",
     "rules",
+    "save",
     "skip_missing",
     "to_inference_data",
     "tracking",

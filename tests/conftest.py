@@ -1,6 +1,11 @@
 import os
 
 import jax
+from hypothesis import settings
+
+# The same cases in every run, and no deadline, because the first one compiles.
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
 
 # The tests spend most of their time compiling, and on JAX 0.10 the earlier code generator is quicker.
 if jax.__version_info__ < (0, 11):

@@ -52,7 +52,7 @@ def simulate(key, model, *args):
     return {name: draws[0] for name, draws in Predictive(model, num_samples=1)(key, None, *args).items()}
 
 
-def compare(model, args, size, estimators, num_runs):
+def compare(model, args, size, estimators, num_runs, proposal=None):
     """Each estimator's RMSE: against the Kalman filter for model A, and against the truth for model B."""
 
     def errors(key):
@@ -60,7 +60,7 @@ def compare(model, args, size, estimators, num_runs):
         truth = simulate(data_key, model, *args)
         if model is model_a:
             truth["x"] = smc.GaussianFilter(model).run(key, truth["y"], *args).mean()["x"]
-        filtered = smc.SIR(model, num_particles=size).run(filter_key, truth["y"], *args)
+        filtered = smc.SIR(model, num_particles=size, proposal=proposal).run(filter_key, truth["y"], *args)
         return [estimator(filtered)["x"] - truth["x"] for estimator in estimators]
 
     return [with_error(*rmse(one)) for one in replicate(errors, num_runs)]
@@ -83,6 +83,16 @@ def main(quick: bool) -> None:
             plain, endpoint, refined = compare(model, (length,), size, estimators, num_runs)
             rows.append([size, paper[size][0], plain, paper[size][1], endpoint, refined])
         print_table(title, header, rows)
+
+    rows = [
+        [
+            size,
+            PAPER_A[size][0],
+            *compare(model_a, (length,), size, [smc.pf_map], num_runs, smc.proposals.Linearized()),
+        ]
+        for size in list(PAPER_A)[: 1 if quick else None]
+    ]
+    print_table("Model A with the optimal proposal", header[:3], rows)
 
     for title, model, args, paper in [
         ("Model A with alpha = 0.5, thinned mixture", model_a, (length, 0.5), PAPER_THINNED_A),

@@ -16,6 +16,7 @@ from numpyro_smc.model.data import as_array, unmasked
 from numpyro_smc.model.fingerprint import fingerprint
 from numpyro_smc.model.gaps import check_gaps, choose_treatment
 from numpyro_smc.model.program import SCORED, Describer, Program, labels, named
+from numpyro_smc.model.rewrites import check_states_are_in_the_step, see
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.structure import initial_sites
 from numpyro_smc.model.tracing import Extras, trace_model
@@ -57,7 +58,9 @@ def read_model(
         fixed = handlers.substitute(model, data=paths)
         found = _read_or_recall(functools.partial(fixed, *args, **kwargs), *options)
     values = {name: conformed(found, name, value, "params") for name, value in params.items()}
-    return StateSpace(found.constants, values, found.program, initial_sites(found.program, initial_state))
+    found = StateSpace(found.constants, values, found.program, initial_sites(found.program, initial_state))
+    check_states_are_in_the_step(found)
+    return found
 
 
 def _read_or_recall(*request: Any) -> StateSpace:
@@ -112,7 +115,7 @@ def _check_program(program: Program) -> None:
             raise ModelError(
                 f"Site {label[1]!r} comes after the scan and depends on its stacked outputs, so it cannot "
                 "weigh particles as they go. Move it into the step, and pass its data through the scan's "
-                f"inputs: numpyro.sample({label[1]!r}, ..., obs=y_t)."
+                f"inputs: numpyro.sample({label[1]!r}, ..., obs=y_t). {see('Observations after the scan')}"
             )
 
 

@@ -15,10 +15,9 @@ from numpyro_smc.errors import ModelError
 from numpyro_smc.model.data import as_arrays
 from numpyro_smc.model.graph import Mark, record
 from numpyro_smc.model.program import Describer, Program, Stage
+from numpyro_smc.model.rewrites import SCAN, no_scan
 from numpyro_smc.model.sites import Message, SiteRecorder, supported_log_prob
 from numpyro_smc.model.surroundings import Isolating, apply_given_values, check_stacked_sites_unchanged
-
-_SCAN = "numpyro.contrib.control_flow.scan"
 
 
 class _Intercept(Isolating):
@@ -39,7 +38,7 @@ class _Intercept(Isolating):
             raise ModelError(
                 f"{'A scan' if kind == 'control_flow' else 'Site ' + repr(msg['name'])} is inside a JAX "
                 f"transformation such as jax.lax.scan, which hides it from NumPyro. Loop over time with "
-                f"{_SCAN}; in place of vmap use numpyro.plate, and in place of cond use jnp.where."
+                f"{SCAN}; in place of vmap use numpyro.plate, and in place of cond use jnp.where."
             )
         if kind in ("sample", "param", "deterministic"):
             msg["value"] = self.on_site(msg)
@@ -261,10 +260,7 @@ def trace_model(
         with _Intercept(tracer.on_site, tracer.open_scan):
             model()
         if tracer.stage == "before":
-            raise ModelError(
-                f"The model has no scan. Write its loop over time with {_SCAN}, "
-                "sampling the state and the observation inside the step function."
-            )
+            raise no_scan(tracer.recorder.sites.values())
         facts.update(tracer.scan_facts, sites=tuple(tracer.recorder.sites.values()))
 
     graph, constants = record(run)

@@ -50,7 +50,7 @@ def spread(cloud: Any, mesh: Mesh | None, axis: int = 0) -> Any:
 def resample_sharded(
     key: Array, log_weights: Array, cloud: Any, axis: int, scheme: str, mesh: Mesh
 ) -> tuple[Array, Any, Array]:
-    """Ancestors (N,), the cloud of their copies, and its log-weights, whose total is that of `log_weights`."""
+    """Ancestors (N,), the cloud of their copies, and its log-weights, with the same total as before."""
     count, size = mesh.size, len(log_weights) // mesh.size
     dealt = size // count * count
 

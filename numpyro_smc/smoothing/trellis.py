@@ -26,8 +26,8 @@ def obstacle_to_pairing(filtered: FilterResult, caller: str) -> str | None:
     for name, is_noiseless in filtered._is_noiseless.items():
         if np.asarray(is_noiseless).any():
             return (
-                f"site {name!r} has none at step {np.asarray(is_noiseless).argmax()}, where its scale is zero or its "
-                "covariance singular. Put some noise on every part of it"
+                f"site {name!r} has none at step {np.asarray(is_noiseless).argmax()}, where its scale is "
+                "zero or its covariance singular. Put some noise on every part of it"
             )
     if structure.centring.noise:
         with jax.core.eval_context():

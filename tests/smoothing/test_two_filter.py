@@ -104,6 +104,9 @@ def test_densities_and_modes_converge_on_a_grid_s(smoother):
     y, grid = np.array([3.1, 0.4, 1.8, 9.5, 0.2, 5.0, 12.0, 2.2]), np.linspace(-30, 30, 2401)
     smooth = exact.hidden_markov(*growth_tables(y, grid))[2][1:]
     width = grid[1] - grid[0]
+    # A parabola through the top three points, because the estimates are finer than the grid.
+    left, top, right = (np.log(smooth[np.arange(len(y)), smooth.argmax(1) + step]) for step in (-1, 0, 1))
+    true_modes = grid[smooth.argmax(1)] + width * (right - left) / (2 * (2 * top - left - right))
     assert np.abs(smooth @ grid - grid[smooth.argmax(1)]).max() > 1, "some rows must have two modes"
 
     def estimates(size):
@@ -119,10 +122,10 @@ def test_densities_and_modes_converge_on_a_grid_s(smoother):
         return replicate(measure, 20)
 
     def errors(masses, modes):
-        return np.abs(masses - smooth).sum(2).mean(), np.median(np.abs(modes - grid[smooth.argmax(1)]))
+        return np.abs(masses - smooth).sum(2).mean(), np.median(np.abs(modes - true_modes))
 
     # Sixteen times the particles should give a quarter of the error.
-    rough, fine = estimates(200), estimates(3200)
+    rough, fine = estimates(125), estimates(2000)
     assert np.all(np.array(errors(*fine)) < np.array(errors(*rough)) / 2)
     beside_mode = np.abs(grid - grid[smooth.argmax(1), None]) < 0.5
     assert_mean((fine[0] * beside_mode).sum(2), (smooth * beside_mode).sum(1))

@@ -1,0 +1,31 @@
+"""Writing an export to disk without risk to the file that is there."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any
+
+
+def save(idata: Any, path: str | os.PathLike[str]) -> None:
+    """Write the result of `to_inference_data` as netCDF, which `arviz.from_netcdf` reads.
+
+    ArviZ's own `to_netcdf` empties an existing file before it writes. This writes a new file beside it and
+    then swaps them, so a failure or an interrupt leaves the old one whole.
+
+    :param idata: an `arviz.InferenceData` or `xarray.DataTree`.
+    :param path: the file. Its folder must exist. A link is followed.
+    """
+    if not hasattr(idata, "to_netcdf"):
+        raise TypeError(f"save takes the result of smc.to_inference_data, not {type(idata).__name__}.")
+    target = Path(path).resolve()
+    if target.is_dir() or not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: name a file in a folder that exists.")
+    with tempfile.TemporaryDirectory(prefix=f".{target.name}.", dir=target.parent) as folder:
+        draft = Path(folder, target.name)
+        idata.to_netcdf(str(draft))
+        with draft.open("r+b") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)

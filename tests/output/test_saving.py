@@ -1,0 +1,36 @@
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pytest
+
+import numpyro_smc as smc
+
+STORED = Path(__file__).with_name("layout_1.nc")
+
+
+def test_a_file_of_layout_version_1_opens_whole():
+    """The file holds the smoother's result for `plain` on `Y[:3]`, with 4 particles and 2 paths."""
+    idata = az.from_netcdf(STORED)
+    assert idata.attrs["layout_version"] == 1
+    np.testing.assert_allclose(idata.observed_data["y"], [0.3, -0.8, 0.4])
+    assert idata.posterior["x"].dims == idata.log_likelihood["y"].dims == ("chain", "draw", "time")
+    assert str(idata.posterior["time"].values[0]).startswith("2020-01-01")
+    for clouds in (idata.filtering, idata.smoothing):
+        mean = (np.exp(clouds["log_weights"]) * clouds["x"]).sum("particle")
+        np.testing.assert_allclose(mean, clouds["x_mean"], atol=1e-6)
+    assert (idata.estimates["x_ps_map"] == idata.smoothing["x"]).any("particle").all()
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path):
+    idata, path = az.from_netcdf(STORED), tmp_path / "result.nc"
+    smc.save(idata, path)
+    smc.save(idata, path)
+    saved = path.read_bytes()
+    np.testing.assert_array_equal(az.from_netcdf(path).posterior["x"], idata.posterior["x"])
+    idata.posterior.attrs["note"] = {"netCDF": "has no dicts"}
+    with pytest.raises(TypeError):
+        smc.save(idata, path)
+    assert path.read_bytes() == saved and list(tmp_path.iterdir()) == [path]
+    with pytest.raises(FileNotFoundError, match="folder that exists"):
+        smc.save(idata, tmp_path / "absent" / "result.nc")

@@ -1,0 +1,64 @@
+"""Promises about the package as a whole: its imports, and what importing it does."""
+
+import ast
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import numpyro_smc as smc
+
+ROOT = Path(smc.__file__).parent
+# From the top down. Folders in one string may not import each other.
+LAYERS = [
+    *("output", "mcmc learning", "tracking", "estimates", "smoothing", "filters", "proposals", "model"),
+    *("gaussian", "particles", "errors _private version"),
+]
+
+
+def imports():
+    for path in ROOT.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                yield from ((path.relative_to(ROOT), f"{node.module}.{one.name}") for one in node.names)
+            elif isinstance(node, ast.Import):
+                yield from ((path.relative_to(ROOT), one.name) for one in node.names)
+
+
+def test_imports_go_downwards():
+    depth = {name: number for number, layer in enumerate(LAYERS) for name in layer.split()}
+    for path, name in imports():
+        if name.startswith("numpyro_smc.") and path != Path("__init__.py"):
+            own, other = Path(path.parts[0]).stem, name.split(".")[1]
+            assert own == other or depth[own] < depth[other], (path, name)
+
+
+def test_private_imports_are_in_one_module():
+    for path, name in imports():
+        package, *parts = name.split(".")
+        if package in ("numpyro", "jax", "arviz") and any(part.startswith("_") for part in parts):
+            assert path == Path("_private.py"), (path, name)
+
+
+def test_public_names_have_docstrings_and_a_place_in_the_reference():
+    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text().split()
+    for name in set(smc.__all__) - {"__version__"}:
+        assert inspect.getdoc(getattr(smc, name)) and f"numpyro_smc.{name}" in reference, name
+
+
+def test_importing_changes_no_setting_and_loads_nothing_heavy():
+    code = """
+import os, sys, warnings
+import jax, numpyro
+
+def settings():
+    validation = numpyro.distributions.Distribution._validate_args
+    return dict(jax.config.values), dict(os.environ), list(warnings.filters), validation
+
+before = settings()
+import numpyro_smc
+assert settings() == before
+assert not {"arviz", "matplotlib", "xarray", "pandas"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT.parent)
