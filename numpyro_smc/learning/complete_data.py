@@ -39,11 +39,9 @@ def mark_edges(mark: Mark, name: str, fn: Any) -> None:
 def _edges(fn: Any) -> list[Any]:
     support = fn.support
     is_open = support is None or getattr(support, "base_constraint", support) is constraints.real
-    inner = _edges(layers(fn.base_dist)[-1]) if isinstance(fn, dist.TransformedDistribution) else []
-    if is_open:
-        # An affine transform declares the whole line, whatever it is applied to.
-        return [inner, fn.transforms] if inner else []
-    return [support, inner]
+    # The support that a transform declares need not allow for the edges of what it is applied to.
+    inner = _edges(layers(fn.base_dist)[-1]) if type(fn) is dist.TransformedDistribution else []
+    return ([] if is_open else [support]) + ([inner, fn.transforms] if inner else [])
 
 
 class _Motion:

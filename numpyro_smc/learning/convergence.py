@@ -29,8 +29,8 @@ class Verdict(NamedTuple):
 
 
 def resolution(position: np.ndarray, local: Local) -> float:
-    """The gap that rounding the position alone can cause."""
-    return float(np.abs(np.diag(local.information)) @ np.square(4 * precision() * position))
+    """The gap that rounding the position alone can cause, as far as that is negligible."""
+    return min(float(np.abs(np.diag(local.information)) @ np.square(4 * precision() * position)), 0.01)
 
 
 def _information(smoother: Smoother, position: np.ndarray, basis: np.ndarray, count: int) -> np.ndarray:

@@ -66,6 +66,10 @@ class LikelihoodLearner(Learner):
         remedy = "Raise max_iterations, or go on from init_params=result.params."
         if verdict.is_noisy:
             remedy = "Monte Carlo noise hides the rest: raise num_particles, num_samples or max_iterations."
+        elif verdict.gap == np.inf and verdict.observed is not None:
+            remedy = "Try other init_params, or fix a parameter with params={...}."
+        elif len(fit.rows) <= self.max_iterations and verdict.gap < 1:
+            remedy = "Rounding may have stopped it: raise tolerance, or call numpyro.enable_x64()."
         if verdict.gap == np.inf and verdict.observed is not None:
             flat = fit.problem.owners(verdict.observed.spectrum()[2][:, 0])
             state = (

@@ -1,6 +1,5 @@
 """The E-step for each kind of filter: from a position to the hidden variables given the data."""
 
-import contextlib
 import functools
 import warnings
 from abc import ABC, abstractmethod
@@ -40,23 +39,18 @@ class Failure(Exception):
     """The likelihood is zero at some position, or its derivatives are not finite."""
 
 
-@contextlib.contextmanager
-def collected_warnings() -> Iterator[list[Any]]:
-    """Holds back a filter's warnings, which would come again with every iteration."""
+def checked_run(run: Callable[[], Any], repeats_warnings: bool) -> Any:
+    """A filter's result, or a `Failure` in the words of its warning. Others would come every iteration."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SMCWarning)
-        yield caught
-
-
-def checked_run(run: Callable[[], Any], repeats_warnings: bool) -> Any:
-    """A filter's result, or a `Failure` in the words of its warning."""
-    with collected_warnings() as caught:
         filtered = run()
     messages = [str(one.message) for one in caught if one.category is SMCWarning]
     if not np.isfinite(filtered.log_likelihood):
         raise Failure(" ".join(messages) or "The log-likelihood is not finite.")
     for message in messages if repeats_warnings else ():
         warn(message)
+    for one in (one for one in caught if one.category is not SMCWarning):
+        warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
     return filtered
 
 

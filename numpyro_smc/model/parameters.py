@@ -71,6 +71,10 @@ class ParameterSpace:
 
     def prior_spread(self, key: Array) -> Array:
         """A robust standard deviation of the prior along each coordinate, or 1 where it has none."""
-        positions = jax.vmap(lambda one: self.position(self.draw(one)))(random.split(key, 64))
-        lower, upper = jnp.quantile(positions, jnp.array([0.25, 0.75]), axis=0)
-        return jnp.where((upper > lower) & jnp.isfinite(upper - lower), (upper - lower) / 1.35, 1.0)
+        return spread_of(jax.vmap(lambda one: self.position(self.draw(one)))(random.split(key, 64)))
+
+
+def spread_of(positions: Array) -> Array:
+    """A robust standard deviation of positions (S, d) along each coordinate, or 1 where they have none."""
+    lower, upper = jnp.quantile(positions, jnp.array([0.25, 0.75]), axis=0)
+    return jnp.where((upper > lower) & jnp.isfinite(upper - lower), (upper - lower) / 1.35, 1.0)

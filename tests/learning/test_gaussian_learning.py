@@ -13,8 +13,7 @@ from numpyro.distributions import constraints
 from scipy import stats
 
 import numpyro_smc as smc
-from numpyro_smc.learning.em import EM
-from numpyro_smc.learning.maximum_likelihood import MaximumLikelihood
+from numpyro_smc import EM, MaximumLikelihood
 from tests import exact, models
 from tests.checks import KEY, compilations
 from tests.learning import answers

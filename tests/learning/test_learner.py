@@ -14,13 +14,9 @@ from numpyro.contrib.control_flow import scan
 from numpyro.distributions import constraints, transforms
 
 import numpyro_smc as smc
-from numpyro_smc.filters.liu_west import LiuWest
+from numpyro_smc import EM, JointMAP, LiuWest, MaximumLikelihood, SmoothedMAP
 from numpyro_smc.learning import learner as learner_module
 from numpyro_smc.learning import smoothers
-from numpyro_smc.learning.em import EM
-from numpyro_smc.learning.joint_map import JointMAP
-from numpyro_smc.learning.maximum_likelihood import MaximumLikelihood
-from numpyro_smc.learning.smoothed_map import SmoothedMAP
 from tests import models
 from tests.checks import KEY
 

@@ -9,9 +9,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import optimize, stats
 
 import numpyro_smc as smc
-from numpyro_smc.filters.augmented import AugmentedPF
-from numpyro_smc.learning.joint_map import JointMAP
-from numpyro_smc.learning.smoothed_map import SmoothedMAP
+from numpyro_smc import AugmentedPF, JointMAP, SmoothedMAP
 from tests import exact, models
 from tests.checks import KEY, assert_mean
 from tests.learning.answers import SERIES

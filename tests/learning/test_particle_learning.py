@@ -10,9 +10,7 @@ from numpyro.distributions import constraints
 from scipy import stats
 
 import numpyro_smc as smc
-from numpyro_smc.filters.auxiliary import AuxiliaryPF
-from numpyro_smc.learning.em import EM
-from numpyro_smc.learning.maximum_likelihood import MaximumLikelihood
+from numpyro_smc import EM, AuxiliaryPF, MaximumLikelihood
 from tests import exact, models
 from tests.checks import KEY
 from tests.learning import answers
