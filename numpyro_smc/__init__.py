@@ -18,6 +18,11 @@ from numpyro_smc.filters.result import FilterResult
 from numpyro_smc.filters.sir import SIR
 from numpyro_smc.filters.tuning import recommend_num_particles
 from numpyro_smc.gaussian import rules
+from numpyro_smc.learning.em import EM
+from numpyro_smc.learning.joint_map import JointMAP
+from numpyro_smc.learning.maximum_likelihood import MaximumLikelihood
+from numpyro_smc.learning.result import LearningResult
+from numpyro_smc.learning.smoothed_map import SmoothedMAP
 from numpyro_smc.mcmc.conditional_smc import ConditionalSMC
 from numpyro_smc.mcmc.particle_gibbs import ParticleGibbs
 from numpyro_smc.mcmc.pmmh import PMMH
@@ -38,18 +43,9 @@ from numpyro_smc.tracking.primitive import multi_target
 from numpyro_smc.tracking.rbmcda import RBMCDA
 from numpyro_smc.tracking.results import TrackingPosterior, TrackingResult
 from numpyro_smc.tracking.tracks import Tracks
-from numpyro_smc.learning.em import EM
-from numpyro_smc.learning.maximum_likelihood import MaximumLikelihood
-from numpyro_smc.learning.joint_map import JointMAP
-from numpyro_smc.learning.smoothed_map import SmoothedMAP
-from numpyro_smc.learning.result import LearningResult
 from numpyro_smc.version import __version__
 
 __all__ = [
-    "LearningResult",
-    "SmoothedMAP",
-    "JointMAP",
-    "MaximumLikelihood",
     "EM",
     "PMMH",
     "RBMCDA",
@@ -64,12 +60,16 @@ __all__ = [
     "GaussianFilterResult",
     "GaussianPF",
     "GaussianSmootherResult",
+    "JointMAP",
+    "LearningResult",
     "LiuWest",
+    "MaximumLikelihood",
     "ModelError",
     "ParticleGibbs",
     "RaoBlackwellizedPF",
     "RaoBlackwellizedResult",
     "SMCWarning",
+    "SmoothedMAP",
     "SmootherResult",
     "TrackingPosterior",
     "TrackingResult",

@@ -58,7 +58,7 @@ def simulate_growth(key):
 
 
 def measure(model, simulate, truth, roughening, is_marginalised, num_particles, num_runs):
-    """The last estimate's mean and RMSE over runs, and the standard deviation that the filter reports."""
+    """Medians over runs of the last estimate, its error and its reported spread; and the runs that failed."""
     model, site = functools.partial(model, roughening=roughening), "theta_k" if roughening else "theta"
     options = {"num_particles": num_particles, "store_history": False}
     if is_marginalised:
@@ -75,35 +75,35 @@ def measure(model, simulate, truth, roughening, is_marginalised, num_particles, 
         # SIR warns that a sampled parameter will degenerate, which is what the table shows.
         warnings.filterwarnings("ignore", "Parameter 'theta' has no value")
         means, stds = replicate(run, num_runs)
-    return [
-        "marginalised" if is_marginalised else "sampled",
-        roughening,
-        with_error(*over_runs(np.mean, means)),
-        *(
-            with_error(*over_runs(lambda runs: np.sqrt(np.square(runs).mean()), a))
-            for a in (means - truth, stds)
-        ),
-    ]
+    errors = np.where(np.isnan(means), np.inf, np.abs(means - truth))
+    medians = [with_error(*over_runs(np.nanmedian, column)) for column in (means, errors)]
+    return [roughening, num_particles, *medians, f"{np.nanmedian(stds):.2g}", (errors > truth / 5).sum()]
 
 
 def main(quick: bool) -> None:
-    num_runs, header = 10 if quick else 100, ["θ is", "Roughening", "Mean estimate", "RMSE", "Reported sd"]
+    num_runs = 10 if quick else 100
+    header = ["Roughening", "N", "Estimate", "Absolute error", "Reported sd", "Runs lost"]
     cases = [
-        ((3.83, 0.04), 1e-5, 0.0),
-        ((3.5, 0.04), 1e-5, 0.0),
-        ((3.83, 0.5), 1e-2, 0.0),
-        ((3.83, 0.04), 1e-5, 0.01),
-        ((3.83, 0.04), 1e-2, 0.01),
+        ((3.83, 0.04), 1e-5, 0.0, 150),
+        ((3.5, 0.04), 1e-5, 0.0, 150),
+        ((3.83, 0.04), 1e-5, 0.01, 150),
+        ((3.83, 0.04), 1e-2, 0.01, 150),
+        ((3.83, 0.5), 1e-2, 0.0, 150),
+        ((3.83, 0.5), 1e-2, 0.0, 3000),
     ]
     rows = []
-    for prior, noise, roughening in cases[: 1 if quick else None]:
-        model, data = (
-            functools.partial(chaos, prior=prior, noise=noise),
-            functools.partial(simulate_chaos, noise=noise),
-        )
-        rows.append([f"N{prior}", noise, *measure(model, data, 3.92, roughening, True, 150, num_runs)[1:]])
-    print_table(f"Chaos, θ = 3.92, N = 150, {num_runs} runs", ["Prior", "R", *header[1:]], rows)
+    for prior, noise, roughening, size in cases[: 1 if quick else None]:
+        model = functools.partial(chaos, prior=prior, noise=noise)
+        data = functools.partial(simulate_chaos, noise=noise)
+        rows.append([f"N{prior}", noise, *measure(model, data, 3.92, roughening, True, size, num_runs)])
+    print_table(f"Chaos, θ = 3.92, medians of {num_runs} runs", ["Prior", "R", *header], rows)
 
-    variants = [(0.0, True), (0.0, False), (0.1, True), (1.0, True)][: 2 if quick else None]
-    rows = [measure(growth, simulate_growth, 25.0, *variant, 500, num_runs) for variant in variants]
-    print_table(f"Growth, θ = 25, N = 500, {num_runs} runs", header, rows)
+    variants = [(0.0, False, 500), (0.0, True, 500), (0.1, True, 500), (1.0, True, 500), (0.0, True, 5000)]
+    rows = [
+        [
+            "Marginalised" if variant[1] else "Sampled",
+            *measure(growth, simulate_growth, 25.0, *variant, num_runs),
+        ]
+        for variant in variants[: 2 if quick else None]
+    ]
+    print_table(f"Growth, θ = 25, medians of {num_runs} runs", ["θ", *header], rows)
