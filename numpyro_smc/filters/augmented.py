@@ -33,7 +33,8 @@ class AugmentedPF(ScanFilter):
     :param scale: the standard deviation of a step of the walk: a number, or `{site: number or array}` for
         every parameter. With 0 a parameter has no dynamics, which is exact, but leaves it only the values
         that were first drawn, and ever fewer of them.
-    :param decay: the scale at step t = 1, 2, ... is `scale * t ** -decay`. With 0.5 the variance falls as 1/t.
+    :param decay: the scale at step t = 1, 2, ... is `scale * t ** -decay`. With 0.5 the variance falls
+        as 1/t.
     :param resample_separately: with `scale=0`, whether each parameter draws ancestors of its own when the
         cloud is resampled. This heuristic makes new combinations, but loses all dependence between them
         and on the state.

@@ -55,9 +55,9 @@ class RenewingFilter(ScanFilter):
         name, ess = type(self).__name__, fields["ess"]
         if is_concrete(ess) and 0 < (least := np.asarray(ess).min()) < min(_MIN_ESS, self.num_particles / 2):
             warn(
-                f"At step {np.asarray(ess).argmin()} the cloud collapsed to an ESS of {least:.1f}. {name} draws from "
-                "the cloud's own spread, so it is overconfident from there on. Use more particles, narrower "
-                "priors or a proposal."
+                f"At step {np.asarray(ess).argmin()} the cloud collapsed to an ESS of {least:.1f}. {name} "
+                "draws from the cloud's own spread, so it is overconfident from there on. Use more "
+                "particles, narrower priors or a proposal."
             )
         obstacle = f"{name} draws its particles afresh, so they form no paths"
         return FilterResult(**fields, _obstacle=obstacle)
@@ -72,8 +72,8 @@ class RenewingFilter(ScanFilter):
 def no_paths(handler: ScanFilter) -> ModelError:
     """The error for a filter that cannot stand in for the scan."""
     return ModelError(
-        f"{type(handler).__name__} draws no path of the model itself, so it cannot serve as a model or in a `with` block. "
-        "Call its `run`, or use smc.SIR."
+        f"{type(handler).__name__} draws no path of the model itself, so it cannot serve as a model or in a "
+        "`with` block. Call its `run`, or use smc.SIR."
     )
 
 

@@ -145,13 +145,13 @@ def restarts(earlier: StateSpace, model: StateSpace, call: functools.partial, re
             continue
         if is_tested and _are_close(plain[i], probe.inputs(probe.shifted).get(i, plain[i])):
             found[i] = True
-        elif is_tested or row not in observed:
+        elif row not in observed:
             # It follows an argument, as `start + arange(len(y))` does, or it comes from a closure.
             new = _column(model, array)
             olds = [_column(earlier, old) for old in old_arrays]
             for old in (old for old in olds if old.shape[1:] == new.shape[1:]):
                 shared = 1 if is_tested else min(len(old), len(new))
-                is_clock = is_tested or _is_rising(old) | _is_rising(new)
+                is_clock = is_tested or len(old) == len(new) == 1 or _is_rising(old) | _is_rising(new)
                 found[i] = found.get(i, False) | (is_clock & are_equal(old[:shared], new[:shared]))
     return found
 

@@ -21,19 +21,19 @@ class _Quantity(NamedTuple):
 
     result: Any
     site: str
-    index: tuple[int, ...]
+    element: tuple[int, ...]
     shape: tuple[int, ...]
 
     @property
     def label(self) -> str:
-        return self.site + (f"[{', '.join(map(str, self.index))}]" if self.index else "")
+        return self.site + (f"[{', '.join(map(str, self.element))}]" if self.element else "")
 
     @property
     def num_steps(self) -> int:
         return len(_filtered(self.result).step_log_likelihood)
 
     def of(self, sites: Mapping[str, Any]) -> np.ndarray:
-        return np.asarray(sites[self.site])[(..., *self.index)]
+        return np.asarray(sites[self.site])[(..., *self.element)]
 
     def series(self, given: Any, option: str) -> np.ndarray:
         """(T,), from a dict by site, the site's values, this element's, or a constant."""
@@ -41,7 +41,7 @@ class _Quantity(NamedTuple):
         if values.shape not in ((self.num_steps, *self.shape), (self.num_steps,), self.shape, ()):
             raise ValueError(f"{option} has shape {values.shape}, not {(self.num_steps, *self.shape)}.")
         is_picked = values.shape in ((self.num_steps,), ())
-        return np.broadcast_to(values if is_picked else values[(..., *self.index)], self.num_steps)
+        return np.broadcast_to(values if is_picked else values[(..., *self.element)], self.num_steps)
 
 
 def _filtered(result: Any) -> Any:
@@ -155,8 +155,8 @@ def _density(quantity: _Quantity, rows: np.ndarray, limits: Any, bins: int | Non
     tails = quantity.of(result.quantile(np.array([0.001, 0.999])))[rows]
     lower, upper = np.nanmin(tails), np.nanmax(tails)
     margin = 0.05 * (upper - lower) or 0.5
-    span = (lower - margin, upper + margin) if limits is None else limits
-    points = np.linspace(*span, _NUM_POINTS)
+    low, high = (lower - margin, upper + margin) if limits is None else limits
+    points = np.linspace(low, high, _NUM_POINTS)
     if not hasattr(result, "particles"):
         mean, std = (quantity.of(moment)[rows, None] for moment in (result.mean(), result.std()))
         return _Density(points, stats.norm.pdf(points, mean, std), "curve")
@@ -165,7 +165,7 @@ def _density(quantity: _Quantity, rows: np.ndarray, limits: Any, bins: int | Non
     is_whole = not np.issubdtype(cloud.dtype, np.floating)
     if not is_whole and bins is None and (curves := _model_density(quantity, rows, points)) is not None:
         return _Density(points, curves, "curve")
-    edges, width = np.linspace(*span, (bins or _NUM_BINS) + 1), 0
+    edges, width = np.linspace(low, high, (bins or _NUM_BINS) + 1), 0
     if is_whole:
         first, last = np.round((lower, upper) if limits is None else limits)
         width = int(np.ceil((last - first + 1) / (bins or _NUM_POINTS)))

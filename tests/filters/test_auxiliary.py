@@ -8,7 +8,7 @@ from numpyro import handlers
 from scipy import stats
 
 import numpyro_smc as smc
-from numpyro_smc.filters.auxiliary import AuxiliaryPF
+from numpyro_smc import AuxiliaryPF
 from tests import exact
 from tests.checks import KEY, assert_chain_moments, assert_mean, assert_unbiased, replicate, run_chains
 from tests.filters.test_streaming import assert_agrees
@@ -76,9 +76,9 @@ def test_it_serves_pmmh():
 @pytest.mark.slow
 def test_a_with_block_uses_the_look_ahead():
     def estimate(key, look_ahead):
-        with handlers.trace() as trace, handlers.seed(rng_seed=key):
-            with AuxiliaryPF(num_particles=30, params={"x0": 0.0}, look_ahead=look_ahead):
-                plain(Y[:5])
+        pf = AuxiliaryPF(num_particles=30, params={"x0": 0.0}, look_ahead=look_ahead)
+        with handlers.trace() as trace, handlers.seed(rng_seed=key), pf:
+            plain(Y[:5])
         return trace["smc_log_likelihood"]["fn"].log_factor
 
     estimates = replicate(lambda key: estimate(key, misleading), 1000)

@@ -9,9 +9,9 @@ from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import numpyro_smc as smc
-from numpyro_smc.filters.augmented import AugmentedPF
-from numpyro_smc.filters.density_assisted import DensityAssistedPF, GaussianPF
-from numpyro_smc.filters.liu_west import LiuWest
+from numpyro_smc import AugmentedPF
+from numpyro_smc import DensityAssistedPF, GaussianPF
+from numpyro_smc import LiuWest
 from tests import exact
 from tests.checks import KEY, assert_mean, compilations, replicate
 from tests.filters.test_streaming import assert_agrees, in_chunks
@@ -83,7 +83,7 @@ def test_they_end_near_the_exact_posterior(kind):
 
     chunks = [(chunk,) for chunk in np.reshape(y, (2, -1))]
     found = last_moments(kind(ar1, num_particles=5000), chunks, ["phi", "q"], 10).mean(0)
-    # They are approximate, so "near" is in units of the posterior's spread, which the prior's is 6 times.
+    # They are approximate, so "near" is in units of the posterior's spread.
     assert np.all(np.abs(found[0] - mean) < std) and np.all(np.abs(np.log(found[1] / std)) < np.log(1.5))
 
 

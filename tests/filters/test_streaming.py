@@ -14,8 +14,8 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 import numpyro_smc as smc
-from numpyro_smc.filters.forecasting import forecast
-from numpyro_smc.model.drawing import draw_missing
+from numpyro_smc import forecast
+from numpyro_smc import draw_missing
 from tests import exact
 from tests.checks import KEY, assert_chain_mean, assert_mean, compilations, replicate, run_chains
 from tests.models import AR1, Y, ar1, observed_by, plain
@@ -185,6 +185,14 @@ def test_inputs_that_would_start_afresh_are_refused(quick, make_times, size):
         pf.resume(result, KEY, Y[size : 2 * size])
     with pytest.raises(smc.ModelError, match="start afresh"):
         forecast(KEY, result, Y[size : 2 * size])
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_a_clock_over_closed_over_data_is_refused(quick, size):
+    model = timed(lambda y: np.arange(len(y)))
+    result = quick(lambda: model(Y[:size]))[1]
+    with pytest.raises(smc.ModelError, match="start afresh"):
+        smc.SIR(lambda: model(Y[size : 2 * size]), num_particles=30).resume(result, KEY)
 
 
 @pytest.mark.slow

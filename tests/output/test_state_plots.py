@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import numpyro_smc as smc
-from numpyro_smc.output.state_plots import plot_density, plot_density_over_time, plot_ess, plot_states
+from numpyro_smc import plot_density, plot_density_over_time, plot_ess, plot_states
 from tests import exact
 from tests.checks import KEY
 from tests.models import Y, hmm, observed_by, plain
