@@ -117,6 +117,11 @@ class GaussianFilter(ScanFilter):
                     "smc.RaoBlackwellizedPF, or accept an approximation with match_moments=True. A site "
                     "before the scan can also be made a parameter, by leaving it out of initial_state=[...]."
                 )
+        for name in linearity_of(model).uninformative:
+            warn(
+                f"Site {name!r} depends on the state through its variance alone, from which a Gaussian "
+                "filter learns nothing. Use a particle filter, such as smc.SIR."
+            )
 
     def _read_for_run(self, rng_key: Array, args: Any, kwargs: Any) -> StateSpace:
         model = ParticleFilter._read_for_run(self, rng_key, args, kwargs)
@@ -174,10 +179,8 @@ class GaussianFilter(ScanFilter):
 
 def _functions_of_parameters(model: StateSpace) -> list[str]:
     """The deterministic sites outside the scan that depend on nothing in it, nor on the initial state."""
-    program, allowed = (
-        model.program,
-        set(labels("value", model.program.names("before"))) - set(labels("value", model.drawn)),
-    )
+    program = model.program
+    allowed = set(labels("value", (name for name in program.names("before") if name not in model.drawn)))
     names = (*program.names("before", "deterministic"), *program.names("after", "deterministic"))
     return [name for name in names if program.sources([("value", name)]) <= allowed]
 

@@ -227,6 +227,9 @@ class KalmanStep:
                 gaps |= skip
                 means[name] = jnp.where(gaps, 0.0, means[name] - data)
                 noises[name] = jnp.where(gaps[:, None] | gaps, 0.0, noises[name])
+            for name in (name for name in noises if self.program[name].family == "MultivariateNormal"):
+                # Added to other variances, an indefinite matrix would pass for a valid one.
+                noises[name] += jnp.where(mx.is_semidefinite(noises[name][..., None]), 0.0, jnp.nan)
             values = flattened(_get(here, group.values))
             noise = mx.block_diagonal([*noises.values(), jnp.zeros((len(values), len(values)))])
             return jnp.concatenate([*means.values(), values]), noise

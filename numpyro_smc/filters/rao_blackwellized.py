@@ -185,7 +185,7 @@ class RaoBlackwellizedPF(ScanFilter):
             conditional_means=means,
             conditional_covariances=covariances,
             _obstacle=(
-                f"{quoted(self.marginalize)} is marginalised, so the particles are not Markov. Draw paths "
-                "with smc.ancestral_sample"
+                f"{quoted(self.marginalize)} is marginalised, so the particles are not Markov. Its paths "
+                "can be drawn by smc.ancestral_sample, but not smoothed"
             ),
         )

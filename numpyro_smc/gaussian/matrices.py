@@ -86,6 +86,13 @@ def cholesky(matrix: Array, semidefinite: bool = False) -> Array:
     return jnp.stack(columns, 1) if columns else matrix
 
 
+def is_semidefinite(matrix: Array) -> Array:
+    """Whether a symmetric matrix has no negative eigenvalue beyond rounding: (B,)."""
+    limits = jnp.finfo(matrix.dtype)
+    margin = 32 * len(matrix) * limits.eps * diagonal(matrix) + limits.tiny**0.5
+    return jnp.isfinite(cholesky(lax.stop_gradient(matrix + identity(len(matrix)) * margin))[-1, -1])
+
+
 def solve_lower(factor: Array, right: Array) -> Array:
     """inverse(factor) @ right, for a vector or matrix. A zero on the diagonal gives a zero row."""
     if not 0 < len(factor) <= _MAX_UNROLLED:

@@ -63,6 +63,9 @@ class Linearity(NamedTuple):
     after: Schedule
     recorded: tuple[Group, ...]  # the step's deterministic sites, where no other group computes them
     flaws: tuple[Flaw, ...]
+    uninformative: tuple[
+        str, ...
+    ]  # observed sites whose variance depends on the Gaussian, but not their mean
 
     def state(self, role: str) -> tuple[Label, ...]:
         """The Gaussian part of the state, with the leaves as `init`, `carry`, `next` or `final`."""
@@ -99,7 +102,13 @@ def _linearity(
         *([label] for label in curved),
     ]
     recorded = tuple(planner.group("compute", (), values) for values in sets if values)
-    return Linearity(gaussian, planner.leaves, static, before, step, after, recorded, tuple(planner.flaws))
+    observed = [
+        n for part in (before, step, after) for g in part.groups if g.action == "observe" for n in g.sites
+    ]
+    blind = tuple(name for name in observed if not planner.reads([("mean", name), ("data", name)]))
+    return Linearity(
+        gaussian, planner.leaves, static, before, step, after, recorded, tuple(planner.flaws), blind
+    )
 
 
 class _Planner:

@@ -383,3 +383,18 @@ def test_gradients_with_gaps_and_singular_covariances(rule):
             jax.value_and_grad(lambda q: GaussianFilter(model, rule=rule).log_likelihood(KEY, y, q))
         )
         close(score(0.5)[1], (score(0.5 + 1e-7)[0] - score(0.5 - 1e-7)[0]) / 2e-7, 1e-4)
+
+
+@slow
+def test_an_indefinite_covariance_gives_zero_likelihood():
+    y, F, _, *rest = random_system(2)
+    score = jax.vmap(
+        lambda c: GaussianFilter(linear).log_likelihood(KEY, y, F, jnp.array([[1, c], [c, 1]]), *rest)
+    )
+    np.testing.assert_array_equal(np.isfinite(score(jnp.array([0.5, 1.0, 1.01]))), [True, True, False])
+
+
+def test_an_observation_through_the_variance_alone_warns():
+    volatility = observed_by(lambda x, y_t: numpyro.sample("y", dist.Normal(0.0, jnp.exp(x)), obs=y_t))
+    with pytest.warns(smc.SMCWarning, match="'y'.*variance alone"):
+        jax.eval_shape(lambda: GaussianFilter(volatility).log_likelihood(KEY, Y))

@@ -236,3 +236,18 @@ def test_particle_gibbs_refuses_it():
         smc.ParticleGibbs(plain, filter=RaoBlackwellizedPF(num_particles=5, marginalize="x")).init(
             KEY, 1, None, (Y,)
         )
+
+
+@slow
+def test_as_a_model_and_in_a_with_block():
+    def in_block(y):
+        with RaoBlackwellizedPF(num_particles=1, marginalize="x"):
+            return plain(y)
+
+    def whole(key):
+        return numpyro.handlers.seed(RaoBlackwellizedPF(plain, num_particles=1, marginalize="x"), key)(Y)[1]
+
+    assert_mean(replicate(whole, 2000), exact.ar1(Y).smooth_mean[1:, 0])
+    sites = numpyro.handlers.trace(numpyro.handlers.seed(in_block, 0)).get_trace(Y)
+    truth = exact.kalman(Y, 0.8, 0.49, 1, 1, sites["x0"]["value"], 0).log_likelihood
+    np.testing.assert_allclose(sites["smc_log_likelihood"]["fn"].log_factor, truth, rtol=1e-5)
