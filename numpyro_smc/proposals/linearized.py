@@ -10,6 +10,7 @@ from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.gaussian.kalman import Gaussian, Linear
 from numpyro_smc.gaussian.rules import Rule, as_rule, linearize
 from numpyro_smc.proposals.base import Fit, Proposal
+from numpyro_smc.proposals.sigma_points import conditioned
 from numpyro_smc.proposals.target import LOG_ROOT_TWO_PI, Target
 
 
@@ -47,7 +48,15 @@ class Quadrature(Proposal):
         as_rule(self.rule)
 
     def _fit(self, target: Target, memory: Array | None) -> Fit:
-        return updated(target, linearize(self.rule, target.residual, standard(target), target.particles))
+        rule = as_rule(self.rule)
+        if rule.degree < 2:
+            return Linearized()._fit(target, memory)
+
+        def at(unit: Array) -> tuple[Array, ...]:
+            return target.each(lambda particle: (*target.residual(unit, particle), unit))
+
+        predicted, (point,) = conditioned(rule, target.size, at)
+        return gaussian_fit(target, point, predicted)
 
 
 def standard(target: Target) -> Gaussian:

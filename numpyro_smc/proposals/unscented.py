@@ -7,17 +7,17 @@ reference's ancestors, and the reference is weighed with the covariance of the a
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_smc.gaussian import kalman
 from numpyro_smc.gaussian import matrices as mx
-from numpyro_smc.gaussian.kalman import Gaussian, Linear
-from numpyro_smc.gaussian.rules import Rule, as_rule, linearize
+from numpyro_smc.gaussian.rules import Rule, as_rule
 from numpyro_smc.model.program import named
 from numpyro_smc.proposals.base import Fit, Proposal
 from numpyro_smc.proposals.linearized import gaussian_fit
+from numpyro_smc.proposals.sigma_points import conditioned
 from numpyro_smc.proposals.target import Particle, Target
 
 
@@ -41,7 +41,8 @@ class Unscented(Proposal):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        as_rule(self.rule)
+        if as_rule(self.rule).degree < 2:
+            raise ValueError(f"Unscented needs sigma points, which {self.rule!r} lacks. Use Linearized().")
         if not 0 <= self.initial_variance < math.inf:
             raise ValueError(f"initial_variance must be finite and at least 0, not {self.initial_variance}.")
         object.__setattr__(self, "initial_variance", float(self.initial_variance))
@@ -54,29 +55,24 @@ class Unscented(Proposal):
         assert memory is not None
         leaves, carried, size = _uncertain_leaves(target), len(memory), target.size
 
-        def step(point: Array, particle: Particle) -> tuple[Array, Array]:
-            """From (the carry's error, e) to (the proposed point, the next carry, the residual)."""
-            carry, start, noise = dict(particle.state.carry), 0, point[carried:]
+        def step(unit: Array, factor: Array, particle: Particle) -> tuple[Array, ...]:
+            """The residual, the proposed point and the next carry, at one sigma point."""
+            error, noise = (factor * unit[:carried]).sum(1), unit[carried:]
+            carry, start = dict(particle.state.carry), 0
             for leaf, length in leaves.items():
-                carry[leaf] += point[start : start + length].reshape(carry[leaf].shape)
+                carry[leaf] += error[start : start + length].reshape(carry[leaf].shape)
                 start += length
             shifted = particle._replace(state=particle.state._replace(carry=carry))
             values = target.values(noise, shifted)
             following = target.scope(values, shifted).get("next", leaves).values()
-            residual, cov = target.residual(noise, shifted)
-            outputs = [target.point(values, noise, particle), *map(jnp.ravel, following), residual]
-            return jnp.concatenate(outputs), jnp.pad(cov, (size + carried, 0))
+            flat = jnp.concatenate([noise[:0], *map(jnp.ravel, following)])
+            return *target.residual(noise, shifted), target.point(values, noise, particle), flat
 
-        cov = jnp.pad(memory, ((0, size), (0, size), (0, 0)))
-        cov += jnp.pad(jnp.eye(size), (carried, 0))[..., None]
-        prior = Gaussian(jnp.zeros(cov.shape[1:]), cov)
-        linear = linearize(self.rule, step, prior, target.particles)
-        joint, known = kalman.predict(prior, linear), size + carried
-        residual = Gaussian(joint.mean[known:], joint.cov[known:, known:])
-        selection = Linear(residual.mean, mx.identity(len(joint.mean))[known:], jnp.zeros_like(residual.cov))
-        mean, cov = kalman.update(joint, selection, -residual.mean)
-        memory = cov[size:known, size:known]
-        fit = gaussian_fit(target, Gaussian(mean[:size], cov[:size, :size]), residual)
+        factor = mx.cholesky(memory, semidefinite=True)
+        predicted, (point, carry) = conditioned(
+            as_rule(self.rule), carried + size, lambda unit: target.each(partial(step, unit), factor)
+        )
+        fit, memory = gaussian_fit(target, point, predicted), carry.cov
         return fit._replace(memory=jnp.where(jnp.isfinite(memory).all((0, 1)), memory, 0.0))
 
 

@@ -104,6 +104,7 @@ def test_warns_if_every_observation_waits_for_a_discrete_site():
         (lambda: MomentMatching(0), "degree must"),
         (lambda: Quadrature("simpson"), "rule must"),
         (lambda: Unscented(initial_variance=-1), "initial_variance must"),
+        (lambda: Unscented("extended"), "sigma points"),
         (lambda: Laplace(max_iterations=0), "max_iterations must"),
         (lambda: SplitGaussian(form="wide"), "form must"),
         (lambda: SplitGaussian(around=Quadrature), "around must"),
