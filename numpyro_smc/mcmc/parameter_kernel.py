@@ -1,10 +1,12 @@
 """What PMMH and particle Gibbs share: finding a start, and telling the user of a stuck chain."""
 
+import functools
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
@@ -13,8 +15,9 @@ from numpyro_smc.errors import ModelError, is_concrete, quoted, warn_if
 from numpyro_smc.mcmc.engine import Engine
 from numpyro_smc.mcmc.kernel import ParticleKernel, for_each_chain
 from numpyro_smc.mcmc.points import MAX_STARTS
-from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.dynamics import Dynamics, Sites
 from numpyro_smc.model.parameters import ParameterSpace
+from numpyro_smc.model.program import labels
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.tracking.rbmcda import RBMCDA
 
@@ -25,6 +28,7 @@ class ParameterKernel(ParticleKernel):
     """Base class of the kernels that sample the parameters as well as the path."""
 
     init_strategy: Callable[..., Any] | None = None
+    store_paths: bool = True
     _default_num_tracking_particles: ClassVar[int]
     _moves_path: ClassVar[bool]
     _remedy: ClassVar[str]  # for a stuck chain
@@ -48,6 +52,8 @@ class ParameterKernel(ParticleKernel):
         """The first state. As for `NUTS`, `init_params` are unconstrained; some may be left out."""
         model = self._read_first(model_args, model_kwargs)
         _check_parameters(model, init_params or {})
+        if not self.store_paths:
+            _check_can_drop_paths(model)
         fixed = model.given(dict.fromkeys(model.free_parameters))
         if self._has_default_filter and model.program.scene is not None and self.filter.initial_state is None:
             size = self._num_particles or self._default_num_tracking_particles
@@ -90,6 +96,36 @@ class ParameterKernel(ParticleKernel):
         message = f"A chain is stuck: it has not moved in {STUCK_AFTER} iterations. {self._remedy}"
         warn_if(is_news.any(), message)
         return state
+
+    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Sites], Sites]:
+        """Adds the deterministic sites to a sample, and leaves out the path unless it is to be stored."""
+        if self.store_paths:
+            return super().postprocess_fn(model_args, model_kwargs)
+        return functools.partial(_without_path, self._read(model_args, model_kwargs))
+
+
+@jax.jit
+def _without_path(model: StateSpace, sites: Sites) -> Sites:
+    """The parameters, and the deterministic sites outside the step that depend on no state."""
+    fixed, program = model.given_parameters(sites), model.program
+    unread = {name: jnp.zeros_like(model.type_of(name)) for name in (*fixed.drawn, *fixed.states)}
+    names = [
+        name
+        for name in (*program.names("before", "deterministic"), *program.names("after", "deterministic"))
+        if program.history([("value", name)]).isdisjoint(labels("value", unread))
+    ]
+    parameters = {name: sites[name] for name in model.free_parameters}
+    return parameters | Dynamics(fixed).replay(unread, "value", names).sites
+
+
+def _check_can_drop_paths(model: StateSpace) -> None:
+    if model.program.scene is not None:
+        raise ModelError(
+            "store_paths=False is for a model with a scan. Tracks and the export of a multi_target model "
+            "need its associations: leave the option out, and save memory with MCMC(thinning=...)."
+        )
+    if not model.free_parameters:
+        raise ModelError("The model has no parameters, so store_paths=False would leave nothing in a sample.")
 
 
 def _check_parameters(model: StateSpace, init_params: Mapping[str, Any]) -> None:

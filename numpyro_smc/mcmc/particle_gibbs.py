@@ -54,6 +54,7 @@ class ParticleGibbs(ParameterKernel):
         density, and off, with a warning, where it has none.
     :param association_sweeps: for `multi_target`: how often each iteration also redraws every single
         association, and tries to split, merge and swap tracks. 0 is plain particle Gibbs, which mixes badly.
+    :param store_paths: if False, samples hold no states, as for `PMMH`. A sweep still needs its history.
     :param target_accept_prob: as for `NUTS`, and so are `max_tree_depth` and `dense_mass`.
 
     `params`, `initial_state` and `init_strategy` are those of `PMMH`.
@@ -81,6 +82,7 @@ class ParticleGibbs(ParameterKernel):
         params: Mapping[str, Any] | None = None,
         initial_state: Iterable[str] | None = None,
         init_strategy: Callable[..., Any] | None = None,
+        store_paths: bool = True,
         target_accept_prob: float = 0.8,
         max_tree_depth: int = 10,
         dense_mass: bool = False,
@@ -89,6 +91,7 @@ class ParticleGibbs(ParameterKernel):
         if self.filter.num_particles < 2:
             raise ValueError("ParticleGibbs needs num_particles of at least 2: with 1 the path never moves.")
         self.ancestor_sampling, self.init_strategy = ancestor_sampling, init_strategy
+        self.store_paths = store_paths
         self.association_sweeps = association_sweeps and positive_count(
             "association_sweeps", association_sweeps
         )
@@ -177,7 +180,7 @@ class ParticleGibbs(ParameterKernel):
 
 @functools.partial(jax.jit, static_argnames="engine")
 def _first_point(model: StateSpace, engine: GibbsEngine, rng_key: Array, given: Sites) -> tuple[Point, Array]:
-    point = find_start(ParameterSpace(model), engine.for_start(), rng_key, given)
+    point, _ = find_start(ParameterSpace(model), engine.for_start(), rng_key, given)
     energy = _potential_given(engine, model, point.sites)(point.position)
     return point, jnp.where(point.log_posterior > -jnp.inf, energy, jnp.inf)
 

@@ -32,7 +32,7 @@ class PMMHState(NamedTuple):
 
     i: Array
     num_warmup: Array
-    z: Sites  # parameters, initial state and path, constrained
+    z: Sites  # parameters, and with `store_paths` initial state and path, constrained
     position: Array  # the parameters as one unconstrained vector
     log_likelihood: Array  # the estimate that was accepted with them
     potential_energy: Array  # minus the sum of that and the prior log-density of `position`
@@ -46,11 +46,12 @@ class PMMHState(NamedTuple):
 class PMMH(ParameterKernel):
     """Kernel for `MCMC` that integrates the states out with a particle filter.
 
-    It is a random walk on the unconstrained parameters, in which the filter's estimate stands in for
-    the likelihood. The posterior is exact for any number of particles; too few make the chain stick,
-    and it then warns. See `recommend_num_particles`. The walk is tuned during warm-up, which runs the
-    filter twice per iteration. Each sample holds the parameters, the initial state, one path (T, ...)
-    and the deterministic sites. `extra_fields=["log_likelihood"]` collects the estimates.
+    It moves the unconstrained parameters, with the filter's estimate standing in for the likelihood. The
+    posterior is exact for any number of particles; too few make the chain stick, and it then warns. See
+    `recommend_num_particles`. Each move is a step of a random walk, or a leap to a Student t fitted to the
+    posterior. Warm-up learns both, and how often to leap. Each sample holds the parameters, the initial
+    state, one path (T, ...) and the deterministic sites. `extra_fields=["log_likelihood"]` collects the
+    estimates.
 
     :param model: a NumPyro function with one `scan`, or with `multi_target`.
     :param num_particles: for the default filter, `SIR` (200 unless given) or `RBMCDA` (100).
@@ -59,6 +60,8 @@ class PMMH(ParameterKernel):
     :param initial_state: as for `SIR`. The other latent sites before the scan are the parameters.
     :param init_strategy: one of NumPyro's, such as `init_to_value(values=...)`. By default the chain
         starts at the best of 32 candidates, and tries more while all are impossible.
+    :param store_paths: if False, samples hold only the parameters and the deterministic sites outside the
+        step that follow from them alone. The filter then keeps no history, so memory grows with T + N.
 
     Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 3.5.1.
     """
@@ -82,11 +85,12 @@ class PMMH(ParameterKernel):
         params: Mapping[str, Any] | None = None,
         initial_state: Iterable[str] | None = None,
         init_strategy: Callable[..., Any] | None = None,
+        store_paths: bool = True,
     ) -> None:
         if isinstance(filter, ConditionalPF):
             raise ValueError("PMMH needs an unbiased likelihood, which ConditionalPF lacks. Use smc.SIR.")
         super().__init__(model, num_particles, filter, params, initial_state)
-        self.init_strategy = init_strategy
+        self.init_strategy, self.store_paths = init_strategy, store_paths
 
     @property
     def default_fields(self) -> tuple[str, ...]:
@@ -104,31 +108,35 @@ class PMMH(ParameterKernel):
         return ScanEngine(self.filter._settings(model))
 
     def _first_state(self, model: StateSpace, num_warmup: int, rng_key: Array, given: Sites) -> PMMHState:
-        return _first_state(model, self._engine, num_warmup, rng_key, given)
+        return _first_state(model, self._engine, self.store_paths, num_warmup, rng_key, given)
 
     def _step(self, model: StateSpace, state: PMMHState, is_warming_up: Array) -> PMMHState:
         space = ParameterSpace(model)
-        rng_key, walk_key, filter_key, accept_key, fresh_key = random.split(state.rng_key, 5)
+        keys = random.split(state.rng_key, 5)
+        rng_key, move_key, accept_key = keys[2:]
         current = Point(state.position, state.z, state.log_likelihood, -state.potential_energy)
-        position = adaptation.propose(walk_key, state.adapt_state, state.i, current.position)
-        proposed = evaluate(space, self._engine, filter_key, position)
-
-        def fresh_estimate() -> Array:
-            # It only steers warm-up. The chain keeps the estimate that it accepted.
-            params, log_prior = space.constrain(current.position)
-            estimate = self._engine.log_likelihood(model.given(params), fresh_key)
-            return zero_if_invalid(log_prior + estimate)
-
+        move = adaptation.propose(move_key, state.adapt_state, state.i, is_warming_up, current.position)
         is_tuning = is_warming_up & (space.size > 0)
-        fresh = lax.cond(is_tuning, fresh_estimate, lambda: current.log_posterior)
+
+        def run_filter(turn: Array, runs: tuple[Array, Point]) -> tuple[Array, Point]:
+            position = jnp.where(turn == 0, move.old, move.new)
+            return runs[1].log_posterior, evaluate(
+                space, self._engine, keys[turn], position, self.store_paths
+            )
+
+        # Turn 0 gives a fresh estimate here, which only steers warm-up. In a loop, the filter compiles once.
+        first_turn = jnp.where(is_tuning & ~move.is_leap, 0, 1)
+        fresh, proposed = lax.fori_loop(first_turn, 2, run_filter, (current.log_posterior, current))
         level = adaptation.level_to_beat(state.adapt_state, state.i, current.log_posterior, fresh)
-        accept_prob = jnp.exp(zero_if_invalid(jnp.minimum(proposed.log_posterior - level, 0.0)))
+        accept_prob = jnp.exp(
+            zero_if_invalid(jnp.minimum(proposed.log_posterior - level + move.log_hastings, 0.0))
+        )
         is_accepted = random.uniform(accept_key) < accept_prob
         point = where(is_accepted, proposed, current)
         tuned = state.adapt_state
         if space.size:
             tuned = adaptation.update(
-                tuned, state.i, position, point, accept_prob, proposed.log_posterior - fresh
+                tuned, state.i, move, point, accept_prob, proposed.log_posterior - fresh
             )
 
         count = state.i + 1 - jnp.where(is_warming_up, 0, state.num_warmup)
@@ -146,13 +154,12 @@ class PMMH(ParameterKernel):
         )
 
 
-@functools.partial(jax.jit, static_argnames="engine")
+@functools.partial(jax.jit, static_argnames=("engine", "store_paths"))
 def _first_state(
-    model: StateSpace, engine: Engine, num_warmup: int, rng_key: Array, given: Sites
+    model: StateSpace, engine: Engine, store_paths: bool, num_warmup: int, rng_key: Array, given: Sites
 ) -> PMMHState:
-    space = ParameterSpace(model)
-    rng_key, start_key, spread_key = random.split(rng_key, 3)
-    point = find_start(space, engine, start_key, given)
+    rng_key, start_key = random.split(rng_key)
+    point, prior_draws = find_start(ParameterSpace(model), engine, start_key, given, store_paths)
     return PMMHState(
         i=jnp.int32(0),
         num_warmup=jnp.int32(num_warmup),
@@ -163,6 +170,6 @@ def _first_state(
         accept_prob=jnp.zeros(()),
         mean_accept_prob=jnp.zeros(()),
         num_stalled=jnp.int32(0),
-        adapt_state=adaptation.start(point.position, space.prior_spread(spread_key), num_warmup),
+        adapt_state=adaptation.start(point.position, prior_draws, num_warmup),
         rng_key=rng_key,
     )

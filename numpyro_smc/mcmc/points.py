@@ -21,33 +21,43 @@ class Point(NamedTuple):
     """A position with one run of the filter there."""
 
     position: Array
-    sites: Sites  # the parameters, and a path drawn from that run
+    sites: Sites  # the parameters, and a path drawn from that run if one is wanted
     log_likelihood: Array
     log_posterior: Array
 
 
-def evaluate(space: ParameterSpace, engine: Engine, key: Array, position: Array) -> Point:
+def evaluate(space: ParameterSpace, engine: Engine, key: Array, position: Array, with_path: bool) -> Point:
     """Run the filter at a position."""
     params, log_prior = space.constrain(position)
-    log_likelihood, path = engine.draw_path(space.model.given(params), key)
+    model = space.model.given(params)
+    log_likelihood, path = (
+        engine.draw_path(model, key) if with_path else (engine.log_likelihood(model, key), {})
+    )
     return Point(position, {**params, **path}, log_likelihood, zero_if_invalid(log_prior + log_likelihood))
 
 
-def find_start(space: ParameterSpace, engine: Engine, key: Array, given: Mapping[str, Array]) -> Point:
-    """The best of a few candidates, or of many if those are all impossible. `given` is unconstrained.
+def find_start(
+    space: ParameterSpace, engine: Engine, key: Array, given: Mapping[str, Array], with_path: bool = True
+) -> tuple[Point, Array]:
+    """The best of a few candidates, or of many if those are all impossible, and draws from the prior.
 
     Candidates come in turn from the prior, which knows each parameter's scale, and from near the
-    origin, which is the better guess under a very vague prior.
+    origin, which is the better guess under a very vague prior. `given` is unconstrained.
     """
     min_starts = _MIN_STARTS if set(space.names) - set(given) else 1
+    prior_keys, box_keys, filter_keys = random.split(key, (3, MAX_STARTS))
+    # A loop compiles faster than a batch where a prior is drawn by rejection.
+    prior_draws = lax.map(lambda one: space.position(space.draw(one)), prior_keys)
+    is_given = space.position({name: jnp.float32(name in given) for name in space.names}) > 0
+    chosen = space.position({**space.origin, **given})
 
     def try_one(attempt: Array) -> Point:
-        prior_key, box_key, filter_key = random.split(random.fold_in(key, attempt), 3)
-        position = space.position({**space.draw(prior_key), **given})
-        is_given = space.position({name: jnp.float32(name in given) for name in space.names}) > 0
-        keep = is_given | (jnp.isfinite(position) & (attempt % 2 == 0))
-        near_origin = random.uniform(box_key, position.shape, minval=-2.0, maxval=2.0)
-        return evaluate(space, engine, filter_key, jnp.where(keep, position, near_origin))
+        drawn = prior_draws[attempt]
+        near_origin = random.uniform(box_keys[attempt], drawn.shape, minval=-2.0, maxval=2.0)
+        candidate = jnp.where(jnp.isfinite(drawn) & (attempt % 2 == 0), drawn, near_origin)
+        return evaluate(
+            space, engine, filter_keys[attempt], jnp.where(is_given, chosen, candidate), with_path
+        )
 
     def is_searching(search: tuple[Array, Point]) -> Array:
         attempt, best = search
@@ -60,4 +70,4 @@ def find_start(space: ParameterSpace, engine: Engine, key: Array, given: Mapping
 
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(try_one, jnp.int32(0)))
     nothing = nothing._replace(log_posterior=nothing.log_posterior - jnp.inf)
-    return lax.while_loop(is_searching, improve, (jnp.int32(0), nothing))[1]
+    return lax.while_loop(is_searching, improve, (jnp.int32(0), nothing))[1], prior_draws

@@ -14,7 +14,7 @@ from numpyro.infer import MCMC, NUTS, Gibbs, Predictive, init_to_value, log_like
 
 import numpyro_smc as smc
 from tests import exact
-from tests.checks import KEY, assert_chain_mean, run_chains
+from tests.checks import KEY, assert_chain_mean, assert_chain_moments, run_chains
 from tests.models import TIED_GAPS, Y, ar1, epidemic, observed_by, plain, timed_walk
 
 DATA = np.array([0.3, np.nan, 0.4, 1.9, 1.2])
@@ -50,7 +50,9 @@ def test_warm_state_continues_and_tuning_stops(kernel):
     warm = mcmc.post_warmup_state
     mcmc.run(KEY, DATA)
     assert (warm.i, mcmc.last_state.i) == (40, 70)
-    before, after = ((s if kernel is smc.PMMH else s.nuts).adapt_state[:2] for s in (warm, mcmc.last_state))
+    before, after = (
+        s.adapt_state if kernel is smc.PMMH else s.nuts.adapt_state[:2] for s in (warm, mcmc.last_state)
+    )
     jax.tree.map(np.testing.assert_array_equal, before, after)
 
 
@@ -62,6 +64,42 @@ def test_pmmh_keeps_its_estimate_and_path_until_it_moves():
     assert 0.1 < moved.mean() < 0.9
     np.testing.assert_array_equal(np.diff(mcmc.get_extra_fields()["log_likelihood"]) != 0, moved)
     np.testing.assert_array_equal(np.diff(mcmc.get_samples()["x"][:, -1]) != 0, moved)
+
+
+@pytest.mark.parametrize("kernel", [smc.PMMH, pytest.param(smc.ParticleGibbs, marks=pytest.mark.slow)])
+def test_samples_without_paths(kernel):
+    def model(y):
+        q = numpyro.sample("q", dist.HalfNormal())
+        x0 = numpyro.sample("x0", dist.Normal())
+        numpyro.deterministic("variance", q**2)
+        numpyro.deterministic("lifted", x0 + q)
+
+        def step(x, y_t):
+            x = numpyro.sample("x", dist.Normal(0.8 * x, numpyro.deterministic("scale", q)))
+            numpyro.sample("y", dist.Normal(x, 1.0), obs=y_t)
+            return x, x
+
+        last, path = scan(step, x0, y)
+        numpyro.deterministic("last", last)
+        numpyro.deterministic("highest", path.max())
+        numpyro.deterministic("precision", q**-2)
+
+    mcmc = run_chains(kernel(model, num_particles=10, store_paths=False), DATA, num_chains=1)
+    found, grid = mcmc.get_samples(group_by_chain=True), np.linspace(0.005, 4.995, 500)
+    assert set(found) == {"q", "variance", "precision"}
+    np.testing.assert_allclose([found["variance"], 1 / found["precision"]], [found["q"] ** 2] * 2, rtol=1e-5)
+    log_posterior = np.array([exact.ar1(DATA, q=q).log_likelihood for q in grid]) - grid**2 / 2
+    assert_chain_moments(found["q"], *exact.grid_moments(grid, log_posterior))
+    idata = smc.to_inference_data(mcmc)
+    assert set(idata.posterior.data_vars) == set(found) and not hasattr(idata, "log_likelihood")
+    np.testing.assert_allclose(idata.observed_data["y"], DATA)
+
+
+@pytest.mark.slow
+def test_pmmh_without_paths_keeps_no_history():
+    y, kernel = np.zeros(1000), smc.PMMH(ar1, num_particles=1000, store_paths=False)
+    step = jax.jit(lambda state: kernel.sample(state, (y,), {})).lower(kernel.init(KEY, 0, None, (y,), {}))
+    assert step.compile().memory_analysis().temp_size_in_bytes < 1000 * 1000
 
 
 def test_progress_bar_shows_the_acceptance_rate(capsys):
@@ -141,6 +179,7 @@ def with_parameter(make):
             "'shift' is discrete.*initial_state",
         ),
         (lambda: smc.ParticleGibbs(with_parameter(dist.Normal)), "'shift' depends on the initial state 'x0'"),
+        (lambda: smc.PMMH(plain, store_paths=False), "no parameters"),
         (lambda: smc.PMMH(ar1, num_particles=0), "at least 1"),
         (lambda: smc.ParticleGibbs(ar1, num_particles=1), "at least 2"),
         (lambda: smc.PMMH(ar1, num_particles=5, filter=smc.SIR(num_particles=5)), "either"),

@@ -1,5 +1,6 @@
 """Every kernel against quadrature and enumeration."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -161,3 +162,34 @@ def test_pmmh_tunes_itself_to_correlated_parameters_of_very_different_scales():
         smc.PMMH(model, num_particles=20), design, y, num_warmup=1000, num_samples=5000, num_chains=4
     )
     assert_chain_moments((found["slopes"] - covariance @ whitened.T @ y) / std, 0.0, 1.0, min_ess=400)
+
+
+def independent_normals(size):
+    def model(y):
+        numpyro.sample("theta", dist.Normal().expand([size]))
+        scan(lambda _, y_t: (numpyro.sample("y", dist.Normal(), obs=y_t), None), 0.0, y)
+
+    return model
+
+
+@pytest.mark.slow
+def test_pmmh_leaps_where_that_pays():
+    few = run_chains(smc.PMMH(independent_normals(3), num_particles=1), Y[:1], num_warmup=1000)
+    # The best random walk would give an ESS of about 750.
+    assert_chain_moments(few.get_samples(group_by_chain=True)["theta"], 0.0, 1.0, min_ess=1500)
+    many = run_chains(
+        smc.PMMH(independent_normals(30), num_particles=1), Y[:1], num_warmup=1000, num_samples=1
+    )
+    assert np.all(jax.vmap(lambda leaps: leaps.share())(many.last_state.adapt_state.leaps) < 0.1)
+
+
+@pytest.mark.slow
+def test_pmmh_on_a_curved_posterior_that_no_leap_fits():
+    def model(y):
+        along = numpyro.sample("along", dist.Normal())
+        numpyro.sample("across", dist.Normal(along**2, 0.5))
+        scan(lambda _, y_t: (numpyro.sample("y", dist.Normal(), obs=y_t), None), 0.0, y)
+
+    found = draws(smc.PMMH(model, num_particles=1), Y[:1], num_warmup=2000, num_samples=50_000, num_chains=4)
+    assert_chain_moments(found["along"], 0.0, 1.0)
+    assert_chain_moments(found["across"] - found["along"] ** 2, 0.0, 0.5)
