@@ -34,7 +34,7 @@ calibration: $(VENV)/installed
 	$(BIN)/pytest -q -n auto -rP -m calibration
 
 docs: $(VENV)/installed
-	$(BIN)/mkdocs build --strict --config-file docs/mkdocs.yml
+	$(BIN)/mkdocs build --strict --config-file .ci/mkdocs.yml
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

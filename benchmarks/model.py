@@ -18,13 +18,13 @@ from benchmarks.workloads import (
 )
 
 
-def volatility(returns):
+def volatility(returns, mean=MEAN):
     def step(h, y_t):
-        h = numpyro.sample("h", dist.Normal(MEAN + PERSISTENCE * (h - MEAN), SHOCK))
+        h = numpyro.sample("h", dist.Normal(mean + PERSISTENCE * (h - mean), SHOCK))
         numpyro.sample("y", dist.Normal(0.0, jnp.exp(h / 2)), obs=y_t)
         return h, None
 
-    scan(step, numpyro.sample("h0", dist.Normal(MEAN, SPREAD)), returns)
+    scan(step, numpyro.sample("h0", dist.Normal(mean, SPREAD)), returns)
 
 
 def bearings(angles):

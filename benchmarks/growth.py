@@ -1,0 +1,85 @@
+"""Time and peak memory at ten times N and ten times T: `python -m benchmarks.growth`.
+
+Each figure comes from a process of its own. Time is that of a second call, which compiles nothing.
+"""
+
+import resource
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+import numpyro_smc as smc
+from benchmarks.clock import median_seconds
+from benchmarks.model import volatility
+
+KEY = jax.random.key(0)
+
+
+def filtering(method, **options):
+    def build(size, returns):
+        return lambda: getattr(smc.SIR(volatility, num_particles=size, **options), method)(KEY, returns)
+
+    return build
+
+
+def from_result(function):
+    def build(size, returns):
+        filtered = smc.SIR(volatility, num_particles=size).run(KEY, returns)
+        return lambda: function(filtered)
+
+    return build
+
+
+def with_a_parameter(returns):
+    volatility(returns, numpyro.sample("mean", dist.Normal(-1.0, 1.0)))
+
+
+def iterating(kernel_type):
+    def build(size, returns):
+        start = numpyro.infer.init_to_value(values={"mean": -0.8})
+        kernel = kernel_type(with_a_parameter, num_particles=size, init_strategy=start)
+        state = kernel.init(KEY, 0, None, (returns,), {})
+        step = jax.jit(lambda state: kernel.sample(state, (returns,), {}))
+        return lambda: step(state)
+
+    return build
+
+
+# The smaller N and T, and how to make the call.
+JOBS = {
+    "`log_likelihood`": (10_000, 1000, filtering("log_likelihood")),
+    "`run`": (5000, 1000, filtering("run")),
+    "`run`, `store_history=False`": (5000, 1000, filtering("run", store_history=False)),
+    "`forward_backward`": (2000, 10, from_result(smc.forward_backward)),
+    "`two_filter`": (2000, 5, from_result(lambda one: smc.two_filter(KEY, one))),
+    "`backward_sample`, 100 paths": (1000, 100, from_result(lambda one: smc.backward_sample(KEY, one, num_samples=100))),
+    "One iteration of `PMMH`": (1000, 1000, iterating(smc.PMMH)),
+    "One iteration of `ParticleGibbs`": (1000, 1000, iterating(smc.ParticleGibbs)),
+}
+
+
+def measure(job, size, num_steps):
+    call = JOBS[job][2](size, np.random.default_rng(0).normal(0.0, 0.7, num_steps))
+    seconds = median_seconds(call, 1)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print(f"{seconds:.3g} s, {peak / 1e9:.2f} GB")
+
+
+def in_new_process(*arguments):
+    command = [sys.executable, "-m", "benchmarks.growth", *map(str, arguments)]
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        measure(sys.argv[1], *map(int, sys.argv[2:]))
+    else:
+        print("\n| Call | N | T | At that size | 10 N | 10 T |\n| --- | --- | --- | --- | --- | --- |")
+        for job, (size, steps, _) in JOBS.items():
+            sizes = [(size, steps), (10 * size, steps), (size, 10 * steps)]
+            cells = " | ".join(in_new_process(job, *pair) for pair in sizes)
+            print(f"| {job} | {size:,} | {steps:,} | {cells} |", flush=True)
