@@ -14,7 +14,7 @@ import numpyro_smc as smc
 from examples.papers.report import over_runs, print_table, with_error
 from numpyro_smc.proposals import Laplace, Linearized, MomentMatching, Quadrature, SplitGaussian, Unscented
 
-STEPS, SIZE, RUNS = 200, 1000, 200
+STEPS, SIZE, RUNS = 200, 1000, 100
 PROPOSALS = [Linearized(), MomentMatching(), Quadrature(), Unscented(), Laplace(), SplitGaussian()]
 
 
@@ -37,7 +37,9 @@ growth = scalar_model(
     lambda x, t: (x / 2 + 25 * x / (1 + x**2) + 8 * jnp.cos(1.2 * t), 10**0.5),
     lambda x: dist.Normal(x**2 / 20, 1.0),
 )
-volatility = scalar_model((0.0, 0.8), lambda x, t: (0.97 * x, 0.2), lambda x: dist.Normal(0.0, jnp.exp(x / 2)))
+volatility = scalar_model(
+    (0.0, 0.8), lambda x, t: (0.97 * x, 0.2), lambda x: dist.Normal(0.0, jnp.exp(x / 2))
+)
 counts = scalar_model((4.0, 1.0), lambda x, t: (0.8 + 0.8 * x, 0.6), lambda x: dist.Poisson(jnp.exp(x)))
 
 
@@ -57,7 +59,11 @@ def sir(*proposals):
 
 
 def adapted(proposal):
-    return f"`AuxiliaryPF`, adapted to `{proposal}`", smc.AuxiliaryPF, {"proposal": proposal, "look_ahead": "adapted"}
+    return (
+        f"`AuxiliaryPF`, adapted to `{proposal}`",
+        smc.AuxiliaryPF,
+        {"proposal": proposal, "look_ahead": "adapted"},
+    )
 
 
 PLAIN = [("`SIR`", smc.SIR, {}), ("`AuxiliaryPF`", smc.AuxiliaryPF, {})]
@@ -69,7 +75,11 @@ CONTESTS = {
     "Counts": (counts, [*PLAIN, *sir(Linearized(), Laplace(), SplitGaussian()), adapted(Laplace())]),
     "Switching": (
         switching,
-        [*PLAIN, *sir(Linearized()), ("`RaoBlackwellizedPF`", smc.RaoBlackwellizedPF, {"marginalize": ["x"]})],
+        [
+            *PLAIN,
+            *sir(Linearized()),
+            ("`RaoBlackwellizedPF`", smc.RaoBlackwellizedPF, {"marginalize": ["x"]}),
+        ],
     ),
 }
 
@@ -93,7 +103,9 @@ def costs():
     columns = []
     for model, size in ((precise, 1000), (growth, 1000), (growth, 10_000)):
         y = simulate(model)
-        filters = (smc.SIR(model, num_particles=size, proposal=one, ess_threshold=1) for one in [None, *PROPOSALS])
+        filters = (
+            smc.SIR(model, num_particles=size, proposal=one, ess_threshold=1) for one in [None, *PROPOSALS]
+        )
         seconds = [measure(pf, y, 15)[1] for pf in filters]
         columns.append([f"{1e9 * taken / size / STEPS:.0f} ({taken / seconds[0]:.1f}x)" for taken in seconds])
     print_table(

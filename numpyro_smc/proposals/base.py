@@ -47,8 +47,8 @@ class Proposal(ABC):
     :param df: degrees of freedom, for heavier tails: each coordinate is drawn from Student's t in place
         of a normal, at the same scale.
     :param defensive: the probability of drawing from the transition instead, which bounds a weight by
-        the likelihood over this number. By default 0 if the covered sites and the observations are
-        Gaussian, and otherwise 0.05, because Gaussian tails may then be too light.
+        the likelihood over this number. By default 0.05, because the fit's tails may be too light. The
+        default is 0 if the covered sites and the observations are Gaussian and, for a fit at a mode, linear.
     """
 
     sites: Sequence[str] | None = None

@@ -13,9 +13,12 @@ import jax.numpy as jnp
 from jax import Array, random
 
 from numpyro_smc.gaussian import matrices as mx
+from numpyro_smc.model.affine import AFFINE, CONSTANT, degrees
 from numpyro_smc.model.dynamics import Dynamics, Sites, State, total
+from numpyro_smc.model.program import Program, labels
 from numpyro_smc.particles.streams import draw_with, particle_seeds
 from numpyro_smc.proposals.base import Fit, Proposal
+from numpyro_smc.proposals.cover import Cover
 from numpyro_smc.proposals.description import GAUSSIAN
 from numpyro_smc.proposals.target import LOG_ROOT_TWO_PI, Particle, Target
 
@@ -45,8 +48,11 @@ class Guide:
         self.proposal, self.dynamics, program = proposal, dynamics, dynamics.program
         self.cover = cover = proposal._cover(program)
         self.can_predict = not cover.reads_early
-        is_gaussian = all(program[name].family in GAUSSIAN for name in (*cover.covered, *cover.guiding))
-        default = 0.0 if is_gaussian else _DEFAULT_DEFENSIVE
+        is_safe = all(program[name].family in GAUSSIAN for name in (*cover.covered, *cover.guiding))
+        if is_safe and not proposal._by_moments():
+            # A fit at one mode would miss another in nearly every run, so no variance would show it.
+            is_safe = _is_linear(program, cover)
+        default = 0.0 if is_safe else _DEFAULT_DEFENSIVE
         self.defensive = default if proposal.defensive is None else proposal.defensive
 
     def first_state(self, state: State, num_particles: int) -> Any:
@@ -146,6 +152,14 @@ class Guide:
 def remembering(state: State, memory: Array | None) -> Any:
     """The state with the proposal's memory, if it has one."""
     return state if memory is None else Remembering(state.carry, state.static, memory)
+
+
+def _is_linear(program: Program, cover: Cover) -> bool:
+    """Whether the covered sites enter only the means of Gaussian sites, and linearly."""
+    sites, variables = (*cover.covered, *cover.guiding), labels("value", cover.covered)
+    means = degrees(program.graph, labels("mean", sites) + labels("data", cover.guiding), variables)
+    covariances = degrees(program.graph, labels("covariance", sites), variables)
+    return max(means.values()) <= AFFINE and max(covariances.values()) == CONSTANT
 
 
 def _moved(tree: Any, source: int, destination: int) -> Any:

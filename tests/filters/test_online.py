@@ -9,9 +9,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import numpyro_smc as smc
-from numpyro_smc import AugmentedPF
-from numpyro_smc import DensityAssistedPF, GaussianPF
-from numpyro_smc import LiuWest
+from numpyro_smc import AugmentedPF, DensityAssistedPF, GaussianPF, LiuWest
 from tests import exact
 from tests.checks import KEY, assert_mean, compilations, replicate
 from tests.filters.test_streaming import assert_agrees, in_chunks

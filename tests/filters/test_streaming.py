@@ -14,8 +14,7 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 import numpyro_smc as smc
-from numpyro_smc import forecast
-from numpyro_smc import draw_missing
+from numpyro_smc import draw_missing, forecast
 from tests import exact
 from tests.checks import KEY, assert_chain_mean, assert_mean, compilations, replicate, run_chains
 from tests.models import AR1, Y, ar1, observed_by, plain

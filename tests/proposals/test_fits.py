@@ -11,6 +11,7 @@ from scipy import optimize, stats
 
 import numpyro_smc as smc
 from numpyro_smc.model.dynamics import Dynamics, State
+from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.proposals import Laplace, Linearized, MomentMatching, Quadrature, SplitGaussian, Unscented
 from numpyro_smc.proposals.guide import Guide
 from numpyro_smc.proposals.moment_matching import matched_moments
@@ -184,7 +185,7 @@ def test_bounded_form_bounds_the_weights_where_laplace_does_not():
         def read(guide, target, state):
             def weigh(x):
                 seeds = {"x": jnp.zeros((1, 2), jnp.uint32)}
-                return guide.propose(smc.particles.streams.fast_key(KEY), 0, state, {}, seeds, 0, {"x": x})
+                return guide.propose(fast_key(KEY), 0, state, {}, seeds, 0, {"x": x})
 
             return jax.vmap(weigh)(points).log_ratio[:, 0]
 
@@ -196,6 +197,21 @@ def test_bounded_form_bounds_the_weights_where_laplace_does_not():
     bounded = far_weights(SplitGaussian(form="bounded", defensive=0))
     assert laplace[-1] > laplace[0] + 100
     assert np.all(np.diff(bounded) < 0)
+
+
+@pytest.mark.parametrize(
+    ("model", "proposal", "share"),
+    [
+        (plain, Laplace(), 0),
+        (cases.CURVED.model, Laplace(), 0.05),
+        (cases.CURVED.model, MomentMatching(), 0),
+        (cases.COUNTS.model, MomentMatching(), 0.05),
+        (cases.POSITIVE.model, Linearized(), 0.05),
+    ],
+)
+def test_default_share_of_the_transition(model, proposal, share):
+    model = smc.SIR(model, num_particles=1, proposal=proposal)._read((Y,), {})
+    assert Guide(proposal, Dynamics(model)).defensive == share
 
 
 @pytest.mark.slow
