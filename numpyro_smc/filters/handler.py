@@ -19,6 +19,7 @@ from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.surroundings import outer_handlers, with_outer_values
 from numpyro_smc.particles.resampling import SCHEMES
 from numpyro_smc.proposals import Proposal
+from numpyro_smc.proposals.support import check_support
 
 LIKELIHOOD_SITE = "smc_log_likelihood"
 
@@ -68,6 +69,7 @@ class ParticleFilter(Messenger, ABC):
         self.initial_state = site_names(initial_state)
 
     def _settings(self, model: StateSpace) -> Settings:
+        check_support(model)
         guide = self.guide
         if guide is not None and not guide._cover(model.program).covered:
             warn(
