@@ -4,12 +4,22 @@ from numbers import Number
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from numpyro_smc.errors import ModelError, is_concrete, warn
+
+_MAX_ROUNDING = 0.01  # of the usual distance between two times
+
+
+def _is_gap(item: Any) -> bool:
+    return item is None or item is np.ma.masked or type(item).__name__ == "NAType"
 
 
 def _is_numeric_list(value: Any) -> bool:
     return isinstance(value, list) and all(
-        item is None or isinstance(item, Number | np.bool_) or _is_numeric_list(item) for item in value
+        isinstance(item, Number | np.bool_) or _is_gap(item) or _is_numeric_list(item) for item in value
     )
 
 
@@ -17,19 +27,81 @@ def as_array(value: Any) -> Any:
     """An array for a list of numbers, a masked array, or a pandas or xarray object; else `value`."""
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value.data
-    if not (hasattr(value, "to_numpy") or _is_numeric_list(value)):
+    if not (isinstance(value, np.ndarray) or hasattr(value, "to_numpy") or _is_numeric_list(value)):
         return value
-    array = np.asarray(value)
-    if array.dtype != object:
-        return array
-    if hasattr(value, "isna"):
-        array = np.where(np.asarray(value.isna()), np.nan, array)
-    return array.astype(float)
+    try:
+        array = np.asarray(value)
+        if array.dtype != object:
+            return array
+        return np.array([np.nan if _is_gap(item) else item for item in array.flat], float).reshape(
+            array.shape
+        )
+    except (TypeError, ValueError):  # ragged, or not numbers
+        return value
 
 
 def as_arrays(tree: Any) -> Any:
     """`as_array` on every leaf of a pytree, where a list of numbers is one leaf."""
     return jax.tree.map(as_array, tree, is_leaf=_is_numeric_list)
+
+
+def as_numbers(value: Any, subject: str) -> Array:
+    """A JAX array for data in any container, or an error about `subject`."""
+    array = as_array(value)
+    if isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.size:
+        limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+        if array.min() < limits.min or array.max() > limits.max:
+            raise ModelError(
+                f"{subject} holds integers beyond {limits.dtype}, which JAX would wrap around. Subtract an "
+                "origin or use a larger unit, or call numpyro.enable_x64()."
+            )
+    try:
+        return jnp.asarray(array)
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"{subject} is not an array of numbers. Select the numeric columns, pad unequal series with NaN, "
+            "and turn dates into numbers, as in (dates - dates[0]).days."
+        ) from error
+
+
+def as_series(value: Any, subject: str) -> Array:
+    """Like `as_numbers`, with a warning for times that are too large for their spacing."""
+    array = as_array(value)
+    series = as_numbers(array, subject)
+    if isinstance(array, np.ndarray) and array.ndim == 1 and array.dtype.kind == "f" and len(array) > 2:
+        steps, rounded = np.diff(array), np.diff(array.astype(series.dtype))
+        if (steps > 0).all() and np.abs(rounded - steps).max() > _MAX_ROUNDING * np.median(steps):
+            warn(
+                f"{subject} rises from {array[0]:g} in steps of about {np.median(steps):g}, which "
+                f"{series.dtype} rounds by more than {_MAX_ROUNDING:.0%}. Subtract the first value, pass "
+                "the differences, or call numpyro.enable_x64()."
+            )
+    return series
+
+
+def scan_inputs(inputs: Any) -> Any:
+    """The `xs` of a scan, with a JAX array for each leaf."""
+    return jax.tree.map_with_path(
+        lambda path, leaf: as_series(leaf, f"The scan's input `xs{jax.tree_util.keystr(path)}`"),
+        inputs,
+        is_leaf=_is_numeric_list,
+    )
+
+
+class _Indexable(np.ndarray):
+    """A NumPy array that a traced index can read. Until then, arithmetic stays in double precision."""
+
+    def __getitem__(self, index: Any) -> Any:
+        if is_concrete(index):
+            return super().__getitem__(index)
+        return as_series(np.asarray(self), "An array that the model indexes")[index]
+
+
+def indexable(tree: Any) -> Any:
+    """`as_arrays`, with arrays that the step can index by its time, which NumPy's own cannot."""
+    return jax.tree.map(
+        lambda leaf: leaf.view(_Indexable) if isinstance(leaf, np.ndarray) else leaf, as_arrays(tree)
+    )
 
 
 def unmasked(tree: Any) -> Any:

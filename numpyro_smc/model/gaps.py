@@ -10,7 +10,7 @@ import numpy as np
 from numpyro_smc.errors import ModelError, is_concrete
 from numpyro_smc.model.dynamics import Dynamics, observations
 from numpyro_smc.model.graph import Label
-from numpyro_smc.model.program import Program, labels
+from numpyro_smc.model.program import SCORED, Program, labels
 from numpyro_smc.model.state_space import StateSpace
 
 
@@ -66,7 +66,9 @@ def choose_treatment(
             other for other in program.names(None, "latent", "fixed", "observed") if is_in(feeding, other)
         ]
         can_draw = not (parents or site.is_weighted or site.stage == "after")
-        if not (parents or is_in(acted_on, name) or (can_draw and is_in(recorded, name))):
+        # A gap that cannot be drawn is recorded as NaN, but beyond the data there is no NaN to show.
+        is_shown = (can_draw or site.is_short) and is_in(recorded, name)
+        if not (parents or is_in(acted_on, name) or is_shown):
             continue
         gaps = name not in known_complete and (
             site.is_short or name in with_gaps or _meets_nan(program, constants, ("data", name))
@@ -84,6 +86,16 @@ def choose_treatment(
             )
         (imputed if can_draw and gaps is not False else complete).add(name)
     return Treatment(frozenset(complete), frozenset(imputed))
+
+
+def has_gaps_in_inputs(model: StateSpace) -> bool:
+    """Whether NaN in the data can reach the distribution of an observation, as a padded covariate does.
+
+    Where the observation is missing too, its density is 0, but a reverse-mode gradient is NaN.
+    """
+    program = model.program
+    laws = [label for label in labels("law", program.names(None, *SCORED)) if label in program.graph]
+    return any(_meets_nan(program, model.constants, label) for label in laws)
 
 
 def check_gaps(model: StateSpace) -> None:

@@ -10,7 +10,8 @@ from jax.scipy.linalg import cho_solve
 from numpyro.distributions.util import sum_rightmost
 from numpyro.primitives import Messenger
 
-from numpyro_smc._private import mask_of
+from numpyro_smc._private import is_scan, mask_of
+from numpyro_smc.model.data import as_numbers, scan_inputs, unmasked
 
 _GAUSSIANS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
 
@@ -39,7 +40,7 @@ class skip_missing(Messenger):
     """Handler that scores NaN in an observation as missing, element by element.
 
     It lets stock NumPyro (`NUTS`, `log_likelihood`, `az.from_numpyro`) take the data that the
-    filters take: `NUTS(smc.skip_missing(model))`. Missing elements add 0 to the log-density, and
+    filters take, in the same containers: `NUTS(smc.skip_missing(model))`. Missing elements add 0, and
     what remains of a correlated Gaussian is scored by its marginal. Any other partly missing event
     scores NaN. Apply it outside `condition`. It cannot tell a NaN in the data from one computed
     from a latent site, so keep such arithmetic in the distribution, not in `obs=`.
@@ -50,8 +51,16 @@ class skip_missing(Messenger):
     def __init__(self, fn: Callable[..., Any] | None = None) -> None:
         super().__init__(fn)
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        args, kwargs = unmasked((args, kwargs))
+        return super().__call__(*args, **kwargs)
+
     def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "sample" and msg["is_observed"] and not is_factor(msg["fn"]):
+        if is_scan(msg):
+            step, init, inputs, *rest = msg["args"]
+            msg["args"] = (step, init, scan_inputs(inputs), *rest)
+        elif msg["type"] == "sample" and msg["is_observed"] and not is_factor(msg["fn"]):
+            msg["value"] = as_numbers(msg["value"], f"The data of site {msg['name']!r}")
             msg["fn"] = _SkippingMissing(msg["fn"])
 
 

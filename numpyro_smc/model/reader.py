@@ -49,7 +49,8 @@ def read_model(
     :param describers: functions that label more of each site's distribution, such as its moments.
     """
     params = dict(params or {})
-    args, kwargs = unmasked((tuple(args), dict(kwargs)))
+    call = functools.partial(model, *args, **kwargs)  # which also unpacks a model that is a partial
+    model, (args, kwargs) = call.func, unmasked((call.args, call.keywords))
     extras = (proposal, look_ahead, tuple(around), tuple(describers))
     options = (extras, known_complete, with_gaps, outputs_are_read)
     found = _read_or_recall(functools.partial(model, *args, **kwargs), *options)
@@ -74,7 +75,7 @@ def _read_or_recall(*request: Any) -> StateSpace:
 
 
 def _read(
-    model: Callable[[], Any],
+    model: functools.partial,
     extras: tuple[Any, ...],
     known_complete: frozenset[str],
     with_gaps: frozenset[str],

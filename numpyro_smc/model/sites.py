@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 
 from numpyro_smc.errors import ModelError
 from numpyro_smc.model import missing, samplers
-from numpyro_smc.model.data import as_array
+from numpyro_smc.model.data import as_array, as_numbers
 from numpyro_smc.model.graph import Mark
 from numpyro_smc.model.program import TRACED_DATA, Describer, Kind, Site, Stage
 from numpyro_smc.model.scene_site import SceneSite
@@ -146,7 +146,7 @@ class SiteRecorder:
 
     def _observed(self, msg: Message, stage: Stage) -> Array:
         name, fn = msg["name"], msg["fn"]
-        data = self.mark(("data", name), jnp.asarray(as_array(msg["value"])))
+        data = self.mark(("data", name), as_numbers(msg["value"], f"The data of site {name!r}"))
         try:
             jnp.broadcast_shapes(data.shape, fn.shape())
         except ValueError:

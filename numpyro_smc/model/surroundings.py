@@ -11,7 +11,7 @@ from numpyro.primitives import Messenger, plate
 
 from numpyro_smc._private import POTENTIAL_HANDLERS, active_handlers, as_stacked
 from numpyro_smc.errors import ModelError
-from numpyro_smc.model.data import as_array
+from numpyro_smc.model.data import as_numbers
 from numpyro_smc.model.missing import skip_missing
 from numpyro_smc.model.sites import Message
 
@@ -124,7 +124,8 @@ def apply_given_values(msg: Message, stack: Sequence[tuple[str, Any]], time: Arr
             continue
         msg["is_observed"] |= how == "condition"
         msg.pop("beyond_data", None)
-        rows, shape = jnp.asarray(as_array(rows)), msg["fn"].shape(msg["kwargs"]["sample_shape"])
+        rows = as_numbers(rows, f"What is given for site {name!r}")
+        shape = msg["fn"].shape(msg["kwargs"]["sample_shape"])
         if rows.ndim == len(shape):
             continue
         if rows.ndim != len(shape) + 1 or not 0 < len(rows) <= length:

@@ -1,5 +1,6 @@
 """Runs a model once, with its scan opened up into a single step, and records the graph."""
 
+import functools
 import itertools
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
@@ -12,12 +13,18 @@ from numpyro.primitives import Messenger
 
 from numpyro_smc._private import active_handlers, is_scan, scan_reply
 from numpyro_smc.errors import ModelError
-from numpyro_smc.model.data import as_arrays
+from numpyro_smc.model.data import indexable, scan_inputs
 from numpyro_smc.model.graph import Mark, record
 from numpyro_smc.model.program import Describer, Program, Stage
 from numpyro_smc.model.rewrites import SCAN, no_scan
 from numpyro_smc.model.sites import Message, SiteRecorder, supported_log_prob
 from numpyro_smc.model.surroundings import Isolating, apply_given_values, check_stacked_sites_unchanged
+
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 class _Intercept(Isolating):
@@ -105,7 +112,7 @@ class _Tracer:
             )
         if reverse:
             raise ModelError("The scan has reverse=True. Reverse its inputs instead, and scan forwards.")
-        inputs = jax.tree.map(jnp.asarray, as_arrays(inputs))
+        inputs = scan_inputs(inputs)
         length = _number_of_steps(inputs, length)
         time = self.mark(("time", 0), jnp.int32(0))
         row = jax.tree.map(
@@ -245,12 +252,39 @@ def _check_proposal(msg: Message, draw: Array, target: Message) -> None:
 
 
 def trace_model(
-    model: Callable[[], Any],
+    call: functools.partial,
     extras: Extras,
     complete: Collection[str] = (),
     imputed: Collection[str] = (),
 ) -> tuple[Program, list[Any]]:
-    """Trace `model()` into a program and its constants."""
+    """Trace `call()` into a program and its constants.
+
+    A model may be written for its arguments' own containers, as in `table["y"]`, or for arrays, as in
+    `y[t]`. So it gets them as they are, and as arrays if that fails.
+    """
+    try:
+        return _trace(call, extras, complete, imputed)
+    except ModelError:
+        raise
+    except Exception as error:  # the user's code may raise anything
+        try:
+            args, kwargs = indexable((call.args, call.keywords))
+            return _trace(functools.partial(call.func, *args, **kwargs), extras, complete, imputed)
+        except ModelError as refusal:
+            raise refusal from None
+        except Exception as second:
+            if isinstance(error, _NEEDS_VALUES) and isinstance(second, _NEEDS_VALUES):
+                raise ModelError(
+                    "Python or NumPy needs the value of a site, the carry or an input, which JAX is tracing; "
+                    "the error above shows where. Index only arrays made by jnp.asarray, use jnp in place of "
+                    "np and math, and jnp.where in place of `if`. For an observation with gaps, just pass NaN."
+                ) from second
+        raise
+
+
+def _trace(
+    model: Callable[[], Any], extras: Extras, complete: Collection[str], imputed: Collection[str]
+) -> tuple[Program, list[Any]]:
     facts: dict[str, Any] = {}
 
     def run(mark: Mark) -> None:
