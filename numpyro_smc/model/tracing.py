@@ -277,7 +277,7 @@ def trace_model(
                 raise ModelError(
                     "Python or NumPy needs the value of a site, the carry or an input, which JAX is tracing; "
                     "the error above shows where. Index only arrays made by jnp.asarray, use jnp in place of "
-                    "np and math, and jnp.where in place of `if`. For an observation with gaps, just pass NaN."
+                    "np and math, and jnp.where in place of `if`. A gap needs no `if`: observe the NaN."
                 ) from second
         raise
 
