@@ -33,7 +33,8 @@ class _Quantity(NamedTuple):
         return len(_filtered(self.result).step_log_likelihood)
 
     def of(self, sites: Mapping[str, Any]) -> np.ndarray:
-        return np.asarray(sites[self.site])[(..., *self.element)]
+        index: Any = (..., *self.element)
+        return np.asarray(sites[self.site])[index]
 
     def series(self, given: Any, option: str) -> np.ndarray:
         """(T,), from a dict by site, the site's values, this element's, or a constant."""
@@ -41,7 +42,7 @@ class _Quantity(NamedTuple):
         if values.shape not in ((self.num_steps, *self.shape), (self.num_steps,), self.shape, ()):
             raise ValueError(f"{option} has shape {values.shape}, not {(self.num_steps, *self.shape)}.")
         is_picked = values.shape in ((self.num_steps,), ())
-        return np.broadcast_to(values if is_picked else values[(..., *self.element)], self.num_steps)
+        return np.broadcast_to(values if is_picked else self.of({self.site: values}), self.num_steps)
 
 
 def _filtered(result: Any) -> Any:
