@@ -56,7 +56,11 @@ JOBS = {
     "`run`, `store_history=False`": (5000, 1000, filtering("run", store_history=False)),
     "`forward_backward`": (2000, 10, from_result(smc.forward_backward)),
     "`two_filter`": (2000, 5, from_result(lambda one: smc.two_filter(KEY, one))),
-    "`backward_sample`, 100 paths": (1000, 100, from_result(lambda one: smc.backward_sample(KEY, one, num_samples=100))),
+    "`backward_sample`, 100 paths": (
+        1000,
+        100,
+        from_result(lambda one: smc.backward_sample(KEY, one, num_samples=100)),
+    ),
     "One iteration of `PMMH`": (1000, 1000, iterating(smc.PMMH)),
     "One iteration of `ParticleGibbs`": (1000, 1000, iterating(smc.ParticleGibbs)),
 }

@@ -51,7 +51,8 @@ def of_tracks(sites, y):
 @pytest.mark.calibration
 @pytest.mark.parametrize("kernel", [smc.PMMH, smc.ParticleGibbs])
 @pytest.mark.parametrize(
-    ("model", "site", "quantities", "size"), [(nonlinear, "y", of_path, 64), (tracking, "c_obs", of_tracks, 8)]
+    ("model", "site", "quantities", "size"),
+    [(nonlinear, "y", of_path, 64), (tracking, "c_obs", of_tracks, 8)],
 )
 def test_ranks_are_uniform(kernel, model, site, quantities, size):
     data_key, chains_key = jax.random.split(KEY)

@@ -1,5 +1,6 @@
 """The examples in their quick mode, and the code in the README."""
 
+import importlib
 import re
 import runpy
 import sys
@@ -11,6 +12,7 @@ import matplotlib
 import pytest
 
 from examples import count_animals
+from examples.papers.__main__ import TOPICS
 
 ROOT = Path(__file__).parents[1]
 matplotlib.use("agg")
@@ -80,15 +82,38 @@ def run_code_in(page, names):
     return names
 
 
-@pytest.mark.slow
-def test_readme():
-    names = run_code_in("README.md", {})
-    assert names["idata"].posterior["x"].dims == ("chain", "draw", "time")
+@pytest.fixture(scope="module")
+def readme():
+    return run_code_in("README.md", {})
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["filters", "mcmc", "tracking"])
-def test_docs(page):
-    names = run_code_in("README.md", {})
-    exec("from numpyro.infer import NUTS, Gibbs; y = np.nan_to_num(y, nan=1000.0)", names)
-    run_code_in(f"docs/{page}.md", names)
+def test_readme(readme):
+    assert readme["idata"].posterior["x"].dims == ("chain", "draw", "time")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", sorted(page.name for page in ROOT.glob("docs/*.md") if "```python" in page.read_text())
+)
+def test_docs(page, readme):
+    names = dict(readme)
+    if page in ("filters.md", "mcmc.md"):
+        # A proposal of one's own, and stock NUTS, take no gaps.
+        exec("from numpyro.infer import NUTS, Gibbs; y = np.nan_to_num(y, nan=1000.0)", names)
+    run_code_in(f"docs/{page}", names)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("topic", TOPICS)
+def test_papers(topic, capsys):
+    importlib.import_module(f"examples.papers.{topic}").main(quick=True)
+    printed = capsys.readouterr().out
+    assert "| --- |" in printed and "nan" not in printed.split()
+
+
+@pytest.mark.slow
+def test_terrain(tmp_path, monkeypatch, capsys):
+    run_example("terrain", monkeypatch, "--output", tmp_path)
+    ruled_out = [int(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[1:4]]
+    assert ruled_out[0] > 5 and ruled_out[1:] == [0, 0] and (tmp_path / "terrain.png").exists()

@@ -133,4 +133,8 @@ def _normalised(result: Result, time: Array | None, points: Sites) -> Array:
     for name in (name for name in points if trellis.model.program[name].is_discrete):
         is_whole = points[name].astype(graph.type_of(("value", name)).dtype) == points[name]
         log_density = jnp.where(is_whole.reshape(size, -1).all(1), log_density, -jnp.inf)
+    for name in (name for name in points if trellis.model.program[name].kind == "imputed"):
+        scope = trellis.dynamics.scope if time is None else trellis.dynamics.at(time)
+        fits = scope.get("missing", [name])[name] | (points[name] == scope.get("data", [name])[name])
+        log_density = jnp.where(fits.reshape(size, -1).all(1), log_density, -jnp.inf)
     return trellis.voided(log_density)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_smc.errors import is_concrete, warn
+from numpyro_smc.filters.loop import Settings
 from numpyro_smc.model.rewrites import see
 from numpyro_smc.model.state_space import StateSpace
 
@@ -22,17 +23,14 @@ def device_memory() -> float:
         return math.inf
 
 
-def check_history_fits(model: StateSpace, copies: float, remedy: str) -> None:
-    """Raise, before anything is allocated, if so many copies of a path with its weights exceed a device."""
+def check_history_fits(model: StateSpace, settings: Settings, remedy: str) -> None:
+    """Raise, before anything is allocated, if a device cannot hold its share of every cloud."""
     program = model.program
     names = program.names("step", "latent", "imputed", "deterministic")
     leaves = jax.tree.leaves([program.graph.type_of(("value", name)) for name in names])
-    weight_and_ancestor = 8
-    needed = (
-        copies
-        * program.num_steps
-        * (sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) + weight_and_ancestor)
-    )
+    per_particle = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) + 8  # with weight and ancestor
+    share = settings.num_particles / (settings.mesh.size if settings.mesh else 1)
+    needed = share * program.num_steps * per_particle
     if needed > device_memory():
         raise MemoryError(
             f"Keeping all {program.num_steps:,} steps would take {needed / 1e9:,.0f} GB, but the device has "

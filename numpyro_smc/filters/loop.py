@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 from numpyro_smc.particles.resampling import resample, resample_around
+from numpyro_smc.particles.sharding import resample_sharded, spread
 from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.weights import Weights, choose, normalize, zero_if_invalid
 
@@ -31,10 +32,12 @@ class Settings(NamedTuple):
     # Both are hashable. `sampler(model, reference, settings)` makes the `FeynmanKac` model.
     sampler: Callable[..., Any] | None = None  # None: importance sampling
     guide: Any = None  # a proposal that is derived from the model
+    mesh: Any = None  # the devices that share the cloud, for importance sampling without a reference
 
     def describe(self) -> dict[str, Any]:
         """The settings as plain values, for an export."""
         chosen = {name: value for name, value in self._asdict().items() if value is not None}
+        chosen |= {"mesh": self.mesh.size} if self.mesh else {}
         return chosen | {name: repr(chosen[name]) for name in ("sampler", "guide") if name in chosen}
 
 
@@ -114,9 +117,11 @@ def _select(model: Any, settings: Settings, key: Array, time: Array, cloud: _Clo
         favoured = normalize(weights.log + favour)
 
     def keep() -> tuple:
-        return jnp.arange(n, dtype=jnp.int32), cloud.state, weights.log, cloud.slot
+        return spread(jnp.arange(n, dtype=jnp.int32), settings.mesh), cloud.state, weights.log, cloud.slot
 
     def renew() -> tuple:
+        if settings.mesh is not None:
+            return *resample_sharded(key, weights.log, cloud.state, settings.resampling, settings.mesh), None
         own_key, renew_key = random.split(key) if hasattr(model, "renew") else (key, None)
         if cloud.slot is None:
             ancestors, slot = resample(own_key, favoured.offspring, settings.resampling), None
@@ -176,6 +181,7 @@ def run_loop(
             allowed = (times > 0) & (True if allowed is None else allowed)
     else:
         slot, first = start.slot, Move(start.state, start.log_weights + jnp.log(n), None)
+    first = spread(first, settings.mesh)
     initial = normalize(zero_if_invalid(first.log_weights))
 
     def advance(cloud: _Cloud, inputs: tuple[Array, Array, Array]) -> tuple[_Cloud, Any]:
@@ -183,7 +189,7 @@ def run_loop(
         ancestors, state, log_weights, slot, resampled = _select(
             model, settings, select_key, time, cloud, allowed
         )
-        move = model.advance(move_key, time, state, n, slot)
+        move = spread(model.advance(move_key, time, state, n, slot), settings.mesh)
         weights = normalize(zero_if_invalid(log_weights + move.log_weights))
         row = ((move.record, weights.log, ancestors), weights.ess, resampled) if keep_history else None
         return _Cloud(move.state, weights, slot), (weights.log_total, row)

@@ -10,6 +10,7 @@ from jax import Array
 
 from numpyro_smc.errors import ModelError, is_concrete, quoted, warn
 from numpyro_smc.filters.importance import ImportanceSampler, Record
+from numpyro_smc.filters.limits import check_history_fits
 from numpyro_smc.filters.loop import End, History, Settings, run_loop
 from numpyro_smc.model.continuation import conformed_state, is_state
 from numpyro_smc.model.dynamics import Sites
@@ -128,6 +129,9 @@ def draw_path(
     model: StateSpace, reference: Sites | None, settings: Settings, rng_key: Array
 ) -> tuple[Array, Sites]:
     """The log of the likelihood estimate, and one path drawn by the final weights."""
+    check_history_fits(
+        model, settings, "Drawing a path needs them. Use fewer particles, or give PMMH store_paths=False."
+    )
     filter_key, path_key = jax.random.split(rng_key)
     sampler = _sampler(model, reference, settings)
     increments, history = run_loop(sampler, settings, filter_key, True)

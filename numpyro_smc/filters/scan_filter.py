@@ -14,7 +14,7 @@ from numpyro.primitives import Messenger
 
 from numpyro_smc._private import active_handlers, is_scan, scan_reply
 from numpyro_smc.errors import ModelError, quoted, warn
-from numpyro_smc.filters import running, splicing
+from numpyro_smc.filters import limits, running, splicing
 from numpyro_smc.filters.handler import LIKELIHOOD_SITE, ParticleFilter, check_key, required_key
 from numpyro_smc.filters.loop import Settings
 from numpyro_smc.filters.result import FilterResult, model_of
@@ -97,9 +97,12 @@ class ScanFilter(ParticleFilter):
     def _filter(
         self, model: StateSpace, settings: Settings, rng_key: Array, earlier: running.Earlier | None
     ) -> FilterResult:
+        if self.store_history:
+            limits.check_history_fits(model, settings, "Pass store_history=False, or call log_likelihood.")
         run = running.full_run(model, self._reference(model), settings, rng_key, earlier, self.store_history)
         history = run.history
         running.warn_about_weights(history, self.num_particles)
+        limits.warn_about_collapse(model, history.ess, self.num_particles)
         return self._result(
             log_likelihood=run.log_likelihood,
             step_log_likelihood=run.increments,

@@ -1,6 +1,15 @@
 """Sequential importance resampling."""
 
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from jax.sharding import Mesh
+
+from numpyro_smc.filters.loop import Settings
 from numpyro_smc.filters.scan_filter import ScanFilter
+from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.sharding import particle_mesh
+from numpyro_smc.proposals import Proposal
 
 
 class SIR(ScanFilter):
@@ -25,6 +34,36 @@ class SIR(ScanFilter):
         reach the step only through parts of the carry that it changes.
     :param store_history: if False, a result keeps only each step's mean, std, ESS and likelihood, and the
         last cloud. That is enough for `resume` and `forecast`, but not for smoothing.
+    :param mesh: a `jax.sharding.Mesh` whose D devices share the particles. N must be a multiple of D.
 
     Reference: Djuric and Bugallo, Particle Filtering, section 5.5.
     """
+
+    def __init__(
+        self,
+        fn: Callable[..., Any] | None = None,
+        *,
+        num_particles: int,
+        params: Mapping[str, Any] | None = None,
+        proposal: Callable[..., Any] | Proposal | None = None,
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        initial_state: Iterable[str] | None = None,
+        store_history: bool = True,
+        mesh: Mesh | None = None,
+    ) -> None:
+        super().__init__(
+            fn,
+            num_particles=num_particles,
+            params=params,
+            proposal=proposal,
+            resampling=resampling,
+            ess_threshold=ess_threshold,
+            initial_state=initial_state,
+            store_history=store_history,
+        )
+        self.mesh = mesh
+        particle_mesh(mesh, self.num_particles)
+
+    def _settings(self, model: StateSpace) -> Settings:
+        return super()._settings(model)._replace(mesh=particle_mesh(self.mesh, self.num_particles))

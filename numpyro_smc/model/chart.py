@@ -60,11 +60,11 @@ class Chart:
 
 
 def continuous(dynamics: Dynamics, names: Iterable[str]) -> list[str]:
-    """Those of the sites that have a density in continuous space."""
+    """Those of the sites that are free to move in continuous space. One with gaps is held by its data."""
     program = dynamics.program
     return [
         name
         for name in names
-        if not program[name].is_discrete
+        if not (program[name].is_discrete or program[name].kind == "imputed")
         and jnp.issubdtype(program.graph.type_of(("value", name)).dtype, jnp.floating)
     ]

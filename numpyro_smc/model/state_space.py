@@ -77,7 +77,8 @@ class StateSpace:
             site = self.program[name]
             remedy = "give it a value in params=" if site.stage == "before" else "mark gaps in data with NaN"
             if ("draw", name) not in self.program.graph:
-                raise ModelError(f"Site {name!r} cannot be sampled. Give it a proper distribution.")
+                other = ", or leave it out of initial_state=[...] and use a kernel" * (name in self.initial)
+                raise ModelError(f"Site {name!r} cannot be sampled. Give it a proper distribution{other}.")
             if site.is_weighted:
                 raise ModelError(
                     f"Site {name!r} must be drawn for each particle, but it is masked or scaled (as by "

@@ -35,20 +35,18 @@ def particle_mesh(mesh: Mesh | None, num_particles: int) -> Mesh | None:
     return Mesh(mesh.devices.ravel(), (_AXIS,))
 
 
-def spread(cloud: Any, mesh: Mesh | None, axis: int = 0) -> Any:
-    """The same arrays, with `axis` of each split over the mesh, if there is one."""
+def spread(cloud: Any, mesh: Mesh | None) -> Any:
+    """The same arrays, with the first axis of each split over the mesh, if there is one."""
     if mesh is None:
         return cloud
-
-    def split(leaf: Array) -> Array:
-        spec = PartitionSpec(*[None] * (axis % leaf.ndim), _AXIS)
-        return lax.with_sharding_constraint(leaf, NamedSharding(mesh, spec))
-
-    return jax.tree.map(split, cloud)
+    sharding = NamedSharding(mesh, PartitionSpec(_AXIS))
+    return jax.tree.map(
+        lambda leaf: lax.with_sharding_constraint(leaf, sharding) if leaf.ndim else leaf, cloud
+    )
 
 
 def resample_sharded(
-    key: Array, log_weights: Array, cloud: Any, axis: int, scheme: str, mesh: Mesh
+    key: Array, log_weights: Array, cloud: Any, scheme: str, mesh: Mesh
 ) -> tuple[Array, Any, Array]:
     """Ancestors (N,), the cloud of their copies, and its log-weights, with the same total as before."""
     count, size = mesh.size, len(log_weights) // mesh.size
@@ -70,7 +68,5 @@ def resample_sharded(
     # Threefry, because older JAX cannot compile the faster generator inside `shard_map`.
     keys = random.split(random.wrap_key_data(random.key_data(key), impl="threefry2x32"), count)
     spec = PartitionSpec(_AXIS)
-    ancestors, cloud, log_weights = jax.shard_map(
-        on_device, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
-    )(keys, log_weights, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), cloud))
-    return ancestors, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), cloud), log_weights
+    on_each = jax.shard_map(on_device, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    return on_each(keys, log_weights, cloud)

@@ -13,6 +13,7 @@ from numpyro_smc.filters.gaussian_result import GaussianFilterResult
 from numpyro_smc.filters.handler import check_key
 from numpyro_smc.filters.rao_blackwellized import RaoBlackwellizedResult
 from numpyro_smc.filters.result import FilterResult
+from numpyro_smc.filters.running import voided
 from numpyro_smc.model.dynamics import Dynamics, Sites, State, continued_path
 from numpyro_smc.particles.lineage import line_of
 from numpyro_smc.particles.pairwise import map_in_blocks
@@ -103,7 +104,8 @@ def _ancestral_sample(rng_key: Array, filtered: FilterResult, num_samples: int) 
         first, line = line_of(last, filtered.ancestors)
         return _completed(filtered, first, _rows(particles, (jnp.arange(len(line)), line)))
 
-    return jax.vmap(path)(_by_weight(fast_key(rng_key), filtered.log_weights[-1], num_samples))
+    paths = jax.vmap(path)(_by_weight(fast_key(rng_key), filtered.log_weights[-1], num_samples))
+    return voided(paths, ~jnp.isfinite(filtered.log_likelihood))
 
 
 def _exact_parents(key: Array, link: Link, parents: tuple[State, Array], points: Sites, own: Array) -> Array:

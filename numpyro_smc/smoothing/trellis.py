@@ -91,8 +91,8 @@ class Trellis:
         return {name: self.filtered.particles[name][time] for name in self.model.coordinates}
 
     def voided(self, results: Any) -> Any:
-        """`results`, with NaN for floats if a step had no density. Under `jit` that cannot raise."""
-        flags = [*self.filtered._is_noiseless.values()]
+        """`results`, with NaN for floats if a step had no density or no particle: `jit` cannot raise."""
+        flags = [~jnp.isfinite(self.filtered.log_likelihood), *self.filtered._is_noiseless.values()]
         flags += [_is_singular(self.filtered)] if self.model.structure.centring.noise else []
         return voided(results, jnp.any(jnp.array([flag.any() for flag in flags])))
 

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from numpyro_smc.errors import ModelError, is_concrete, warn
+from numpyro_smc.errors import ModelError, is_concrete, quoted, warn
 from numpyro_smc.filters.handler import check_key
 from numpyro_smc.filters.loop import Move, Settings, run_loop
 from numpyro_smc.filters.result import FilterResult
 from numpyro_smc.model.dynamics import Sites, total
-from numpyro_smc.model.program import labels
+from numpyro_smc.model.program import TRACED_DATA, labels
 from numpyro_smc.particles.weights import normalize, zero_if_invalid
 from numpyro_smc.smoothing.backward_laws import FittedLaws, GivenLaw
 from numpyro_smc.smoothing.result import Densities, SmootherResult
@@ -116,7 +116,7 @@ def _fixed_by_point(trellis: Trellis, role: str, names: Any) -> list[str]:
     """The sites whose label `role` depends on neither the previous state nor the noise."""
     program, structure = trellis.model.program, trellis.model.structure
     unknown = labels("carry", structure.random_leaves)
-    unknown += labels("value", (*structure.centring.noise, *structure.unread_gaps))
+    unknown += labels("value", (*structure.centring.noise, *structure.unread_gaps, *trellis.model.drawn))
     held = labels("value", structure.centring.states)
     return [name for name in names if program.sources([(role, name)], held).isdisjoint(unknown)]
 
@@ -128,6 +128,11 @@ def _smooth(
     trellis, size = Trellis(filtered), filtered.log_weights.shape[1]
     if not trellis.names:
         raise ModelError("two_filter needs a latent site in the step. Use smc.forward_backward.")
+    if gaps := [name for name in trellis.names if trellis.model.program[name].kind == "imputed"]:
+        raise ModelError(
+            f"two_filter cannot propose the gaps of site {quoted(gaps)}, which later code reads. Use "
+            f"smc.forward_backward. {TRACED_DATA}"
+        )
     fit_key, filter_key = random.split(rng_key)
     fitted = None if artificial_prior and proposal else FittedLaws(trellis, fit_key)
     prior = GivenLaw(trellis, artificial_prior, "artificial_prior") if artificial_prior else fitted

@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from numpyro_smc.model.data import as_array
+
 
 def _matched_cost(
     truth: ArrayLike, estimate: ArrayLike, cutoff: float, order: float
@@ -12,7 +14,7 @@ def _matched_cost(
 
     if not (cutoff > 0 and order >= 1):
         raise ValueError(f"cutoff must be positive and order at least 1, not {cutoff} and {order}.")
-    first, second = (np.asarray(points, float) for points in (truth, estimate))
+    first, second = (np.asarray(as_array(points), float) for points in (truth, estimate))
     fewer, more = sorted((len(first), len(second)))
     if not fewer:
         return 0.0, fewer, more

@@ -62,6 +62,8 @@ class Timeline(NamedTuple):
 
 def _as_numbers(times: Any) -> np.ndarray:
     """Dates and durations count in days."""
+    if np.ma.is_masked(times):
+        raise ModelError("times has masked entries. Give every row a time, and mark gaps with NaN in obs.")
     array: Any = np.asarray(times)
     if array.dtype == object:
         import pandas

@@ -130,3 +130,22 @@ def test_refinement_keeps_to_the_support_and_leaves_discrete_sites():
         )
         assert np.all(after >= before) and np.mean(after - before) > 0.01
     assert fine["level0"] >= 0
+
+
+@pytest.mark.slow
+def test_an_observation_that_later_code_reads_stays_at_its_data():
+    def model(y):
+        def step(carry, y_t):
+            x = numpyro.sample("x", dist.Normal(0.5 * carry[0] + 0.3 * carry[1], 1.0))
+            return (x, numpyro.sample("y", dist.Normal(x, 0.5), obs=y_t)), None
+
+        scan(step, (0.0, 0.0), y)
+
+    filtered = smc.SIR(model, num_particles=256).run(KEY, np.array([2.0, 3.0, np.nan, -1.0]))
+    modes = smc.pf_map(filtered, refine=True)
+    np.testing.assert_array_equal(modes["y"][np.array([0, 1, 3])], [2.0, 3.0, -1.0])
+    np.testing.assert_allclose(modes["x"][0], 2.0 / 1.25, atol=2e-3)
+    on_data, beside = smc.marginal_log_density(filtered, 0, {"x": 1.0, "y": [2.0, 1.0]})
+    assert on_data > beside == -np.inf
+    with pytest.raises(smc.ModelError, match="gaps of site 'y'"):
+        smc.two_filter(KEY, filtered)

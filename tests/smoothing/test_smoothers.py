@@ -153,3 +153,12 @@ def test_step_without_noise_is_refused():
     assert np.isnan(jax.jit(smc.pf_map)(filtered)["x"]).all()
     paths = smc.to_inference_data(filtered, num_samples=5).posterior["x"][0]
     np.testing.assert_array_equal(paths[:, 1], paths[:, 2])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", [smc.backward_sample, smc.ancestral_sample])
+def test_under_jit_an_impossible_run_gives_no_paths(sampler):
+    def paths(y):
+        return sampler(KEY, smc.SIR(lagged, num_particles=5).run(KEY, y), num_samples=2)["x"]
+
+    assert np.isnan(jax.jit(paths)(np.array([0.0, np.inf, 0.0]))).all()
