@@ -3,8 +3,12 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from jax import Array
+
 from numpyro_smc.errors import ModelError, quoted, warn
 from numpyro_smc.filters.loop import Settings
+from numpyro_smc.filters.result import FilterResult
+from numpyro_smc.filters.running import Earlier
 from numpyro_smc.filters.scan_filter import ScanFilter
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.reader import conformed
@@ -21,6 +25,7 @@ class ConditionalPF(ScanFilter):
 
     :param reference: `{site: (T, ...)}` for the step's latent sites, and a value for each
         initial-state site, as in one draw of `backward_sample`. `ParticleGibbs` supplies its own.
+        In a model written with noise, recorded states that it holds take precedence over the noise.
     :param ancestor_sampling: whether the reference draws a new ancestor whenever the cloud is
         resampled, which lets early states move. It needs a transition density. By default it is
         used where there is one, with a warning where there is not.
@@ -61,13 +66,24 @@ class ConditionalPF(ScanFilter):
     def _settings(self, model: StateSpace) -> Settings:
         return with_ancestor_sampling(super()._settings(model), model, self.ancestor_sampling)
 
+    def _filter(
+        self, model: StateSpace, settings: Settings, rng_key: Array, earlier: Earlier | None
+    ) -> FilterResult:
+        absent = [name for name in model.structure.centring.states if name not in (self.reference or {})]
+        if earlier is not None and settings.ancestor_sampling and absent:
+            raise ModelError(
+                f"To resume with ancestor sampling, the reference needs the recorded states {quoted(absent)}: "
+                "its noise alone does not say where it is. Add them, or pass ancestor_sampling=False."
+            )
+        return super()._filter(model, settings, rng_key, earlier)
+
     def _reference(self, model: StateSpace) -> Sites:
         needed, reference = (*model.drawn, *model.states), self.reference or {}
         if unknown := [name for name in reference if name not in model.program.names()]:
             raise ModelError(f"reference names {quoted(unknown)}, but the latent sites are {quoted(needed)}.")
-        path = {
-            name: conformed(model, name, reference[name], "reference") for name in needed if name in reference
-        }
+        # Recorded states are kept, because rebuilding them from their noise can amplify its rounding.
+        kept = [name for name in (*needed, *model.structure.centring.states) if name in reference]
+        path = {name: conformed(model, name, reference[name], "reference") for name in kept}
         if absent := [name for name in needed if name not in path]:
             shapes = ", ".join(f"{name!r}: {model.type_of(name).shape}" for name in needed)
             raise ModelError(f"reference lacks {quoted(absent)}. It needs arrays of shapes {{{shapes}}}.")

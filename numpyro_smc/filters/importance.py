@@ -43,8 +43,10 @@ class ImportanceSampler:
         self.is_conditional = reference is not None
         self.guide = None if settings.guide is None else Guide(settings.guide, self.dynamics)
         # In a model written with noise, a new ancestor must leave the reference's states where they are.
-        self.centred = model.structure.centring.states if settings.ancestor_sampling else ()
-        if reference is not None and self.centred:
+        recorded = model.structure.centring.states
+        is_recorded = reference is not None and all(name in reference for name in recorded)
+        self.centred = recorded if settings.ancestor_sampling or is_recorded else ()
+        if reference is not None and self.centred and not is_recorded:
             self.reference = {**reference, **self.dynamics.replay(reference, "value", self.centred).sites}
 
     def start(self, key: Array, num_particles: int, slot: Array | None) -> Move:

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 from numpyro_smc.errors import ModelError, quoted
 from numpyro_smc.model.graph import Label
+from numpyro_smc.model.linearity import GAUSSIAN_FAMILIES
 from numpyro_smc.model.program import RANDOM, SCORED, Program, named
-from numpyro_smc.proposals.description import GAUSSIAN, WITHOUT_MOMENTS
+from numpyro_smc.proposals.description import WITHOUT_MOMENTS
 
 Links = Mapping[str, set[str]]
 
@@ -136,7 +137,9 @@ def find_cover(program: Program, title: str, sites: tuple[str, ...] | None, by_m
     ordered = tuple(name for name in states if name in covered)
     return Cover(
         ordered,
-        unconstrained=tuple(name for name in ordered if not (by_moments or program[name].family in GAUSSIAN)),
+        unconstrained=tuple(
+            name for name in ordered if not (by_moments or program[name].family in GAUSSIAN_FAMILIES)
+        ),
         early=early,
         guiding=guiding(covered),
         settled=tuple(name for name in scored if not reads[name]),

@@ -21,9 +21,9 @@ from scipy.special import ndtr
 
 from numpyro_smc.gaussian.rules import GaussHermite
 from numpyro_smc.model.graph import Mark
+from numpyro_smc.model.linearity import GAUSSIAN_FAMILIES
 from numpyro_smc.model.missing import layers
 
-GAUSSIAN = ("Normal", "MultivariateNormal", "LowRankMultivariateNormal")
 # These state a mean or variance that is NaN, infinite, or not one on the real line.
 WITHOUT_MOMENTS = (
     *("Cauchy", "HalfCauchy", "Levy", "VonMises"),
@@ -104,7 +104,7 @@ def _centre_and_root(fn: Any) -> tuple[Array, Array]:
         scale = base.scale if isinstance(base, dist.Normal) else jnp.sqrt(base.variance)
         root = jnp.broadcast_to(jnp.abs(stretch) * scale, fn.shape())
         return centre.reshape(1, -1), root.reshape(1, 1, -1)
-    if base is not layers(fn)[-1] or type(base).__name__ not in (*GAUSSIAN, "MultivariateStudentT"):
+    if base is not layers(fn)[-1] or type(base).__name__ not in (*GAUSSIAN_FAMILIES, "MultivariateStudentT"):
         raise NotImplementedError
     root, width = base.scale_tril, base.event_shape[0]
     if isinstance(base, dist.MultivariateStudentT):

@@ -15,11 +15,11 @@ from jax import Array, random
 from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.model.affine import AFFINE, CONSTANT, degrees
 from numpyro_smc.model.dynamics import Dynamics, Sites, State, total
+from numpyro_smc.model.linearity import GAUSSIAN_FAMILIES
 from numpyro_smc.model.program import Program, labels
 from numpyro_smc.particles.streams import draw_with, particle_seeds
 from numpyro_smc.proposals.base import Fit, Proposal
 from numpyro_smc.proposals.cover import Cover
-from numpyro_smc.proposals.description import GAUSSIAN
 from numpyro_smc.proposals.target import LOG_ROOT_TWO_PI, Particle, Target
 
 _DEFAULT_DEFENSIVE = 0.05
@@ -48,7 +48,7 @@ class Guide:
         self.proposal, self.dynamics, program = proposal, dynamics, dynamics.program
         self.cover = cover = proposal._cover(program)
         self.can_predict = not cover.reads_early
-        is_safe = all(program[name].family in GAUSSIAN for name in (*cover.covered, *cover.guiding))
+        is_safe = all(program[name].family in GAUSSIAN_FAMILIES for name in (*cover.covered, *cover.guiding))
         if is_safe and not proposal._by_moments():
             # A fit at one mode would miss another in nearly every run, so no variance would show it.
             is_safe = _is_linear(program, cover)

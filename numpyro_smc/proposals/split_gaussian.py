@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from numpyro_smc.errors import ModelError, quoted
 from numpyro_smc.gaussian import matrices as mx
+from numpyro_smc.model.linearity import GAUSSIAN_FAMILIES
 from numpyro_smc.model.program import Describer, Program
 from numpyro_smc.proposals.base import Fit, Proposal, Split
 from numpyro_smc.proposals.cover import Cover
-from numpyro_smc.proposals.description import GAUSSIAN
 from numpyro_smc.proposals.laplace import Laplace
 from numpyro_smc.proposals.target import Particle, Target
 
@@ -74,7 +74,11 @@ class SplitGaussian(Proposal):
             return cover
         count, *others = cover.guiding
         is_count = program[count].family == "Poisson" and program.graph.type_of(("mean", count)).size == 1
-        if others or not is_count or any(program[name].family not in GAUSSIAN for name in cover.covered):
+        if (
+            others
+            or not is_count
+            or any(program[name].family not in GAUSSIAN_FAMILIES for name in cover.covered)
+        ):
             raise ModelError(
                 "SplitGaussian(form='bounded') needs Gaussian sites and a single Poisson count, but the step "
                 f"has the sites {quoted(cover.covered)} and observes {quoted(cover.guiding)}. To bound the "

@@ -19,8 +19,8 @@ from numpyro.distributions.transforms import biject_to
 from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.model.dynamics import Dynamics, Sites, State, total
 from numpyro_smc.model.graph import Scope
+from numpyro_smc.model.linearity import GAUSSIAN_FAMILIES
 from numpyro_smc.proposals.cover import Cover
-from numpyro_smc.proposals.description import GAUSSIAN
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -50,7 +50,7 @@ class Target:
                 ("origin" if name in cover.unconstrained else "centre", name)
             ).size
             self.parts[name], self.size = slice(self.size, self.size + size), self.size + size
-        self.is_gaussian = all(self.program[name].family in GAUSSIAN for name in cover.covered)
+        self.is_gaussian = all(self.program[name].family in GAUSSIAN_FAMILIES for name in cover.covered)
 
     def each(self, method: Callable[..., Any], *arguments: Any) -> Any:
         """`method(*arguments, particle)` for every particle, with that axis last throughout."""
@@ -93,7 +93,7 @@ class Target:
         """The transition's log-density of a point, which has these `values`."""
         scope, terms, is_outside = self.scope(values, particle), [], jnp.bool(False)
         for name, part in self.parts.items():
-            if self.program[name].family in GAUSSIAN:
+            if self.program[name].family in GAUSSIAN_FAMILIES:
                 terms.append(-0.5 * point[part] ** 2 - LOG_ROOT_TWO_PI)
                 continue
             terms.append(read(scope, "log_prob", name))
