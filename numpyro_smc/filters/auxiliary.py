@@ -17,7 +17,7 @@ from numpyro_smc.model.dynamics import Sites, State, total
 from numpyro_smc.model.moments import mark_moments
 from numpyro_smc.model.program import Describer
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.particles.streams import particle_seeds
+from numpyro_smc.particles.streams import seeds_by_site
 from numpyro_smc.particles.weights import normalize, zero_if_invalid
 
 DEFENSIVE = 0.1
@@ -102,7 +102,7 @@ class AuxiliarySampler(ImportanceSampler):
         if self.choices.is_adapted:
             guess = self.log_predictive(time, state, size)
         else:
-            seeds = {name: particle_seeds(key, size, i) for i, name in enumerate(self.model.states)}
+            seeds = seeds_by_site(key, size, self.model.states)
             guess = jax.vmap(self._guess, (None, 0, 0), axis_size=size)(time, state, seeds)
         guess = zero_if_invalid(guess)
         average = normalize(log_weights + guess).log_total

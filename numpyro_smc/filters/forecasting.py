@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax, random
 
 from numpyro_smc.errors import ModelError, is_concrete, positive_count, quoted, warn
@@ -23,7 +22,7 @@ from numpyro_smc.model.program import SCORED, labels
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.surroundings import with_outer_values
 from numpyro_smc.model.tracing import Extras, trace_model
-from numpyro_smc.particles.streams import fast_key, particle_seeds
+from numpyro_smc.particles.streams import fast_key, seeds_by_site
 
 
 def forecast(
@@ -55,13 +54,13 @@ def forecast(
     _check_can_simulate(model)
     state_key, paths_key = random.split(rng_key)
     lean = dataclasses.replace(filtered, _function=None)
-    draws = _simulate(model, paths_key, _draw_last(lean, state_key, num_samples), num_samples, is_valid)
-    if is_concrete(draws) and (
-        names := [name for name in model.states if np.isnan(np.asarray(draws[name])).any()]
-    ):
+    first = _draw_last(lean, state_key, num_samples)
+    draws, is_drawable = _simulate(model, paths_key, first, num_samples, is_valid)
+    if is_concrete(is_drawable) and (names := [name for name in model.states if not is_drawable[name]]):
         warn(
-            f"The forecast of site {quoted(names)} holds NaN. Give the step's other inputs a value in every "
-            "future row, and keep the state within the range that the model needs."
+            f"Site {quoted(names)} has NaN or invalid arguments on some paths, whose floats are NaN and "
+            "whose integers mean nothing from there on. Give the step's other inputs a value in every future "
+            "row, and keep the state within the range that the model needs."
         )
     return draws
 
@@ -104,23 +103,29 @@ def _draw_last(filtered: Any, rng_key: Array, num_samples: int) -> State:
 
 
 @functools.partial(jax.jit, static_argnames="num_samples")
-def _simulate(model: StateSpace, rng_key: Array, first: State, num_samples: int, is_valid: Any) -> Sites:
+def _simulate(
+    model: StateSpace, rng_key: Array, first: State, num_samples: int, is_valid: Any
+) -> tuple[Sites, Sites]:
     dynamics, program = Dynamics(without_gradient(model)), model.program
     gaps = dict.fromkeys(program.names("step", "imputed"), True)
 
-    def advance(time: Array, state: State, seeds: Sites) -> tuple[State, Sites]:
+    def advance(time: Array, state: State, seeds: Sites) -> tuple[State, tuple[Sites, Sites]]:
         scope = dynamics.step(time, state, {}).given("missing", gaps).given("seed", seeds)
         values = scope.get("value", model.states)
-        recorded = dynamics.step(time, state, values).get("value", program.names("step", "deterministic"))
-        return dynamics.next_state(time, state, values), {**values, **recorded}
+        scope = dynamics.step(time, state, values)
+        recorded = scope.get("value", program.names("step", "deterministic"))
+        return dynamics.next_state(time, state, values), (values | recorded, scope.get("valid", model.states))
 
-    def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, Sites]:
+    def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, tuple[Sites, Sites]]:
         time, key = inputs
-        seeds = {name: particle_seeds(key, num_samples, stream) for stream, name in enumerate(model.states)}
+        seeds = seeds_by_site(key, num_samples, model.states)
         return jax.vmap(functools.partial(advance, time), axis_size=num_samples)(state, seeds)
 
     keys = random.split(fast_key(rng_key), program.num_steps)
-    rows = lax.scan(step, conformed_state(first, model, num_samples), (dynamics.times, keys))[1]
+    rows, flags = lax.scan(step, conformed_state(first, model, num_samples), (dynamics.times, keys))[1]
     parameters = {name: first.static[name] for name in model.free_parameters if name in first.static}
-    paths = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), rows)
-    return voided({**parameters, **paths}, jnp.logical_not(is_valid))
+    has_failed = (
+        sum((~flag for flag in flags.values()), jnp.zeros((program.num_steps, num_samples))).cumsum(0) > 0
+    )
+    paths = jax.vmap(jax.vmap(voided), out_axes=1)(rows, has_failed)
+    return voided({**parameters, **paths}, jnp.logical_not(is_valid)), jax.tree.map(jnp.all, flags)

@@ -1,11 +1,12 @@
 """Finds what would go wrong with time when a series is passed in chunks.
 
 A scan input is safe if each of its rows comes from the same row of the arguments. To find out, the
-code before the scan runs again with one more row in front: the other rows must stay as they were.
+code before the scan runs again with one more row at either end: the other rows must stay as they were.
 `arange(len(y))`, `cumsum(gaps)`, `diff(times)` and `y - y.mean()` all fail that test.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Collection, Mapping
 from numbers import Number
 from typing import Any
@@ -82,19 +83,35 @@ class _Probe:
     def has_rows(self, leaf: Any) -> bool:
         return getattr(leaf, "shape", ())[:1] == (self.num_steps,)
 
-    def with_row(self, leaf: Any) -> Any:
+    def with_row(self, shift: int, is_last: bool, counts: bool, leaf: Any) -> Any:
+        """An argument with a row below (-1) or above (1) all others, or a copy of its other end (0)."""
+        if counts and isinstance(leaf, int) and leaf == self.num_steps:
+            return leaf + 1
         if not self.has_rows(leaf):
             return leaf
-        order = [0, *range(self.num_steps)]
+        order = [*range(self.num_steps), 0] if is_last else [-1, *range(self.num_steps)]
         if hasattr(leaf, "iloc"):
             return leaf.iloc[order]
         longer = np.asarray(leaf)[order]
-        if np.issubdtype(longer.dtype, np.floating):
-            longer[0] = 1.5 * np.abs(np.nan_to_num(longer[0])) + 1
+        if shift and longer.dtype.kind in "iufMm":
+            extreme = (np.fmax if shift > 0 else np.fmin).reduce(longer)
+            step = 1 + np.abs(np.nan_to_num(extreme)) / 2 if longer.dtype.kind == "f" else 1
+            longer[-1 if is_last else 0] = np.nan_to_num(extreme) + shift * np.asarray(step)
+        elif shift and longer.dtype == bool:
+            longer[-1 if is_last else 0] = shift > 0
         return jnp.asarray(longer) if isinstance(leaf, jax.Array) else longer
 
-    def with_row_and_length(self, leaf: Any) -> Any:
-        return leaf + 1 if isinstance(leaf, int) and leaf == self.num_steps else self.with_row(leaf)
+    def beside_a_row(
+        self, plain: Mapping[int, np.ndarray], shift: int, is_last: bool
+    ) -> dict[int, np.ndarray]:
+        """The old rows of each input that grows when the arguments gain a row."""
+        found: dict[int, np.ndarray] = {}
+        for own_shift, counts in itertools.product((shift, 0), (False, True)):
+            if len(found) < len(plain):
+                longer = self.inputs(functools.partial(self.with_row, own_shift, is_last, counts))
+                grown = (i for i in plain if len(longer.get(i, ())) == len(plain[i]) + 1)
+                found = {i: longer[i][:-1] if is_last else longer[i][1:] for i in grown} | found
+        return found
 
     def shifted(self, leaf: Any) -> Any:
         is_number = isinstance(leaf, Number) or getattr(leaf, "shape", None) == ()
@@ -132,16 +149,15 @@ def restarts(earlier: StateSpace, model: StateSpace, call: functools.partial, re
     rows, old_arrays = list(rows_of(graph).items()), list(rows_of(earlier.program.graph).values())
     if not any(row in read for row, _ in rows):
         return {}
-    plain, longer = probe.inputs(lambda leaf: leaf), probe.inputs(probe.with_row)
-    if any(len(longer.get(i, ())) <= len(column) for i, column in plain.items()):
-        longer = probe.inputs(probe.with_row_and_length)
+    plain = probe.inputs(lambda leaf: leaf)
+    trials = [probe.beside_a_row(plain, *where) for where in ((-1, False), (1, False), (1, True))]
     data = labels("data", model.program.names("step", *SCORED))
     observed = graph.upstream(graph.nodes(data), set())
 
     found: dict[int, Any] = {}
     for i, (row, array) in enumerate(rows):
-        is_tested = i in plain and len(longer.get(i, ())) == len(plain[i]) + 1
-        if row not in read or (is_tested and _are_close(plain[i], longer[i][1:])):
+        is_tested = all(i in trial for trial in trials)
+        if row not in read or (is_tested and all(_are_close(plain[i], trial[i]) for trial in trials)):
             continue
         if is_tested and _are_close(plain[i], probe.inputs(probe.shifted).get(i, plain[i])):
             found[i] = True

@@ -9,7 +9,7 @@ from numpyro.primitives import Messenger
 
 from numpyro_smc._private import is_scan
 from numpyro_smc.errors import ModelError
-from numpyro_smc.model.data import as_array
+from numpyro_smc.model.data import as_array, scan_inputs
 from numpyro_smc.model.missing import fill_in, is_factor
 
 
@@ -29,8 +29,8 @@ class draw_missing(Messenger):
     def process_message(self, msg: dict[str, Any]) -> None:
         if is_scan(msg):
             # A handler around a scan sees its sites only after the loop, too late for the carry.
-            step, *rest = msg["args"]
-            msg["args"] = (_InStep(step, self._in_step), *rest)
+            step, init, inputs, *rest = msg["args"]
+            msg["args"] = (_InStep(step, self._in_step), init, scan_inputs(inputs), *rest)
         elif msg["type"] == "sample" and msg["name"] not in self._in_step:
             _fill(msg)
 

@@ -9,6 +9,7 @@ from scipy import stats
 
 from numpyro_smc.errors import quoted
 from numpyro_smc.estimates.density import marginal_log_density
+from numpyro_smc.model.data import as_array
 from numpyro_smc.output.plots import _axes
 
 Element = int | tuple[int, ...] | None
@@ -38,7 +39,7 @@ class _Quantity(NamedTuple):
 
     def series(self, given: Any, option: str) -> np.ndarray:
         """(T,), from a dict by site, the site's values, this element's, or a constant."""
-        values = np.asarray(given[self.site] if isinstance(given, Mapping) else given)
+        values = np.asarray(as_array(given[self.site] if isinstance(given, Mapping) else given))
         if values.shape not in ((self.num_steps, *self.shape), (self.num_steps,), self.shape, ()):
             raise ValueError(f"{option} has shape {values.shape}, not {(self.num_steps, *self.shape)}.")
         is_picked = values.shape in ((self.num_steps,), ())

@@ -6,7 +6,7 @@ keys, consecutive ones included, so a key per particle costs an addition instead
 (Salmon, Moraes, Dror and Shaw: Parallel Random Numbers: As Easy as 1, 2, 3).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,11 @@ def particle_seeds(key: Array, num_particles: int, stream: int) -> Array:
     return jnp.stack(
         [jnp.full(num_particles, first + stream), second + jnp.arange(num_particles, dtype=jnp.uint32)], -1
     )
+
+
+def seeds_by_site(key: Array, num_particles: int, names: Iterable[str]) -> dict[str, Array]:
+    """`particle_seeds` with a stream for each site."""
+    return {name: particle_seeds(key, num_particles, stream) for stream, name in enumerate(names)}
 
 
 def draw_with(seed: Array, sample: Callable[[Array], Array]) -> Array:

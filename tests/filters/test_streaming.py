@@ -186,6 +186,31 @@ def test_inputs_that_would_start_afresh_are_refused(quick, make_times, size):
         forecast(KEY, result, Y[size : 2 * size])
 
 
+@pytest.mark.parametrize(
+    "relative",
+    [
+        lambda t: t - t[0],
+        lambda t: 1.0 * t - t.min(),
+        lambda t: np.diff(t, prepend=t[0]),
+        lambda t: t[-1] - t,
+    ],
+)
+def test_times_relative_to_the_chunk_are_refused(quick, relative):
+    years = np.arange(1990, 1996)
+    pf, result = quick(timed(lambda y, times: relative(times)), Y[:3], years[:3])
+    with pytest.raises(smc.ModelError, match="start afresh"):
+        pf.resume(result, KEY, Y[3:6], years[3:])
+
+
+@pytest.mark.slow
+def test_a_gap_in_a_future_covariate_gives_no_plausible_count():
+    model = observed_by(lambda x, row: numpyro.sample("y", dist.Poisson(jnp.exp(x + row[0])), obs=row[1]))
+    result = smc.SIR(model, num_particles=10).run(KEY, (np.ones(2), np.array([3.0, 1.0])))
+    with pytest.warns(smc.SMCWarning, match="'y' has NaN or invalid arguments"):
+        draws = forecast(KEY, result, (np.array([1.0, np.nan, 1.0]), np.full(3, np.nan)), num_samples=4)
+    np.testing.assert_array_equal(np.isnan(draws["y"]), [[False, True, True]] * 4)
+
+
 @pytest.mark.parametrize("size", [1, 3])
 def test_a_clock_over_closed_over_data_is_refused(quick, size):
     model = timed(lambda y: np.arange(len(y)))
