@@ -72,7 +72,7 @@ class ConditionalPF(ScanFilter):
         absent = [name for name in model.structure.centring.states if name not in (self.reference or {})]
         if earlier is not None and settings.ancestor_sampling and absent:
             raise ModelError(
-                f"To resume with ancestor sampling, the reference needs the recorded states {quoted(absent)}: "
+                f"To resume with ancestor sampling, reference needs the recorded states {quoted(absent)}: "
                 "its noise alone does not say where it is. Add them, or pass ancestor_sampling=False."
             )
         return super()._filter(model, settings, rng_key, earlier)

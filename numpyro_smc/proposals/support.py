@@ -5,6 +5,8 @@ and may rightly leave out what the data rules out, so the check simulates paths 
 It can miss a small gap.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
@@ -36,13 +38,13 @@ def check_support(model: StateSpace) -> None:
 
 @jax.jit
 def _missed(model: StateSpace) -> Sites:
-    """By proposed site, (T,): whether a possible path from the prior has a value there that it cannot draw."""
+    """By proposed site, (T,): whether a possible path has a value there that the proposal cannot draw."""
     dynamics, proposed = Dynamics(model), model.program.proposed
 
     def seeds(key: Array, names: tuple[str, ...]) -> Sites:
         return dict(zip(names, random.bits(key, (len(names), 2), jnp.uint32), strict=True))
 
-    def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, tuple[Sites, Array]]:
+    def step(state: State, inputs: Any) -> tuple[State, Any]:
         time, drawn = inputs[0], seeds(inputs[1], model.states)
         scope = dynamics.step(time, state, {}).given("seed", drawn)
         scope = scope.given("proposal_seed", {name: drawn[name] for name in proposed})

@@ -26,7 +26,6 @@ def check(case, proposal):
         ("SWITCHING", Linearized()),
         ("POSITIVE", MomentMatching()),
         ("CURVED", Quadrature(df=4)),
-        ("CURVED", Unscented()),
         ("POSITIVE", Laplace()),
         ("COUNTS", SplitGaussian()),
     ],
@@ -41,6 +40,7 @@ def test_unbiased(case, proposal):
     ("case", "proposal"),
     [
         ("COUNTS", Linearized()),
+        ("CURVED", Unscented()),
         ("PARTLY_FAILING", Linearized()),
         ("POSITIVE", Linearized(defensive=0)),
         ("NESTED", Linearized(sites=["x"])),
