@@ -16,6 +16,7 @@ from numpyro_smc.filters.handler import ParticleFilter, site_names
 from numpyro_smc.mcmc.engine import Engine
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.missing import skip_missing
+from numpyro_smc.model.program import Describer
 from numpyro_smc.model.state_space import StateSpace
 
 
@@ -69,8 +70,14 @@ class ParticleKernel(MCMCKernel):
     def sample_field(self) -> str:
         return "z"
 
+    def _describers(self) -> tuple[Describer, ...]:
+        """What this kernel needs to know of each site's distribution, beyond what its filter does."""
+        return ()
+
     def _read(self, args: Any, kwargs: Any) -> StateSpace:
-        return self.filter._read(args, kwargs or {}, known_complete=self._known_complete)
+        describers = (*self.filter._describers(), *self._describers())
+        reader = self.filter._with(_describers=lambda: describers)
+        return reader._read(args, kwargs or {}, known_complete=self._known_complete)
 
     def _read_first(self, args: Any, kwargs: Any, known_complete: Iterable[str] = ()) -> StateSpace:
         """Read the model for a new run, and settle what must not change when `MCMC` traces the data."""

@@ -13,13 +13,16 @@ from numpyro.infer.util import ParamInfo
 from numpyro_smc.errors import positive_count
 from numpyro_smc.filters.conditional import ConditionalPF
 from numpyro_smc.filters.handler import ParticleFilter
+from numpyro_smc.mcmc import interweaving
 from numpyro_smc.mcmc.engine import GibbsEngine
+from numpyro_smc.mcmc.forms import has_other_form, mark_placement
 from numpyro_smc.mcmc.parameter_kernel import ParameterKernel
 from numpyro_smc.mcmc.points import Point, find_start
 from numpyro_smc.mcmc.scan_engine import ScanEngine
 from numpyro_smc.mcmc.tracking_engine import TrackingEngine
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.parameters import ParameterSpace
+from numpyro_smc.model.program import Describer
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.tracking.rbmcda import RBMCDA
 
@@ -36,6 +39,7 @@ class ParticleGibbsState(NamedTuple):
     diverging: Array
     num_stalled: Array  # iterations since the parameters last moved
     nuts: Any  # NumPyro's `HMCState`, or None if there are no parameters
+    weave: interweaving.Weave | None  # None without interweaving
     rng_key: Array
 
 
@@ -44,7 +48,8 @@ class ParticleGibbs(ParameterKernel):
 
     Each sweep redraws the path with a conditional particle filter, and then the parameters given the
     path with NUTS. States may be discrete. The posterior is exact for any number of particles from 2.
-    Parameters that the path pins down tightly move slowly; `PMMH` is then the better kernel. Samples
+    Parameters that the path pins down tightly move slowly, less so with `interweave`; `PMMH` is then the
+    better kernel. Samples
     hold the parameters, the initial state, one path (T, ...) and the deterministic sites.
 
     :param model: a NumPyro function with one `scan`, or with `multi_target`.
@@ -52,6 +57,9 @@ class ParticleGibbs(ParameterKernel):
     :param filter: a handler with no model, whose options the conditional filter takes, instead.
     :param ancestor_sampling: as for `ConditionalPF`: by default on where the model has a transition
         density, and off, with a warning, where it has none.
+    :param interweave: whether each sweep also moves the parameters with the states' standardised noise
+        held, or with the states held if the model is written with noise. It acts on Normal, StudentT,
+        Laplace, Cauchy, Logistic, MultivariateNormal and MultivariateStudentT sites.
     :param association_sweeps: for `multi_target`: how often each iteration also redraws every single
         association, and tries to split, merge and swap tracks. 0 is plain particle Gibbs, which mixes badly.
     :param store_paths: if False, samples hold no states, as for `PMMH`. A sweep still needs its history.
@@ -78,6 +86,7 @@ class ParticleGibbs(ParameterKernel):
         num_particles: int | None = None,
         filter: ParticleFilter | None = None,
         ancestor_sampling: bool | None = None,
+        interweave: bool = True,
         association_sweeps: int = 2,
         params: Mapping[str, Any] | None = None,
         initial_state: Iterable[str] | None = None,
@@ -91,7 +100,7 @@ class ParticleGibbs(ParameterKernel):
         if self.filter.num_particles < 2:
             raise ValueError("ParticleGibbs needs num_particles of at least 2: with 1 the path never moves.")
         self.ancestor_sampling, self.init_strategy = ancestor_sampling, init_strategy
-        self.store_paths = store_paths
+        self.interweave, self.store_paths = interweave, store_paths
         self.association_sweeps = association_sweeps and positive_count(
             "association_sweeps", association_sweeps
         )
@@ -109,6 +118,9 @@ class ParticleGibbs(ParameterKernel):
         nuts = "" if state.nuts is None else f", acc. prob={float(state.nuts.mean_accept_prob):.2f}"
         return f"path renewed={float(state.update_rate):.2f}{nuts}"
 
+    def _describers(self) -> tuple[Describer, ...]:
+        return (mark_placement,) if self.interweave else ()
+
     def _engine_for(self, model: StateSpace) -> GibbsEngine:
         if not isinstance(self.filter, RBMCDA):
             return ScanEngine.conditional(self.filter, model, self.ancestor_sampling)
@@ -122,6 +134,7 @@ class ParticleGibbs(ParameterKernel):
         rng_key, start_key, nuts_key = random.split(rng_key, 3)
         point, energy = _first_point(model, self._engine, start_key, given)
         nuts = None
+        is_woven = self.interweave and model.program.scene is None and has_other_form(model)
         if model.free_parameters:
             start_nuts, self._step_nuts = hmc(
                 potential_fn_gen=functools.partial(_potential_given, self._engine)
@@ -151,19 +164,26 @@ class ParticleGibbs(ParameterKernel):
             diverging=jnp.array(False),
             num_stalled=jnp.int32(0),
             nuts=nuts,
+            weave=interweaving.start(point.position) if is_woven else None,
             rng_key=rng_key,
         )
 
     def _step(self, model: StateSpace, state: ParticleGibbsState, is_warming_up: Array) -> ParticleGibbsState:
-        rng_key, path_key, nuts_key = random.split(state.rng_key, 3)
+        rng_key, path_key, nuts_key, weave_key = random.split(state.rng_key, 4)
         path, update_rate = self._engine.move_path(model.given_parameters(state.z), path_key, state.z)
         state = state._replace(i=state.i + 1, update_rate=update_rate, rng_key=rng_key)
         if state.nuts is None:
             return state._replace(z=path, potential_energy=-self._engine.log_joint(model, path))
 
+        weave, position = state.weave, state.nuts.z
+        if weave is not None:
+            weave, position, path = interweaving.interweave(
+                model, weave_key, weave, position, path, state.i, is_warming_up
+            )
+
         # What NUTS remembers of the potential belongs to the old path.
-        energy, gradient = jax.value_and_grad(_potential_given(self._engine, model, path))(state.nuts.z)
-        nuts = state.nuts._replace(potential_energy=energy, z_grad=gradient, rng_key=nuts_key)
+        energy, gradient = jax.value_and_grad(_potential_given(self._engine, model, path))(position)
+        nuts = state.nuts._replace(z=position, potential_energy=energy, z_grad=gradient, rng_key=nuts_key)
         nuts = self._step_nuts(nuts, (model, path))
         return state._replace(
             z={**ParameterSpace(model).constrain(nuts.z)[0], **path},
@@ -172,6 +192,7 @@ class ParticleGibbs(ParameterKernel):
             diverging=nuts.diverging,
             num_stalled=jnp.where((nuts.z == state.nuts.z).all(), state.num_stalled + 1, 0),
             nuts=nuts,
+            weave=weave,
         )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -51,7 +51,8 @@ def test_warm_state_continues_and_tuning_stops(kernel):
     mcmc.run(KEY, DATA)
     assert (warm.i, mcmc.last_state.i) == (40, 70)
     before, after = (
-        s.adapt_state if kernel is smc.PMMH else s.nuts.adapt_state[:2] for s in (warm, mcmc.last_state)
+        s.adapt_state if kernel is smc.PMMH else (s.nuts.adapt_state[:2], s.weave.root)
+        for s in (warm, mcmc.last_state)
     )
     jax.tree.map(np.testing.assert_array_equal, before, after)
 

@@ -1,0 +1,98 @@
+"""A second update of the parameters in particle Gibbs, in which the path moves with them.
+
+A path pins down the scale of its own noise, so updates given the path are short. Given the standardised
+noise they are long just where those are short, and the reverse. So besides NUTS, which moves the parameters
+with the model's own sites held, a few Metropolis steps move them with the path's other form held.
+
+Both forms describe one posterior, by a change of variables. Sites that have no other form stay as they
+are, and their densities count as before.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax, random
+from jax.scipy.special import ndtr
+
+from numpyro_smc.mcmc.forms import hold, release
+from numpyro_smc.model.dynamics import Dynamics, Sites
+from numpyro_smc.model.parameters import ParameterSpace
+from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.trees import where
+from numpyro_smc.particles.weights import zero_if_invalid
+
+_NUM_STEPS = 12
+_FIRST_SCALE = 0.1
+_MAX_DRIFT = 0.01  # of the log-density, beyond its own rounding
+
+
+class Weave(NamedTuple):
+    """The steps' proposal, which no longer changes after warm-up, and how the last sweep's steps fared."""
+
+    root: Array  # (d, d): a step is this times standard normal noise
+    accept_prob: Array
+
+
+def start(position: Array) -> Weave:
+    """The proposal before warm-up."""
+    return Weave(_FIRST_SCALE * jnp.eye(len(position), dtype=position.dtype), jnp.zeros(()))
+
+
+def _reshaped(root: Array, noise: Array, accept_prob: Array, gain: Array) -> Array:
+    """Stretch the proposal along a step that was accepted easily, or shrink it.
+
+    The chain's own covariance would not do: it is wider than that given the noise, and of another shape.
+    """
+    stretch = jnp.expm1(gain * (accept_prob - (0.24 + 0.2 / len(noise))))
+    return root + stretch * jnp.outer(root @ noise, noise) / (noise @ noise)
+
+
+def interweave(
+    model: StateSpace,
+    key: Array,
+    weave: Weave,
+    position: Array,
+    path: Sites,
+    iteration: Array,
+    is_tuning: Array,
+) -> tuple[Weave, Array, Sites]:
+    """Move the parameters and the path together, leaving their posterior invariant."""
+    space = ParameterSpace(model)
+
+    def dynamics_at(position: Array) -> Dynamics:
+        return Dynamics(model.given(space.constrain(position)[0]))
+
+    held = hold(dynamics_at(position), path)
+    gain = jnp.where(is_tuning, jnp.minimum(1.0, space.size * (1.0 + _NUM_STEPS * iteration) ** -0.5), 0.0)
+
+    def log_density(position: Array) -> Array:
+        dynamics = dynamics_at(position)
+        new, log_jacobian = release(dynamics, held)
+        return zero_if_invalid(space.constrain(position)[1] + dynamics.log_joint(new) + log_jacobian)
+
+    def step(carry: tuple[Array, Array, Array], normals: Array) -> tuple[Any, Array]:
+        root, here, level = carry
+        there = here + root @ normals[1:]
+        new_level = log_density(there)
+        accept_prob = jnp.exp(zero_if_invalid(jnp.minimum(new_level - level, 0.0)))
+        here, level = where(ndtr(normals[0]) < accept_prob, (there, new_level), (here, level))
+        return (_reshaped(root, normals[1:], accept_prob, gain), here, level), accept_prob
+
+    def is_recovered(position: Array, path: Sites) -> Array:
+        dynamics = dynamics_at(position)
+        before, after = (
+            dynamics.log_joint(path),
+            dynamics.log_joint(release(dynamics, hold(dynamics, path))[0]),
+        )
+        return jnp.abs(after - before) < _MAX_DRIFT + 8 * jnp.finfo(before.dtype).eps * jnp.abs(before)
+
+    normals = random.normal(key, (_NUM_STEPS, 1 + space.size))
+    (root, moved, _), accept_probs = lax.scan(step, (weave.root, position, log_density(position)), normals)
+    moved_path = release(dynamics_at(moved), held)[0]
+    # Unstable dynamics amplify rounding, so that the forms no longer match, and with no noise there is no
+    # second form. Demanding a match at both ends keeps the move reversible.
+    ends = jax.tree.map(lambda *pair: jnp.stack(pair), (position, path), (moved, moved_path))
+    is_sound = lax.map(lambda end: is_recovered(*end), ends).all()
+    weave = Weave(root, is_sound * accept_probs.mean())
+    return weave, *where(is_sound & (moved != position).any(), (moved, moved_path), (position, path))
