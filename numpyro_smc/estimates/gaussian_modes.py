@@ -13,6 +13,7 @@ from numpyro_smc.gaussian.kalman import log_normal
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.program import labels
 from numpyro_smc.smoothing.rts import GaussianSmootherResult
+from numpyro_smc.smoothing.trellis import scored_coordinates
 
 GaussianResult = GaussianFilterResult | GaussianSmootherResult
 
@@ -26,7 +27,7 @@ def sites_of(result: GaussianResult, caller: str, initial: bool = False) -> list
     model = _filtered(result)._checked_model(caller)
     if initial:
         return [name for name in model.drawn if ("value", name) in result._joints.opening.names]
-    return [name for name in model.coordinates if name not in model.structure.unread_gaps]
+    return scored_coordinates(model)
 
 
 def mode(result: GaussianResult, caller: str) -> Sites:

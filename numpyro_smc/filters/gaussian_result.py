@@ -108,7 +108,8 @@ class GaussianFilterResult(GaussianSummaries):
 
     `mean`, `covariance`, `std` and `quantile` cover the step's latent and deterministic sites, and sites
     before the scan that the step reads directly. A deterministic site that is not linear in the state is
-    approximated by the rule, or left out if it is discrete; `smc.backward_sample` draws both properly.
+    left out, unless the filter approximates it on its way to a mean or the carry. `smc.backward_sample`
+    draws them all.
 
     :ivar log_likelihood: a scalar; -inf if a step's density is zero or NaN.
     :ivar step_log_likelihood: (T,), the terms of its sum.

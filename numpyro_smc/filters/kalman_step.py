@@ -136,7 +136,7 @@ class KalmanStep:
         return joint, terms
 
     def with_recorded(self, time: Array, joint: Joint, known: Known, groups: Iterable[Group]) -> Joint:
-        """A step's joint Gaussian with deterministic sites, which are linearised where it now lies."""
+        """A step's joint Gaussian with deterministic sites that are affine in it."""
         for group in groups:
             joint = self._extend(group, self.dynamics.step(time, _NOTHING, {}), joint, known)
         return joint

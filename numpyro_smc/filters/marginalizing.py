@@ -4,6 +4,7 @@ A sampled site is drawn from its law given the particle's past, with the Gaussia
 particle's weight is the predictive density of the step's observations, and nothing else.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, random
 
-from numpyro_smc.filters import kalman_passes
+from numpyro_smc.filters import importance, kalman_passes
 from numpyro_smc.filters.gaussian_result import moments_of, variance_of
 from numpyro_smc.filters.importance import Record
 from numpyro_smc.filters.kalman_step import Belief, KalmanStep, Known, Outcome, unflattened
@@ -28,6 +29,7 @@ from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.weights import choose, weighted_mean, weighted_std
 
 CONDITIONAL = "<conditional moments>"  # the entry of a record's values that holds (means, covariances)
+_move: Callable[..., Move] = importance._move  # it passes any state through
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class KalmanParticles:
         outcome = self.step.start(key)
         wanted = labels("value", self.model.drawn)
         known = self._with_draws(key, outcome, wanted)
-        return _move(num_particles, outcome.belief, outcome.terms, _clouds(known, wanted))
+        return _move(num_particles, outcome.belief, outcome.terms, _clouds(known, wanted), {})
 
     def advance(self, key: Array, time: Array, state: Belief, num_particles: int, slot: Array | None) -> Move:
         model, step, linearity = self.model, self.step, self.linearity
@@ -71,15 +73,15 @@ class KalmanParticles:
         recorded = labels("value", model.program.names("step", "deterministic"))
         known |= step.evaluate(step.dynamics.step(time, State({}, {}), {}), known, recorded)
 
-        affine = [group for group in linearity.recorded if group.is_affine and group.reads]
+        affine = [group for group in linearity.recorded if group.reads]
         joint = step.with_recorded(time, outcome.joint, outcome.known, affine)
         gaussian = [name for _, name in (*sites, *recorded) if ("value", name) in joint.names]
         values: dict[str, Any] = _clouds(known, [*sites, *recorded])
         values[CONDITIONAL] = moments_of(step.graph, joint, gaussian)  # type: ignore[arg-type]
-        return _move(num_particles, outcome.belief, outcome.terms, values)
+        return _move(num_particles, outcome.belief, outcome.terms, values, {})
 
     def finish(self, state: Belief, num_particles: int) -> Move:
-        return _move(num_particles, state, self.step.finish(state)[1], {})
+        return _move(num_particles, state, self.step.finish(state)[1], {}, {})
 
     def _with_draws(self, key: Array, outcome: Outcome, wanted: list[Label]) -> Known:
         """The known values, and a draw of the others. It is only recorded, and never moves a particle."""
@@ -145,13 +147,3 @@ def mixture_moments(
 def _clouds(known: Known, wanted: list[Label]) -> dict[Any, Any]:
     """By name, with the particles first."""
     return {label[1]: jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), known[label]) for label in wanted}
-
-
-def _move(num_particles: int, state: Belief, terms: Sites, values: Sites) -> Move:
-    record = Record(
-        values,
-        num_invalid={name: (~(term < jnp.inf)).sum() for name, term in terms.items()},
-        num_ruled_out={name: (~jnp.isfinite(term)).sum() for name, term in terms.items()},
-        is_noiseless={},
-    )
-    return Move(state, sum(terms.values(), jnp.zeros(num_particles)), record)

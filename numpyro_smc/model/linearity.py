@@ -61,7 +61,7 @@ class Linearity(NamedTuple):
     before: Schedule
     step: Schedule
     after: Schedule
-    recorded: tuple[Group, ...]  # the step's deterministic sites, where no other group computes them
+    recorded: tuple[Group, ...]  # the step's deterministic sites that are affine
     flaws: tuple[Flaw, ...]
     uninformative: tuple[
         str, ...
@@ -92,15 +92,10 @@ def _linearity(
     ignored = (set(program.names("before", *RANDOM)) | set(uncounted)) - set(drawn)
     stages: tuple[Stage, ...] = ("before", "step", "after")
     before, step, after = (planner.schedule(stage, ignored) for stage in stages)
-    computed = {label for group in step.groups for label in group.values}
-    rest = [label for label in planner.deterministic if label not in computed]
-    constant = [label for label in rest if not planner.reads([label])]
-    curved = [label for label in rest if not planner.is_affine([label])]
-    sets = [
-        constant,
-        [label for label in rest if label not in constant + curved],
-        *([label] for label in curved),
-    ]
+    # A Gaussian would misstate any other function of the state, such as exp(x), so those are left out.
+    linear = [label for label in planner.deterministic if planner.is_affine([label])]
+    constant = [label for label in linear if not planner.reads([label])]
+    sets = [constant, [label for label in linear if label not in constant]]
     recorded = tuple(planner.group("compute", (), values) for values in sets if values)
     observed = [
         n for part in (before, step, after) for g in part.groups if g.action == "observe" for n in g.sites
@@ -119,12 +114,7 @@ class _Planner:
         self.variables = [*labels("carry", self.leaves), *labels("final", self.leaves), *sites]
         self.held = set(program.inputs()) - set(self.variables)
         self.flaws: list[Flaw] = []
-        # A count or a flag that depends on a Gaussian has no moments that a rule could find.
-        self.deterministic = [
-            label
-            for label in labels("value", program.names("step", "deterministic"))
-            if self._is_float(label) or not self.reads([label])
-        ]
+        self.deterministic = labels("value", program.names("step", "deterministic"))
         for leaf in (leaf for leaf in self.leaves if not self._is_float(("carry", leaf))):
             raise ModelError(
                 f"`{program.carry_names[leaf]}` cannot be kept as a Gaussian: it holds integers that "

@@ -398,3 +398,17 @@ def test_an_observation_through_the_variance_alone_warns():
     volatility = observed_by(lambda x, y_t: numpyro.sample("y", dist.Normal(0.0, jnp.exp(x)), obs=y_t))
     with pytest.warns(smc.SMCWarning, match="'y'.*variance alone"):
         jax.eval_shape(lambda: GaussianFilter(volatility).log_likelihood(KEY, Y))
+
+
+@slow
+def test_a_nonlinear_record_is_drawn_but_not_summarised():
+    def observe(x, y_t):
+        numpyro.deterministic("size", jnp.exp(x))
+        numpyro.deterministic("is_up", x > 0)
+        numpyro.deterministic("double", 2 * x)
+        numpyro.sample("y", dist.Normal(x, 1.0), obs=y_t)
+
+    filtered, truth = GaussianFilter(observed_by(observe)).run(KEY, Y), exact.ar1(Y)
+    assert filtered.is_exact and set(filtered.mean()) == {"x", "double"}
+    sizes = smc.backward_sample(KEY, filtered, num_samples=4000)["size"]
+    assert_mean(sizes, np.exp(truth.smooth_mean[1:, 0] + truth.smooth_cov[1:, 0, 0] / 2))
