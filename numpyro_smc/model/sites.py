@@ -5,7 +5,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
@@ -225,4 +227,12 @@ def _has_valid_signs(fn: Any) -> Array:
             valid &= jnp.all(
                 (value >= 0) & (value <= (1 if constraint is constraints.unit_interval else jnp.inf))
             )
+    if getattr(base.support, "is_discrete", False):
+        # Integer draws cannot show NaN or an infinite mean.
+        for leaf in jax.tree.leaves(base):
+            valid &= ~jnp.isnan(leaf).any() if isinstance(leaf, Array | np.ndarray | float) else True
+        if isinstance(base, dist.GammaPoisson):
+            valid &= jnp.all(base.rate > 0)
+        elif "rate" in vars(base):
+            valid &= jnp.all(base.rate < jnp.inf)
     return valid

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
+from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
 from numpyro_smc._private import active_handlers, is_scan, scan_reply
@@ -190,6 +191,8 @@ class _Tracer:
             _check_proposal(msg, draw, target)
             value = self.mark(("proposed", name), draw.astype(target["value"].dtype))
             self.mark(("log_proposal", name), supported_log_prob(fn, value).sum())
+            if getattr(fn.support, "base_constraint", fn.support) is not constraints.real:
+                self.mark(("proposal_is_bounded", name), True)
             proposed.append(name)
             return value
 

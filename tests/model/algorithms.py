@@ -29,7 +29,7 @@ def one_iteration(kind, **options):
 
 
 def as_model(form):
-    pf = handlers.seed(smc.SIR(form.model, num_particles=N), KEY)
+    pf = handlers.seed(smc.SIR(form.model, num_particles=N, params=form.params), KEY)
     return handlers.trace(pf).get_trace(*form.args, **form.kwargs)["smc_log_likelihood"]["fn"].log_factor
 
 

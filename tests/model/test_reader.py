@@ -13,6 +13,8 @@ from numpyro.infer.util import log_density
 from scipy import special, stats
 
 import numpyro_smc as smc
+from numpyro_smc.model.dynamics import Dynamics
+from numpyro_smc.model.reader import read_model
 from tests import exact
 from tests.checks import KEY, assert_unbiased
 from tests.models import AR1, Y, ar1, observed_by, plain
@@ -157,3 +159,25 @@ def test_poisson_states():
 
     y = np.array([2, 0, 3])
     assert_unbiased(smc.SIR(model, num_particles=20), stats.poisson.logpmf(y, 2.0).sum(), y)
+
+
+@pytest.mark.parametrize(
+    ("fn", "valid", "invalid"),
+    [
+        (dist.Poisson, 0.0, np.inf),
+        (lambda logits: dist.Bernoulli(logits=logits), -np.inf, np.nan),
+        (lambda mean: dist.NegativeBinomial2(mean, 2.0), 0.0, np.inf),
+    ],
+)
+def test_integer_draws_from_a_broken_distribution_are_invalid(fn, valid, invalid):
+    def model(values):
+        def step(_, value):
+            numpyro.sample("y", dist.Normal(numpyro.sample("n", fn(value))), obs=0.0)
+            return None, None
+
+        scan(step, None, values)
+
+    def flags(read):
+        return Dynamics(read).replay({"n": jnp.zeros(2, int)}, "valid", ["n"]).sites["n"]
+
+    assert jax.jit(flags)(read_model(model, (np.array([valid, invalid]),), {})).tolist() == [True, False]
