@@ -10,7 +10,9 @@ import contextlib
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpyro.distributions as dist
+from jax.extend import core
 from numpyro.distributions import constraints
 
 from numpyro_smc.errors import ModelError, quoted
@@ -20,7 +22,21 @@ from numpyro_smc.model.missing import layers
 from numpyro_smc.model.program import RANDOM, SCORED, labels, named
 from numpyro_smc.model.state_space import StateSpace
 
-_JUMPS = {"argmax", "argmin", "ceil", "floor", "ge", "gt", "le", "lt", "round", "sign"}
+_JUMPS = {
+    "argmax",
+    "argmin",
+    "ceil",
+    "floor",
+    "ge",
+    "gt",
+    "le",
+    "le_to",
+    "lt",
+    "lt_to",
+    "rem",
+    "round",
+    "sign",
+}
 
 
 def mark_edges(mark: Mark, name: str, fn: Any) -> None:
@@ -67,6 +83,31 @@ class _Motion:
         return label in self.graph and not self.nodes.isdisjoint(self.graph.nodes([label]))
 
 
+def _jumps(op: Any, reads: list[set[str]], taken: list[Any], given: list[Any]) -> bool:
+    """Whether an operation, or one inside it, compares or rounds floats that are both moving and random.
+
+    :param reads: for each argument, what it is. `taken` and `given` are the arguments' and results' dtypes.
+    """
+    inner = list(core.jaxprs_in_params(op.params))
+    is_truncating = not inner and all(jnp.issubdtype(dtype, jnp.integer) for dtype in given)
+    if op.primitive.name in _JUMPS or is_truncating:
+        takes_floats = any(jnp.issubdtype(dtype, jnp.floating) for dtype in taken)
+        return takes_floats and set().union(*reads) == {"moving", "random"}
+    # A function with a derivative rule of its own, such as softplus, is taken at its word.
+    for jaxpr in () if op.primitive.name.startswith("custom_") else inner:
+        known = dict(zip(jaxpr.invars[::-1], reads[::-1], strict=False))
+        for eqn in jaxpr.eqns:
+            own = [set() if isinstance(var, core.Literal) else known.get(var, set()) for var in eqn.invars]
+            if _jumps(eqn, own, _dtypes(eqn.invars), _dtypes(eqn.outvars)):
+                return True
+            known.update(dict.fromkeys(eqn.outvars, set().union(*own)))
+    return False
+
+
+def _dtypes(variables: Any) -> list[Any]:
+    return [getattr(var.aval, "dtype", bool) for var in variables]
+
+
 def _roughness(model: StateSpace, parameter: str, is_centred: bool) -> str | None:
     """Why the complete likelihood is not smooth in one parameter, if it is not."""
     program, graph, motion = model.program, model.program.graph, _Motion(model, (parameter,), is_centred)
@@ -81,9 +122,12 @@ def _roughness(model: StateSpace, parameter: str, is_centred: bool) -> str | Non
             return f"the support of site {name!r} moves with parameter {parameter!r}"
         law = ("log_weight" if program[name].is_factor else "arguments", name)
         on_way = graph.upstream(graph.nodes([law]), motion.held) - motion.held if law in graph else set()
-        for op in graph.operations:
-            is_jump = op.primitive.name in _JUMPS and not on_way.isdisjoint(op.outputs)
-            if is_jump and not motion.nodes.isdisjoint(op.inputs) and not random.isdisjoint(op.inputs):
+        for op in (op for op in graph.operations if not on_way.isdisjoint(op.outputs)):
+            causes = {"moving": motion.nodes, "random": random}
+            reads = [{cause for cause, nodes in causes.items() if node in nodes} for node in op.inputs]
+            if _jumps(
+                op, reads, *([graph._types[node][1] for node in nodes] for nodes in (op.inputs, op.outputs))
+            ):
                 return (
                     f"the density of site {name!r} may jump as parameter {parameter!r} moves, because of a "
                     "comparison or rounding (write a kink with jnp.maximum or jnp.abs)"

@@ -17,6 +17,8 @@ _LEAST_SHARE = 1e-3  # of the complete data's information: less cannot be told f
 _NUM_BATCHES = 8
 _MARGIN = 2.0  # in Monte Carlo standard errors
 _MAX_STRETCH = 4.0
+_MAX_SPREAD = 1.5  # of the log-likelihood's estimates
+_MIN_RENEWAL = 0.1
 
 
 class Verdict(NamedTuple):
@@ -26,6 +28,7 @@ class Verdict(NamedTuple):
     observed: Local | None = None  # the score and the observed information
     log_likelihood: float | None = None
     is_noisy: bool = False  # whether the score is within Monte Carlo error of zero
+    doubt: str | None = None  # why the smoother cannot be trusted, if it cannot
 
 
 def resolution(position: np.ndarray, local: Local) -> float:
@@ -77,11 +80,19 @@ def judge_with_noise(smoother: Smoother, position: np.ndarray, count: int, toler
     gradients, informations, log_likelihoods = zip(
         *((*one.local[1:], one.log_likelihood) for one in smoother.repeat(position, count)), strict=True
     )
-    score, errors = _mean_and_error(np.array(gradients))
-    complete = Local(0.0, score, np.mean(informations, 0))
-    log_likelihood = None
+    scores, log_likelihood, doubt = np.array(gradients), None, None
     if log_likelihoods[0] is not None:
+        # Weighting each run by its estimate of the likelihood removes the smoother's bias as runs add up.
         log_likelihood = float(np.logaddexp.reduce(log_likelihoods) - np.log(count))
+        weights = np.exp(np.array(log_likelihoods) - log_likelihood)[:, None]
+        mean = (weights * scores).mean(0)
+        scores = mean + weights * (scores - mean)
+        if (spread := np.std(log_likelihoods, ddof=1)) > _MAX_SPREAD:
+            doubt = f"the log-likelihood has a standard deviation of {spread:.2g}, so the smoother is biased"
+    if smoother.renewal < _MIN_RENEWAL:
+        doubt = f"the conditional filter renews some states in only {smoother.renewal:.0%} of its sweeps"
+    score, errors = _mean_and_error(scores)
+    complete = Local(0.0, score, np.mean(informations, 0))
 
     def bound(basis: np.ndarray) -> tuple[float, bool]:
         length, error = np.linalg.norm(score @ basis), _MARGIN * np.linalg.norm(errors @ basis)
@@ -90,8 +101,8 @@ def judge_with_noise(smoother: Smoother, position: np.ndarray, count: int, toler
     # The complete data say more than the data, so they give a gap that is too small.
     basis = complete.basis
     least, is_noisy = bound(basis)
-    verdict = Verdict(np.inf, None, log_likelihood, is_noisy)
-    if least > tolerance or not complete.is_peaked:
+    verdict = Verdict(np.inf, None, log_likelihood, is_noisy, doubt)
+    if doubt or least > tolerance or not complete.is_peaked:
         return verdict
     try:
         # Probes must be about one standard error away to rise above the noise. Pilots find that length.

@@ -9,6 +9,7 @@ from numpyro_smc.learning.learner import Ending, Fit
 from numpyro_smc.learning.likelihood import LikelihoodLearner
 from numpyro_smc.learning.optimization import maximize
 from numpyro_smc.learning.smoothers import Smoothed, Smoother, smoother_for
+from numpyro_smc.model.linearity import linearity_of
 
 
 class EM(LikelihoodLearner):
@@ -56,10 +57,20 @@ class EM(LikelihoodLearner):
             if is_due or is_last:
                 verdict, next_check = judge_exactly(smoother, position, local), 2 * iteration
                 if verdict.gap <= tolerance or is_last:
-                    return self._ending(fit, verdict, tolerance)
+                    ending = self._ending(fit, verdict, tolerance)
+                    if verdict.gap < np.inf and linearity_of(fit.problem.outline).flaws:
+                        return Ending(ending.converged, _approximate(iteration, ending.converged))
+                    return ending
             iteration += 1
             following = m_step(smoother, iteration, position, smoothed)
             position, is_stuck = following, np.array_equal(following, position)
+
+
+def _approximate(iteration: int, converged: bool) -> str:
+    return (
+        f"After {iteration} iterations it {'has' if converged else 'has not'} reached a fixed point of "
+        "sigma-point EM. The model is not linear and Gaussian, so that need not be the likelihood's maximum."
+    )
 
 
 def m_step(smoother: Smoother, iteration: int, position: np.ndarray, smoothed: Smoothed) -> np.ndarray:

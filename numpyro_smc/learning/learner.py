@@ -20,6 +20,7 @@ from numpyro_smc.learning.problem import (
     Problem,
     first_position,
     log_prior_at,
+    on_edges,
     pose,
     standard_errors,
     values_at,
@@ -169,6 +170,11 @@ class Learner(ABC):
         errors = None
         if ending.converged and ending.observed is not None:
             errors = standard_errors(problem, position, ending.observed.basis)
+            for name, flags in on_edges(problem, ending.observed).items():
+                if any(map(np.any, jax.tree.leaves(flags))):
+                    errors[name] = jax.tree.map(
+                        lambda at, error: np.where(at, np.nan, error), flags, errors[name]
+                    )
         return LearningResult(
             params=values_at(problem, position),
             history=jax.tree.map(lambda *column: np.stack(column), *rows),

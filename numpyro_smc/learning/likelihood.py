@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from numpyro_smc.errors import ModelError, positive_count, quoted
@@ -11,6 +12,7 @@ from numpyro_smc.filters.handler import ParticleFilter
 from numpyro_smc.filters.scan_filter import ScanFilter
 from numpyro_smc.learning.convergence import Verdict, judge_with_noise
 from numpyro_smc.learning.learner import Ending, Fit, Learner
+from numpyro_smc.learning.problem import on_edges
 from numpyro_smc.learning.smoothers import Smoothed, Smoother
 from numpyro_smc.model.linearity import linearity_of
 
@@ -62,8 +64,15 @@ class LikelihoodLearner(Learner):
         count = f"After {len(fit.rows) - 1} iterations"
         state = f"{count} the log-likelihood is {bound} {verdict.gap:.2g} below its maximum."
         if verdict.gap <= tolerance:
+            assert verdict.observed is not None
+            edges = on_edges(fit.problem, verdict.observed)
+            if names := [name for name, flags in edges.items() if any(map(np.any, jax.tree.leaves(flags)))]:
+                state += f" That lies on the edge of the support of {quoted(names)}, with no standard error."
             return Ending(True, state, verdict.observed)
+        if verdict.doubt:
+            return Ending(False, f"{count} {verdict.doubt}. Use more particles, or a proposal.")
         remedy = "Raise max_iterations, or go on from init_params=result.params."
+        remedy += " If the history has levelled off, use more particles." if fit.pf._is_random else ""
         if verdict.is_noisy:
             remedy = "Monte Carlo noise hides the rest: raise num_particles, num_samples or max_iterations."
         elif verdict.gap == np.inf and verdict.observed is not None:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 from jax.flatten_util import ravel_pytree
-from numpyro.distributions import biject_to
+from numpyro.distributions import biject_to, constraints
 
 from numpyro_smc.errors import ModelError, quoted
+from numpyro_smc.learning.optimization import Local
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.program import named
@@ -51,6 +52,25 @@ class Problem:
         """The parameters that take a notable part in a direction."""
         parts, size = self.space.by_name(jnp.abs(direction)), np.abs(direction).max()
         return [name for name in self.names if ravel_pytree(parts[name])[0].max() > 0.3 * size]
+
+
+def on_edges(problem: Problem, observed: Local) -> dict[str, Any]:
+    """By parameter, which elements have their maximum on the edge of the support.
+
+    That edge is infinitely far away, so Newton's step stays long although nothing is left to gain.
+    """
+    root, graph = observed.basis, problem.model.program.graph
+    is_receding = (np.abs(root @ root.T @ observed.gradient) > 0.2) & (np.linalg.norm(root, axis=1) > 3)
+    found = dict.fromkeys(problem.names, np.False_)
+    parts = problem.space.by_name(jnp.asarray(is_receding, float)) if is_receding.any() else {}
+    for name, part in parts.items():
+        support = graph.type_of(("support", name))
+        support = getattr(support, "base_constraint", support)
+        if support is not constraints.real:
+            found[name] = jax.tree.map(
+                lambda flags, rank=support.event_dim: flags.any() if rank else flags > 0, part
+            )
+    return found
 
 
 def unknown_parameters(model: StateSpace) -> tuple[str, ...]:

@@ -23,7 +23,7 @@ class LearningResult:
     :ivar message: why the run ended.
     :ivar log_likelihood: the filter's value at `params`, without the prior; None for a conditional filter.
     :ivar standard_errors: `{site: (...)}` from the observed information, by the delta method. Only a run of
-        `EM` or `MaximumLikelihood` that converged has them. They do not hold on the edge of a support.
+        `EM` or `MaximumLikelihood` that converged has them. On the edge of a support they are NaN.
     :ivar states: `{site: (T, ...)}` with the initial state (...), for `JointMAP` and `SmoothedMAP`.
     """
 

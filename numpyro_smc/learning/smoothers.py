@@ -73,6 +73,7 @@ class Smoother(ABC):
         self.problem, self.pf, self.centrings, self.caller = problem, pf, centrings, caller
         self.key, self.num_samples, self.is_first = key, num_samples, True
         self.noiseless: list[str] = []
+        self.renewal = 1.0  # the share of states that recent E-steps drew afresh, at the worst time
         self.is_kinked = {choice: has_kinks(problem, choice) for choice in centrings}
         self.steps: np.ndarray | None = None
 
@@ -168,14 +169,14 @@ class ConditionalSmoother(ParticleSmoother):
             settings = self.settings._replace(num_particles=size, ancestor_sampling=False)
             drawn = self._paths(self._filter(SIR(self.pf.fn, num_particles=size), model, settings))
             self.paths = {name: drawn[name] for name in (*model.drawn, *model.states, *model.coordinates)}
-        paths, are_possible = _sweep(model, self.paths, self.settings, self._next_key())
+        paths, are_possible, renewal = _sweep(model, self.paths, self.settings, self._next_key())
         if not are_possible:
             raise Failure("A path of the conditional filter became impossible.")
-        self.paths = paths
+        self.paths, self.renewal = paths, (3 * self.renewal + float(renewal)) / 4
         return self._equally_weighted(paths), None
 
     def repeat(self, position: np.ndarray, count: int) -> Iterator[Smoothed]:
-        model = self.problem.at(position)
+        model, self.paths = self.problem.at(position), None
         for _ in range(max(_MIN_BURN_IN, count // 2)):
             self._hidden(model)
         return super().repeat(position, count)
@@ -238,14 +239,21 @@ def _points(filtered: Any) -> Points:
 
 
 @functools.partial(jax.jit, static_argnames="settings")
-def _sweep(model: StateSpace, paths: Sites, settings: Settings, key: Array) -> tuple[Sites, Array]:
+def _sweep(model: StateSpace, paths: Sites, settings: Settings, key: Array) -> tuple[Sites, Array, Array]:
     def move(key: Array, path: Sites) -> tuple[Sites, Array]:
         log_total, path = running.draw_path(model, path, settings, key)
         states = Dynamics(model).replay(path, "value", model.structure.centring.states).sites
         return path | states, log_total > -jnp.inf
 
-    paths, is_possible = jax.vmap(move)(random.split(key, len(jax.tree.leaves(paths)[0])), paths)
-    return paths, is_possible.all()
+    new, is_possible = jax.vmap(move)(random.split(key, len(jax.tree.leaves(paths)[0])), paths)
+    # A discrete state may be drawn afresh and still be the same, so it tells nothing.
+    program, names = model.program, model.coordinates if settings.ancestor_sampling else model.states
+    changes = [
+        ~jnp.isclose(new[name], paths[name], 1e-6, 0).reshape(*new[name].shape[:2], -1).all(-1)
+        for name in names
+        if not program[name].is_discrete and program[name].kind != "imputed"
+    ]
+    return new, is_possible.all(), jnp.array(changes).any(0).mean(0).min() if changes else jnp.ones(())
 
 
 @jax.jit

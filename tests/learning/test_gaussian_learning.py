@@ -171,3 +171,12 @@ def test_float64(learner):
     assert result.params["q"].dtype == np.float64
     log_likelihood = functools.partial(exact.ar1, SERIES)
     assert_reaches(result, lambda **params: log_likelihood(**params).log_likelihood, 1e-11)
+
+
+def test_a_maximum_on_an_edge_has_no_standard_error():
+    y = 1000 + 100 * (-1.0) ** np.arange(100)
+    result = MaximumLikelihood(models.local_level).run(KEY, y)
+    assert result.converged
+    assert "edge of the support of 'q'," in result.message
+    assert np.isnan(result.standard_errors["q"])
+    assert result.standard_errors["r"] == pytest.approx(float(result.params["r"]) / np.sqrt(2 * 99), rel=0.01)

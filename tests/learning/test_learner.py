@@ -95,6 +95,11 @@ def _stretched(x, a):
         (None, lambda x, a, y: (dist.Exponential(jnp.exp(x)), y + a), "support of site 'y'"),
         (_written_with(dist.Uniform()), lambda x, a, y: (dist.Uniform(x - 3, x + 3), y), "support of site"),
         (None, lambda x, a, y: (dist.Normal(jnp.where(x > a, x, 0.0)), y), "site 'y' may jump"),
+        (None, lambda x, a, y: (dist.Normal(jnp.heaviside(x - a, 0.0)), y), "site 'y' may jump"),
+        (None, lambda x, a, y: (dist.Normal(jnp.round(x - a)), y), "site 'y' may jump"),
+        (None, lambda x, a, y: (dist.Normal((x - a) % 1.0), y), "site 'y' may jump"),
+        (None, lambda x, a, y: (dist.Normal((x - a).astype(int) + 0.0), y), "site 'y' may jump"),
+        (None, lambda x, a, y: (dist.Normal(jnp.digitize(x - a, jnp.zeros(1)) + 0.0), y), "'y' may jump"),
     ],
 )
 def test_a_complete_likelihood_that_is_not_smooth_is_refused(move, observe, cause):
@@ -108,6 +113,12 @@ def test_a_complete_likelihood_that_is_not_smooth_is_refused(move, observe, caus
     [
         (dist.Normal(), None, [True, False]),
         (dist.Uniform(), None, [False]),
+        (dist.Normal(), lambda x, a, y: (dist.Normal(jax.nn.softplus(a * x)), y), [True, False]),
+        (
+            dist.Normal(),
+            lambda x, a, y: (dist.Normal(jnp.linalg.solve(a * jnp.eye(1), x[None])[0]), y),
+            [True, False],
+        ),
         (dist.Normal(), lambda x, a, y: (dist.Uniform(x - 3, x + 3), y), [True]),
     ],
 )

@@ -141,3 +141,17 @@ def test_rao_blackwellized_paths():
 
     pf = smc.RaoBlackwellizedPF(num_particles=300, marginalize=["x0", "x"])
     assert_reaches(EM(model, filter=pf).run(KEY, y), log_likelihood, 0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("pf", "cause"),
+    [
+        (smc.SIR(num_particles=10), "smoother is biased"),
+        (smc.ConditionalPF(num_particles=3, ancestor_sampling=False), "renews some states in only"),
+    ],
+)
+def test_too_few_particles_give_no_verdict(pf, cause):
+    with pytest.warns(smc.SMCWarning, match=cause):
+        result = EM(models.local_level, filter=pf, tolerance=100.0, max_iterations=20).run(KEY, models.nile())
+    assert not result.converged
