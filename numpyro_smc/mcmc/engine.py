@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import jax
 from jax import Array
 
 from numpyro_smc.model.dynamics import Sites
@@ -45,3 +46,9 @@ class GibbsEngine(Engine, Protocol):
 
     def for_start(self) -> "Engine":
         """The engine with which particle Gibbs looks for a first path."""
+
+
+def forward_value_and_grad(function: Callable[[Array], Array], position: Array) -> tuple[Array, Array]:
+    """As `jax.value_and_grad(function)(position)`, in forward mode."""
+    gradient, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(position)
+    return value, gradient

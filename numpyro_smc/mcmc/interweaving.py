@@ -94,5 +94,5 @@ def interweave(
     # second form. Demanding a match at both ends keeps the move reversible.
     ends = jax.tree.map(lambda *pair: jnp.stack(pair), (position, path), (moved, moved_path))
     is_sound = lax.map(lambda end: is_recovered(*end), ends).all()
-    weave = Weave(root, is_sound * accept_probs.mean())
-    return weave, *where(is_sound & (moved != position).any(), (moved, moved_path), (position, path))
+    position, path = where(is_sound & (moved != position).any(), (moved, moved_path), (position, path))
+    return Weave(root, is_sound * accept_probs.mean()), position, path

@@ -11,6 +11,7 @@ from numpyro import handlers
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
+from numpyro_smc._private import is_scan
 from numpyro_smc.errors import is_concrete
 from numpyro_smc.filters.handler import ParticleFilter, site_names
 from numpyro_smc.mcmc.engine import Engine
@@ -18,6 +19,19 @@ from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.missing import skip_missing
 from numpyro_smc.model.program import Describer
 from numpyro_smc.model.state_space import StateSpace
+
+
+class _FixParams(handlers.substitute):
+    """Also reaches a `numpyro.param` inside the step, which `scan` leaves at its initial value."""
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if is_scan(msg):
+            step, *rest = msg["args"]
+            msg["args"] = (handlers.substitute(step, substitute_fn=self._param_value), *rest)
+        super().process_message(msg)
+
+    def _param_value(self, site: dict[str, Any]) -> Any:
+        return (self.data or {}).get(site["name"]) if site["type"] == "param" else None
 
 
 class ParticleKernel(MCMCKernel):
@@ -64,7 +78,7 @@ class ParticleKernel(MCMCKernel):
     def model(self) -> Callable[..., Any]:
         """The model as stock NumPyro and ArviZ can score it: under `skip_missing`, with `params` fixed."""
         model, params = self.filter.fn, self.filter.params
-        return skip_missing(handlers.substitute(model, data=params) if params else model)
+        return skip_missing(_FixParams(model, data=params) if params else model)
 
     @property
     def sample_field(self) -> str:

@@ -14,8 +14,9 @@ from numpyro_smc.filters import running
 from numpyro_smc.filters.conditional import with_ancestor_sampling
 from numpyro_smc.filters.handler import ParticleFilter
 from numpyro_smc.filters.loop import Settings
-from numpyro_smc.mcmc.engine import MIN_PARTICLES_TO_START
+from numpyro_smc.mcmc.engine import MIN_PARTICLES_TO_START, forward_value_and_grad
 from numpyro_smc.model.dynamics import Dynamics, Sites
+from numpyro_smc.model.gaps import has_gaps_in_inputs
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.trees import where
 
@@ -23,6 +24,7 @@ from numpyro_smc.particles.trees import where
 @dataclass(frozen=True)
 class ScanEngine:
     settings: Settings
+    is_forward: bool = False  # the mode of differentiation: reverse gives NaN where an input has gaps
 
     @classmethod
     def conditional(
@@ -35,7 +37,10 @@ class ScanEngine:
                 "with. Give it to smc.PMMH."
             )
         wanted = getattr(pf, "ancestor_sampling", None) if ancestor_sampling is None else ancestor_sampling
-        return cls(with_ancestor_sampling(ParticleFilter._settings(pf, model), model, wanted))
+        return cls(
+            with_ancestor_sampling(ParticleFilter._settings(pf, model), model, wanted),
+            has_gaps_in_inputs(model),
+        )
 
     def log_likelihood(self, model: StateSpace, rng_key: Array) -> Array:
         return running.log_likelihood(model, None, self.settings, rng_key)
@@ -55,6 +60,8 @@ class ScanEngine:
         return Dynamics(model).log_joint(sites)
 
     def value_and_grad(self, function: Callable[[Array], Array], position: Array) -> tuple[Array, Array]:
+        if self.is_forward:
+            return forward_value_and_grad(function, position)
         return jax.value_and_grad(function)(position)
 
     def sample_of(self, model: StateSpace, sites: Sites) -> Sites:

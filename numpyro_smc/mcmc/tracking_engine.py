@@ -4,12 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, random
 
 from numpyro_smc.errors import warn_if
-from numpyro_smc.mcmc.engine import MIN_PARTICLES_TO_START
+from numpyro_smc.mcmc.engine import MIN_PARTICLES_TO_START, forward_value_and_grad
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.trees import where
@@ -83,8 +82,7 @@ class TrackingEngine:
 
     def value_and_grad(self, function: Callable[[Array], Array], position: Array) -> tuple[Array, Array]:
         # Forward mode, because the loop along the tracks has no fixed length.
-        gradient, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(position)
-        return value, gradient
+        return forward_value_and_grad(function, position)
 
     def sample_of(self, model: StateSpace, sites: Sites) -> Sites:
         scope = model.scope.given("value", {labels_site(model): sites[labels_site(model)]})

@@ -11,8 +11,11 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, Gibbs, Predictive, init_to_value, log_likelihood
+from numpyro.infer.util import log_density
+from scipy import stats
 
 import numpyro_smc as smc
+from numpyro_smc.mcmc.particle_gibbs import _potential_given
 from tests import exact
 from tests.checks import KEY, assert_chain_mean, assert_chain_moments, run_chains
 from tests.models import TIED_GAPS, Y, ar1, epidemic, observed_by, plain, timed_walk
@@ -101,6 +104,35 @@ def test_pmmh_without_paths_keeps_no_history():
     y, kernel = np.zeros(1000), smc.PMMH(ar1, num_particles=1000, store_paths=False)
     step = jax.jit(lambda state: kernel.sample(state, (y,), {})).lower(kernel.init(KEY, 0, None, (y,), {}))
     assert step.compile().memory_analysis().temp_size_in_bytes < 1000 * 1000
+
+
+def test_the_kernels_model_has_a_param_of_the_step_fixed():
+    def model(y):
+        def step(_, y_t):
+            numpyro.sample("y", dist.Normal(numpyro.param("level", 0.0)), obs=y_t)
+            return 0.0, None
+
+        scan(step, 0.0, y)
+
+    found = log_density(smc.PMMH(model, params={"level": 5.0}).model, (Y,), {}, {})[0]
+    np.testing.assert_allclose(found, stats.norm.logpdf(Y, 5.0).sum(), rtol=1e-5)
+
+
+def test_particle_gibbs_has_a_gradient_where_a_covariate_is_missing_too():
+    def model(u, y):
+        slope = numpyro.sample("slope", dist.Normal())
+
+        def step(x, row):
+            x = numpyro.sample("x", dist.Normal(x))
+            numpyro.sample("y", dist.Normal(x + slope * row[0]), obs=row[1])
+            return x, None
+
+        scan(step, 0.0, (u, y))
+
+    kernel = smc.ParticleGibbs(model)
+    read = kernel._read((2 * DATA, DATA), {})
+    potential = _potential_given(kernel._engine_for(read.given({"slope": None})), read, {"x": np.zeros(5)})
+    np.testing.assert_allclose(jax.jit(jax.grad(potential))(jnp.zeros(1)), -2 * np.nansum(DATA**2), rtol=1e-5)
 
 
 def test_progress_bar_shows_the_acceptance_rate(capsys):
