@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_smc.errors import ModelError, is_concrete, warn
+from numpyro_smc.errors import ModelError, warn
 
 _MAX_ROUNDING = 0.01  # of the usual distance between two times
 
@@ -85,22 +85,6 @@ def scan_inputs(inputs: Any) -> Any:
         lambda path, leaf: as_series(leaf, f"The scan's input `xs{jax.tree_util.keystr(path)}`"),
         inputs,
         is_leaf=_is_numeric_list,
-    )
-
-
-class _Indexable(np.ndarray):
-    """A NumPy array that a traced index can read. Until then, arithmetic stays in double precision."""
-
-    def __getitem__(self, index: Any) -> Any:
-        if is_concrete(index):
-            return super().__getitem__(index)
-        return as_series(np.asarray(self), "An array that the model indexes")[index]
-
-
-def indexable(tree: Any) -> Any:
-    """`as_arrays`, with arrays that the step can index by its time, which NumPy's own cannot."""
-    return jax.tree.map(
-        lambda leaf: leaf.view(_Indexable) if isinstance(leaf, np.ndarray) else leaf, as_arrays(tree)
     )
 
 

@@ -59,9 +59,21 @@ class skip_missing(Messenger):
         if is_scan(msg):
             step, init, inputs, *rest = msg["args"]
             msg["args"] = (step, init, scan_inputs(inputs), *rest)
+            stack = msg["kwargs"]["substitute_stack"]
+            stack[:] = [(how, _as_jax(source) if how == "condition" else source) for how, source in stack]
         elif msg["type"] == "sample" and msg["is_observed"] and not is_factor(msg["fn"]):
             msg["value"] = as_numbers(msg["value"], f"The data of site {msg['name']!r}")
             msg["fn"] = _SkippingMissing(msg["fn"])
+
+
+def _as_jax(data: Any) -> Any:
+    """A `condition`'s data as arrays that the stock scan can index."""
+    if callable(data):
+        return data
+    return {
+        name: None if rows is None else as_numbers(rows, f"The data of site {name!r}")
+        for name, rows in data.items()
+    }
 
 
 def layers(fn: Any) -> list[Any]:
@@ -78,6 +90,20 @@ def is_factor(fn: Any) -> bool:
 def is_masked(fn: Any) -> bool:
     """Whether a mask hides any of the distribution's density."""
     return any(isinstance(layer, dist.MaskedDistribution) for layer in layers(fn))
+
+
+def is_supported(fn: Any, value: Array) -> Array:
+    """For each batch element, whether the value is in the support or hidden by a mask."""
+    if isinstance(fn, dist.Independent):
+        inside = jnp.broadcast_arrays(is_supported(fn.base_dist, value), jnp.empty(fn.base_dist.batch_shape))[
+            0
+        ]
+        return inside.all(tuple(range(-fn.reinterpreted_batch_ndims, 0)))
+    if isinstance(fn, dist.ExpandedDistribution):
+        return is_supported(fn.base_dist, value)
+    if isinstance(fn, dist.MaskedDistribution):
+        return jnp.logical_not(mask_of(fn)) | is_supported(fn.base_dist, value)
+    return fn.support(value)
 
 
 def indivisible_dims(fn: Any) -> int:

@@ -13,7 +13,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import constraints
 
-from numpyro_smc.errors import ModelError
+from numpyro_smc.errors import ModelError, is_concrete
 from numpyro_smc.model import missing, samplers
 from numpyro_smc.model.data import as_array, as_numbers
 from numpyro_smc.model.graph import Mark
@@ -191,7 +191,8 @@ class SiteRecorder:
 def supported_log_prob(fn: Any, value: Array) -> Array:
     """`fn.log_prob(value)`, and -inf outside the support even when NumPyro's validation is off."""
     log_prob = fn.log_prob(value)
-    return jnp.where(jnp.all(fn.support(value)), log_prob, -jnp.inf)
+    inside = missing.is_supported(fn, value) if missing.is_masked(fn) else fn.support(value)
+    return jnp.where(jnp.all(inside), log_prob, -jnp.inf)
 
 
 def _shaped_like_site(msg: Message) -> Array:
@@ -201,7 +202,7 @@ def _shaped_like_site(msg: Message) -> Array:
 
 
 def _is_zero(value: Any) -> bool:
-    return isinstance(value, int | float) and value == 0
+    return is_concrete(value) and not np.asarray(value).any()
 
 
 def _is_scaled(msg: Message) -> bool:

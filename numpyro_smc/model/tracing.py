@@ -14,18 +14,13 @@ from numpyro.primitives import Messenger
 
 from numpyro_smc._private import active_handlers, is_scan, scan_reply
 from numpyro_smc.errors import ModelError
-from numpyro_smc.model.data import indexable, scan_inputs
+from numpyro_smc.model.arguments import with_usable_arguments
+from numpyro_smc.model.data import scan_inputs
 from numpyro_smc.model.graph import Mark, record
 from numpyro_smc.model.program import Describer, Program, Stage
 from numpyro_smc.model.rewrites import SCAN, no_scan
 from numpyro_smc.model.sites import Message, SiteRecorder, supported_log_prob
 from numpyro_smc.model.surroundings import Isolating, apply_given_values, check_stacked_sites_unchanged
-
-_NEEDS_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 class _Intercept(Isolating):
@@ -260,29 +255,8 @@ def trace_model(
     complete: Collection[str] = (),
     imputed: Collection[str] = (),
 ) -> tuple[Program, list[Any]]:
-    """Trace `call()` into a program and its constants.
-
-    A model may be written for its arguments' own containers, as in `table["y"]`, or for arrays, as in
-    `y[t]`. So it gets them as they are, and as arrays if that fails.
-    """
-    try:
-        return _trace(call, extras, complete, imputed)
-    except ModelError:
-        raise
-    except Exception as error:  # the user's code may raise anything
-        try:
-            args, kwargs = indexable((call.args, call.keywords))
-            return _trace(functools.partial(call.func, *args, **kwargs), extras, complete, imputed)
-        except ModelError as refusal:
-            raise refusal from None
-        except Exception as second:
-            if isinstance(error, _NEEDS_VALUES) and isinstance(second, _NEEDS_VALUES):
-                raise ModelError(
-                    "Python or NumPy needs the value of a site, the carry or an input, which JAX is tracing; "
-                    "the error above shows where. Index only arrays made by jnp.asarray, use jnp in place of "
-                    "np and math, and jnp.where in place of `if`. A gap needs no `if`: observe the NaN."
-                ) from second
-        raise
+    """Trace `call()` into a program and its constants."""
+    return with_usable_arguments(lambda model: _trace(model, extras, complete, imputed), call)
 
 
 def _trace(

@@ -53,8 +53,13 @@ def test_containers_as_arguments(model, data):
 
 @each_container
 def test_skip_missing_gives_containers_to_stock_numpyro(data):
-    found, _ = log_density(smc.skip_missing(forms.no_carry), (data,), {}, {"phi": PHI})
-    np.testing.assert_allclose(found, np.nansum(stats.norm.logpdf(COUNTS, PHI)), rtol=1e-5)
+    def conditioned(y):
+        with handlers.condition(data={"y": y}):
+            scan(lambda *_: (None, sample("y", dist.Normal(PHI))), None, None, length=6)
+
+    for model in (forms.no_carry, conditioned):
+        found, _ = log_density(smc.skip_missing(model), (data,), {}, {"phi": PHI})
+        np.testing.assert_allclose(found, np.nansum(stats.norm.logpdf(COUNTS, PHI)), rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -102,7 +107,13 @@ def test_times_that_float32_rounds_warn(times):
 
 
 @pytest.mark.parametrize(
-    "step", [lambda x, _: Y[x.astype(int)], lambda x, _: np.exp(x), lambda x, y: x if y else 0]
+    "step",
+    [
+        lambda x, _: NULLABLE[x.astype(int)],
+        lambda x, _: Y[x.astype(int)],
+        lambda x, _: np.exp(x),
+        lambda x, y: x if y else 0,
+    ],
 )
 def test_python_on_traced_values_is_explained(step):
     with pytest.raises(smc.ModelError, match=r"jnp\.asarray"):

@@ -15,6 +15,7 @@ from scipy import special, stats
 import numpyro_smc as smc
 from numpyro_smc.model.dynamics import Dynamics
 from numpyro_smc.model.reader import read_model
+from numpyro_smc.model.sites import supported_log_prob
 from tests import exact
 from tests.checks import KEY, assert_unbiased
 from tests.models import AR1, Y, ar1, observed_by, plain
@@ -181,3 +182,18 @@ def test_integer_draws_from_a_broken_distribution_are_invalid(fn, valid, invalid
         return Dynamics(read).replay({"n": jnp.zeros(2, int)}, "valid", ["n"]).sites["n"]
 
     assert jax.jit(flags)(read_model(model, (np.array([valid, invalid]),), {})).tolist() == [True, False]
+
+
+def test_a_mask_hides_a_value_outside_the_support():
+    fn = dist.Exponential(jnp.ones(2), validate_args=False).mask(np.array([True, False])).to_event(1)
+    found = jax.jit(jax.vmap(lambda value: supported_log_prob(fn, value)))(np.array([[2.0, -1], [-1, 2]]))
+    assert found.tolist() == [-2.0, -np.inf]
+
+
+def test_a_vector_delta_is_deterministic():
+    model = observed_by(
+        lambda x, y_t: numpyro.sample(
+            "y", dist.Normal(numpyro.sample("d", dist.Delta(x * jnp.ones(2)))), obs=y_t
+        )
+    )
+    assert read_model(model, (DATA,), {}).program["d"].kind == "deterministic"
