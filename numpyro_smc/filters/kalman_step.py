@@ -179,7 +179,8 @@ class KalmanStep:
                     joint = joint.conditioned(own, data, gaps)
             if group.action == "sample":
                 if given is None:
-                    value = joint.only(own).draw(random.fold_in(key, stream))
+                    # Small numbers would repeat the stream of the first particle's seed.
+                    value = joint.only(own).draw(random.fold_in(key, 2**29 + stream))
                 else:
                     value = given[name].reshape(-1, self.size)
                 known |= unflattened(self.graph, own, value)

@@ -85,7 +85,7 @@ class KalmanParticles:
 
     def _with_draws(self, key: Array, outcome: Outcome, wanted: list[Label]) -> Known:
         """The known values, and a draw of the others. It is only recorded, and never moves a particle."""
-        # The step has used this key's small numbers.
+        # A number apart from those that the step has used.
         return outcome.known | self._draws(random.fold_in(key, 2**30), outcome.joint, wanted)
 
     def _draws(self, key: Array, joint: Joint, wanted: Any) -> Known:

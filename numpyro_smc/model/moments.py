@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import MaskedDistribution
+from numpyro.distributions import MaskedDistribution, VonMises
 
 from numpyro_smc._private import mask_of
 from numpyro_smc.model.graph import Mark
@@ -36,6 +36,8 @@ def mark_mask(mark: Mark, name: str, fn: Any) -> None:
 
 def _covariance(fn: Any) -> Array:
     base, size = layers(fn)[-1], math.prod(fn.shape())
+    if isinstance(base, VonMises):  # its `variance` is the circular one
+        raise NotImplementedError
     if base.event_dim == 0:
         # Squaring would hide a negative scale, for which the site has no distribution.
         variance = jnp.where(vars(base).get("scale", 0) >= 0, base.variance, jnp.nan)

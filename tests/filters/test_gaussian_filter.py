@@ -329,6 +329,7 @@ def laplace(x, y_t):
     ("observe", "message"),
     [
         (laplace, "'y'.*Laplace.*match_moments"),
+        (lambda x, y_t: numpyro.sample("y", dist.VonMises(x, 2.0), obs=y_t), "VonMises, states no mean"),
         (scaled, "'y'.*scaled"),
         (lambda x, y_t: numpyro.factor("f", -(x**2)), "'f'.*depends on 'x'.*factor"),
         (lambda x, y_t: numpyro.sample("y", dist.Normal(x).mask(x > 0), obs=y_t), "'y'.*mask"),
