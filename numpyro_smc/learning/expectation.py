@@ -95,4 +95,4 @@ def _expected(problem: Problem, hidden: Paths | Points, is_centred: bool, positi
         model = problem.at(at)
         return hidden.expect(Dynamics(model), is_centred) + problem.log_prior(model)
 
-    return differentiate(objective, position)
+    return differentiate(objective, position, problem.is_forward)

@@ -66,7 +66,7 @@ def _objective(problem: Problem, rule: Rule, position: Array) -> Array:
         model = problem.at(at)
         return kalman_passes.log_likelihood(model, rule) + problem.log_prior(model)
 
-    return differentiate(objective, position)
+    return differentiate(objective, position, problem.is_forward)
 
 
 class _Ascent:

@@ -19,11 +19,14 @@ def precision() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
-def differentiate(function: Callable[[Array], Array], position: Array) -> Array:
+def differentiate(function: Callable[[Array], Array], position: Array, is_forward: bool) -> Array:
     """The value, the gradient and the Hessian as one vector, which `Local.of` takes apart."""
 
     def gradient(at: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slope = jax.value_and_grad(function)(at)
+        if is_forward:
+            slope, value = jax.jacfwd(lambda one: (function(one),) * 2, has_aux=True)(at)
+        else:
+            value, slope = jax.value_and_grad(function)(at)
         return slope, (value, slope)
 
     hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(position)

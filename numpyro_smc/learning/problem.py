@@ -14,6 +14,7 @@ from numpyro.distributions import biject_to, constraints
 from numpyro_smc.errors import ModelError, quoted
 from numpyro_smc.learning.optimization import Local
 from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.gaps import has_gaps_in_inputs
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.program import named
 from numpyro_smc.model.reader import conformed
@@ -30,6 +31,8 @@ class Problem:
     model: StateSpace
     names: tuple[str, ...] = field(metadata={"static": True})
     use_prior: bool = field(metadata={"static": True})
+    # Reverse mode would carry a covariate's NaN into the gradient, even where its observation is missing.
+    is_forward: bool = field(default=False, metadata={"static": True})
 
     @property
     def space(self) -> ParameterSpace:
@@ -83,7 +86,8 @@ def unknown_parameters(model: StateSpace) -> tuple[str, ...]:
 
 def pose(model: StateSpace, use_prior: bool, caller: str) -> Problem:
     """The problem of estimating all unknown parameters. It raises if one of them cannot be estimated."""
-    problem, program = Problem(model, unknown_parameters(model), use_prior), model.program
+    problem = Problem(model, unknown_parameters(model), use_prior, has_gaps_in_inputs(model))
+    program = model.program
     if not problem.names:
         hint = f" {quoted(model.initial)} counts as initial state; initial_state=[] changes that."
         raise ModelError(

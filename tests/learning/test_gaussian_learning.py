@@ -180,3 +180,21 @@ def test_a_maximum_on_an_edge_has_no_standard_error():
     assert "edge of the support of 'q'," in result.message
     assert np.isnan(result.standard_errors["q"])
     assert result.standard_errors["r"] == pytest.approx(float(result.params["r"]) / np.sqrt(2 * 99), rel=0.01)
+
+
+@pytest.mark.slow
+@BOTH
+def test_a_covariate_may_be_missing_with_its_observation(learner):
+    def model(u, y):
+        b = numpyro.param("b", 0.0)
+
+        def step(x, row):
+            x = numpyro.sample("x", dist.Normal(0.8 * x, 0.7))
+            numpyro.sample("y", dist.Normal(x + b * row[0], 1.0), obs=row[1])
+            return x, None
+
+        scan(step, numpyro.sample("x0", dist.Normal()), (u, y))
+
+    u = np.append(np.cos(np.arange(18.0)), [np.nan, np.nan])
+    y = models.Y + u
+    assert_reaches(learner(model).run(KEY, u, y), lambda b: exact.ar1(y - b * u).log_likelihood, 1e-5)
