@@ -1,5 +1,6 @@
 """Draws from a distribution, by a faster exact sampler where NumPyro's own is slow."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,6 +10,9 @@ from jax import Array, random
 
 from numpyro_smc.model.missing import layers
 from numpyro_smc.particles.counts import binomial, poisson
+from numpyro_smc.particles.streams import neighbour
+
+_MAX_UNROLLED = 8
 
 
 def sample(fn: Any, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -20,6 +24,11 @@ def sample(fn: Any, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
 
     # By its method, so that a subclass with a sampler of its own keeps that.
     own = type(base).sample
+    if own in (dist.Normal.sample, dist.MultivariateNormal.sample) and 1 < math.prod(shape) <= _MAX_UNROLLED:
+        noise = jnp.stack([random.normal(neighbour(key, i)) for i in range(math.prod(shape))]).reshape(shape)
+        if own is dist.Normal.sample:
+            return base.loc + base.scale * noise
+        return base.loc + sum(base.scale_tril[..., i] * noise[..., i, None] for i in range(shape[-1]))
     if own is dist.Poisson.sample:
         return poisson(key, spread(base.rate))
     if own is dist.GammaPoisson.sample:

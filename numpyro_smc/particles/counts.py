@@ -13,11 +13,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax, random
 
+from numpyro_smc.particles.streams import neighbour
 from numpyro_smc.particles.trees import where
 
 _LARGE_MEAN = 48.0  # below it, the probability of zero cannot underflow in float32
 _TERMS_PER_ROUND = 12
-_KEY_STRIDE = 2**20
 
 
 def binomial(key: Array, count: Array, probability: Array, complement: Array) -> Array:
@@ -100,15 +100,8 @@ def _by_rejection(
 
 def _uniforms(key: Array, round_: Array | int, like: Array) -> tuple[Array, Array]:
     """Two arrays of uniform numbers, from the `round_`-th of a sequence of keys."""
-    # As in `streams`, neighbouring keys are independent. The stride keeps clear of other sites' keys.
-    first, second = random.key_data(key)
-
-    def uniform(number: Array | int) -> Array:
-        data = jnp.stack([first + jnp.uint32(_KEY_STRIDE) * number, second])
-        return random.uniform(random.wrap_key_data(data, impl=random.key_impl(key)), like.shape, like.dtype)
-
-    # One draw of shape (2,) would not be vectorised over the cloud.
-    return uniform(2 * round_), uniform(2 * round_ + 1)
+    u, v = (random.uniform(neighbour(key, 2 * round_ + i), like.shape, like.dtype) for i in range(2))
+    return u, v
 
 
 def _transformed(u: Array, a: Array, b: Array, shift: Array) -> tuple[Array, Array]:

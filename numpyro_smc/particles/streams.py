@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, random
 
+_MAX_STREAMS = 2**20
+
 
 def generator() -> str:
     """The name of the generator to use in the current trace."""
@@ -37,6 +39,16 @@ def particle_seeds(key: Array, num_particles: int, stream: int) -> Array:
 def seeds_by_site(key: Array, num_particles: int, names: Iterable[str]) -> dict[str, Array]:
     """`particle_seeds` with a stream for each site."""
     return {name: particle_seeds(key, num_particles, stream) for stream, name in enumerate(names)}
+
+
+def neighbour(key: Array, number: Array | int) -> Array:
+    """The `number`-th of a sequence of independent keys, for the price of an addition. 0 is `key` itself.
+
+    Scalar draws from several such keys are vectorised over a cloud, which one draw of several is not.
+    """
+    first, second = random.key_data(key)
+    data = jnp.stack([first + jnp.uint32(_MAX_STREAMS) * number, second])
+    return random.wrap_key_data(data, impl=random.key_impl(key))
 
 
 def draw_with(seed: Array, sample: Callable[[Array], Array]) -> Array:
