@@ -5,6 +5,7 @@ and may rightly leave out what the data rules out, so the check simulates paths 
 It can miss a small gap.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -27,6 +28,8 @@ def check_support(model: StateSpace) -> None:
         return
     if not is_concrete(model):
         return
+    # A kernel's parameters have no values yet, so they come from their priors.
+    model = replace(model, params={name: value for name, value in model.params.items() if value is not None})
     with jax.core.eval_context():
         missed = jax.device_get(_missed(model))
     if names := [name for name, steps in missed.items() if steps.any()]:
