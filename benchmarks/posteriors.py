@@ -27,7 +27,7 @@ def _log_prior(xp, mu, logit, log_variance):
     return -(mu**2) / 20 + beta - 2.5 * log_variance - 0.025 * xp.exp(-log_variance)
 
 
-def in_numpyro(kernel, model, returns, num_warmup, num_samples, seed, options=(), **_):
+def in_numpyro(kernel, model, returns, num_warmup, num_samples, seed, **_):
     import jax
     from numpyro import infer
 
@@ -35,9 +35,7 @@ def in_numpyro(kernel, model, returns, num_warmup, num_samples, seed, options=()
     from benchmarks import posterior_models
 
     def run():
-        sampler = getattr(infer if kernel == "NUTS" else smc, kernel)(
-            getattr(posterior_models, model), **dict(options)
-        )
+        sampler = getattr(infer if kernel == "NUTS" else smc, kernel)(getattr(posterior_models, model))
         mcmc = infer.MCMC(sampler, num_warmup=num_warmup, num_samples=num_samples, progress_bar=False)
         mcmc.run(jax.random.key(seed), returns)
         mu, unit, variance = (np.asarray(mcmc.get_samples()[name]) for name in ("mu", "phi_unit", "sigma2"))
@@ -122,12 +120,6 @@ CONTENDERS = {
     PILOT: ("numpyro", partial(in_numpyro, "NUTS", "non_centred"), 1000, 4000),
     BASELINE: ("numpyro", partial(in_numpyro, "NUTS", "centred"), 1000, 4000),
     "smc.PMMH": ("numpyro", partial(in_numpyro, "PMMH", "centred"), 1000, 4000),
-    "smc.PMMH, correlation=0.8": (
-        "numpyro",
-        partial(in_numpyro, "PMMH", "centred", options={"correlation": 0.8}),
-        1000,
-        4000,
-    ),
     "smc.ParticleGibbs": ("numpyro", partial(in_numpyro, "ParticleGibbs", "centred"), 1000, 4000),
     "pypomp PMMH": ("pypomp", pypomp, 600, 2400),
     "particles PMMH": ("particles", particles, 200, 800),

@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from numpyro_smc.particles.coupling import keys_of, sorting_order
 from numpyro_smc.particles.resampling import resample, resample_around
 from numpyro_smc.particles.sharding import resample_sharded, spread
 from numpyro_smc.particles.streams import fast_key
@@ -34,12 +33,10 @@ class Settings(NamedTuple):
     sampler: Callable[..., Any] | None = None  # None: importance sampling
     guide: Any = None  # a proposal that is derived from the model
     mesh: Any = None  # the devices that share the cloud, for importance sampling without a reference
-    is_coupled: bool = False  # whether particles are sorted, and a run's key is `coupling.fresh_noise`
 
     def describe(self) -> dict[str, Any]:
         """The settings as plain values, for an export."""
         chosen = {name: value for name, value in self._asdict().items() if value is not None}
-        del chosen["is_coupled"]
         chosen |= {"mesh": self.mesh.size} if self.mesh else {}
         return chosen | {name: repr(chosen[name]) for name in ("sampler", "guide") if name in chosen}
 
@@ -126,10 +123,7 @@ def _select(model: Any, settings: Settings, key: Array, time: Array, cloud: _Clo
         if settings.mesh is not None:
             return *resample_sharded(key, weights.log, cloud.state, settings.resampling, settings.mesh), None
         own_key, renew_key = random.split(key) if hasattr(model, "renew") else (key, None)
-        if settings.is_coupled:
-            order = sorting_order(cloud.state, n)
-            ancestors, slot = order[resample(own_key, favoured.offspring[order], settings.resampling)], None
-        elif cloud.slot is None:
+        if cloud.slot is None:
             ancestors, slot = resample(own_key, favoured.offspring, settings.resampling), None
         else:
             parent_key, others_key = random.split(key)
@@ -159,14 +153,6 @@ def _select(model: Any, settings: Settings, key: Array, time: Array, cloud: _Clo
     return *lax.cond(is_due, renew, keep), is_due
 
 
-def _keys(rng_key: Array, num_steps: int, settings: Settings) -> tuple[Any, Array, Array, Array]:
-    """For the reference's slot, for the start, and (T,) for each resampling and each move."""
-    if settings.is_coupled:
-        return None, keys_of(rng_key[0, 0]), keys_of(rng_key[1:, 0]), keys_of(rng_key[1:, 1])
-    slot_key, start_key, select_key, move_key = random.split(fast_key(rng_key), 4)
-    return slot_key, start_key, random.split(select_key, num_steps), random.split(move_key, num_steps)
-
-
 def copies(state: Any, ancestors: Array, axis: int = 0) -> Any:
     """The cloud whose particles are those numbered by `ancestors`."""
     return jax.tree.map(lambda leaf: jnp.take(leaf, ancestors, axis, mode="clip"), state)
@@ -186,7 +172,7 @@ def run_loop(
     :param summarise: `summarise(record, log_weights)` is kept of each step, and only the last cloud.
     """
     n, times = settings.num_particles, jnp.arange(model.num_steps, dtype=jnp.int32)
-    slot_key, start_key, select_keys, move_keys = _keys(rng_key, len(times), settings)
+    slot_key, start_key, select_key, move_key = random.split(fast_key(rng_key), 4)
     allowed = model.may_resample
     if start is None:
         slot = random.randint(slot_key, (), 0, n, jnp.int32) if model.is_conditional else None
@@ -208,7 +194,7 @@ def run_loop(
         row = ((move.record, weights.log, ancestors), weights.ess, resampled) if keep_history else None
         return _Cloud(move.state, weights, slot), (weights.log_total, row)
 
-    inputs = times, select_keys, move_keys
+    inputs = times, random.split(select_key, len(times)), random.split(move_key, len(times))
     cloud = _Cloud(first.state, initial, slot)
     if summarise is None:
         cloud, (increments, rows), summaries = *lax.scan(advance, cloud, inputs), None

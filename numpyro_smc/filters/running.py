@@ -15,7 +15,6 @@ from numpyro_smc.filters.loop import End, History, Settings, run_loop
 from numpyro_smc.model.continuation import conformed_state, is_state
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.particles.coupling import keys_of
 from numpyro_smc.particles.weights import weighted_mean, weighted_std
 
 
@@ -133,9 +132,7 @@ def draw_path(
     check_history_fits(
         model, settings, "Drawing a path needs them. Use fewer particles, or give PMMH store_paths=False."
     )
-    filter_key, path_key = (
-        (rng_key, keys_of(rng_key[0, 1])) if settings.is_coupled else jax.random.split(rng_key)
-    )
+    filter_key, path_key = jax.random.split(rng_key)
     sampler = _sampler(model, reference, settings)
     increments, history = run_loop(sampler, settings, filter_key, True)
     return increments.sum(), sampler.draw_path(path_key, history)

@@ -22,13 +22,9 @@ from numpyro_smc.mcmc.tracking_engine import TrackingEngine
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.particles.coupling import fresh_noise, partly_redrawn
-from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.trees import where
 from numpyro_smc.particles.weights import zero_if_invalid
 from numpyro_smc.tracking.rbmcda import RBMCDA
-
-_NUM_CORRELATED_PARTICLES = 50
 
 
 class PMMHState(NamedTuple):
@@ -45,7 +41,6 @@ class PMMHState(NamedTuple):
     num_stalled: Array  # rejections since the last move
     adapt_state: adaptation.Adaptation
     rng_key: Array
-    noise: Array | None = None  # with `correlation`: the random numbers that gave the estimate
 
 
 class PMMH(ParameterKernel):
@@ -67,9 +62,6 @@ class PMMH(ParameterKernel):
         starts at the best of 32 candidates, and tries more while all are impossible.
     :param store_paths: if False, samples hold only the parameters and the deterministic sites outside the
         step that follow from them alone. The filter then keeps no history, so memory grows with T + N.
-    :param correlation: the share of the filter's random numbers, in [0, 1), that a proposal takes over from
-        the present estimate. With about 0.8, a model with a scalar state needs far fewer particles: the
-        default filter then has 50, and resamples at every step. Other models stay exact, but gain little.
 
     Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 3.5.1.
     """
@@ -94,23 +86,11 @@ class PMMH(ParameterKernel):
         initial_state: Iterable[str] | None = None,
         init_strategy: Callable[..., Any] | None = None,
         store_paths: bool = True,
-        correlation: float = 0.0,
     ) -> None:
         if isinstance(filter, ConditionalPF):
             raise ValueError("PMMH needs an unbiased likelihood, which ConditionalPF lacks. Use smc.SIR.")
-        if not 0 <= correlation < 1:
-            raise ValueError(f"correlation is a share in [0, 1), not {correlation}.")
-        if correlation and filter is None:
-            size = _NUM_CORRELATED_PARTICLES if num_particles is None else num_particles
-            filter, num_particles = SIR(num_particles=size, ess_threshold=1), None
-        if correlation and not (isinstance(filter, SIR) and filter.mesh is None):
-            raise ValueError("correlation needs the filter to be smc.SIR, on one device. Leave it out.")
         super().__init__(model, num_particles, filter, params, initial_state)
-        self.init_strategy, self.store_paths, self.correlation = (
-            init_strategy,
-            store_paths,
-            float(correlation),
-        )
+        self.init_strategy, self.store_paths = init_strategy, store_paths
 
     @property
     def default_fields(self) -> tuple[str, ...]:
@@ -128,12 +108,7 @@ class PMMH(ParameterKernel):
         return ScanEngine(self.filter._settings(model))
 
     def _first_state(self, model: StateSpace, num_warmup: int, rng_key: Array, given: Sites) -> PMMHState:
-        state = _first_state(model, self._engine, self.store_paths, num_warmup, rng_key, given)
-        if not self.correlation:
-            return state
-        # The start's estimate came from other numbers, which matters only until the first move.
-        rng_key, noise_key = random.split(state.rng_key)
-        return state._replace(rng_key=rng_key, noise=fresh_noise(noise_key, model.program.num_steps))
+        return _first_state(model, self._engine, self.store_paths, num_warmup, rng_key, given)
 
     def _step(self, model: StateSpace, state: PMMHState, is_warming_up: Array) -> PMMHState:
         space = ParameterSpace(model)
@@ -142,15 +117,12 @@ class PMMH(ParameterKernel):
         current = Point(state.position, state.z, state.log_likelihood, -state.potential_energy)
         move = adaptation.propose(move_key, state.adapt_state, state.i, is_warming_up, current.position)
         is_tuning = is_warming_up & (space.size > 0)
-        engine, sources = self._engine, keys[:2]
-        if (noise := state.noise) is not None:
-            assert isinstance(engine, ScanEngine)
-            engine = ScanEngine(engine.settings._replace(is_coupled=True))
-            sources = jax.vmap(lambda key: partly_redrawn(fast_key(key), noise, self.correlation))(sources)
 
         def run_filter(turn: Array, runs: tuple[Array, Point]) -> tuple[Array, Point]:
             position = jnp.where(turn == 0, move.old, move.new)
-            return runs[1].log_posterior, evaluate(space, engine, sources[turn], position, self.store_paths)
+            return runs[1].log_posterior, evaluate(
+                space, self._engine, keys[turn], position, self.store_paths
+            )
 
         # Turn 0 gives a fresh estimate here, which only steers warm-up. In a loop, the filter compiles once.
         first_turn = jnp.where(is_tuning & ~move.is_leap, 0, 1)
@@ -179,7 +151,6 @@ class PMMH(ParameterKernel):
             num_stalled=jnp.where(is_accepted, 0, state.num_stalled + 1),
             adapt_state=where(is_tuning, tuned, state.adapt_state),
             rng_key=rng_key,
-            noise=None if state.noise is None else jnp.where(is_accepted, sources[1], state.noise),
         )
 
 

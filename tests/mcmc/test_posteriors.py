@@ -48,15 +48,12 @@ def test_nile(kernel):
     assert_chain_moments(found["r"], *moments[1])
 
 
-@pytest.mark.parametrize("correlation", [0.0, pytest.param(0.7, marks=pytest.mark.slow)])
-def test_pmmh_is_exact_with_a_noisy_likelihood(correlation):
+def test_pmmh_is_exact_with_a_noisy_likelihood():
     y, grid = np.where(np.arange(8) == 3, np.nan, Y[:8]), np.linspace(0.005, 4.995, 500)
     fits = [exact.ar1(y, q=q) for q in grid]
     log_posterior = np.array([fit.log_likelihood for fit in fits]) + stats.halfnorm.logpdf(grid)
     path = special.softmax(log_posterior) @ np.array([fit.smooth_mean[:, 0] for fit in fits])
-    found = draws(
-        smc.PMMH(ar1, num_particles=6, params={"phi": 0.8}, correlation=correlation), y, num_samples=40_000
-    )
+    found = draws(smc.PMMH(ar1, num_particles=6, params={"phi": 0.8}), y, num_samples=40_000)
     assert_chain_moments(found["q"], *exact.grid_moments(grid, log_posterior), min_ess=1000)
     assert_chain_mean(found["x0"], path[0])
     assert_chain_mean(found["x"], path[1:])
