@@ -47,9 +47,18 @@ $(VENV)/installed: pyproject.toml
 	touch $@
 
 # The peers cannot share one environment: smcx pins JAX 0.10, and particles pins NumPy 1.
-bench: .venv-bench-oldest/installed .venv-bench-newest/installed .venv-bench-particles/installed
-	.venv-bench-newest/bin/python -m benchmarks.filter_speed .venv-bench-oldest .venv-bench-newest .venv-bench-particles
-	.venv-bench-newest/bin/python -m benchmarks.memory
+BENCH_VENVS = .venv-bench-oldest .venv-bench-newest .venv-bench-particles
+# RETURNS='--csv FILE --column NAME' samples the posterior of other returns than the S&P 500's.
+bench: $(BENCH_VENVS:=/installed)
+	.venv-bench-newest/bin/python -m benchmarks.filter_speed $(BENCH_VENVS)
+	.venv-bench-oldest/bin/python -m benchmarks.epidemic
+	.venv-bench-newest/bin/python -m benchmarks.epidemic
+	.venv-bench-newest/bin/python -m benchmarks.posterior_speed $(BENCH_VENVS) $(RETURNS)
+	.venv-bench-oldest/bin/python -m benchmarks.smoothing
+	.venv-bench-newest/bin/python -m benchmarks.smoothing
+	.venv-bench-newest/bin/python -m benchmarks.proposals
+	.venv-bench-newest/bin/python -m benchmarks.gaussian
+	.venv-bench-newest/bin/python -m benchmarks.growth
 	.venv-bench-newest/bin/python -m benchmarks.tracking
 	.venv-bench-newest/bin/python -m benchmarks.mixing
 

@@ -17,7 +17,7 @@ from numpyro_smc.model.graph import Scope
 from numpyro_smc.model.program import Stage
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.lineage import trace_back
-from numpyro_smc.particles.streams import particle_seeds
+from numpyro_smc.particles.streams import seeds_by_site
 from numpyro_smc.particles.weights import choose
 from numpyro_smc.proposals.guide import Guide, remembering
 
@@ -60,7 +60,7 @@ class ImportanceSampler:
             terms = self._terms("before", scope, drawn)
             return self.dynamics.first_state(values), terms, values, scope.get("log_prob", drawn)
 
-        values = _each(draw, num_particles)(_seeds(key, num_particles, drawn))
+        values = _each(draw, num_particles)(seeds_by_site(key, num_particles, drawn))
         values = _pinned(values, slot, self.reference)
         move = _move(num_particles, *_each(weigh, num_particles)(values))
         if self.guide is None:
@@ -69,7 +69,7 @@ class ImportanceSampler:
 
     def advance(self, key: Array, time: Array, state: State, num_particles: int, slot: Array | None) -> Move:
         program, states = self.model.program, self.model.states
-        seeds, row = _seeds(key, num_particles, states), self._reference_row(time, state, slot)
+        seeds, row = seeds_by_site(key, num_particles, states), self._reference_row(time, state, slot)
 
         def draw(names: Iterable[str], known: Sites) -> Sites:
             def draw_one(state: State, seeds: Sites, known: Sites) -> Sites:
@@ -158,10 +158,6 @@ def _pinned(values: Sites, slot: Array | None, row: Mapping[str, Array] | None) 
 
 def _each(function: Callable[..., Any], num_particles: int) -> Callable[..., Any]:
     return jax.vmap(function, axis_size=num_particles)
-
-
-def _seeds(key: Array, num_particles: int, names: Iterable[str]) -> Sites:
-    return {name: particle_seeds(key, num_particles, stream) for stream, name in enumerate(names)}
 
 
 def _move(num_particles: int, state: State, terms: Sites, values: Sites, log_probs: Sites) -> Move:
