@@ -1,12 +1,16 @@
-"""Everything that we use of NumPyro beyond its documented interface."""
+"""Everything that we import from NumPyro and JAX beyond their documented interfaces."""
 
 from typing import Any
 
+from jax.core import eval_context as eval_context
 from numpyro.contrib.control_flow.scan import scan_wrapper
 from numpyro.distributions import Distribution
+from numpyro.distributions.util import sum_rightmost as sum_rightmost
+from numpyro.infer.util import ParamInfo as ParamInfo
 from numpyro.infer.util import _substitute_default_key, _unconstrain_params
 from numpyro.ops.pytree import PytreeTrace
 from numpyro.primitives import _PYRO_STACK
+from numpyro.util import is_prng_key as is_prng_key
 
 POTENTIAL_HANDLERS = (_unconstrain_params, _substitute_default_key)
 """Handlers that are active while a stock kernel evaluates its potential energy."""

@@ -8,10 +8,11 @@ from typing import Any, ClassVar, Self
 from jax import Array
 from numpyro import handlers
 from numpyro.primitives import Messenger
-from numpyro.util import is_prng_key
 
+from numpyro_smc._private import is_prng_key
 from numpyro_smc.errors import ModelError, positive_count, quoted, warn
 from numpyro_smc.filters.loop import Settings
+from numpyro_smc.model.data import by_site
 from numpyro_smc.model.program import Describer
 from numpyro_smc.model.reader import read_model
 from numpyro_smc.model.sites import Message
@@ -60,7 +61,7 @@ class ParticleFilter(Messenger, ABC):
                 "smc.proposals.Linearized()."
             )
         self.num_particles = positive_count("num_particles", num_particles)
-        self.params = dict(params or {})
+        self.params = by_site(params)
         # A function is traced with the model. An automatic proposal is derived from that trace.
         self.proposal: Callable[..., Any] | None = None if isinstance(proposal, Proposal) else proposal
         self.guide = proposal if isinstance(proposal, Proposal) else None
@@ -90,6 +91,7 @@ class ParticleFilter(Messenger, ABC):
         return changed
 
     def _read(self, args: Any, kwargs: Any, **options: Any) -> StateSpace:
+        options.setdefault("describers", self._describers())
         if self.fn is None:
             name = type(self).__name__
             raise TypeError(f"This {name} has no model. Write smc.{name}(model, num_particles=...).")
@@ -108,7 +110,6 @@ class ParticleFilter(Messenger, ABC):
             },
             initial_state=self.initial_state,
             proposal=self.proposal,
-            describers=self._describers(),
             **options,
         )
 

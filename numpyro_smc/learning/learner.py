@@ -27,6 +27,7 @@ from numpyro_smc.learning.problem import (
 )
 from numpyro_smc.learning.result import LearningResult
 from numpyro_smc.learning.smoothers import Failure, Smoother
+from numpyro_smc.model.data import by_site
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
 
@@ -63,7 +64,7 @@ class Fit:
     def smoother(self, kind: type[Smoother], num_samples: int, needs_states: bool = False) -> Any:
         """The E-step, if the model has a complete-data likelihood that suits it."""
         pf, problem = self.pf, self.problem
-        described = pf._with(_describers=lambda: (mark_edges,))._read(*self.call)
+        described = pf._read(*self.call, describers=(mark_edges,))
         centrings = valid_centrings(
             Problem(described, problem.names, problem.use_prior),
             self.caller,
@@ -104,7 +105,7 @@ class Learner(ABC):
                 "filter must be a filter for a scan, with no model, such as smc.SIR(num_particles=1000)."
             )
         self.model, self.filter, self.use_prior, self.progress_bar = model, filter, use_prior, progress_bar
-        self.init_params, self.params = dict(init_params or {}), dict(params or {})
+        self.init_params, self.params = by_site(init_params), by_site(params)
         self.initial_state = site_names(initial_state)
         self.max_iterations = positive_count("max_iterations", max_iterations)
         if filter is not None:

@@ -9,12 +9,12 @@ import jax
 from jax import Array
 from numpyro import handlers
 from numpyro.infer.mcmc import MCMCKernel
-from numpyro.util import is_prng_key
 
-from numpyro_smc._private import is_scan
+from numpyro_smc._private import is_prng_key, is_scan
 from numpyro_smc.errors import is_concrete
 from numpyro_smc.filters.handler import ParticleFilter, site_names
 from numpyro_smc.mcmc.engine import Engine
+from numpyro_smc.model.data import by_site
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.missing import skip_missing
 from numpyro_smc.model.program import Describer
@@ -68,7 +68,7 @@ class ParticleKernel(MCMCKernel):
             )
         self.filter = filter._with(
             fn=model,
-            params={**filter.params, **(params or {})},
+            params={**filter.params, **by_site(params)},
             initial_state=filter.initial_state if initial_state is None else site_names(initial_state),
         )
         self._known_complete: frozenset[str] = frozenset()
@@ -90,8 +90,9 @@ class ParticleKernel(MCMCKernel):
 
     def _read(self, args: Any, kwargs: Any) -> StateSpace:
         describers = (*self.filter._describers(), *self._describers())
-        reader = self.filter._with(_describers=lambda: describers)
-        return reader._read(args, kwargs or {}, known_complete=self._known_complete)
+        return self.filter._read(
+            args, kwargs or {}, describers=describers, known_complete=self._known_complete
+        )
 
     def _read_first(self, args: Any, kwargs: Any, known_complete: Iterable[str] = ()) -> StateSpace:
         """Read the model for a new run, and settle what must not change when `MCMC` traces the data."""

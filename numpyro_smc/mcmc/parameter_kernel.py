@@ -15,6 +15,7 @@ from numpyro_smc.errors import ModelError, is_concrete, quoted, warn_if
 from numpyro_smc.mcmc.engine import Engine
 from numpyro_smc.mcmc.kernel import ParticleKernel, for_each_chain
 from numpyro_smc.mcmc.points import MAX_STARTS
+from numpyro_smc.model.arguments import with_usable_arguments
 from numpyro_smc.model.dynamics import Dynamics, Sites
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.program import labels
@@ -67,7 +68,8 @@ class ParameterKernel(ParticleKernel):
                 chosen = handlers.substitute(
                     handlers.seed(self.model, strategy_key), substitute_fn=self.init_strategy
                 )
-                sites = handlers.trace(chosen).get_trace(*model_args, **(model_kwargs or {}))
+                call = functools.partial(chosen, *model_args, **(model_kwargs or {}))
+                sites = with_usable_arguments(lambda call: handlers.trace(call).get_trace(), call)
                 values = {name: sites[name]["value"] for name in model.free_parameters}
                 given = {**ParameterSpace(model).unconstrain(values), **given}
             return self._first_state(model, num_warmup, key, given)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, random
 from numpyro.infer.hmc import hmc
-from numpyro.infer.util import ParamInfo
 
+from numpyro_smc._private import ParamInfo
 from numpyro_smc.errors import positive_count
 from numpyro_smc.filters.conditional import ConditionalPF
 from numpyro_smc.filters.handler import ParticleFilter

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.experimental import checkify
 from numpyro.distributions import biject_to
 
-from numpyro_smc._private import is_scan
+from numpyro_smc._private import eval_context, is_scan
 from numpyro_smc.errors import is_concrete
 from numpyro_smc.model.comparison import are_equal, rows_of
 from numpyro_smc.model.data import as_array, as_arrays
@@ -120,7 +120,7 @@ class _Probe:
     def inputs(self, change: Callable[[Any], Any]) -> dict[int, np.ndarray]:
         """By number. Empty if the model does not take the changed arguments."""
         try:
-            with jax.core.eval_context(), np.errstate(all="ignore"):
+            with eval_context(), np.errstate(all="ignore"):
                 args, kwargs = jax.tree.map(change, self.arguments)
                 inputs = scan_arguments(functools.partial(self.function, *args, **kwargs), self.values)[2]
                 return dict(enumerate(map(np.asarray, jax.tree.leaves(as_arrays(inputs)))))
@@ -134,7 +134,7 @@ def _column(model: StateSpace, array: int) -> Any:
 
     if not is_concrete(model):
         return evaluate()
-    with jax.core.eval_context():
+    with eval_context():
         return np.asarray(evaluate())
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_smc.errors import is_concrete
-from numpyro_smc.model.graph import Graph, Label, Mark, _identity, _names_in
+from numpyro_smc.model.graph import Graph, Label, Mark, identity_of, primitives_in
 from numpyro_smc.model.state_space import StateSpace
 
 _TRANSPARENT = ("name", "convert_element_type", "copy")
@@ -30,7 +30,7 @@ def rows_of(graph: Graph) -> dict[int, int]:
     """Each value that is one step's row of an array, and that array. The scan's inputs come first."""
     clock, rows = graph.nodes([("time", 0)]), {}
     for op in (op for op in graph.operations if not clock.isdisjoint(op.inputs)):
-        if "dynamic_slice" in _names_in(op) and op.inputs[0] not in clock:
+        if "dynamic_slice" in primitives_in(op) and op.inputs[0] not in clock:
             rows[op.outputs[0]] = op.inputs[0]
         elif all(node in clock or node in graph.constant_nodes for node in op.inputs):
             clock.update(op.outputs)
@@ -87,7 +87,7 @@ def _is_same_operation(old: Expressions, one: int, new: Expressions, other: int)
     def describe(side: Expressions, node: int) -> tuple[Any, Any, Any]:
         op = side.makers[node]
         types = [side.graph._types[operand] for operand in op.inputs]
-        options = _identity({name: value for name, value in op.params.items() if not callable(value)})
+        options = identity_of({name: value for name, value in op.params.items() if not callable(value)})
         return (op.primitive, op.outputs.index(node), [shape for shape, _ in types]), types, options
 
     (form, types, options), (new_form, new_types, new_options) = describe(old, one), describe(new, other)

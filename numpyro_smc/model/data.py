@@ -97,3 +97,8 @@ def unmasked(tree: Any) -> Any:
     if not any(map(is_masked, jax.tree.leaves(tree))):
         return tree
     return jax.tree.map(lambda leaf: as_array(leaf) if is_masked(leaf) else leaf, tree)
+
+
+def by_site(values: Any) -> dict[str, Any]:
+    """An option such as `params` as a dict of arrays. It may be None, or a pandas Series."""
+    return as_arrays(dict({} if values is None else values))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError, is_concrete
 from numpyro_smc.model.dynamics import Dynamics, observations
 from numpyro_smc.model.graph import Label
@@ -101,7 +102,7 @@ def has_gaps_in_inputs(model: StateSpace) -> bool:
 def check_gaps(model: StateSpace) -> None:
     """Refuse gaps that only the data's values show to be untreatable."""
     if is_concrete(model):
-        with jax.core.eval_context():
+        with eval_context():
             _check_events_are_whole(model)
             _check_carry_has_no_gaps(model)
 

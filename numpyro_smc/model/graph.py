@@ -42,9 +42,9 @@ class Graph:
         }
         self.constant_nodes = tuple(self._constants)
         self._signature = (
-            tuple((op.primitive, _identity(op.params), op.inputs, op.outputs) for op in self.operations),
+            tuple((op.primitive, identity_of(op.params), op.inputs, op.outputs) for op in self.operations),
             tuple(self._types),
-            _identity(self._literals),
+            identity_of(self._literals),
             tuple(self._labels.items()),
         )
         self._hash = hash(self._signature[:3])
@@ -118,7 +118,9 @@ class Graph:
 
     def primitives(self, nodes: set[int]) -> set[str]:
         """The names of the operations that read any of `nodes`, and of those nested inside them."""
-        return {name for op in self.operations if not nodes.isdisjoint(op.inputs) for name in _names_in(op)}
+        return {
+            name for op in self.operations if not nodes.isdisjoint(op.inputs) for name in primitives_in(op)
+        }
 
     def evaluate(self, wanted: set[int], known: Mapping[int, Any]) -> dict[int, Any]:
         """`known`, extended by `wanted` and whatever else had to be computed for it."""
@@ -194,12 +196,13 @@ def record(function: Callable[[Mark], None]) -> tuple[Graph, list[Any]]:
     return graph, [graph._constants.pop(node) for node in graph.constant_nodes]
 
 
-def _names_in(operation: Any) -> Iterator[str]:
+def primitives_in(operation: Any) -> Iterator[str]:
+    """The name of an operation, and those of the operations nested inside it."""
     is_truncating = np.issubdtype(operation.params.get("new_dtype", float), np.integer)
     yield "convert_to_integer" if is_truncating else operation.primitive.name
     for jaxpr in core.jaxprs_in_params(operation.params):
         for eqn in jaxpr.eqns:
-            yield from _names_in(eqn)
+            yield from primitives_in(eqn)
 
 
 class SameObject:
@@ -215,14 +218,14 @@ class SameObject:
         return isinstance(other, SameObject) and self.value is other.value
 
 
-def _identity(value: Any) -> Hashable:
+def identity_of(value: Any) -> Hashable:
     """A key that is equal for two operations' parameters only if they compute the same."""
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return _jaxpr_identity(getattr(value, "jaxpr", value)), _identity(getattr(value, "consts", ()))
+        return _jaxpr_identity(getattr(value, "jaxpr", value)), identity_of(getattr(value, "consts", ()))
     if isinstance(value, dict):
-        return tuple((key, _identity(item)) for key, item in value.items())
+        return tuple((key, identity_of(item)) for key, item in value.items())
     if isinstance(value, tuple | list):
-        return tuple(map(_identity, value))
+        return tuple(map(identity_of, value))
     if isinstance(value, linear_util.WrappedFun):
         # A custom derivative rule. It is wrapped anew in every trace, and changes no value.
         return value.debug_info.func_src_info
@@ -240,13 +243,13 @@ def _jaxpr_identity(jaxpr: Any) -> Hashable:
 
     def name(atom: Any) -> Hashable:
         if isinstance(atom, core.Literal):
-            return _identity(np.asarray(atom.val))
+            return identity_of(np.asarray(atom.val))
         return numbers.setdefault(atom, len(numbers)), atom.aval
 
     return (
         tuple(map(name, [*jaxpr.constvars, *jaxpr.invars])),
         tuple(
-            (eqn.primitive, _identity(eqn.params), tuple(map(name, [*eqn.invars, *eqn.outvars])))
+            (eqn.primitive, identity_of(eqn.params), tuple(map(name, [*eqn.invars, *eqn.outvars])))
             for eqn in jaxpr.eqns
         ),
         tuple(map(name, jaxpr.outvars)),

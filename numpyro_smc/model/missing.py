@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
-from numpyro.distributions.util import sum_rightmost
 from numpyro.primitives import Messenger
 
-from numpyro_smc._private import is_scan, mask_of
+from numpyro_smc._private import is_scan, mask_of, sum_rightmost
 from numpyro_smc.model.data import as_numbers, scan_inputs, unmasked
 
 _GAUSSIANS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)

@@ -11,6 +11,7 @@ import numpy as np
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
+from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.model.data import as_array, unmasked
 from numpyro_smc.model.fingerprint import fingerprint
@@ -86,7 +87,7 @@ def _read(
     treatment = choose_treatment(program, constants, known_complete, with_gaps, outputs_are_read)
     if any(treatment):
         program, constants = trace_model(model, Extras(*extras), *treatment)
-    with jax.core.eval_context():
+    with eval_context():
         constants = [value if isinstance(value, jax.Array) else jax.device_put(value) for value in constants]
     found = StateSpace(tuple(constants), {}, _interned(program), ())
     check_gaps(found)

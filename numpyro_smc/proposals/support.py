@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
+from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.model.dynamics import Dynamics, Sites, State, total
 from numpyro_smc.model.state_space import StateSpace
@@ -30,7 +31,7 @@ def check_support(model: StateSpace) -> None:
         return
     # A kernel's parameters have no values yet, so they come from their priors.
     model = replace(model, params={name: value for name, value in model.params.items() if value is not None})
-    with jax.core.eval_context():
+    with eval_context():
         missed = jax.device_get(_missed(model))
     if names := [name for name, steps in missed.items() if steps.any()]:
         raise ModelError(

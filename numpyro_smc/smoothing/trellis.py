@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.filters.gaussian_result import GaussianFilterResult
 from numpyro_smc.filters.result import FilterResult, model_of
@@ -30,7 +31,7 @@ def obstacle_to_pairing(filtered: FilterResult, caller: str) -> str | None:
                 "zero or its covariance singular. Put some noise on every part of it"
             )
     if structure.centring.noise:
-        with jax.core.eval_context():
+        with eval_context():
             is_singular = np.asarray(_is_singular(filtered._lean()))
         if is_singular.any():
             return (

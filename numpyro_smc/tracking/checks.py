@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError, is_concrete, warn, warn_if
 from numpyro_smc.gaussian.kalman import Gaussian, predict
 from numpyro_smc.model.state_space import StateSpace
@@ -39,7 +40,7 @@ def check_scene(model: StateSpace) -> None:
         time = arrays_of(model)[0].time
         warn_if(are_blurred(time.high, jnp) & ~time.low.any(), BLURRED)
         return
-    with jax.core.eval_context():
+    with eval_context():
         covariances, at_once, in_two, size, spread = jax.device_get(_probes(model))
     for name, cov in covariances.items():
         scale = np.sqrt(np.abs(np.diag(cov)))
