@@ -18,7 +18,7 @@ from jax import Array, lax, random
 
 from numpyro_smc.particles.resampling import resample, resample_around
 from numpyro_smc.particles.sharding import resample_sharded, spread
-from numpyro_smc.particles.streams import fast_key
+from numpyro_smc.particles.streams import fast_key, for_mesh
 from numpyro_smc.particles.weights import Weights, choose, normalize, zero_if_invalid
 
 
@@ -172,7 +172,8 @@ def run_loop(
     :param summarise: `summarise(record, log_weights)` is kept of each step, and only the last cloud.
     """
     n, times = settings.num_particles, jnp.arange(model.num_steps, dtype=jnp.int32)
-    slot_key, start_key, select_key, move_key = random.split(fast_key(rng_key), 4)
+    with for_mesh(settings.mesh):
+        slot_key, start_key, select_key, move_key = random.split(fast_key(rng_key), 4)
     allowed = model.may_resample
     if start is None:
         slot = random.randint(slot_key, (), 0, n, jnp.int32) if model.is_conditional else None

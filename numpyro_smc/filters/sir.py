@@ -9,6 +9,7 @@ from numpyro_smc.filters.loop import Settings
 from numpyro_smc.filters.scan_filter import ScanFilter
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.sharding import particle_mesh
+from numpyro_smc.particles.streams import for_mesh
 from numpyro_smc.proposals import Proposal
 
 
@@ -64,6 +65,10 @@ class SIR(ScanFilter):
         )
         self.mesh = mesh
         particle_mesh(mesh, self.num_particles)
+
+    def _read(self, args: Any, kwargs: Any, **options: Any) -> StateSpace:
+        with for_mesh(self.mesh):
+            return super()._read(args, kwargs, **options)
 
     def _settings(self, model: StateSpace) -> Settings:
         return super()._settings(model)._replace(mesh=particle_mesh(self.mesh, self.num_particles))

@@ -21,6 +21,7 @@ from numpyro.primitives import Messenger
 
 from numpyro_smc._private import validation_is_on
 from numpyro_smc.model.graph import SameObject
+from numpyro_smc.particles.streams import generator
 
 _PURE_PACKAGES = {"builtins", "functools", "jax", "math", "numpy", "numpyro", "numpyro_smc", "operator"}
 _IMPURE_BUILTINS = {"__import__", "eval", "exec", "getattr", "globals", "input", "open", "vars"}
@@ -39,6 +40,7 @@ def fingerprint(value: Any) -> Hashable | None:
             _Walk().visit(value),
             jax.dtypes.canonicalize_dtype(float),
             validation_is_on(),
+            generator(),
             jax.sharding.get_abstract_mesh(),
         )
     except (_Unknown, RecursionError):

@@ -6,19 +6,33 @@ keys, consecutive ones included, so a key per particle costs an addition instead
 (Salmon, Moraes, Dror and Shaw: Parallel Random Numbers: As Easy as 1, 2, 3).
 """
 
-from collections.abc import Callable, Iterable
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, random
 
 _MAX_STREAMS = 2**20
+_IS_SHARDED = ContextVar("is_sharded", default=False)
+
+
+@contextlib.contextmanager
+def for_mesh(mesh: object | None) -> Iterator[None]:
+    """Within this block, trace draws that can be compiled for the mesh, if there is one."""
+    token = _IS_SHARDED.set(mesh is not None)
+    try:
+        yield
+    finally:
+        _IS_SHARDED.reset(token)
 
 
 def generator() -> str:
     """The name of the generator to use in the current trace."""
-    # Older JAX fails to compile Philox inside `pmap` and `shard_map`.
-    is_unsupported = jax.__version_info__ < (0, 12) and jax.sharding.get_abstract_mesh().manual_axes
+    # Older JAX fails to compile Philox for more than one device.
+    is_spread = _IS_SHARDED.get() or jax.sharding.get_abstract_mesh().manual_axes
+    is_unsupported = jax.__version_info__ < (0, 12) and is_spread
     return "threefry2x32" if is_unsupported else "philox4x32"
 
 

@@ -18,7 +18,7 @@ from numpyro_smc.model.dynamics import Dynamics, Sites, State, continued_path
 from numpyro_smc.particles.lineage import line_of
 from numpyro_smc.particles.pairwise import map_in_blocks
 from numpyro_smc.particles.resampling import independent
-from numpyro_smc.particles.streams import fast_key
+from numpyro_smc.particles.streams import fast_key, for_mesh
 from numpyro_smc.particles.weights import choose, normalize, zero_if_invalid
 from numpyro_smc.smoothing import marginalized, rts
 from numpyro_smc.smoothing.trellis import Trellis, check_ancestry, check_transition_density
@@ -77,6 +77,11 @@ def ancestral_sample(
     return _ancestral_sample(rng_key, filtered._lean(), num_samples)
 
 
+def _key_for(filtered: FilterResult, rng_key: Array) -> Array:
+    with for_mesh(filtered._settings.mesh):
+        return fast_key(rng_key)
+
+
 def _by_weight(key: Array, log_weights: Array, *shape: int) -> Array:
     return independent(key, normalize(log_weights).offspring, shape)
 
@@ -104,7 +109,7 @@ def _ancestral_sample(rng_key: Array, filtered: FilterResult, num_samples: int) 
         first, line = line_of(last, filtered.ancestors)
         return _completed(filtered, first, _rows(particles, (jnp.arange(len(line)), line)))
 
-    paths = jax.vmap(path)(_by_weight(fast_key(rng_key), filtered.log_weights[-1], num_samples))
+    paths = jax.vmap(path)(_by_weight(_key_for(filtered, rng_key), filtered.log_weights[-1], num_samples))
     return voided(paths, ~jnp.isfinite(filtered.log_likelihood))
 
 
@@ -144,7 +149,7 @@ def _backward_sample(
     trellis = Trellis(filtered)
     dynamics = trellis.dynamics
     pick_parents = functools.partial(_metropolis_parents, mcmc_steps) if mcmc_steps else _exact_parents
-    last_key, steps_key = random.split(fast_key(rng_key))
+    last_key, steps_key = random.split(_key_for(filtered, rng_key))
 
     def step(picked: Array, inputs: tuple[Array, Array]) -> tuple[Array, Sites]:
         time, key = inputs

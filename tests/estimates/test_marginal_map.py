@@ -42,6 +42,7 @@ def test_gaussian_modes_are_kalman_means_with_data_at_both_ends():
     assert np.abs(smoothed["x"] - truth.smooth_mean[1:, 0]).max() < 0.3
 
 
+@pytest.mark.slow
 def test_skewed_modes_are_those_of_a_grid_in_constrained_space():
     def model(y):
         def step(x, y_t):
@@ -63,6 +64,7 @@ def test_skewed_modes_are_those_of_a_grid_in_constrained_space():
     assert_mean(np.column_stack([smoothed["x0"], smoothed["x"]]), grid[smooth.argmax(1)])
 
 
+@pytest.mark.slow
 def test_discrete_modes():
     y = np.array([1.6, 0.45, 1.9, -0.4, 1.0, -0.6])
     _, forward, smooth = exact.hidden_markov(*hmm_tables(y, 1.5))

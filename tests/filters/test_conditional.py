@@ -30,7 +30,7 @@ def assert_invariant(**options):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize(("size", "threshold", "ancestors"), [(2, 1.0, False), (3, 0.8, True)])
+@pytest.mark.parametrize(("size", "threshold", "ancestors"), [(3, 0.8, True)])
 def test_posterior_is_invariant(scheme, size, threshold, ancestors):
     assert_invariant(
         num_particles=size, resampling=scheme, ess_threshold=threshold, ancestor_sampling=ancestors

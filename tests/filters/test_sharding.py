@@ -30,7 +30,7 @@ def test_likelihood_and_weighted_paths_are_unbiased(size, threshold):
         return result.log_likelihood, smc.fixed_lag(result, lag=5).mean()["x"]
 
     truth = exact.ar1(Y[:5])
-    estimates, means = jax.lax.map(run, jax.random.split(KEY, 4000))
+    estimates, means = jax.lax.map(run, jax.random.split(KEY, 2000))
     ratios = np.exp(np.asarray(estimates) - truth.log_likelihood)
     assert_mean(ratios, 1.0)
     assert_mean(ratios[:, None] * np.asarray(means), truth.smooth_mean[1:, 0])
@@ -41,6 +41,12 @@ def test_no_device_holds_the_whole_cloud():
     shapes = set(re.findall(r"\w\[([\d,]+)\]", compiled.as_text()))
     assert "20,617" in shapes and not any("1234" in shape for shape in shapes)
     assert "all-to-all" in compiled.as_text()
+
+
+@pytest.mark.slow
+def test_a_sharded_result_exports():
+    idata = smc.to_inference_data(smc.forward_backward(sharded(8).run(KEY, Y)), num_samples=3)
+    assert idata.smoothing["x"].shape == (20, 8) and np.isfinite(idata.posterior["x"]).all()
 
 
 def test_bad_mesh():

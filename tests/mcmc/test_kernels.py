@@ -25,7 +25,9 @@ KERNELS = pytest.mark.parametrize("kernel", [smc.PMMH, smc.ParticleGibbs])
 
 
 @KERNELS
-@pytest.mark.parametrize("chain_method", ["sequential", "parallel", "vectorized"])
+@pytest.mark.parametrize(
+    "chain_method", [pytest.param("sequential", marks=pytest.mark.slow), "parallel", "vectorized"]
+)
 def test_chain_methods_thinning_and_stock_tools(kernel, chain_method):
     sampler = kernel(ar1, num_particles=10)
     mcmc = run_chains(sampler, DATA, num_warmup=30, num_samples=40, thinning=2, chain_method=chain_method)

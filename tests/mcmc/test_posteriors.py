@@ -87,6 +87,7 @@ def test_particle_gibbs_with_no_parameters():
     assert_chain_mean(found["s"], exact.hidden_markov(*hmm_tables(Y[:10], 1.5))[2][1:, 1], min_ess=5000)
 
 
+@pytest.mark.slow
 def test_particle_gibbs_falls_back_without_a_transition_density():
     y, grid = Y[:6], np.linspace(0.005, 4.995, 500)
     log_posterior = np.array([exact.ar1(y, q=q).log_likelihood for q in grid]) + stats.halfnorm.logpdf(grid)
@@ -95,6 +96,7 @@ def test_particle_gibbs_falls_back_without_a_transition_density():
     assert_chain_moments(found["q"], *exact.grid_moments(grid, log_posterior))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel",
     [
@@ -137,6 +139,7 @@ def test_priors_come_back_when_all_data_is_missing(kernel):
     assert_chain_moments(found["below"] / found["r"], 0.5, 12**-0.5)
 
 
+@pytest.mark.slow
 def test_pmmh_tunes_itself_to_correlated_parameters_of_very_different_scales():
     rng = np.random.default_rng(0)
     base = rng.normal(size=30)

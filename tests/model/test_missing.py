@@ -60,6 +60,7 @@ def test_what_a_mask_hides_does_not_matter(filler):
     np.testing.assert_allclose(masked, smc.SIR(plain, num_particles=50).log_likelihood(KEY, GAPPY), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_everything_masked_gives_the_prior():
     result = smc.SIR(observed_by(observe_masked), num_particles=20_000).run(KEY, (GAPPY, np.zeros(6, bool)))
     np.testing.assert_allclose(result.log_likelihood, 0, atol=1e-5)
@@ -123,6 +124,7 @@ def test_gap_that_later_code_reads_is_drawn():
     )
 
 
+@pytest.mark.slow
 def test_correlated_gap_is_drawn_given_the_rest():
     F = np.array([[0.5, 0.4], [-0.6, 0.7]])
 
@@ -136,6 +138,7 @@ def test_correlated_gap_is_drawn_given_the_rest():
     assert_unbiased(smc.SIR(model, num_particles=100), truth.log_likelihood, PAIRS)
 
 
+@pytest.mark.slow
 def test_gap_before_the_scan_is_drawn():
     def model(y):
         first = numpyro.sample("first", dist.Normal(0.0, 1.0), obs=y[0])
@@ -191,6 +194,7 @@ def test_raw_gap_in_the_carry_is_refused():
         pf.log_likelihood(KEY, GAPPY)
 
 
+@pytest.mark.slow
 def test_recording_a_gap_draws_it_but_moves_no_mode():
     def volatile(record):
         return observed_by(

@@ -78,6 +78,7 @@ def test_posterior_never_holds_raw_weighted_particles():
     assert truth.mean() - 0.5 > 8 * error
 
 
+@pytest.mark.slow
 def test_smoother_with_estimates_plates_and_scopes(tmp_path):
     def model(y):
         def step(x, y_t):

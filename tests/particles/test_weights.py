@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 
-from numpyro_smc.particles.pairwise import pairwise_log_sum
+from numpyro_smc.particles.pairwise import pairwise
 from numpyro_smc.particles.streams import draw_with, fast_key, particle_seeds
 from numpyro_smc.particles.weights import normalize, weighted_mean, weighted_quantile, weighted_std
 from tests.checks import FALSE_ALARM, KEY, assert_mean
@@ -30,9 +30,7 @@ def test_pairwise_sum_over_several_uneven_blocks():
     rows, columns, log_weights = rng.normal(size=1001), rng.normal(size=1500), rng.normal(size=1500)
     expected = special.logsumexp(log_weights[1:] - 500 * (rows[:, None] - columns[1:]) ** 2, axis=1)
     columns[0] = np.nan
-    found = pairwise_log_sum(
-        lambda a, b: -500 * (a - b) ** 2, *map(jnp.asarray, (rows, columns, log_weights)), 1001
-    )
+    found = pairwise(lambda a, b: -500 * (a - b) ** 2, *map(jnp.asarray, (rows, columns, log_weights)), 1001)
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
 
 

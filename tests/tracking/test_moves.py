@@ -67,6 +67,7 @@ def conditional_filter(pf, model, key, path):
     return Path(sites["c"], sites["_deaths"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lifetimes", pytest.param("scans", marks=pytest.mark.slow)])
 def test_sweeps_reach_the_posterior_and_the_conditional_filter_keeps_it(name):
     assert_converges(PROBLEMS[name], (sweep, 10), (conditional_filter, 15))

@@ -40,6 +40,7 @@ def test_simulated_sightings_follow_the_prior():
     np.testing.assert_array_equal(draws["c_count"], labels.max(1))
 
 
+@pytest.mark.slow
 def test_simulated_scans_have_the_right_rates():
     draws = simulate(PROBLEMS["scans"].model, np.repeat(np.arange(3), 14), 2000)
     assert not draws["c_overflow"].any()

@@ -52,6 +52,7 @@ def test_likelihood_and_associations(name):
     assert_properly_weighted(problem, run)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [pytest.param("lifetimes", marks=pytest.mark.slow), "scans"])
 def test_resume(name):
     problem = PROBLEMS[name]
@@ -180,6 +181,7 @@ def test_dead_targets_free_their_slots():
     assert np.all(result.num_targets == 40) and result.num_live.max() == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_as_a_model_and_with_other_factors():
     def model(times, y):
         numpyro.factor("extra", 2.0)
