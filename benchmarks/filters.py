@@ -36,17 +36,11 @@ def _pieces(work):
 
 
 def numpyro_smc(work, data, size):
-    """One filter is called as a user would call it, with no `jit` around it."""
-    import jax
-
     import numpyro_smc as smc
     from benchmarks import model
 
     pf = smc.SIR(getattr(model, work.model), num_particles=size, ess_threshold=work.ess_threshold)
-    if work.batch > 1:
-        return _compiled(lambda key: pf.log_likelihood(key, data), work)
-    keys = [jax.random.key(seed) for seed in range(100)]
-    return lambda seed: pf.log_likelihood(keys[seed], data)
+    return _compiled(lambda key: pf.log_likelihood(key, data), work)
 
 
 def smcx(work, data, size):

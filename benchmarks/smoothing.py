@@ -4,6 +4,7 @@ import functools
 
 import jax
 import numpy as np
+from scipy import special
 
 import numpyro_smc as smc
 from benchmarks.clock import median_seconds
@@ -13,7 +14,7 @@ from benchmarks.workloads import MEAN, PERSISTENCE, SHOCK
 KEY, RETURNS = jax.random.key(0), np.random.default_rng(0).normal(0.0, 0.7, 20)
 
 
-def numpy_pf_map(filtered, block):
+def tuned_pf_map(filtered, block):
     """The same estimator by hand, in float32 and in place, `block` rows at a time."""
     clouds = np.vstack([filtered.initial_particles["h0"], filtered.particles["h"]])
     log_weights = np.vstack([filtered.initial_log_weights, filtered.log_weights])
@@ -31,20 +32,40 @@ def numpy_pf_map(filtered, block):
     return np.array(modes)
 
 
+def plain_pf_map(filtered, block):
+    """The same as it would first be written, in float64 with SciPy's `logsumexp`."""
+    clouds = np.vstack([filtered.initial_particles["h0"], filtered.particles["h"]], dtype=float)
+    log_weights = np.vstack([filtered.initial_log_weights, filtered.log_weights], dtype=float)
+    modes = []
+    for t, y in enumerate(RETURNS):
+        means, cloud = MEAN + PERSISTENCE * (clouds[t] - MEAN), clouds[t + 1]
+        sums = [
+            special.logsumexp(log_weights[t] - 0.5 * ((rows[:, None] - means) / SHOCK) ** 2, 1)
+            for rows in np.split(cloud, len(cloud) // block)
+        ]
+        modes.append(cloud[np.argmax(np.concatenate(sums) - cloud / 2 - y**2 / 2 * np.exp(-cloud))])
+    return np.array(modes)
+
+
 def filtered_with(size):
     return smc.SIR(volatility, num_particles=size).run(KEY, RETURNS)
 
 
 if __name__ == "__main__":
-    print("\n| N | NumPy, ns per pair | `pf_map` | Ratio |\n| --- | --- | --- | --- |")
-    for size in (1000, 5000):
-        filtered, pairs = filtered_with(size), len(RETURNS) * size**2
-        np.testing.assert_allclose(numpy_pf_map(filtered, 100), smc.pf_map(filtered)["h"], atol=0.02)
-        theirs = min(
-            median_seconds(functools.partial(numpy_pf_map, filtered, block), 3) for block in (25, 100)
-        )
-        ours = median_seconds(functools.partial(smc.pf_map, filtered))
-        print(f"| {size:,} | {1e9 * theirs / pairs:.2f} | {1e9 * ours / pairs:.2f} | {theirs / ours:.1f} |")
+    print(
+        "\n| N | `pf_map`, ns per pair | Plain NumPy | Ratio | Tuned NumPy | Ratio |\n" + "| --- " * 6 + "|"
+    )
+    for size in (1000, 3000):
+        filtered, scale = filtered_with(size), 1e9 / len(RETURNS) / size**2
+        ours = scale * median_seconds(functools.partial(smc.pf_map, filtered))
+        cells = [f"{size:,}", f"{ours:.2f}"]
+        for peer in (plain_pf_map, tuned_pf_map):
+            np.testing.assert_allclose(peer(filtered, 100), smc.pf_map(filtered)["h"], atol=0.02)
+            theirs = scale * min(
+                median_seconds(functools.partial(peer, filtered, block), 1) for block in (25, 100)
+            )
+            cells += [f"{theirs:.2f}", f"{theirs / ours:.1f}"]
+        print(f"| {' | '.join(cells)} |")
 
     print("\n| Call | Seconds at N=10,000 | At N=100,000 | Ratio |\n| --- | --- | --- | --- |")
     jobs = {
