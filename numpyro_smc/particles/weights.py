@@ -1,5 +1,6 @@
 """Log-weights, and the summaries of a weighted cloud."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -52,7 +53,13 @@ def normalize(log_weights: Array) -> Weights:
 
 def choose(key: Array, log_weights: Array) -> Array:
     """Draw one index in proportion to unnormalised log-weights of shape (N,)."""
-    return random.categorical(key, log_weights, mode="high")
+    # First a block and then a place in it, which takes 2 sqrt(N) random numbers instead of N.
+    width = math.isqrt(len(log_weights) - 1) + 1
+    padded = jnp.pad(log_weights, (0, -len(log_weights) % width), constant_values=-jnp.inf)
+    blocks = (padded - log_weights.max()).reshape(-1, width)
+    noise = random.gumbel(key, (width + len(blocks),), blocks.dtype, mode="high")
+    block = jnp.argmax(jnp.log(jnp.exp(blocks).sum(1)) + noise[width:])
+    return block * width + jnp.argmax(blocks[block] + noise[:width])
 
 
 def _aligned(values: Array, log_weights: Array) -> tuple[Array, Array, int]:

@@ -1,11 +1,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import special, stats
 
 from numpyro_smc.particles.pairwise import pairwise
 from numpyro_smc.particles.streams import draw_with, fast_key, particle_seeds
-from numpyro_smc.particles.weights import normalize, weighted_mean, weighted_quantile, weighted_std
+from numpyro_smc.particles.weights import choose, normalize, weighted_mean, weighted_quantile, weighted_std
 from tests.checks import FALSE_ALARM, KEY, assert_mean
 
 
@@ -15,6 +16,15 @@ def test_normalize_far_from_zero_and_with_nothing_left():
     np.testing.assert_allclose(weights.ess, 1 / np.sum(special.softmax([0, -1]) ** 2), rtol=1e-6)
     nothing = normalize(jnp.full(3, -jnp.inf))
     assert nothing.log_total == -np.inf and nothing.ess == 0 and np.all(nothing.log == -np.inf)
+
+
+@pytest.mark.parametrize("odds", [[1], [1, 3], [0, 0, 0, 0, 5, 1, 0, 2, 1, 4, 3]])
+def test_choose_follows_the_weights(odds):
+    log_weights, chances = jnp.log(jnp.array(odds, float)) - 1000, np.divide(odds, sum(odds))
+    drawn = jax.vmap(choose, (0, None))(jax.random.split(KEY, 50_000), log_weights)
+    counts = np.bincount(drawn, minlength=len(odds))
+    for count, chance in zip(counts, chances, strict=True):
+        assert stats.binomtest(count, len(drawn), chance).pvalue > FALSE_ALARM / len(odds)
 
 
 def test_summaries_ignore_weightless_particles():
