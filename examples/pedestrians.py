@@ -64,8 +64,12 @@ def read_boxes(path, sample, columns):
         packaged = resources.files("motmetrics") / "data" / "TUD-Campus" / sample
         return pd.read_csv(packaged, header=None, usecols=range(6), names=["frame", "id", *BOX])[columns]
     try:
-        table = pd.read_csv(path, skipinitialspace=True).rename(columns=str.strip).dropna(how="all")
-        return table[columns].astype(float).astype({"frame": int})
+        # Given a header, pandas would take a row's surplus cell for an index, and shift the others.
+        cells = pd.read_csv(path, header=None, dtype=str, skipinitialspace=True).dropna(how="all")
+        table = pd.DataFrame(cells[1:].to_numpy(), columns=cells.iloc[0].str.strip())[columns].astype(float)
+        if table.empty or not np.isfinite(table).all(axis=None) or (table["frame"] % 1).any():
+            raise ValueError("it needs rows, a number in every cell, and whole numbers as frames")
+        return table.astype({"frame": int})
     except (KeyError, OSError, ValueError) as error:
         raise SystemExit(
             f"Cannot read {path}: {error}. It must be a plain CSV file with the columns {columns}."

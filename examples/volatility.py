@@ -37,12 +37,17 @@ def volatility(returns):
 
 
 def read_returns(path, column):
-    """One column of a comma-separated UTF-8 file. Empty cells are missing days."""
+    """One column of a comma-separated UTF-8 file. Empty rows are skipped; empty cells are missing days."""
     try:
-        table = pd.read_csv(path, skipinitialspace=True).rename(columns=str.strip).dropna(how="all")
+        # Given a header, pandas would take a row's surplus cell for an index, and read 0,5 as 5.
+        header, *rows = pd.read_csv(path, header=None, dtype=str, na_filter=False).map(str.strip).to_numpy()
+        table = pd.DataFrame([row for row in rows if any(row)], columns=header)
         if column not in table:
             raise ValueError(f"it has no column {column!r}, only {list(table)}")
-        return pd.to_numeric(table[column]).to_numpy(float)
+        returns = table[column].replace(["", "NA", "n/a"], "nan").to_numpy(float)
+        if np.isnan(returns).all() or np.isinf(returns).any():
+            raise ValueError(f"column {column!r} is empty, or has an infinite value")
+        return returns
     except (OSError, ValueError) as error:
         raise SystemExit(
             f"Cannot read {path}: {error}. It must be comma-separated UTF-8, with a header in the first row "

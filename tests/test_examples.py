@@ -9,9 +9,10 @@ from types import SimpleNamespace
 
 import arviz as az
 import matplotlib
+import numpy as np
 import pytest
 
-from examples import count_animals
+from examples import count_animals, pedestrians, volatility
 from examples.papers.__main__ import TOPICS
 
 ROOT = Path(__file__).parents[1]
@@ -43,6 +44,21 @@ def test_volatility_names_a_missing_column(tmp_path, monkeypatch):
     (tmp_path / "returns.csv").write_text("day,change\n1,0.5\n")
     with pytest.raises(SystemExit, match=r"no column 'return', only \['day', 'change'\]"):
         run_example("volatility", monkeypatch, "--csv", tmp_path / "returns.csv")
+
+
+def test_returns_keep_their_gaps_and_refuse_decimal_commas(tmp_path):
+    (file := tmp_path / "returns.csv").write_text("return\n0.5\nNaN\n-1\n\n")
+    np.testing.assert_array_equal(volatility.read_returns(file, "return"), [0.5, np.nan, -1])
+    file.write_text("return\n0,5\n-1,25\n")
+    with pytest.raises(SystemExit, match="decimal points"):
+        volatility.read_returns(file, "return")
+
+
+@pytest.mark.parametrize("row", ["1,10,20,5,8,0.9", "1,10,,5,8", "1.5,10,20,5,8"])
+def test_a_faulty_box_is_refused(row, tmp_path):
+    (file := tmp_path / "boxes.csv").write_text(f"frame,left,top,width,height\n{row}\n")
+    with pytest.raises(SystemExit, match="Cannot read"):
+        pedestrians.read_boxes(file, None, ["frame", *pedestrians.BOX])
 
 
 SIGHTINGS = "date,east,north\n2024-03-01,1.5,2\n2024-03-02,3,4\n2024-03-04,5,6\n"
