@@ -29,9 +29,9 @@ from numpyro_smc.mcmc.pmmh import PMMH
 from numpyro_smc.model.drawing import draw_missing
 from numpyro_smc.model.missing import skip_missing
 from numpyro_smc.output.inference_data import to_inference_data
-from numpyro_smc.output.plots import plot_count, plot_tracks
 from numpyro_smc.output.saving import save
 from numpyro_smc.output.state_plots import plot_density, plot_density_over_time, plot_ess, plot_states
+from numpyro_smc.output.track_plots import plot_count, plot_tracks
 from numpyro_smc.output.tracking import tracking_posterior
 from numpyro_smc.smoothing.fixed_lag import fixed_lag
 from numpyro_smc.smoothing.forward_backward import forward_backward

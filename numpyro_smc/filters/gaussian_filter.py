@@ -19,11 +19,11 @@ from numpyro_smc.filters.gaussian_result import GaussianEnd, GaussianFilterResul
 from numpyro_smc.filters.handler import LIKELIHOOD_SITE, ParticleFilter, check_key
 from numpyro_smc.filters.kalman_step import Belief, KalmanStep, Outcome, flattened, parts_of
 from numpyro_smc.filters.running import voided
-from numpyro_smc.filters.scan_filter import ScanFilter, _replay
+from numpyro_smc.filters.scan_filter import ScanFilter
 from numpyro_smc.gaussian.joint import Joint
 from numpyro_smc.gaussian.kalman import Linear
 from numpyro_smc.gaussian.rules import Rule, as_rule
-from numpyro_smc.model.continuation import ModelFunction, continued
+from numpyro_smc.model.continuation import ModelFunction
 from numpyro_smc.model.dynamics import Replay, Sites, total
 from numpyro_smc.model.linearity import DESCRIBERS, GAUSSIAN_FAMILIES, linearity_of
 from numpyro_smc.model.program import Describer, labels
@@ -84,14 +84,7 @@ class GaussianFilter(ScanFilter):
             )
         check_key(rng_key, "resume, after the result,")
         earlier = result._checked_model("resume")
-        model = self._read(
-            args,
-            kwargs,
-            with_gaps=frozenset(earlier.program.names("step", "imputed")),
-            known_complete=frozenset(earlier.program.names("before", "observed")),
-        )
-        model, is_valid = continued(earlier, model, functools.partial(self._function(), *args, **kwargs))
-        self._check_can_filter(model)
+        model, is_valid = self._read_sequel(earlier, args, kwargs)
         resumed = self._filtered(model, voided(result._end, jnp.logical_not(is_valid)))
         return replace(resumed, is_exact=resumed.is_exact and result.is_exact)
 
@@ -142,10 +135,7 @@ class GaussianFilter(ScanFilter):
         # A stock kernel would sample a site that it can see, even one that has a value.
         fixed = handlers.substitute(functools.partial(self.fn, *args, **kwargs), data=model.params)
         call = handlers.block(fixed, hide_fn=lambda msg: msg.get("name") in model.params)
-        exposed = splicing.sample_parameters(call, model, random.key(0))
-        counted_outside = tuple(name for name, msg in exposed.items() if msg.get("is_observed"))
-        values = {name: msg["value"] for name, msg in exposed.items() if name not in counted_outside}
-        model = replace(model.given(values), uncounted=counted_outside)
+        model = splicing.with_exposed_parameters(call, model, random.key(0))
         numpyro.factor(LIKELIHOOD_SITE, kalman_passes.log_likelihood(model, self.rule))
         for name, value in model.scope.get("value", _functions_of_parameters(model)).items():
             numpyro.deterministic(name, value)
@@ -166,12 +156,12 @@ class GaussianFilter(ScanFilter):
         if not draws_are_wanted():
             numpyro.factor(LIKELIHOOD_SITE, kalman_passes.log_likelihood(model, self.rule))
             # Any number in place of the states would make later code plausibly wrong.
-            return _replay(
+            return splicing.replay_path(
                 model, {n: jnp.full_like(model.type_of(n), jnp.nan) for n in (*model.drawn, *model.states)}
             )
         log_likelihood, path = kalman_passes.draw_path(model, self.rule, rng_key)
         numpyro.factor(LIKELIHOOD_SITE, log_likelihood)
-        replay = _replay(model, path)
+        replay = splicing.replay_path(model, path)
         for name in dict.fromkeys([*path, *model.program.names("step", "deterministic")]):
             numpyro.deterministic(name, replay.sites[name])
         return replay

@@ -62,7 +62,7 @@ class ImportanceSampler:
 
         values = _each(draw, num_particles)(seeds_by_site(key, num_particles, drawn))
         values = _pinned(values, slot, self.reference)
-        move = _move(num_particles, *_each(weigh, num_particles)(values))
+        move = recorded_move(num_particles, *_each(weigh, num_particles)(values))
         if self.guide is None:
             return move
         return move._replace(state=self.guide.first_state(move.state, num_particles))
@@ -97,18 +97,20 @@ class ImportanceSampler:
             )
 
         if self.guide is None:
-            return _move(num_particles, *_each(weigh, num_particles)(state, draw(states, {})))
+            return recorded_move(num_particles, *_each(weigh, num_particles)(state, draw(states, {})))
         cover = self.guide.cover
         early = draw(cover.early, {})
         proposed = self.guide.propose(key, time, state, early, seeds, slot, row)
         values = draw(states, early | proposed.values)
         following, terms, recorded, log_probs = _each(weigh, num_particles)(state, values)
         terms[cover.covered[0]] += proposed.log_ratio
-        return _move(num_particles, remembering(following, proposed.memory), terms, recorded, log_probs)
+        return recorded_move(
+            num_particles, remembering(following, proposed.memory), terms, recorded, log_probs
+        )
 
     def finish(self, state: State, num_particles: int) -> Move:
         terms = _each(lambda one: self._terms("after", self.dynamics.after(one), ()), num_particles)(state)
-        return _move(num_particles, state, terms, {}, {})
+        return recorded_move(num_particles, state, terms, {}, {})
 
     def log_link(self, time: Array, state: State, num_particles: int) -> Array:
         assert self.reference is not None
@@ -160,7 +162,8 @@ def _each(function: Callable[..., Any], num_particles: int) -> Callable[..., Any
     return jax.vmap(function, axis_size=num_particles)
 
 
-def _move(num_particles: int, state: State, terms: Sites, values: Sites, log_probs: Sites) -> Move:
+def recorded_move(num_particles: int, state: Any, terms: Sites, values: Sites, log_probs: Sites) -> Move:
+    """A cloud weighed by each site's `terms` (N,), with the `Record` of its `values`."""
     log_weights = sum(terms.values(), jnp.zeros(num_particles))
     record = Record(
         values,

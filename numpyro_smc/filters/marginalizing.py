@@ -4,7 +4,6 @@ A sampled site is drawn from its law given the particle's past, with the Gaussia
 particle's weight is the predictive density of the step's observations, and nothing else.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, random
 
-from numpyro_smc.filters import importance, kalman_passes
+from numpyro_smc.filters import kalman_passes
 from numpyro_smc.filters.gaussian_result import moments_of, variance_of
-from numpyro_smc.filters.importance import Record
+from numpyro_smc.filters.importance import Record, recorded_move
 from numpyro_smc.filters.kalman_step import Belief, KalmanStep, Known, Outcome, unflattened
 from numpyro_smc.filters.loop import History, Move, Settings
 from numpyro_smc.gaussian.joint import Joint
@@ -29,7 +28,6 @@ from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.weights import choose, weighted_mean, weighted_std
 
 CONDITIONAL = "<conditional moments>"  # the entry of a record's values that holds (means, covariances)
-_move: Callable[..., Move] = importance._move  # it passes any state through
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,7 @@ class KalmanParticles:
         outcome = self.step.start(key)
         wanted = labels("value", self.model.drawn)
         known = self._with_draws(key, outcome, wanted)
-        return _move(num_particles, outcome.belief, outcome.terms, _clouds(known, wanted), {})
+        return recorded_move(num_particles, outcome.belief, outcome.terms, _clouds(known, wanted), {})
 
     def advance(self, key: Array, time: Array, state: Belief, num_particles: int, slot: Array | None) -> Move:
         model, step, linearity = self.model, self.step, self.linearity
@@ -78,10 +76,10 @@ class KalmanParticles:
         gaussian = [name for _, name in (*sites, *recorded) if ("value", name) in joint.names]
         values: dict[str, Any] = _clouds(known, [*sites, *recorded])
         values[CONDITIONAL] = moments_of(step.graph, joint, gaussian)  # type: ignore[arg-type]
-        return _move(num_particles, outcome.belief, outcome.terms, values, {})
+        return recorded_move(num_particles, outcome.belief, outcome.terms, values, {})
 
     def finish(self, state: Belief, num_particles: int) -> Move:
-        return _move(num_particles, state, self.step.finish(state)[1], {}, {})
+        return recorded_move(num_particles, state, self.step.finish(state)[1], {}, {})
 
     def _with_draws(self, key: Array, outcome: Outcome, wanted: list[Label]) -> Known:
         """The known values, and a draw of the others. It is only recorded, and never moves a particle."""

@@ -2,10 +2,8 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import jax
 import numpyro
 from jax import Array, random
 from numpyro import handlers
@@ -19,7 +17,7 @@ from numpyro_smc.filters.handler import LIKELIHOOD_SITE, ParticleFilter, check_k
 from numpyro_smc.filters.loop import Settings
 from numpyro_smc.filters.result import FilterResult, model_of
 from numpyro_smc.model.continuation import ModelFunction, continued, mark_law
-from numpyro_smc.model.dynamics import Dynamics, Replay, Sites
+from numpyro_smc.model.dynamics import Replay, Sites
 from numpyro_smc.model.program import Describer
 from numpyro_smc.model.reader import read_model
 from numpyro_smc.model.sites import Message
@@ -76,14 +74,7 @@ class ScanFilter(ParticleFilter):
             raise TypeError("The first argument of resume is the earlier result, and the second a key.")
         check_key(rng_key, "resume, after the result,")
         earlier = model_of(result, "resume", needs_history=False)
-        model = self._read(
-            args,
-            kwargs,
-            with_gaps=frozenset(earlier.program.names("step", "imputed")),
-            known_complete=frozenset(earlier.program.names("before", "observed")),
-        )
-        model, is_valid = continued(earlier, model, functools.partial(self._function(), *args, **kwargs))
-        self._check_can_filter(model)
+        model, is_valid = self._read_sequel(earlier, args, kwargs)
         old, new = result._settings, self._settings(model)
         is_alike = (old.num_particles, old.sampler, old.guide) == (new.num_particles, new.sampler, new.guide)
         if not is_alike or result._algorithm != type(self).__name__:
@@ -93,6 +84,18 @@ class ScanFilter(ParticleFilter):
             )
         assert result._end is not None and result._so_far is not None
         return self._filter(model, new, rng_key, running.Earlier(result._end, result._so_far, is_valid))
+
+    def _read_sequel(self, earlier: StateSpace, args: Any, kwargs: Any) -> tuple[StateSpace, Any]:
+        """The model that goes on from `earlier` over new rows, and whether traced values allow that."""
+        model = self._read(
+            args,
+            kwargs,
+            with_gaps=frozenset(earlier.program.names("step", "imputed")),
+            known_complete=frozenset(earlier.program.names("before", "observed")),
+        )
+        model, is_valid = continued(earlier, model, functools.partial(self._function(), *args, **kwargs))
+        self._check_can_filter(model)
+        return model, is_valid
 
     def _filter(
         self, model: StateSpace, settings: Settings, rng_key: Array, earlier: running.Earlier | None
@@ -168,7 +171,7 @@ class ScanFilter(ParticleFilter):
         self._check_can_filter(model)
         estimate, path = running.draw_path(model, self._reference(model), self._settings(model), rng_key)
         numpyro.factor(LIKELIHOOD_SITE, estimate)
-        replay = _replay(model, path)
+        replay = splicing.replay_path(model, path)
         for name in (*path, *model.program.names("step", "deterministic")):
             numpyro.deterministic(name, replay.sites[name])
         return replay
@@ -181,10 +184,7 @@ class ScanFilter(ParticleFilter):
             required_key(numpyro.prng_key() if active_handlers() else None)
         )
         call = functools.partial(self.fn, *args, **kwargs)
-        exposed = splicing.sample_parameters(call, model, parameter_key)
-        counted_outside = tuple(name for name, msg in exposed.items() if msg.get("is_observed"))
-        values = {name: msg["value"] for name, msg in exposed.items() if name not in counted_outside}
-        model = replace(model.given(values), uncounted=counted_outside)
+        model = splicing.with_exposed_parameters(call, model, parameter_key)
         return splicing.continue_from(call, model, self._emit_path(model, filter_key))
 
     def __enter__(self) -> Self:
@@ -229,8 +229,3 @@ class ScanFilter(ParticleFilter):
         )
         replay = self._emit_path(model, required_key(rng_key))
         return scan_reply(model.program.num_steps, replay.carry, replay.outputs)
-
-
-@jax.jit
-def _replay(model: StateSpace, path: Sites) -> Replay:
-    return Dynamics(model).replay(path, "value", model.program.names())

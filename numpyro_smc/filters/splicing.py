@@ -5,14 +5,16 @@ which may draw or fix them. After filtering, the second run continues from one d
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
+import jax
 from jax import Array, random
 from numpyro.primitives import Messenger
 
 from numpyro_smc._private import is_scan, scan_reply
 from numpyro_smc.model.clocks import ScanReached
-from numpyro_smc.model.dynamics import Replay
+from numpyro_smc.model.dynamics import Dynamics, Replay, Sites
 from numpyro_smc.model.sites import Message
 from numpyro_smc.model.state_space import StateSpace
 
@@ -45,15 +47,23 @@ class _ExposeParameters(Messenger):
         return not (is_state or is_hidden or model.initial_parents(name))
 
 
-def sample_parameters(call: Callable[[], Any], model: StateSpace, rng_key: Array) -> dict[str, Message]:
-    """Run `call` up to its scan, with only the parameters visible outside. Returns their messages."""
+def with_exposed_parameters(call: Callable[[], Any], model: StateSpace, rng_key: Array) -> StateSpace:
+    """The model with the values that outer handlers give its parameters, when `call` runs up to its scan."""
     handler = _ExposeParameters(model, rng_key)
     try:
         with handler:
             call()
     except ScanReached:
         pass
-    return handler.exposed
+    counted_outside = tuple(name for name, msg in handler.exposed.items() if msg.get("is_observed"))
+    values = {name: msg["value"] for name, msg in handler.exposed.items() if name not in counted_outside}
+    return replace(model.given(values), uncounted=counted_outside)
+
+
+@jax.jit
+def replay_path(model: StateSpace, path: Sites) -> Replay:
+    """Every site's value, and the scan's results, along one path."""
+    return Dynamics(model).replay(path, "value", model.program.names())
 
 
 class _FollowPath(Messenger):

@@ -36,6 +36,11 @@ class ScanEngine:
                 f"{type(pf).__name__} integrates states out, so it has no conditional form to move a path "
                 "with. Give it to smc.PMMH."
             )
+        if getattr(pf, "mesh", None) is not None:
+            raise ValueError(
+                "The conditional filter keeps its cloud on one device. Leave mesh out, or give this filter "
+                "to smc.PMMH."
+            )
         wanted = getattr(pf, "ancestor_sampling", None) if ancestor_sampling is None else ancestor_sampling
         return cls(
             with_ancestor_sampling(ParticleFilter._settings(pf, model), model, wanted),

@@ -10,7 +10,7 @@ from scipy import stats
 from numpyro_smc.errors import quoted
 from numpyro_smc.estimates.density import marginal_log_density
 from numpyro_smc.model.data import as_array
-from numpyro_smc.output.plots import _axes
+from numpyro_smc.output.axes import given_or_new
 
 Element = int | tuple[int, ...] | None
 _NUM_POINTS = 200
@@ -132,7 +132,7 @@ def plot_states(
     if not all(0 < level < 1 for level in levels):
         raise ValueError(f"levels are probabilities, between 0 and 1, not {levels}.")
     times, mean = _times(time, quantity.num_steps), quantity.of(result.mean())
-    ax, is_summary = _axes(ax), getattr(result, "_moments", None) is not None
+    ax, is_summary = given_or_new(ax), getattr(result, "_moments", None) is not None
     colour = ax.plot(times, mean, linewidth=1.3, label=label)[0].get_color()
     for rank, level in enumerate(levels):
         tails = np.array([1 - level, 1 + level]) / 2
@@ -215,7 +215,7 @@ def plot_density_over_time(
     """
     quantity = _quantity(result, site, element)
     times = _times(time, quantity.num_steps)
-    density, ax = _density(quantity, np.arange(len(times)), limits, bins), _axes(ax)
+    density, ax = _density(quantity, np.arange(len(times)), limits, bins), given_or_new(ax)
     peaks = density.values.max(1, keepdims=True)
     heat, label = density.values / np.where(peaks > 0, peaks, 1), "density / its peak at that time"
     if density.kind == "probability":
@@ -249,7 +249,7 @@ def plot_density(
     if not -quantity.num_steps <= operator.index(t) < quantity.num_steps:
         raise IndexError(f"t is {t}, but the result has {quantity.num_steps} rows.")
     row = t % quantity.num_steps
-    (points, (values,), kind), ax = _density(quantity, np.array([row]), limits, bins), _axes(ax)
+    (points, (values,), kind), ax = _density(quantity, np.array([row]), limits, bins), given_or_new(ax)
     if kind == "curve":
         ax.fill_between(points, values, color=ax.plot(points, values)[0].get_color(), alpha=0.15, lw=0)
     else:
@@ -276,7 +276,7 @@ def plot_ess(result: Any, *, time: Any = None, ax: Any = None) -> Any:
     if not hasattr(filtered, "ess"):
         raise TypeError(f"plot_ess needs particles, which a {type(result).__name__} does not have.")
     ess, settings = np.asarray(filtered.ess), filtered._settings
-    times, ax = _times(time, len(ess)), _axes(ax)
+    times, ax = _times(time, len(ess)), given_or_new(ax)
     ax.plot(times, ess, linewidth=1.2, label="filter")
     if result is not filtered:
         ax.plot(times, np.asarray(result.ess), linewidth=1.2, label="smoother")

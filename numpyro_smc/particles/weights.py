@@ -59,7 +59,7 @@ def choose(key: Array, log_weights: Array) -> Array:
     blocks = (padded - log_weights.max()).reshape(-1, width)
     noise = random.gumbel(key, (width + len(blocks),), blocks.dtype, mode="high")
     block = jnp.argmax(jnp.log(jnp.exp(blocks).sum(1)) + noise[width:])
-    return block * width + jnp.argmax(blocks[block] + noise[:width])
+    return (block * width + jnp.argmax(blocks[block] + noise[:width])).astype(jnp.int32)
 
 
 def _aligned(values: Array, log_weights: Array) -> tuple[Array, Array, int]:

@@ -54,6 +54,8 @@ def test_bad_mesh():
         sharded(101)
     with pytest.raises(TypeError, match=r"jax\.make_mesh"):
         smc.SIR(plain, num_particles=4, mesh=jax.devices())
+    with pytest.raises(ValueError, match="Leave mesh out"):
+        smc.ParticleGibbs(ar1, filter=sharded(8, None)).init(KEY, 0, None, (Y,), {})
 
 
 @pytest.mark.slow

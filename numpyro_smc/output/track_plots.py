@@ -1,21 +1,12 @@
-"""Pictures of tracking results. They need matplotlib, and return the axes that they drew on."""
+"""Pictures of tracking results. They return the axes that they drew on."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from numpyro_smc.output.axes import given_or_new
 from numpyro_smc.tracking.results import Associations
-
-
-def _axes(ax: Any) -> Any:
-    if ax is not None:
-        return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-    return plt.subplots(layout="constrained")[1]
 
 
 def plot_tracks(result: Associations, *, elements: Sequence[int] | None = None, ax: Any = None) -> Any:
@@ -25,7 +16,7 @@ def plot_tracks(result: Associations, *, elements: Sequence[int] | None = None, 
     :param elements: two elements of the state for a map, or one to draw against time with a 90% band.
         By default the first one or two, as many as a measurement has. Measurements are drawn only then.
     """
-    ax, tracks, labels = _axes(ax), result.tracks(), result.labelling()
+    ax, tracks, labels = given_or_new(ax), result.tracks(), result.labelling()
     rows = np.asarray(result._checked_model().scope.get("scene", ["obs"])["obs"])
     shown = list(range(min(rows.shape[1], tracks.mean.shape[1], 2)) if elements is None else elements)
     if len(shown) not in (1, 2):
@@ -50,7 +41,7 @@ def plot_tracks(result: Associations, *, elements: Sequence[int] | None = None, 
 
 def plot_count(result: Associations, *, over_time: bool = False, ax: Any = None) -> Any:
     """The posterior of the number of distinct targets, or with `over_time` the mean number alive."""
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     if over_time:
         order = np.argsort(result.times, kind="stable")
         ax.step(result.times[order], np.asarray(result.num_live)[order], where="post")
