@@ -14,6 +14,8 @@ demo: $(VENV)/installed
 papers: $(VENV)/installed
 	$(BIN)/python -m examples.papers
 
+# These tests mostly compile, so they are quicker with less optimisation. The slow ones keep the default.
+test: export XLA_FLAGS = --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true
 test: $(VENV)/installed
 	$(BIN)/pytest -q -n auto --dist worksteal
 

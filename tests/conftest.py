@@ -9,7 +9,7 @@ settings.load_profile("seeded")
 
 # The tests spend most of their time compiling, and on JAX 0.10 the earlier code generator is quicker.
 if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.environ.get('XLA_FLAGS', '')}".strip()
 
 # Two devices, so that chain_method="parallel" really runs in parallel.
 jax.config.update("jax_num_cpu_devices", 2)

@@ -26,7 +26,8 @@ KERNELS = pytest.mark.parametrize("kernel", [smc.PMMH, smc.ParticleGibbs])
 
 @KERNELS
 @pytest.mark.parametrize(
-    "chain_method", [pytest.param("sequential", marks=pytest.mark.slow), "parallel", "vectorized"]
+    "chain_method",
+    ["parallel", *(pytest.param(method, marks=pytest.mark.slow) for method in ("sequential", "vectorized"))],
 )
 def test_chain_methods_thinning_and_stock_tools(kernel, chain_method):
     sampler = kernel(ar1, num_particles=10)
@@ -192,6 +193,7 @@ def test_conditional_smc_beside_nuts_for_the_initial_state():
     assert_chain_mean(found["x"], truth[1:])
 
 
+@pytest.mark.slow
 def test_conditional_smc_alone():
     found = run_chains(smc.ConditionalSMC(plain, num_particles=8), DATA).get_samples(group_by_chain=True)
     assert_chain_mean(found["x"], exact.ar1(DATA).smooth_mean[1:, 0])

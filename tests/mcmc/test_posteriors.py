@@ -81,6 +81,7 @@ def test_hidden_markov_model(kernel):
     assert_chain_mean(found["s"], marginals[1:])
 
 
+@pytest.mark.slow
 def test_particle_gibbs_with_no_parameters():
     found = draws(smc.ParticleGibbs(hmm, num_particles=16, params={"level": 1.5}), Y[:10], num_samples=10_000)
     assert set(found) == {"s0", "s"}

@@ -108,6 +108,7 @@ def autoregression(y, length=None):
     scan(step, 1.0, y, length=length)
 
 
+@pytest.mark.slow
 def test_gap_that_later_code_reads_is_drawn():
     truth = exact.kalman(GAPPY, 0.8, 0.49, 1.0, 0.0, 1.0, 0.0)
     pf = smc.SIR(autoregression, num_particles=1000)

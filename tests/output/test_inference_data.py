@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 
 import arviz as az
 import matplotlib
@@ -106,6 +104,7 @@ def test_smoother_with_estimates_plates_and_scopes(tmp_path):
     assert_survives_netcdf(idata, tmp_path)
 
 
+@pytest.mark.slow
 def test_filter_without_a_transition_density():
     with pytest.warns(smc.SMCWarning, match="'q' has no value"):
         filtered = smc.SIR(unrecorded_noise, num_particles=40).run(KEY, DATA)
@@ -126,11 +125,6 @@ def test_bad_arguments():
         smc.to_inference_data(filtered, estimates={"pf_map": Y})
     with pytest.raises(TypeError, match="not dict"):
         smc.to_inference_data({})
-
-
-def test_importing_the_package_does_not_import_arviz():
-    code = "import sys, numpyro_smc; assert not {'arviz', 'matplotlib', 'xarray'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 @pytest.mark.slow

@@ -38,6 +38,7 @@ def assert_invariant(model, proposal, **options):
     assert_mean(changes, 0.0)
 
 
+@pytest.mark.slow
 def test_a_covariance_per_particle_survives_ancestor_sampling():
     assert_invariant(cases.CURVED.model, Unscented(initial_variance=4), ancestor_sampling=True)
 

@@ -7,9 +7,14 @@ from hypothesis.extra.numpy import arrays
 from numpyro_smc.tracking.links import Links
 
 
+@jax.jit
+def linked(labels):
+    return Links.of(labels), Links.of(labels).labels()
+
+
 @given(arrays(np.int32, 11, elements=st.integers(0, 6)))
 def test_labels_are_renumbered_by_first_appearance_and_keep_their_tracks(labels):
-    links, renumbered = jax.jit(lambda one: (Links.of(one), Links.of(one).labels()))(labels)
+    links, renumbered = jax.device_get(linked(labels))
     order = [0, *dict.fromkeys(label for label in labels if label)]
     np.testing.assert_array_equal(renumbered, [order.index(label) for label in labels])
     for row, label in enumerate(labels):

@@ -51,6 +51,7 @@ def test_simulated_scans_have_the_right_rates():
     assert all(len(set(scan[scan > 0])) == (scan > 0).sum() for scan in labels.reshape(-1, 14))
 
 
+@pytest.mark.slow
 def test_overflow_is_reported():
     with pytest.warns(smc.SMCWarning, match="overflowed its rows"):
         draws = simulate(walkers(Scans(0.9, 0.0, 3.0)), np.zeros(2), 200)

@@ -74,6 +74,7 @@ def test_resume(name):
     )
 
 
+@pytest.mark.slow
 def test_resumed_tracks_continue_and_old_data_is_refused():
     pf, y = rbmcda(walkers(Sightings(1e-6), clutter=None), 3), CLOSE[:, None]
     first = pf.run(KEY, TIMES[:3], y[:3])
@@ -118,6 +119,7 @@ def test_results_are_in_the_callers_order():
     assert not ordered.associations[:, ~problem.is_present].any()
 
 
+@pytest.mark.slow
 def test_no_measurements_at_all():
     pf = rbmcda(PROBLEMS["scans"].model)
     nothing = pf.run(KEY, np.zeros(0), np.zeros((0, 1)))
@@ -129,6 +131,7 @@ def test_no_measurements_at_all():
     np.testing.assert_allclose(empty_scans, -3 * (0.4 + 0.8), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_large_times_keep_their_differences():
     y, days = Y[:, None], np.array([0, 1, 1, 2, 3, 5])
     pf = rbmcda(WORKED.model)
