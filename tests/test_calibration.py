@@ -71,6 +71,11 @@ def test_ranks_are_uniform(kernel, model, site, quantities, size):
         is_tied = np.isclose(drawn[name], value[:, None], rtol=1e-6)
         ranks = ((drawn[name] < value[:, None]) & ~is_tied).sum(1) + rng.integers(is_tied.sum(1) + 1)
         counts = np.bincount(ranks, minlength=NUM_DRAWS + 1)
-        chances[name] = stats.chisquare(counts).pvalue
-        print(f"{name}: ranks {counts}, p = {chances[name]:.2f}")
+        # A shifted posterior tilts the histogram, which the mean rank shows far sooner than chi-squared.
+        tilt = (ranks.mean() - NUM_DRAWS / 2) / stats.randint.std(0, NUM_DRAWS + 1) * NUM_DATA_SETS**0.5
+        chances[name, "shape"], chances[name, "tilt"] = (
+            stats.chisquare(counts).pvalue,
+            2 * stats.norm.sf(abs(tilt)),
+        )
+        print(f"{name}: ranks {counts}, p = {chances[name, 'shape']:.2f}, z = {tilt:.1f}")
     assert min(chances.values()) > FALSE_ALARM / len(chances)
