@@ -49,8 +49,8 @@ class ParticleGibbs(ParameterKernel):
     Each sweep redraws the path with a conditional particle filter, and then the parameters given the
     path with NUTS. States may be discrete. The posterior is exact for any number of particles from 2.
     Parameters that the path pins down tightly move slowly, less so with `interweave`; `PMMH` is then the
-    better kernel. Samples
-    hold the parameters, the initial state, one path (T, ...) and the deterministic sites.
+    better kernel. Samples hold the parameters, the initial state, one path (T, ...) and the
+    deterministic sites.
 
     :param model: a NumPyro function with one `scan`, or with `multi_target`.
     :param num_particles: for the default filter, `ConditionalPF` (32 unless given) or `RBMCDA` (8).

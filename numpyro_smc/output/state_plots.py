@@ -1,4 +1,4 @@
-"""Pictures of filter and smoother results. They need matplotlib, and return the axes that they drew on."""
+"""Pictures of filter and smoother results. Each returns the axes that it drew on."""
 
 import operator
 from collections.abc import Mapping, Sequence
