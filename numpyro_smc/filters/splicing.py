@@ -13,6 +13,7 @@ from jax import Array, random
 from numpyro.primitives import Messenger
 
 from numpyro_smc._private import is_scan, scan_reply
+from numpyro_smc.errors import ModelError
 from numpyro_smc.model.clocks import ScanReached
 from numpyro_smc.model.dynamics import Dynamics, Replay, Sites
 from numpyro_smc.model.sites import Message
@@ -55,6 +56,13 @@ def with_exposed_parameters(call: Callable[[], Any], model: StateSpace, rng_key:
             call()
     except ScanReached:
         pass
+    except NotImplementedError as error:
+        for name in (name for name, msg in handler.exposed.items() if msg["value"] is None):
+            raise ModelError(
+                f"Parameter {name!r} has no value and cannot be sampled. Give it a value in params=, or a "
+                "proper distribution."
+            ) from error
+        raise
     counted_outside = tuple(name for name, msg in handler.exposed.items() if msg.get("is_observed"))
     values = {name: msg["value"] for name, msg in handler.exposed.items() if name not in counted_outside}
     return replace(model.given(values), uncounted=counted_outside)

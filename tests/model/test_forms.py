@@ -5,6 +5,7 @@ import contextlib
 import jax
 import numpy as np
 import pytest
+from numpyro import handlers
 from numpyro.infer import MCMC
 
 import numpyro_smc as smc
@@ -26,6 +27,13 @@ def test_refusals_show_the_rewrite(name):
     for run in (*MUST_WORK.values(), gaussian, lambda form: smc.EM(form.model).run(KEY, Y)):
         with pytest.raises(smc.ModelError, match=rewrite):
             run(form)
+
+
+def test_filter_as_model_needs_a_value_for_an_improper_parameter():
+    pf = handlers.seed(smc.SIR(FORMS["improper parameter"].model, num_particles=5), KEY)
+    with pytest.raises(smc.ModelError, match="'phi' has no value and cannot be sampled"):
+        pf(Y)
+    assert handlers.trace(handlers.substitute(pf, {"phi": PHI})).get_trace(Y)["phi"]["value"] == PHI
 
 
 @pytest.mark.parametrize(
