@@ -9,6 +9,10 @@ import numpyro_smc as smc
 from tests.checks import KEY
 
 N = 7
+PROPOSALS = {
+    name: getattr(smc.proposals, name)()
+    for name in ("Linearized", "MomentMatching", "Quadrature", "Unscented", "Laplace", "SplitGaussian")
+}
 
 
 def run(kind, form, **options):
@@ -74,10 +78,7 @@ OTHERS = {
     "GaussianFilter": gaussian,
     "Gaussian modes": after(gaussian, lambda result: smc.ps_map(smc.forward_backward(result))),
     "Gaussian paths": after(gaussian, functools.partial(smc.backward_sample, KEY, num_samples=2)),
-    **{
-        name: particles(smc.SIR, proposal=getattr(smc.proposals, name)())
-        for name in ("Linearized", "MomentMatching", "Quadrature", "Unscented", "Laplace", "SplitGaussian")
-    },
+    **{name: particles(smc.SIR, proposal=proposal) for name, proposal in PROPOSALS.items()},
     "summaries": after(sir, lambda result: (result.mean(), result.std(), result.quantile(0.5))),
     "pf_map": after(sir, functools.partial(smc.pf_map, refine=True)),
     "ps_map": after(sir, lambda result: smc.ps_map(smc.forward_backward(result))),

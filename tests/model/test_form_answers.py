@@ -1,5 +1,6 @@
 """On each structure of model, the guided filters and the smoothers give the exact answer, or refuse."""
 
+import contextlib
 import functools
 
 import jax
@@ -11,15 +12,13 @@ from numpyro import handlers
 
 import numpyro_smc as smc
 from tests.checks import KEY, assert_mean, assert_unbiased, assert_within_error, replicate
+from tests.model.algorithms import PROPOSALS
 from tests.model.forms import PHI, STRUCTURES, Y
 
 pytestmark = pytest.mark.slow
 
 FILTERS = {
-    **{
-        name: functools.partial(smc.SIR, proposal=getattr(smc.proposals, name)())
-        for name in ("Linearized", "MomentMatching", "Quadrature", "Unscented", "Laplace", "SplitGaussian")
-    },
+    **{name: functools.partial(smc.SIR, proposal=proposal) for name, proposal in PROPOSALS.items()},
     "AuxiliaryPF": smc.AuxiliaryPF,
     "RaoBlackwellizedPF": functools.partial(smc.RaoBlackwellizedPF, marginalize=["x"]),
 }
@@ -32,13 +31,21 @@ SMOOTHERS = {
     ),
 }
 WITHOUT_STATES = ("no latent site", "no carry")
+NEED_DENSITY = ("forward_backward", "two_filter", "backward_sample")
+# The algorithms that refuse each structure. All others must give its answer.
+REFUSALS = {
+    "lag buffer": NEED_DENSITY,
+    "seasonal": NEED_DENSITY,
+    "looped sub-steps": (*NEED_DENSITY, "RaoBlackwellizedPF"),
+    "bounded": ("RaoBlackwellizedPF",),
+    "simplex": ("Linearized", "MomentMatching", "Quadrature", "Unscented", "RaoBlackwellizedPF"),
+    **dict.fromkeys(("counts", "enumerated"), (*PROPOSALS, "RaoBlackwellizedPF", "two_filter")),
+    **dict.fromkeys(WITHOUT_STATES, (*PROPOSALS, "RaoBlackwellizedPF")),
+}
 
 
-def or_skip(function, *args):
-    try:
-        return function(*args)
-    except smc.ModelError as error:
-        pytest.skip(f"refused: {error}")
+def expectation(name, algorithm):
+    return pytest.raises(smc.ModelError) if algorithm in REFUSALS.get(name, ()) else contextlib.nullcontext()
 
 
 @pytest.mark.parametrize("kind", FILTERS)
@@ -46,7 +53,8 @@ def or_skip(function, *args):
 def test_likelihood_is_unbiased(name, kind):
     form = STRUCTURES[name]
     pf = FILTERS[kind](form.model, num_particles=50, params=form.params)
-    or_skip(lambda: assert_unbiased(pf, form.log_likelihood(PHI), *form.args, **form.kwargs))
+    with expectation(name, kind):
+        assert_unbiased(pf, form.log_likelihood(PHI), *form.args, **form.kwargs)
 
 
 @functools.cache
@@ -75,20 +83,24 @@ def posterior_means(name):
     }
 
 
+def assert_posterior_means(name, found):
+    truths = posterior_means(name)
+    assert found.keys() & truths.keys()
+    for site in found.keys() & truths.keys():
+        (truth, truth_error), means = truths[site], np.asarray(found[site], float)
+        error = np.sqrt(means.var(0, ddof=1) / len(means) + truth_error**2)
+        assert_within_error(means.mean(0), error, truth, len(means) - 1)
+
+
 @pytest.mark.parametrize("smoother", SMOOTHERS)
 @pytest.mark.parametrize("name", [name for name in STRUCTURES if name not in WITHOUT_STATES])
 def test_smoothed_means(name, smoother):
-    form, count = STRUCTURES[name], 40
+    form = STRUCTURES[name]
     pf = smc.SIR(form.model, num_particles=1000, params=form.params)
 
     def smooth(key):
         filter_key, smoother_key = jax.random.split(key)
         return SMOOTHERS[smoother](smoother_key, pf.run(filter_key, *form.args, **form.kwargs))
 
-    found = or_skip(jax.lax.map, smooth, jax.random.split(KEY, count))
-    truths = posterior_means(name)
-    assert found.keys() & truths.keys()
-    for site in found.keys() & truths.keys():
-        (truth, truth_error), means = truths[site], np.asarray(found[site], float)
-        error = np.sqrt(means.var(0, ddof=1) / count + truth_error**2)
-        assert_within_error(means.mean(0), error, truth, count - 1)
+    with expectation(name, smoother):
+        assert_posterior_means(name, jax.lax.map(smooth, jax.random.split(KEY, 40)))

@@ -12,7 +12,8 @@ import numpyro_smc as smc
 from tests import exact
 from tests.checks import KEY, assert_chain_moments, assert_unbiased
 from tests.model.algorithms import ALGORITHMS, CALLERS, MUST_WORK, gaussian
-from tests.model.forms import COMBINED, FORMS, PHI, REFUSED, SPELLINGS, Form, Y
+from tests.model.forms import COMBINED, FORMS, PHI, SPELLINGS, Form, Y
+from tests.model.refused_forms import REFUSED
 
 NOT_GAUSSIAN = ("bounded", "simplex", "counts", "enumerated")
 QUICK = ("indexed NumPy", "indexed pandas", "keywords", "partial", "callable object", "padded panel")
