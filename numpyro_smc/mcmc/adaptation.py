@@ -24,6 +24,7 @@ from numpyro_smc.filters.points import Point
 from numpyro_smc.mcmc.independence import DEGREES, IndependenceProposal, root_of
 from numpyro_smc.model.parameters import spread_of
 from numpyro_smc.particles.trees import where
+from numpyro_smc.particles.weights import zero_if_invalid
 
 SEARCH_SHARE = 0.7  # of warm-up
 _WALK_SHARE = 0.25  # of warm-up after its first part, before the independence proposal is tried
@@ -53,6 +54,11 @@ class Move(NamedTuple):
     new: Array
     log_hastings: Array
     is_independent: Array
+
+
+def acceptance(log_ratio: Array) -> Array:
+    """The probability of accepting a Metropolis-Hastings move. It is 0 if the ratio is NaN."""
+    return jnp.exp(zero_if_invalid(jnp.minimum(log_ratio, 0.0)))
 
 
 def updated_moments(mean: Array, covariance: Array, points: Array, weights: Array) -> tuple[Array, Array]:

@@ -54,7 +54,8 @@ class ConditionalSMC(ParticleKernel):
     from the prior, and this block replaces that path if it is impossible, before the others see it.
     If the data has NaN, build all blocks on `smc.skip_missing(model)`.
 
-    `num_particles`, `filter` and `ancestor_sampling` are those of `ParticleGibbs`.
+    `num_particles`, `filter` and `ancestor_sampling` are those of `ParticleGibbs`, but no filter is chosen:
+    the default is `ConditionalPF` with 32 particles.
 
     Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 3.5.2.
     """
@@ -118,7 +119,7 @@ class ConditionalSMC(ParticleKernel):
                 "smc.ParticleGibbs, which takes a path in any form."
             )
         self.filter.check(model)
-        sites, given = (*model.drawn, *model.states), dict(init_params or {})
+        sites, given = model.random_sites, dict(init_params or {})
         unowned = [name for name in sites if name not in given]
         if unowned and others is not None:
             raise ModelError(
@@ -179,7 +180,7 @@ def _first_state(
 ) -> tuple[ConditionalSMCState, Array]:
     rng_key, path_key = random.split(rng_key)
     log_likelihood, path = engine.draw_path(model, path_key)
-    path = {name: path[name] for name in (*model.drawn, *model.states)}
+    path = {name: path[name] for name in model.random_sites}
     is_possible = log_likelihood > -jnp.inf
     if given is not None:
         given = {name: jnp.asarray(given[name], path[name].dtype) for name in path}

@@ -39,7 +39,7 @@ def hold(dynamics: Dynamics, path: Sites) -> Sites:
     if noise:
         others = {name: value for name, value in path.items() if name not in noise}
         return others | dynamics.replay(path, "value", states).sites
-    placements = dynamics.replay(path, "placement", _placed(model, (*model.drawn, *model.states))).sites
+    placements = dynamics.replay(path, "placement", _placed(model, model.random_sites)).sites
     return path | {name: standardised(path[name], *placements[name]) for name in placements}
 
 

@@ -26,7 +26,7 @@ from jax.scipy.special import ndtr
 
 from numpyro_smc.filters.engine import Engine
 from numpyro_smc.filters.points import Point, evaluate
-from numpyro_smc.mcmc.adaptation import SEARCH_SHARE, updated_moments
+from numpyro_smc.mcmc.adaptation import SEARCH_SHARE, acceptance, updated_moments
 from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
 from numpyro_smc.model.parameters import ParameterSpace, spread_of
 from numpyro_smc.model.state_space import StateSpace
@@ -40,7 +40,7 @@ _MAX_STEPS = 128
 _METRIC_SHARE = 0.85  # of warm-up. The rest tunes the step size alone.
 _INDEPENDENT_SHARES = {4: 0.5, 8: 0.2}  # of the moves, by the greatest number of parameters
 _JUMPS = {"gt", "ge", "lt", "le", "floor", "ceil", "round", "sign"}
-_MAX_WALKING = 8  # parameters, for which a random walk does well enough
+_FEW_PARAMETERS = 8  # for so many, a random walk does well enough
 
 
 class Surrogate(NamedTuple):
@@ -90,16 +90,13 @@ def is_steerable(model: StateSpace, engine: Engine, point: Point) -> bool:
     has_jumps = any(
         op.primitive.name in _JUMPS and moving.intersection(op.outputs) for op in graph.operations
     )
-    if not size or (has_jumps and size <= _MAX_WALKING):
+    if not size or (has_jumps and size <= _FEW_PARAMETERS):
         return False
     try:
         guess = jax.eval_shape(engine.first_guess, model.given_parameters(point.sites))
         _surrogate.eval_shape(replace(model, guess=guess), engine, has_gaps_in_inputs(model), point.position)
-    except (
-        NotImplementedError,
-        TypeError,
-        ValueError,
-    ):  # JAX has no error of its own for a missing derivative
+    except (NotImplementedError, TypeError, ValueError):
+        # JAX has no error of its own for a missing derivative.
         return False
     return True
 
@@ -192,11 +189,11 @@ def move(
     exact = point.log_posterior - (level(here.guess) if callable(level) else level) + log_hastings
     # Far from the posterior the estimates are so noisy that one lucky value would end the search.
     is_searching = (clock.iteration < SEARCH_SHARE * clock.num_warmup) & jnp.isfinite(smooth + exact)
-    accept_prob = _probability(jnp.where(is_searching, smooth, exact))
+    accept_prob = acceptance(jnp.where(is_searching, smooth, exact))
     is_accepted = threshold < accept_prob
 
     rounding = 4 * jnp.finfo(smooth.dtype).eps * jnp.abs(here.log_posterior)
-    rate = _probability(jnp.where(here.log_posterior > -jnp.inf, smooth + rounding, exact))
+    rate = acceptance(jnp.where(here.log_posterior > -jnp.inf, smooth + rounding, exact))
     rate = jnp.where(is_independent, _TARGET_ACCEPT_PROB, rate)
     proposal = lax.cond(
         clock.is_warming_up, lambda: _tuned(proposal, position, here, rate, clock), lambda: proposal
@@ -214,10 +211,6 @@ def _independent(proposal: Hamiltonian, position: Array, draw: Array) -> tuple[A
     here = (proposal.inverse_root * (position - proposal.centre)).sum(1) / proposal.scales
     log_ratio = (len(draw) + 1) / 2 * (jnp.log1p((draw**2).sum()) - jnp.log1p((here**2).sum()))
     return proposal.centre + (proposal.root * proposal.scales * draw).sum(1), log_ratio
-
-
-def _probability(log_ratio: Array) -> Array:
-    return jnp.exp(zero_if_invalid(jnp.minimum(log_ratio, 0.0)))
 
 
 def _tuned(proposal: Hamiltonian, position: Array, here: Surrogate, rate: Array, clock: Clock) -> Hamiltonian:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 from jax.scipy.special import ndtr
 
-from numpyro_smc.mcmc.adaptation import stretched_along
+from numpyro_smc.mcmc.adaptation import acceptance, stretched_along
 from numpyro_smc.mcmc.forms import hold, release
 from numpyro_smc.model.dynamics import Dynamics, Sites
 from numpyro_smc.model.parameters import ParameterSpace
@@ -66,7 +66,7 @@ def interweave(
         root, here, level = carry
         there = here + root @ normals[1:]
         new_level = log_density(there)
-        accept_prob = jnp.exp(zero_if_invalid(jnp.minimum(new_level - level, 0.0)))
+        accept_prob = acceptance(new_level - level)
         here, level = where(ndtr(normals[0]) < accept_prob, (there, new_level), (here, level))
         # The chain's covariance would not do: it is wider than that given the noise, and of another shape.
         tuned = stretched_along(root, normals[1:], accept_prob, _NUM_STEPS * iteration)

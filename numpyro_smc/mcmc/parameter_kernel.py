@@ -162,7 +162,7 @@ class ParameterKernel(ParticleKernel):
 def _without_path(model: StateSpace, sites: Sites) -> Sites:
     """The parameters, and the deterministic sites outside the step that depend on no state."""
     fixed, program = model.given_parameters(sites), model.program
-    unread = {name: jnp.zeros_like(model.type_of(name)) for name in (*fixed.drawn, *fixed.states)}
+    unread = {name: jnp.zeros_like(model.type_of(name)) for name in fixed.random_sites}
     names = [
         name
         for name in (*program.names("before", "deterministic"), *program.names("after", "deterministic"))

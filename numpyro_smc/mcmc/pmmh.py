@@ -21,7 +21,6 @@ from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.trees import where
-from numpyro_smc.particles.weights import zero_if_invalid
 
 _REMEDY = (
     "The likelihood estimate may be too noisy. If you gave num_particles or filter, leave them out, so that "
@@ -179,9 +178,7 @@ class PMMH(ParameterKernel):
         first_turn = jnp.where(is_tuning & ~move.is_independent, 0, 1)
         fresh, proposed = lax.fori_loop(first_turn, 2, run_filter, (current.log_posterior, current))
         level = adaptation.level_to_beat(state.adapt_state, state.i, current.log_posterior, fresh)
-        accept_prob = jnp.exp(
-            zero_if_invalid(jnp.minimum(proposed.log_posterior - level + move.log_hastings, 0.0))
-        )
+        accept_prob = adaptation.acceptance(proposed.log_posterior - level + move.log_hastings)
         is_accepted = random.uniform(accept_key) < accept_prob
         point = where(is_accepted, proposed, current)
         tuned = state.adapt_state
