@@ -91,11 +91,8 @@ class SMC2:
                 model, Needs(_LEAST_PARTICLES, pf.num_particles, ("TwistedPF",)), model.free_parameters
             )[0]
             pf = self._filter(choice)
-            pf = (
-                _resized(pf, min(choice.num_particles, self.max_filter_particles))
-                if choice.num_particles
-                else pf
-            )
+            if choice.num_particles:
+                pf = _resized(pf, min(choice.num_particles, self.max_filter_particles))
         model = self._first_model(pf, arguments)
         if cause := pf.engine(_outline(model)).approximation(_outline(model)):
             warn(f"The evidence will be approximate, because {cause}. A particle filter makes it exact.")
@@ -228,14 +225,8 @@ class SMC2:
                     )
                 if time >= first:
                     epochs += [cloud.particles.params] * (cloud.particles.params is not epochs[-1])
-                    rows.append(
-                        (
-                            cloud.log_evidence - before,
-                            cloud.accept_prob,
-                            len(epochs) - 2,
-                            np.float32(cloud.log_weights),
-                        )
-                    )
+                    term, epoch = cloud.log_evidence - before, len(epochs) - 2
+                    rows.append((term, cloud.accept_prob, epoch, np.float32(cloud.log_weights)))
                 bar.set_postfix(log_evidence=f"{cloud.log_evidence:.2f}", refresh=False)
         terms, rates, *course = map(np.array, zip(*rows, strict=True))
         return terms, rates, Course(jax.tree.map(lambda *clouds: np.stack(clouds), *epochs[1:]), *course)

@@ -17,6 +17,7 @@ from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.sharding import spread
+from numpyro_smc.particles.trees import rows_of
 from numpyro_smc.particles.weights import zero_if_invalid
 from numpyro_smc.smc2.filters import Filters
 
@@ -64,13 +65,8 @@ class Cloud:
     """`size` particles from the prior, or as they were `saved` after `time` steps."""
 
     def __init__(self, filters: Filters, size: int, can_grow: bool, saved: Saved | None, time: int) -> None:
-        self.filters, self.rng, self.size, self.can_grow, self.time = (
-            filters,
-            filters.rng,
-            size,
-            can_grow,
-            time,
-        )
+        self.filters, self.rng = filters, filters.rng
+        self.size, self.can_grow, self.time = size, can_grow, time
         self.has_mixed, self.accept_prob = True, np.nan
         if saved is None:
             positions = np.asarray(_from_prior(filters.models[0], self.rng.integers(2**31), size))
@@ -100,18 +96,14 @@ class Cloud:
                 return
             share = self._bearable_share(terms, 1 - power)
             log_total = special.logsumexp(self.log_weights + share * terms)
-            self.log_weights, self.log_evidence = (
-                self.log_weights + share * terms - log_total,
-                self.log_evidence + log_total,
-            )
+            self.log_weights = self.log_weights + share * terms - log_total
+            self.log_evidence = self.log_evidence + log_total
             power = 1.0 if share == 1 - power else power + share
             if power < 1:
                 self._rejuvenate(power)
         past, ahead = self.particles[-2:]
-        self.particles, self.time = (
-            self.particles._replace(past=past + ahead[:, 0], ahead=ahead[:, 1:]),
-            self.time + 1,
-        )
+        self.particles = self.particles._replace(past=past + ahead[:, 0], ahead=ahead[:, 1:])
+        self.time += 1
 
     def _bearable_share(self, terms: np.ndarray, most: float) -> float:
         """The power of a step's likelihood that halves the effective size, by bisection in logs."""
@@ -133,7 +125,7 @@ class Cloud:
         points = (self.rng.random() + np.arange(self.size)) / self.size
         ancestors = np.searchsorted(weights.cumsum() / weights.cumsum()[-1], points, "right")
         proposal = _Proposal(self.particles.positions, weights, ancestors)
-        self.particles = jax.tree.map(lambda leaf: leaf[ancestors], self.particles)
+        self.particles = rows_of(self.particles, ancestors)
         self.states = _chosen(
             self.states, self.states, ancestors, np.zeros(self.size, bool), self.filters.mesh
         )
@@ -151,9 +143,8 @@ class Cloud:
         states, terms = self.filters.run(
             params, self.size, None, 0, self.time + self.particles.ahead.shape[1]
         )
-        return Particles(
-            positions, params, log_prior, terms[:, : self.time].sum(1), terms[:, self.time :]
-        ), states
+        past, ahead = terms[:, : self.time].sum(1), terms[:, self.time :]
+        return Particles(positions, params, log_prior, past, ahead), states
 
     def _move(self, proposal: "_Proposal", power: float) -> None:
         old = self.particles

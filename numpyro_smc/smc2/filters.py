@@ -67,10 +67,8 @@ class Filters:
         ):
             if end <= first or offset >= until:
                 continue
-            span, options = (
-                np.array([max(first - offset, 0), min(until, end) - offset], np.int32),
-                (engine, self.batch, self.mesh),
-            )
+            span = np.array([max(first - offset, 0), min(until, end) - offset], np.int32)
+            options = engine, self.batch, self.mesh
             seeds, opening = self.rng.integers(2**32, size=(2, size, 2), dtype=np.uint32), 0.0
             with for_mesh(self.mesh):
                 if span[0] == 0:

@@ -87,10 +87,8 @@ class SMC2Result(HoldsModel):
 
     def draw_parameters(self, key: Array, num_samples: int) -> dict[str, Any]:
         """`{site: (S, ...)}`: equally weighted draws given all the data, in random order."""
-        rng, total = (
-            np.random.default_rng(np.asarray(random.bits(key, (4,)))),
-            np.exp(self.log_weights).cumsum(),
-        )
+        rng = np.random.default_rng(np.asarray(random.bits(key, (4,))))
+        total = np.exp(self.log_weights).cumsum()
         points = (rng.random() + rng.permutation(num_samples)) / num_samples
         index = np.searchsorted(total / total[-1], points, "right")
         return {name: values[index] for name, values in self.params.items()}
