@@ -23,6 +23,7 @@ from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.unconstraining import UnconstrainingTransform
 from numpyro_smc.particles.angles import wrapped
 from numpyro_smc.particles.resampling import evenly_spaced
+from numpyro_smc.particles.trees import rows_of
 from numpyro_smc.particles.weights import normalize
 from numpyro_smc.smoothing.result import SmootherResult
 
@@ -109,7 +110,7 @@ def _thinned(cloud: Any, log_weights: Array, size: int | None) -> tuple[Any, Arr
     if size is None or size >= len(log_weights):
         return cloud, log_weights
     index = evenly_spaced(normalize(log_weights).offspring, size)
-    return jax.tree.map(lambda leaf: leaf[index], cloud), jnp.full(size, -jnp.log(size))
+    return rows_of(cloud, index), jnp.full(size, -jnp.log(size))
 
 
 def _mode(mixtures: Mixtures, time: Array | None, cloud: Sites, log_density: Array, refine: bool) -> Sites:

@@ -111,10 +111,7 @@ def _dtypes(variables: Any) -> list[Any]:
 def _roughness(model: StateSpace, parameter: str, is_centred: bool) -> str | None:
     """Why the complete likelihood is not smooth in one parameter, if it is not."""
     program, graph, motion = model.program, model.program.graph, _Motion(model, (parameter,), is_centred)
-    hidden = [
-        *labels("value", (*model.drawn, *model.states)),
-        *labels("carry", model.structure.random_leaves),
-    ]
+    hidden = [*labels("value", model.random_sites), *labels("carry", model.structure.random_leaves)]
     random = graph.downstream(graph.nodes(hidden), set())
     for name in (name for name in program.names(None, *RANDOM, *SCORED) if name not in model.params):
         value = ("value" if program[name].kind == "latent" else "data", name)
@@ -189,7 +186,7 @@ def valid_centrings(described: Problem, caller: str, *, is_gaussian: bool, needs
 
 def no_density(model: StateSpace, noiseless: list[str], caller: str) -> ModelError:
     """The error for a complete-data likelihood that is not finite at the start."""
-    model.check_has_density((*model.drawn, *model.states), caller, "use smc.PMMH")
+    model.check_has_density(model.random_sites, caller, "use smc.PMMH")
     return ModelError(
         f"{caller} needs a complete-data likelihood with finite derivatives, but at the start it has none. "
         f"Site {quoted(noiseless or (*model.drawn, *model.coordinates))} may have a scale of zero or a "

@@ -167,9 +167,9 @@ class IteratedFiltering(Learner):
             name: getattr(one, "base_constraint", one) is constraints.real for name, one in supports.items()
         }
         sizes = np.maximum(np.abs(starts).mean(0), 1)
-        units = np.where(_by_coordinate(problem, is_real, 0), np.fmin(sizes, spread), 1.0)
+        units = np.where(_by_coordinate(problem, is_real), np.fmin(sizes, spread), 1.0)
         for number, given in list(enumerate(self.starts))[1:]:
-            is_given = _by_coordinate(problem, dict.fromkeys(given, 1), 0)
+            is_given = _by_coordinate(problem, dict.fromkeys(given, 1))
             away = np.nan_to_num(draws[number % len(draws)] - first)
             starts[number] += np.where(is_given, 0.0, _SCATTER * units * np.tanh(away / _SCATTER / units))
         return starts, units
@@ -183,15 +183,15 @@ class IteratedFiltering(Learner):
             raise ModelError(
                 f"scale names {quoted(unknown)}, but the parameters are {quoted(problem.names)}."
             )
-        chosen = _by_coordinate(problem, given, 0) * np.sqrt(num_steps)
+        chosen = _by_coordinate(problem, given) * np.sqrt(num_steps)
         return np.where(chosen > 0, chosen, default)
 
 
-def _by_coordinate(problem: Problem, by_name: Mapping[str, Any], default: float) -> np.ndarray:
-    """(d,), from a number or an array for some of the parameters."""
+def _by_coordinate(problem: Problem, by_name: Mapping[str, Any]) -> np.ndarray:
+    """(d,), from a number or an array for some of the parameters, and 0 for the others."""
     origin = problem.space.origin
     parts = [
-        np.broadcast_to(by_name.get(name, default), leaf.shape).ravel()
+        np.broadcast_to(by_name.get(name, 0), leaf.shape).ravel()
         for name in sorted(origin)
         for leaf in jax.tree.leaves(origin[name])
     ]

@@ -22,8 +22,8 @@ _FAR = 2.0  # a gap for each parameter, beyond which an M-step goes further than
 class MaximumLikelihood(LikelihoodLearner):
     """Maximum likelihood by gradients. `run(rng_key, *args, **kwargs)` gives it with standard errors.
 
-    A `GaussianFilter` is differentiated twice, and SciPy's trust-region method climbs its likelihood. That
-    takes far fewer iterations than `EM`, and the noise may be singular.
+    A `GaussianFilter` or `DiscreteFilter` is differentiated twice, and SciPy's trust-region method climbs its
+    likelihood. That takes far fewer iterations than `EM`, and the noise may be singular.
 
     A particle filter cannot be differentiated. Its score comes from Fisher's identity instead, as the mean
     gradient of the complete-data log-likelihood over smoothed paths. NumPyro's Adam follows that score,

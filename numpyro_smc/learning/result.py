@@ -21,7 +21,8 @@ class LearningResult(HoldsModel):
         `"log_joint"`.
     :ivar converged: whether the estimate passed the method's test. If not, the run has warned.
     :ivar message: why the run ended.
-    :ivar log_likelihood: the filter's value at `params`, without the prior; None for a conditional filter.
+    :ivar log_likelihood: the filter's value at `params`, without the prior. It is None for a conditional
+        filter and for `SmoothedMAP`.
     :ivar standard_errors: `{site: (...)}` from the observed information, by the delta method. Only a run of
         `EM` or `MaximumLikelihood` that converged has them. On the edge of a support they are NaN.
     :ivar states: `{site: (T, ...)}` with the initial state (...), for `JointMAP` and `SmoothedMAP`.

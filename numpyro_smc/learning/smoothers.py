@@ -57,7 +57,7 @@ def checked_run(run: Callable[[], Any], repeats_warnings: bool) -> Any:
 class Smoothed(NamedTuple):
     """One E-step."""
 
-    hidden: Any  # Paths or Points
+    hidden: Any  # Paths, Points, or a filter's own `expectation`
     local: Local  # the expectation, at the E-step's own position
     log_likelihood: float | None
 
@@ -251,7 +251,7 @@ def _split(key: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def _is_unstable(model: StateSpace, paths: Sites) -> Array:
-    return amplifies_rounding(Dynamics(model), {n: paths[n][0] for n in (*model.drawn, *model.states)})
+    return amplifies_rounding(Dynamics(model), {n: paths[n][0] for n in model.random_sites})
 
 
 @jax.jit

@@ -20,7 +20,7 @@ def forward_backward(filtered: Any) -> Any:
     :param filtered: the result of a filter's `run`.
     :return: a `SmootherResult`: the same particles, (T, N, ...), with smoothing weights. For a
         `GaussianFilter`, a `GaussianSmootherResult`: the Rauch-Tung-Striebel smoother's Gaussians, which
-        take time T and need no transition density.
+        take time T and need no transition density. For a `DiscreteFilter`, the exact marginals.
 
     Reference: Saha, Mandal, Bagchi, Boers and Driessen, Particle Based Smoothed Marginal MAP
     Estimation For General State Space Models, equations 7 and 11.

@@ -14,7 +14,7 @@ from numpyro_smc.filters.particle.result import FilterResult
 from numpyro_smc.filters.result import checked
 from numpyro_smc.model.dynamics import Dynamics, Sites, State, total
 from numpyro_smc.particles.pairwise import pairwise
-from numpyro_smc.particles.trees import voided
+from numpyro_smc.particles.trees import rows_of, voided
 from numpyro_smc.particles.weights import zero_if_invalid
 
 
@@ -156,7 +156,7 @@ def _is_singular(filtered: FilterResult) -> Array:
     trellis = Trellis(filtered)
 
     def at(time: Array) -> Array:
-        parents = jax.tree.map(lambda leaf: leaf[filtered.ancestors[time]], trellis.parents(time)[0])
+        parents = rows_of(trellis.parents(time)[0], filtered.ancestors[time])
         slopes = jax.vmap(lambda *link: trellis.dynamics.with_noise(time, *link)[1])(
             parents, trellis.points(time)
         )
