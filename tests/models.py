@@ -45,6 +45,20 @@ def observed_by(observe):
 plain = observed_by(lambda x, y_t: numpyro.sample("y", dist.Normal(x, 1.0), obs=y_t))
 
 
+def chain(first, move, observe):
+    """A model from the first state's distribution, and those of the next and of `y` given a state."""
+
+    def model(y):
+        def step(x, y_t):
+            x = numpyro.sample("x", move(x))
+            numpyro.sample("y", observe(x), obs=y_t)
+            return x, None
+
+        scan(step, numpyro.sample("x0", first), y)
+
+    return model
+
+
 def non_centred(y):
     q = numpyro.sample("q", dist.HalfNormal(1.0))
 

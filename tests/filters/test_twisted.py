@@ -15,7 +15,7 @@ from scipy import stats
 import numpyro_smc as smc
 from tests import exact
 from tests.checks import KEY, assert_mean, assert_unbiased, replicate
-from tests.models import COUNTS, Y, hmm, poisson_ar1, poisson_ar1_tables
+from tests.models import COUNTS, Y, chain, hmm, poisson_ar1, poisson_ar1_tables
 
 GAPS = np.where(np.arange(10) == 4, np.nan, Y[:10])
 GRID = np.linspace(-9, 9, 721)
@@ -77,15 +77,7 @@ def test_one_particle_is_exact_for_a_linear_gaussian_model(model, answer):
 
 
 def on_grid(move, observe, first=dist.Normal(0.5, 0.5)):  # noqa: B008
-    def model(y):
-        def step(x, y_t):
-            x = numpyro.sample("x", move(x))
-            numpyro.sample("y", observe(x), obs=y_t)
-            return x, None
-
-        scan(step, numpyro.sample("x0", first), y)
-
-    return model
+    return chain(first, move, observe)
 
 
 def answer_on_grid(grid, first, transition, likelihood):

@@ -12,7 +12,7 @@ from scipy import special
 import numpyro_smc as smc
 from tests import exact
 from tests.checks import KEY, assert_mean
-from tests.models import Y
+from tests.models import Y, chain
 
 slow = pytest.mark.slow
 TURNING = np.pi + 0.2 * Y  # on both sides of the cut
@@ -24,18 +24,6 @@ def on_circle(angle):
 
 def variance(concentration):
     return -2 * np.log(special.i1e(concentration) / special.i0e(concentration))
-
-
-def chain(first, move, observe):
-    def model(y):
-        def step(x, y_t):
-            x = numpyro.sample("x", move(x))
-            numpyro.sample("y", observe(x), obs=y_t)
-            return x, None
-
-        scan(step, numpyro.sample("x0", first), y)
-
-    return model
 
 
 def bearing(x):
