@@ -23,7 +23,7 @@ from numpyro_smc.model.ordering.operations import Draw, Known, Loop, Operations,
 from numpyro_smc.model.ordering.rules import ZERO
 from numpyro_smc.model.ordering.terms import Sum, terms_of
 from numpyro_smc.model.ordering.units import Unit
-from numpyro_smc.model.tracing.derivatives import bind, bind_with_forward_rule, lacks_forward_rule
+from numpyro_smc.model.tracing.derivatives import bind, bind_with_forward_rule
 from numpyro_smc.model.tracing.graph import Operation
 from numpyro_smc.model.tracing.identity import identity_of
 from numpyro_smc.model.tracing.program import SCORED
@@ -390,9 +390,7 @@ def _counting(size: int, _: Any) -> Any:
 
 
 def _applying(op: Operation) -> Callable[..., Any]:
-    if lacks_forward_rule(op.primitive, op.params):
-        return functools.partial(bind_with_forward_rule, "a site", op.primitive, op.params)
-    return functools.partial(bind, op.primitive, op.params)
+    return functools.partial(bind_with_forward_rule, "a site", op.primitive, op.params)
 
 
 def _sum_of_products(dtype: Any, left: Any, right: Any) -> list[Any]:

@@ -205,13 +205,11 @@ class Operations:
         """Some values, from `values`, which is extended. It must hold the sites and scans that they read."""
         for item in self.ordered(wanted, values, through_sites=False):
             op: Any = item.operation if isinstance(item, Loop) else item
-            call = op.primitive, op.params, *(self._value(node, values) for node in op.inputs)
+            arguments = [self._value(node, values) for node in op.inputs]
             if op.primitive is primitives.copy_p:
-                results = list(call[2:])
-            elif derivatives.lacks_forward_rule(op.primitive, op.params):
-                results = derivatives.bind_with_forward_rule("a site", *call)
+                results = arguments
             else:
-                results = derivatives.bind(*call)
+                results = derivatives.bind_with_forward_rule("a site", op.primitive, op.params, *arguments)
             for node, result in zip(op.outputs, results, strict=True):
                 values.setdefault(node, result)
         return [self._value(node, values) for node in wanted]

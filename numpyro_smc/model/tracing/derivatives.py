@@ -39,7 +39,9 @@ def bind(primitive: Any, params: Mapping[str, Any], *arguments: Any) -> list[Any
 
 
 def bind_with_forward_rule(subject: str, primitive: Any, params: Mapping[str, Any], *arguments: Any) -> Any:
-    """As `bind`, for an operation that `lacks_forward_rule`. An error will speak of `subject`."""
+    """As `bind`, with a rule for an operation that `lacks_forward_rule`. An error will speak of `subject`."""
+    if not lacks_forward_rule(primitive, params):
+        return bind(primitive, params, *arguments)
     if primitive.name not in _JACOBIANS:
         return bind(primitive, {key: _rewritten(subject, part) for key, part in params.items()}, *arguments)
     function = functools.partial(bind, primitive, params)
@@ -92,9 +94,7 @@ def _evaluate(subject: str, traced: Any, *arguments: Any) -> list[Any]:
         return atom.val if isinstance(atom, core.Literal) else values[atom]
 
     for eqn in jaxpr.eqns:
-        operation = eqn.primitive, eqn.params, *map(read, eqn.invars)
-        is_lacking = lacks_forward_rule(eqn.primitive, eqn.params)
-        results = bind_with_forward_rule(subject, *operation) if is_lacking else bind(*operation)
+        results = bind_with_forward_rule(subject, eqn.primitive, eqn.params, *map(read, eqn.invars))
         values.update(zip(eqn.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
