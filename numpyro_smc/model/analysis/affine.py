@@ -23,7 +23,7 @@ _LINEAR = {
 }
 _BILINEAR = {"conv_general_dilated", "dot_general", "mul"}
 _DIVISOR = {"div": 1, "triangular_solve": 0}  # which argument must be constant
-_CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "pjit", "remat2"}
+_CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 # JAX takes the derivative of these from a rule, which need not be that of their values.
 OWN_SLOPES = frozenset({"custom_jvp_call", "custom_vjp_call", "stop_gradient"})
 

@@ -9,7 +9,7 @@ from numpyro_smc.model.tracing.program import RANDOM, Program, labels, named
 _SHIFTS = {
     *("dynamic_slice", "dynamic_update_slice", "gather", "scatter", "slice", "split", "unstack"),
     *("broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "squeeze", "stack", "transpose"),
-    *("convert_element_type", "copy", "jit", "name", "pjit"),
+    *("convert_element_type", "copy", "jit", "name"),
 }
 
 

@@ -107,8 +107,9 @@ class Truncated(dist.TwoSidedTruncatedDistribution):
         return self.bounds
 
 
-def with_safe_truncation(fn: Any, base: Any) -> Any:
-    """`fn`, with its innermost distribution `base` made a `Truncated` if a bound of it may be infinite."""
+def with_safe_truncation(fn: Any) -> Any:
+    """`fn`, with its innermost distribution made a `Truncated` if a bound of it may be infinite."""
+    base = layers(fn)[-1]
     if type(base) is not dist.TwoSidedTruncatedDistribution or _is_finite(base.low, base.high):
         return fn
     return jax.tree.map(

@@ -101,10 +101,9 @@ def _unread_parameters(program: Program) -> frozenset[str]:
 @functools.lru_cache(maxsize=128)
 def with_late_parameters(program: Program) -> Program:
     """A parameter that is sampled after the scan might as well come before it."""
-    late: Sequence[str] = program.names("after", "latent", "fixed")
     late = [
         name
-        for name in late
+        for name in program.names("after", "latent", "fixed")
         if not {"final", "stacked"} & {one[0] for one in program.sources([("value", name)])}
     ]
     sites = tuple(site._replace(stage="before") if site.name in late else site for site in program.sites)

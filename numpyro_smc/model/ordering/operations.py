@@ -140,10 +140,9 @@ class Operations:
             op.params["length"],
             list(zip(op.inputs[constants:], inner, results[:carried], op.outputs, strict=False)),
             list(zip(results, op.outputs, strict=True))[carried:],
-            rows=dict(zip(inner, op.inputs[constants:], strict=True)),
+            rows=dict(zip(inner[carried:], op.inputs[constants + carried :], strict=True)),
             operation=op,
         )
-        loop.rows = {row: loop.rows[row] for row in inner[carried:]}
         return self._closed(loop, inner, results, op.inputs)
 
     def _scan(self, number: int, scan: Scan) -> Loop:

@@ -147,7 +147,7 @@ def link_of(program: Program, name: str) -> str | None:
 
 
 def _innovation(operations: Operations, random: Container[int], leaf: int) -> tuple[int | None, int]:
-    found, node = (None, 0), leaf
+    node = leaf
     while isinstance(op := operations.maker(node), Operation) and op.primitive.name in ELEMENTWISE:
         name, varying = op.primitive.name, {one for one in op.inputs if one in random}
         if len(varying) > 1 or operations.type_at(min(varying)).shape != operations.type_at(leaf).shape:
@@ -157,4 +157,4 @@ def _innovation(operations: Operations, random: Container[int], leaf: int) -> tu
         if is_square or name == "abs":
             return min(varying), int(1 + is_square) * (node == leaf)
         node = min(varying)
-    return found
+    return None, 0

@@ -65,7 +65,7 @@ class SiteRecorder:
             return self.mark(("value", name), start)
         if isinstance(layers(msg["fn"])[-1], TrackingSite):
             return self._tracking_site(msg, stage)
-        msg["fn"] = with_safe_truncation(msg["fn"], layers(msg["fn"])[-1])
+        msg["fn"] = with_safe_truncation(msg["fn"])
         if msg["is_observed"]:
             return self._observed(msg, stage)
         if msg["value"] is not None:
