@@ -2,6 +2,6 @@
 
 Start at `structure`: what a particle carries, and whether there is a transition density, which `centring`
 may supply, or else a buffer of `lags`. `affine` and `linearity` find what a Kalman filter can treat.
-`axes` says how an axis passes through an operation, and `resolution` and `stability` look for harm done
-by rounding.
+`peaks` tells whether a path's posterior has one peak, and `axes` how an axis passes through an operation.
+`resolution` and `stability` look for harm done by rounding.
 """

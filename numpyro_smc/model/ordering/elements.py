@@ -29,7 +29,7 @@ from numpyro_smc.model.tracing.identity import identity_of
 from numpyro_smc.model.tracing.program import SCORED
 
 MAX_READS = 3 * 10**7
-_MANY = 8  # times as many elements as it has read a value, which is then worth a copy of its own
+_MANY = 8  # readers of each element make a value worth a copy of its own
 
 
 class Elements:

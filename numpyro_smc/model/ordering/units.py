@@ -21,7 +21,8 @@ class Unit:
     outputs: list[np.ndarray] = field(default_factory=list)
     name: str = ""  # of its site
     nodes: Sequence[int] = ()  # the values that it makes
-    detail: Any = None  # by kind: a function of what it reads, the operation, the `Loop`, or the `Term`
+    # By kind: a function of what it reads, the operation, the `Loop`, `Parts` or `Innovations`, the `Term`.
+    detail: Any = None
     key: Any = None  # in a Python loop: equal for units that compute the same function
     is_eager: bool = False  # whether to compute it as soon as that is possible
     targets: list[tuple[str, int]] = field(default_factory=list)  # in a loop: what each read stands for

@@ -14,6 +14,8 @@ The graph's labels are `(role, site name)`:
     log_weight  the density of the others, for each batch element
     parts       the arrays of its distribution (`distributions/parts.py`)
     proposal_seed, proposed, log_proposal    as seed, value and log_prob, under the proposal
+    proposal_is_bounded    present if the proposal's support is not all real numbers
+    padding     in a model that was put in time order, the part of log_prob that is from padding
 
 and `(role, number of a leaf)` for the scan:
 
