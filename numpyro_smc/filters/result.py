@@ -218,6 +218,19 @@ class ClosedForm(Marginals):
         return self.filtered.check_ancestry(caller)
 
 
+class Smoothed(ClosedForm):
+    """What the `smoothed()` of a filter's result gives."""
+
+    @property
+    def log_likelihood(self) -> Array:
+        """The filter's log-likelihood."""
+        return self.filtered.log_likelihood
+
+    def smoothed(self) -> Self:
+        """This result itself."""
+        return self
+
+
 def checked(filtered: Any, caller: str, **needs: bool) -> Result:
     """`filtered`, if it is a filter's result from which `caller` can work."""
     if not isinstance(filtered, Result):

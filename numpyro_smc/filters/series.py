@@ -66,7 +66,7 @@ class SeriesEngine(GibbsEngine):
     """
 
     inner: Any
-    count: int | None = None
+    count: int
 
     def log_likelihood(self, model: StateSpace, rng_key: Array) -> Array:
         return _log_likelihood(self.inner, model, rng_key)
@@ -121,7 +121,7 @@ class SeriesEngine(GibbsEngine):
         self.inner.check_start(one_series(model, 0), first, moves_path, needs_density)
 
     def describe(self) -> dict[str, Any]:
-        return self.inner.describe() | ({"num_series": self.count} if self.count else {})
+        return self.inner.describe() | {"num_series": self.count}
 
 
 @jax.jit(static_argnums=0)
@@ -308,7 +308,7 @@ class SeriesResult(SeriesSummaries, Result):
         return (
             f"SeriesResult({self.stacked.describe()['algorithm']}, "
             f"series={self.series_log_likelihood.shape[-1]}, "
-            f"steps={self.step_log_likelihood.shape[-1]}, log_likelihood={self.log_likelihood})"
+            f"steps={self.num_steps}, log_likelihood={self.log_likelihood})"
         )
 
 

@@ -14,7 +14,7 @@ from numpyro_smc.filters.discrete import marginals, paths
 from numpyro_smc.filters.discrete.layout import Group, Layout, size_of
 from numpyro_smc.filters.discrete.marginals import Cloud
 from numpyro_smc.filters.discrete.tables import Start
-from numpyro_smc.filters.result import ClosedForm, Contents, Result, checked_levels
+from numpyro_smc.filters.result import ClosedForm, Contents, Result, Smoothed, checked_levels
 from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.particles.trees import rows_of
 from numpyro_smc.particles.weights import weighted_mean, weighted_quantile, weighted_std
@@ -189,13 +189,13 @@ class DiscreteFilterResult(DiscreteSummaries, Result):
     def __repr__(self) -> str:
         return (
             f"DiscreteFilterResult(sites={list(self._steps.values)}, "
-            f"steps={jnp.shape(self.step_log_likelihood)[-1]}, log_likelihood={self.log_likelihood})"
+            f"steps={self.num_steps}, log_likelihood={self.log_likelihood})"
         )
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class DiscreteSmootherResult(DiscreteSummaries):
+class DiscreteSmootherResult(Smoothed, DiscreteSummaries):
     """The distribution of each state given all the data.
 
     `mean`, `std`, `quantile` and `probabilities` include the initial-state sites, which have no time axis.
@@ -207,14 +207,6 @@ class DiscreteSmootherResult(DiscreteSummaries):
     _initial: Cloud
     _steps: Cloud
 
-    @property
-    def log_likelihood(self) -> Array:
-        """The filter's log-likelihood."""
-        return self.filtered.log_likelihood
-
-    def smoothed(self) -> "DiscreteSmootherResult":
-        return self
-
     def __repr__(self) -> str:
-        steps = jnp.shape(self.filtered.step_log_likelihood)[-1]
+        steps = self.filtered.num_steps
         return f"DiscreteSmootherResult(sites={[*self._initial.values, *self._steps.values]}, steps={steps})"

@@ -80,5 +80,5 @@ class GaussianFilterResult(GaussianSummaries, Result):
     def __repr__(self) -> str:
         return (
             f"GaussianFilterResult({'exact' if self.is_exact else self.rule}, sites={list(self._means)}, "
-            f"steps={jnp.shape(self.step_log_likelihood)[-1]}, log_likelihood={self.log_likelihood})"
+            f"steps={self.num_steps}, log_likelihood={self.log_likelihood})"
         )

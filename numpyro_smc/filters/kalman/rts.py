@@ -16,7 +16,7 @@ from numpyro_smc.filters.kalman import passes
 from numpyro_smc.filters.kalman.passes import Joints
 from numpyro_smc.filters.kalman.step import KalmanStep, unflattened
 from numpyro_smc.filters.kalman.summaries import GaussianSummaries, moments_of, moments_over_time
-from numpyro_smc.filters.result import Contents
+from numpyro_smc.filters.result import Contents, Smoothed
 from numpyro_smc.gaussian import factors
 from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.gaussian.joint import Joint
@@ -31,7 +31,7 @@ from numpyro_smc.particles.streams import fast_key
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class GaussianSmootherResult(GaussianSummaries):
+class GaussianSmootherResult(Smoothed, GaussianSummaries):
     """The Gaussian of each state given all the data.
 
     `mean`, `covariance`, `std` and `quantile` include the initial-state sites, which have no time axis.
@@ -43,14 +43,6 @@ class GaussianSmootherResult(GaussianSummaries):
     _means: Sites
     _covariances: Sites
     _joints: Joints
-
-    @property
-    def log_likelihood(self) -> Array:
-        """The filter's log-likelihood."""
-        return self.filtered.log_likelihood
-
-    def smoothed(self) -> "GaussianSmootherResult":
-        return self
 
     def sigma_points(self) -> tuple["SigmaPoints", "SigmaPoints", "SigmaPoints"]:
         """Points for the expectation of any function of one stage, such as its log-density.
@@ -68,8 +60,7 @@ class GaussianSmootherResult(GaussianSummaries):
         return super().contents()._replace(timed=self.filtered.model.program.names("step"))
 
     def __repr__(self) -> str:
-        steps = jnp.shape(self.filtered.step_log_likelihood)[-1]
-        return f"GaussianSmootherResult(sites={list(self._means)}, steps={steps})"
+        return f"GaussianSmootherResult(sites={list(self._means)}, steps={self.filtered.num_steps})"
 
 
 @functools.partial(jax.jit, static_argnames="rule")
