@@ -1,9 +1,10 @@
-"""Selecting from pytrees of arrays."""
+"""Selecting from pytrees of arrays, and flattening them."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.typing import ArrayLike
 
 
@@ -20,6 +21,13 @@ def take(batch: Any, index: Any) -> Any:
 def rows_of(cloud: Any, index: Any) -> Any:
     """Index the first axes of each leaf."""
     return jax.tree.map(lambda leaf: leaf[index], cloud)
+
+
+def flattened(values: Any) -> Array:
+    """The leaves of a pytree as one vector of floats."""
+    return jnp.concatenate(
+        [jnp.zeros(0), *(jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(values))]
+    )
 
 
 def voided(tree: Any, is_void: ArrayLike) -> Any:

@@ -16,7 +16,7 @@ from numpyro_smc.filters.engine import ExactEngine
 from numpyro_smc.filters.handler import no_conditional_form
 from numpyro_smc.filters.kalman import passes
 from numpyro_smc.filters.kalman.result import GaussianEnd, GaussianFilterResult
-from numpyro_smc.filters.kalman.step import Belief, KalmanStep, Outcome, flattened, parts_of
+from numpyro_smc.filters.kalman.step import Belief, KalmanStep, Outcome, parts_of
 from numpyro_smc.filters.kalman.summaries import moments_over_time
 from numpyro_smc.gaussian.joint import Joint
 from numpyro_smc.gaussian.kalman import Linear
@@ -26,6 +26,7 @@ from numpyro_smc.model.dynamics import Sites, total
 from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer, labels
+from numpyro_smc.particles.trees import flattened
 
 
 class GaussianFilter(DeterministicFilter[GaussianFilterResult]):
@@ -37,7 +38,7 @@ class GaussianFilter(DeterministicFilter[GaussianFilterResult]):
     `"smc_log_likelihood"`. Under `seed` or `Predictive`, one smoothed path flows on as well. In a `with`
     block it takes over the scan alone, which returns NaN for the states unless a path is drawn.
 
-    :param fn: the model: a NumPyro time-series function, and continuous states.
+    :param fn: the model: a NumPyro time-series function with continuous states.
     :param rule: for the nonlinear parts: `"extended"`, `"unscented"`, `"cubature"`, `"gauss_hermite"`,
         `"symmetric"`, or an object of `smc.rules`.
     :param params: values for sites, by name. They add nothing to the likelihood.

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from numpyro_smc.filters.kalman.step import SOURCES, Belief, KalmanStep, Outcome, flattened, unflattened
+from numpyro_smc.filters.kalman.step import SOURCES, Belief, KalmanStep, Outcome, unflattened
 from numpyro_smc.gaussian import factors
 from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.gaussian.joint import Joint
@@ -23,6 +23,7 @@ from numpyro_smc.model.tracing.graph import Label
 from numpyro_smc.model.tracing.program import labels
 from numpyro_smc.particles.angles import wrapped
 from numpyro_smc.particles.streams import fast_key
+from numpyro_smc.particles.trees import flattened
 from numpyro_smc.particles.weights import zero_if_invalid
 
 

@@ -24,6 +24,7 @@ from numpyro_smc.model.tracing.graph import Graph, Label, Scope
 from numpyro_smc.model.tracing.program import Program, labels
 from numpyro_smc.particles.angles import wrapped
 from numpyro_smc.particles.streams import particle_seeds
+from numpyro_smc.particles.trees import flattened
 
 Known = dict[Label, Any]
 _NOTHING = State({}, {})
@@ -49,13 +50,6 @@ class Outcome(NamedTuple):
 def parts_of(graph: Graph, wanted: Iterable[Label]) -> Parts:
     return tuple(
         (label, sum(leaf.size for leaf in jax.tree.leaves(graph.type_of(label)))) for label in wanted
-    )
-
-
-def flattened(values: Any) -> Array:
-    """The leaves of a pytree as one vector of floats."""
-    return jnp.concatenate(
-        [jnp.zeros(0), *(jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(values))]
     )
 
 

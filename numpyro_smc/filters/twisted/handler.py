@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import jax
 from jax import Array
 
-from numpyro_smc.errors import ModelError, positive_count
+from numpyro_smc.errors import ModelError
 from numpyro_smc.filters.engine import Engine
 from numpyro_smc.filters.particle.engine import ParticleEngine
 from numpyro_smc.filters.particle.handler import ParticleFilter
@@ -55,8 +55,7 @@ class TwistedPF(ParticleFilter):
         params: Mapping[str, Any] | None = None,
         initial_state: Iterable[str] | None = None,
     ) -> None:
-        size = positive_count("num_particles", num_particles)
-        super().__init__(fn, num_particles=size, params=params, initial_state=initial_state)
+        super().__init__(fn, num_particles=num_particles, params=params, initial_state=initial_state)
 
     def check(self, model: StateSpace) -> None:
         super().check(model)

@@ -4,7 +4,6 @@ In these coordinates a transition with very little noise is no harder than any o
 that are computed from noise need no transition density.
 """
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,16 +14,17 @@ from jax import Array
 from numpyro.distributions import biject_to
 
 from numpyro_smc.errors import ModelError
+from numpyro_smc.gaussian.kalman import LOG_ROOT_TWO_PI
 from numpyro_smc.model.distributions.moments import mark_moments
 from numpyro_smc.model.distributions.placement import mark_placement, placed, standardised
 from numpyro_smc.model.dynamics import Dynamics, Sites, State
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Scope
 from numpyro_smc.model.tracing.program import Stage
+from numpyro_smc.particles.trees import flattened
 from numpyro_smc.proposals.description import mark_origin
 
 DESCRIBERS = (mark_placement, mark_origin, mark_moments)
-LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _NORMAL = ("Normal", "MultivariateNormal")
 
 
@@ -95,16 +95,12 @@ class Noise:
                 return standardised(values[name], *_read(known, "placement", name))
             return biject_to(_read(known, "support", name)).inv(values[name]) - _read(known, "origin", name)
 
-        found = _joined([noise(name) for name in self.types])
+        found = flattened([noise(name) for name in self.types])
         return jnp.where(jnp.isnan(found), 0.0, found)
 
 
 def _read(scope: Scope, role: str, name: str) -> Any:
     return scope.get(role, [name])[name]
-
-
-def _joined(parts: list[Array]) -> Array:
-    return jnp.concatenate([jnp.zeros(0), *(part.ravel().astype(float) for part in parts)])
 
 
 def _gap_filled(scope: Scope, name: str, seeds: Mapping[str, Array] | None) -> Array:
@@ -115,13 +111,8 @@ def _gap_filled(scope: Scope, name: str, seeds: Mapping[str, Array] | None) -> A
     return jnp.where(_read(scope, "missing", name), mean, _read(scope, "data", name))
 
 
-def as_vector(state: State) -> Array:
-    """A particle's state as floats."""
-    return _joined(jax.tree.leaves(state))
-
-
 def as_state(dynamics: Dynamics, vector: Array) -> State:
-    """The inverse of `as_vector`."""
+    """A particle's state, from its `flattened` leaves."""
     graph, structure = dynamics.program.graph, dynamics.structure
     kinds, tree = jax.tree.flatten(
         State(

@@ -19,9 +19,10 @@ from jax.scipy.special import ndtr
 
 from numpyro_smc.filters.particle.importance import ImportanceSampler, recorded_move
 from numpyro_smc.filters.twisted.laplace import fit
-from numpyro_smc.filters.twisted.noise import LOG_ROOT_TWO_PI, Noise
+from numpyro_smc.filters.twisted.noise import Noise
 from numpyro_smc.filters.twisted.stages import Stages
 from numpyro_smc.gaussian import quadratic as qd
+from numpyro_smc.gaussian.kalman import LOG_ROOT_TWO_PI
 from numpyro_smc.model.analysis.peaks import has_one_peak
 from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.model.state_space import StateSpace

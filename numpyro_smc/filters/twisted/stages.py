@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from numpyro_smc.filters.twisted.noise import Noise, as_state, as_vector
+from numpyro_smc.filters.twisted.noise import Noise, as_state
 from numpyro_smc.gaussian.quadratic import Chain, later
 from numpyro_smc.model.analysis.peaks import has_one_peak
 from numpyro_smc.model.dynamics import Dynamics, State, total
@@ -22,6 +22,7 @@ from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Scope
 from numpyro_smc.model.tracing.program import Stage
 from numpyro_smc.particles.streams import fast_key
+from numpyro_smc.particles.trees import flattened
 from numpyro_smc.particles.weights import zero_if_invalid
 
 _NUM_CANDIDATES = 32
@@ -46,12 +47,12 @@ class Stages:
     def __init__(self, model: StateSpace, is_forward: bool) -> None:
         self.model, self.dynamics, self.is_forward = model, Dynamics(model), is_forward
         self.first_noise, self.noise = Noise(model, "before"), Noise(model, "step")
-        state = jax.eval_shape(lambda: as_vector(self.dynamics.first_state(_zeros(model))))
+        state = jax.eval_shape(lambda: flattened(self.dynamics.first_state(_zeros(model))))
         self.size, self.width = self.noise.size, max(state.size, self.first_noise.size) + 1
 
     def vector(self, state: State) -> Array:
         """(s, 1) for a particle's state."""
-        flat = as_vector(state)
+        flat = flattened(state)
         return jnp.pad(flat, (0, self.width - len(flat))) + self.one
 
     @property
