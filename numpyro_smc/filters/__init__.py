@@ -2,5 +2,5 @@
 
 Start with `handler.Filter` and `result.Result`, the two protocols, and `engine.Engine`, the part of a filter
 that runs inside compiled code. `scan` adds `run`, `resume` and use as a model. The families are in
-`particle/`, `kalman/` and `online/`.
+`particle/`, `kalman/`, `discrete/`, `twisted/` and `online/`. `series` runs one on independent series.
 """

@@ -108,7 +108,7 @@ class ExactEngine(GibbsEngine):
     """That of a filter without particles. Particle Gibbs draws each path afresh."""
 
     def move_path(self, model: StateSpace, rng_key: Array, sites: Sites) -> tuple[Sites, Array]:
-        # A discrete state counts as renewed even if it comes out the same.
+        # A discrete state counts as changed even if it comes out the same.
         return Dynamics(model).latent_part(self.draw_path(model, rng_key)[1]), jnp.ones(())
 
     def log_joint(self, model: StateSpace, sites: Sites) -> Array:

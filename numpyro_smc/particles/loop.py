@@ -41,7 +41,7 @@ class Settings(NamedTuple):
         chosen = {name: value for name, value in self._asdict().items() if value is not None}
         chosen |= {"mesh": self.mesh.size} if self.mesh else {}
         chosen |= {name: repr(chosen[name]) for name in ("sampler", "proposal") if name in chosen}
-        # Layout 1 has the proposal under this name.
+        # Version 1 of the export's layout has the proposal under this name.
         return chosen | ({"guide": chosen["proposal"]} if self.proposal else {})
 
 

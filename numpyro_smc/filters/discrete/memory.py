@@ -1,4 +1,4 @@
-"""For how many steps the carry remembers a value. This is a proof, where `lags.py` may guess."""
+"""For how many steps the carry remembers a value. This is a proof, where `analysis/lags.py` may guess."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any

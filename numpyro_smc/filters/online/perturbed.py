@@ -50,10 +50,10 @@ class Perturbed(FeynmanKac):
         self.model = replace(space.model, program=replace(program, sites=sites))
         self.sampler, self.num_steps = ImportanceSampler(self.model, None, settings), program.num_steps
         self.space, self.swarm, self.is_due = space, swarm, jnp.append(False, has_data[:-1])
-        self.walking = [name for name in space.names if name in self.model.structure.static_sites]
+        self.moving = [name for name in space.names if name in self.model.structure.static_sites]
         # A parameter that only sets the first state takes all its steps at once.
         walks = space.position(
-            {n: jax.tree.map(lambda _, n=n: n in self.walking, space.origin[n]) for n in space.names}
+            {n: jax.tree.map(lambda _, n=n: n in self.moving, space.origin[n]) for n in space.names}
         )
         self.later_scale = walks * scale / jnp.sqrt(1 + self.is_due.sum())
         self.first_scale = jnp.where(walks > 0, self.later_scale, scale)
@@ -82,7 +82,7 @@ class Perturbed(FeynmanKac):
         def walk() -> tuple[Any, Array]:
             moved = swarm + self.later_scale * random.normal(walk_key, swarm.shape)
             values = jax.vmap(self.space.values)(moved)
-            return state.static | {name: values[name] for name in self.walking}, moved
+            return state.static | {name: values[name] for name in self.moving}, moved
 
         static, swarm = lax.cond(self.is_due[time], walk, lambda: (state.static, swarm))
         move = self.sampler.advance(key, time, state._replace(static=static), num_particles, None)

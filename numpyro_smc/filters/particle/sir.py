@@ -37,7 +37,8 @@ class SIR(ParticleFilter):
         reach the step only through parts of the carry that it changes.
     :param store_history: if False, a result keeps only each step's mean, std, ESS and likelihood, and the
         last cloud. That is enough for `resume` and `forecast`, but not for smoothing.
-    :param mesh: a `jax.sharding.Mesh` whose D devices share the particles. N must be a multiple of D.
+    :param mesh: a `jax.sharding.Mesh` whose D devices share the particles. N must be a multiple of D, and
+        at least D^2.
 
     Reference: Djuric and Bugallo, Particle Filtering, section 5.5.
     """
