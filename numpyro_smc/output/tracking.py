@@ -27,7 +27,7 @@ def tracking_posterior(mcmc: MCMC) -> TrackingPosterior:
     """The draws of `PMMH` or `ParticleGibbs` on a `multi_target` model, with a tracker's summaries.
 
     Like the result of `RBMCDA.run`, it has `count_probabilities()`, `same_target_probability()`,
-    `labelling()`, `tracks()` and `num_live`.
+    `labelling()`, `tracks()`, `forecast()` and `num_live`.
     """
     model = model_of_chains(mcmc)[0]
     if model.program.tracking is None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from numpyro_smc.errors import quoted
 from numpyro_smc.filters.handler import site_names
-from numpyro_smc.output.plots.axes import label_time_axis
+from numpyro_smc.output.plots.axes import band_levels, band_style, label_time_axis
 from numpyro_smc.smc2.result import SMC2Result
 
 _MAX_PANELS, _PANELS_IN_COLUMN = 24, 4
@@ -33,11 +33,10 @@ def plot_parameters(
     """
     if not isinstance(result, SMC2Result):
         raise TypeError(f"This plot takes SMC2's result, not {type(result).__name__}. Try smc.plot_states.")
-    names, levels = site_names(sites) or tuple(result.params), sorted(np.atleast_1d(levels), reverse=True)
+    names = site_names(sites) or tuple(result.params)
     if not names or not set(names) <= set(result.params):
         raise ValueError(f"The parameters are {quoted(result.params) or 'none'}, not {quoted(names)}.")
-    if not all(0 < level < 1 for level in levels):
-        raise ValueError(f"levels are probabilities, between 0 and 1, not {levels}.")
+    levels = band_levels(levels)
     panels = [(name, index) for name in names for index in np.ndindex(result.params[name].shape[1:])]
     times = np.arange(len(result.ess)) if time is None else np.asarray(time)
     if times.shape != result.ess.shape:
@@ -50,7 +49,7 @@ def plot_parameters(
         median, *edges = np.asarray(quantiles[name])[:, :, *index].T
         ax.plot(times, median, color="C0", linewidth=1.3, label="median")
         for rank, level in enumerate(levels):
-            style = {"color": "C0", "alpha": min(0.15 + 0.12 * rank, 1), "lw": 0}
+            style = band_style("C0", rank)
             ax.fill_between(times, *edges[2 * rank : 2 * rank + 2], label=f"{100 * level:g}%", **style)
         ax.set(ylabel=name + (str(list(index)) if index else ""))
         label_time_axis(ax)

@@ -13,7 +13,7 @@ from numpyro_smc.filters.result import Marginals
 from numpyro_smc.filters.series import SeriesSummaries
 from numpyro_smc.model.tracing.data import as_array
 from numpyro_smc.output.circle import TURN, Window
-from numpyro_smc.output.plots.axes import given_or_new, label_time_axis
+from numpyro_smc.output.plots.axes import band_levels, band_style, given_or_new, label_time_axis
 
 Element = int | tuple[int, ...] | None
 _NUM_POINTS = 200
@@ -149,9 +149,7 @@ def plot_states(
     :param time: (T,), numbers or dates for the horizontal axis.
     :param label: the mean's name in the legend, to tell results on the same axes apart.
     """
-    quantity, levels = _quantity(result, site, element), sorted(np.atleast_1d(levels), reverse=True)
-    if not all(0 < level < 1 for level in levels):
-        raise ValueError(f"levels are probabilities, between 0 and 1, not {levels}.")
+    quantity, levels = _quantity(result, site, element), band_levels(levels)
     times, mean = _times(time, quantity.num_steps), quantity.of(result.mean())
     ax, is_summary = given_or_new(ax), getattr(result, "_moments", None) is not None
     colour = _add_line(ax, quantity, times, mean, linewidth=1.3, label=label).get_color()
@@ -162,7 +160,7 @@ def plot_states(
         else:
             band = quantity.of(result.quantile(tails))
         name = f"{100 * level:g}%" + ", as if Gaussian" * is_summary
-        style = {"color": colour, "alpha": min(0.15 + 0.12 * rank, 1), "lw": 0}
+        style = band_style(colour, rank)
         first, *others = quantity.window.copies(mean, band) if quantity.window else [band]
         ax.fill_between(times, *first.T, label=name, **style)
         for other in others:
@@ -311,17 +309,11 @@ def plot_density(
         ax.xaxis.get_major_locator().set_params(integer=kind == "probability")
     ax.axvline(quantity.in_view(quantity.of(result.mean()))[row], linestyle=":", label="mean")
     if map_estimate is not None:
-        ax.axvline(
-            quantity.in_view(quantity.series(map_estimate, "map_estimate"))[row], color="C1", label="MAP"
-        )
+        modes = quantity.in_view(quantity.series(map_estimate, "map_estimate"))
+        ax.axvline(modes[row], color="C1", label="MAP")
     if truth is not None:
-        ax.axvline(
-            quantity.in_view(quantity.series(truth, "truth"))[row],
-            linestyle="--",
-            color="black",
-            lw=1,
-            label="truth",
-        )
+        truths = quantity.in_view(quantity.series(truth, "truth"))
+        ax.axvline(truths[row], linestyle="--", color="black", lw=1, label="truth")
     ylabel = "probability" if kind == "probability" else "density"
     ax.set(xlabel=f"{quantity.label} at step {row}", ylabel=ylabel, ylim=(0, None))
     ax.legend()
