@@ -2,8 +2,8 @@
 
 The conditional filter rarely changes early associations, so particle Gibbs adds these sweeps. Each
 visits the rows in time order. At a row, every track is cut in two: a head, with the Kalman filter of
-its earlier rows, and a tail of its later ones. Any head can be scored against any tail at once,
-because a backward pass has summarised each tail, and no move at this row changes a tail.
+its earlier rows, and a tail of its later ones. `Tails` scores any head against any tail, and is
+built once for a sweep, because no move at this row changes a tail.
 
 - `reassign` draws the row's origin from its conditional: any track, a new one, or clutter.
 - `reconnect` moves the row together with its tail: it splits, merges, or swaps tails with another track.
