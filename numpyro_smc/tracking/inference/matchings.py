@@ -132,10 +132,8 @@ class _Sweep:
         places = jnp.tile(jnp.arange(width)[:, None], len(heads))
         if width > _WINDOW:
             own = jnp.where(block < 0, jnp.inf, tracking.wrap(tracking.rows.values[:, block], block)[0])
-            order, expected = (
-                jnp.argsort(own),
-                tracking.wrap(tracking.expected(outlook, start).mean, start)[0],
-            )
+            order = jnp.argsort(own)
+            expected = tracking.wrap(tracking.expected(outlook, start).mean, start)[0]
             shift = jnp.clip(random.cauchy(shift_key, heads.shape), -width, width).astype(int) - _WINDOW // 2
             ranks, num_rows = jnp.arange(_WINDOW)[:, None], (block >= 0).sum()
             places = order[
@@ -169,11 +167,8 @@ class _Sweep:
         is_alone: Array,
     ) -> Links:
         """`links` after one of the two matchings."""
-        tracking, rows, following = (
-            self.tracking,
-            jnp.where(places < 0, -1, block[places]),
-            links.following[heads],
-        )
+        tracking = self.tracking
+        rows, following = jnp.where(places < 0, -1, block[places]), links.following[heads]
         is_current = (rows == following[:, None]) & (rows >= 0)
         has_row = is_current.any(1)
         # A head stays out if it goes on in a way that this matching cannot offer.
@@ -207,11 +202,8 @@ class _Sweep:
         log_odds = zero_if_invalid(jnp.column_stack([gains, without]))
         place = places[index, _rematch(key, places, log_odds, choice, is_free, is_needed)]
 
-        old, new, none = (
-            jnp.where(has_row, following, -1),
-            jnp.where(place < 0, -1, block[place]),
-            0 * heads - 1,
-        )
+        old, new = jnp.where(has_row, following, -1), jnp.where(place < 0, -1, block[place])
+        none = 0 * heads - 1
         links = links.joined(none, old).joined(jnp.where(is_alone, old, -1), none)
         return links.joined(heads, jnp.where(new < 0, tail, new)).joined(
             jnp.where(is_alone, new, -1), jnp.where(new < 0, -1, tail)

@@ -113,9 +113,6 @@ class Associator(FeynmanKac):
     def finish(self, state: _State, num_particles: int) -> Move:
         return Move(state, jnp.zeros(num_particles), state[0])
 
-    def log_link(self, time: Array, state: _State, num_particles: int) -> Array:
-        raise TypeError("Ancestor sampling needs Markov particles, which associations are not.")
-
     def _outlook(self, row: Array, cloud: Cloud) -> Factored:
         elapsed = self.tracking.timeline.time.at(row).since(cloud.roster.last_seen)
         outlook = self.tracking.outlook(_flat(cloud.targets), elapsed.ravel(), row[None])
@@ -159,11 +156,8 @@ class Associator(FeynmanKac):
     ) -> tuple[Cloud, Array, Record]:
         """The particles after a row with these origins (N,), a further log-weight, and their record."""
         tracking, prior, roster = self.tracking, self.tracking.prior, cloud.roster
-        particles, slots, is_occupied = (
-            jnp.arange(len(origin)),
-            jnp.arange(len(roster.label)),
-            roster.label > 0,
-        )
+        particles, slots = jnp.arange(len(origin)), jnp.arange(len(roster.label))
+        is_occupied = roster.label > 0
         is_born, is_known, now = origin == 1, origin > 1, tracking.timeline.time.at(row)
         chosen = jnp.where(is_born, jnp.argmin(is_occupied, 0), jnp.maximum(origin - 2, 0))
 

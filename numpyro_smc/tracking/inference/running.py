@@ -83,7 +83,8 @@ def _with_enough_slots(
     cloud, log_weights = start or (Cloud.empty(tracking, size), log_weights)
 
     def attempt(num_slots: int) -> tuple[Any, Array]:
-        first, history = cloud.with_slots(num_slots).before(tracking), None
+        first = cloud.with_slots(num_slots).before(tracking)
+        history: History | None
         if is_optimal and reference is None:
             increments, history = Selector(tracking, first, log_weights).run(key)
         else:
@@ -92,9 +93,8 @@ def _with_enough_slots(
                 Associator(tracking, first, log_weights, reference), chosen, key, True
             )
         assert history is not None
-        return digest(increments, history), (
-            history.steps.overflowed & (history.log_weights > -jnp.inf)
-        ).any()
+        is_alive = history.log_weights > -jnp.inf
+        return digest(increments, history), (history.steps.overflowed & is_alive).any()
 
     result, overflowed = attempt(plan.slots[0])
     for num_slots in plan.slots[1:]:

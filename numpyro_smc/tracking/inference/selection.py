@@ -121,11 +121,8 @@ class Selector(Associator):
             )
 
         def passed() -> _Claims:
-            return claims._replace(
-                gain=jnp.maximum(
-                    claims.gain - self._gain(row, claims.log_odds + log_fit + if_taken[row]), 0.0
-                )
-            )
+            spent = self._gain(row, claims.log_odds + log_fit + if_taken[row])
+            return claims._replace(gain=jnp.maximum(claims.gain - spent, 0.0))
 
         claims = lax.cond(self.opens[row], opened, passed)
         worth = jnp.log(missed * (1 + jnp.where(odds.miss < 1, claims.gain, 0.0)))
@@ -153,13 +150,8 @@ class Selector(Associator):
             (cloud, outlook), claims = copies((state, claims), parents, -1)
             cloud, log_rest, record = self._assign(death_key, row, cloud, origins, None)
             weights = normalize(zero_if_invalid(children[origins, parents] - log_chances + log_rest))
-            return ((cloud, outlook), claims, weights.log), (
-                weights.log_total,
-                record,
-                weights.log,
-                parents,
-                weights.ess,
-            )
+            outputs = weights.log_total, record, weights.log, parents, weights.ess
+            return ((cloud, outlook), claims, weights.log), outputs
 
         death_key, key = random.split(fast_key(rng_key))
         initial, zeros = normalize(self.log_weights), jnp.zeros_like(self.cloud.roster.existence)

@@ -64,9 +64,7 @@ class Prior(Protocol):
     """A prior on associations. Its log is a sum over births, clutter, links and ends, and its crowding."""
 
     timeline: Timeline
-    has_latent_deaths: (
-        bool  # whether deaths belong to the state of a chain, because they cannot be summed out
-    )
+    has_latent_deaths: bool  # whether a chain's state holds deaths, because they cannot be summed out
     may_resample: Any  # (M,): before which rows the filter may resample. None: all
 
     def log_birth(self, row: Array) -> Array: ...

@@ -288,6 +288,8 @@ def tracking_model_of(model: StateSpace, rule: str | Rule, past: Past | None = N
 
     found = scope.get("tracking", ["timeline", "rows", "births", "numbers"])
     survival = function("survival", "elapsed") if facts.has_lifetime else None
+    if affine := is_affine(model):
+        rule = Secant() if _operations(model) & OWN_SLOPES else "extended"
     return TrackingModel(
         found["timeline"],
         found["rows"],
@@ -295,8 +297,8 @@ def tracking_model_of(model: StateSpace, rule: str | Rule, past: Past | None = N
         function("transition", "state", "elapsed"),
         function("observation", "state", "entry"),
         _prior(facts, found["timeline"], found["numbers"], survival, past),
-        (Secant() if _operations(model) & OWN_SLOPES else "extended") if is_affine(model) else rule,
-        is_affine(model),
+        rule,
+        affine,
         past,
     )
 

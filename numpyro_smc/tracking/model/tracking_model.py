@@ -60,12 +60,8 @@ class TrackingModel:
         past: Past | None = None,
     ) -> None:
         self.timeline, self.rows, self.prior, self.birth = timeline, rows, prior, births.law.factored()
-        self.transition, self.observation, self.rule, self.is_affine = (
-            transition,
-            observation,
-            rule,
-            is_affine,
-        )
+        self.transition, self.observation = transition, observation
+        self.rule, self.is_affine = rule, is_affine
         self.is_present, self.blank = rows.is_present, Track(self.birth, take(rows.marks, slice(1)))
         every = jnp.arange(timeline.size)
         self.needed = None
