@@ -207,6 +207,7 @@ class SMC2:
             _course=course,
             _model=models[-1],
             _function=Origin(self.model, pf, None if earlier else chunks[0].arguments),
+            _angles=models[0].program.angles,
         )
 
     def _follow(self, cloud: Cloud, first: int) -> tuple[np.ndarray, np.ndarray, Course]:

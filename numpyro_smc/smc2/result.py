@@ -55,6 +55,7 @@ class SMC2Result(HoldsModel):
     _course: Course
     _model: Any  # a `StateSpace`, or in a pickled result its `Ending`
     _function: Any = None
+    _angles: tuple[str, ...] = ()
 
     @property
     def is_resumed(self) -> bool:
@@ -71,7 +72,7 @@ class SMC2Result(HoldsModel):
         return {"algorithm": "SMC2", "num_particles": len(self.log_weights), **self.stream.filter}
 
     def _summary(self, statistic: Callable[..., Array], *args: Any) -> dict[str, Array]:
-        return _summary(statistic, self._course, *args)
+        return _summary(statistic, self._angles, self._course, *args)
 
     def mean(self) -> dict[str, Array]:
         """`{site: (T, ...)}`: the posterior mean given the data up to each row."""
@@ -100,9 +101,14 @@ class SMC2Result(HoldsModel):
         )
 
 
-@jax.jit(static_argnums=0)
-def _summary(statistic: Callable[..., Array], course: Course, *args: Any) -> dict[str, Array]:
+@jax.jit(static_argnums=(0, 1))
+def _summary(
+    statistic: Callable[..., Array], angles: tuple[str, ...], course: Course, *args: Any
+) -> dict[str, Array]:
     def one(row: tuple[Array, Array]) -> dict[str, Array]:
-        return {name: statistic(values[row[0]], row[1], *args) for name, values in course.params.items()}
+        return {
+            name: statistic(values[row[0]], row[1], *args, name in angles)
+            for name, values in course.params.items()
+        }
 
     return jax.lax.map(one, (course.epochs, course.log_weights))

@@ -201,6 +201,29 @@ algorithm.resume(pickle.loads(pickle.dumps(found[0])), KEY, Y[6:])
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[2], env=environment)
 
 
+@against_exact
+def test_an_angle_has_circular_summaries():
+    def model(y):
+        mean = -jnp.cos(numpyro.sample("angle", dist.VonMises(0.0, 0.1)))
+
+        def step(_, y_t):
+            numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal(mean, 0.3)), 0.4), obs=y_t)
+            return None, None
+
+        scan(step, None, y)
+
+    # The posterior is symmetric about the cut at pi, so a plain mean would be near 0.
+    grid = np.linspace(-np.pi, np.pi, 1000, endpoint=False)
+    weights = special.softmax(0.1 * np.cos(grid) + 6 * stats.norm.logpdf(1.0, -np.cos(grid), 0.5))
+    algorithm = sampler(smc.GaussianFilter(), model)
+    runs = [pickle.loads(pickle.dumps(algorithm.run(key, np.ones(6)))) for key in jax.random.split(KEY, 12)]
+    mean, std, median = np.transpose(
+        [[part["angle"][-1] for part in (one.mean(), one.std(), one.quantile(0.5))] for one in runs]
+    )
+    checks.assert_mean(np.stack([mean, median], 1) % (2 * np.pi), np.pi)
+    checks.assert_mean(std, np.sqrt(-2 * np.log(-weights @ np.cos(grid))))
+
+
 def with_prior(prior):
     return lambda y: (numpyro.sample("other", prior), trend(y))
 
