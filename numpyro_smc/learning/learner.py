@@ -9,12 +9,15 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
+from numpyro_smc.choosing.auto_filter import AutoFilter
 from numpyro_smc.errors import ModelError, is_concrete, positive_count, quoted, warn
 from numpyro_smc.filters.handler import Filter, check_key, site_names
 from numpyro_smc.filters.origin import Origin
 from numpyro_smc.filters.own_shapes import own_modes
 from numpyro_smc.filters.particle.sir import SIR
 from numpyro_smc.filters.scan import ScanFilter
+from numpyro_smc.filters.series import SeriesFilter
+from numpyro_smc.filters.twisted.handler import TwistedPF
 from numpyro_smc.learning.complete_data import mark_edges, valid_centrings
 from numpyro_smc.learning.optimization import Local
 from numpyro_smc.learning.problem import (
@@ -113,7 +116,13 @@ class Learner(ABC):
             self._check_filter(filter)
 
     def _check_filter(self, pf: ScanFilter) -> None:
-        pf.check_unbiased(type(self).__name__)
+        name = type(self).__name__
+        pf.check_unbiased(name)
+        if isinstance(pf, AutoFilter | TwistedPF | SeriesFilter):
+            raise ValueError(
+                f"{name} smooths the filtering distributions of one fixed filter, so it cannot use "
+                f"{type(pf).__name__}. Leave filter out, or give one such as smc.SIR(num_particles=1000)."
+            )
 
     def _bound(self, pf: ScanFilter) -> ScanFilter:
         return pf.for_model(self.model, self.params, self.initial_state).with_options(store_history=True)
