@@ -34,6 +34,7 @@ _MIN_QUADRATIC = 16  # rows in a buffer, if they are a quarter of all steps
 _MAX_CARRIED = 10**7  # elements that each particle would carry, summed over the steps
 _MAX_COMPILED = 5000  # operations. Longer graphs are checked faster without compiling them.
 _MAX_KEPT = 8
+_REWRITE = "Sample the noise and compute the path from it, or write the model as one scan."
 
 
 class _Derived(NamedTuple):
@@ -56,12 +57,16 @@ def in_time_order(
     if _is_one_scan(program) and not _may_have_paths(program, kept[0] | (kept[1] or frozenset())):
         return with_late_parameters(program), list(constants)
     cache, by_node = (
-        _derivations(program, *kept),
+        _derivations(program, program.describers, *kept),
         dict(zip(program.graph.constant_nodes, constants, strict=True)),
     )
 
     def fits(derived: _Derived) -> bool:
-        return all(np.array_equal(old, concrete(by_node[node])) for node, old in derived.used.items())  # type: ignore[arg-type]
+        pairs = ((old, concrete(by_node[node])) for node, old in derived.used.items())
+        return all(
+            old is new if old is None or new is None else np.array_equal(old, new, equal_nan=True)
+            for old, new in pairs
+        )
 
     if (found := next(filter(fits, cache), None)) is None:
         with eval_context():
@@ -160,7 +165,8 @@ def _derive(program: Program, constants: Sequence[Any], given: frozenset[str], i
     members = merged(elements, joining)
     rows = Rows(elements, members, num_steps)
     form = Form(program, stacks=_stacks(program) if elements.unrolled else (), description=_description(rows))
-    packed = form.packed([one if is_concrete(one) else _placeholder(one) for one in constants])
+    example = [one if is_concrete(one) else _placeholder(one) for one in constants]
+    packed = form.packed(example)
     names = [
         name
         for unit in elements.units
@@ -178,7 +184,16 @@ def _derive(program: Program, constants: Sequence[Any], given: frozenset[str], i
     own = [jax.device_put(one) if np.ndim(one) else one for one in own]
     parameters = {name: point[name] for name in derived.names("before", *RANDOM, "fixed") if name in point}
     path = layout.stepwise({name: point[name] for name in random})
-    _check_density(StateSpace((*packed, *own), parameters, derived, ()), path, terms, random)
+    model = StateSpace((*packed, *own), parameters, derived, ())
+    _check_density(model, path, terms, random)
+    if drawn := [name for name in model.states if ("is_curved", name) in derived.graph]:
+        # The derivation will serve other constants too, and a zero among these may hide a nonlinear term.
+        others = [
+            one + 0.37 if node not in known.used and jnp.issubdtype(one.dtype, jnp.floating) else one
+            for node, one in zip(program.graph.constant_nodes, example, strict=True)
+        ]
+        for one in (model, replace(model, constants=(*form.packed(others), *own))):
+            _check_is_linear(one, path, tuple(drawn))
     return _Derived(known.used, derived, own)
 
 
@@ -313,6 +328,19 @@ def _check_density(model: StateSpace, path: dict[str, Any], terms: dict[str, Any
         raise ModelError(
             f"The model could not be put in time order: at a random path of {quoted(random[:3])}, its "
             f"log-density is {wanted:.6g}, but step by step {found:.6g}. A path that has only a density "
-            "must be linear in each step's innovation. Sample the noise and compute the path from it, or "
-            "write the model as one scan."
+            f"must be linear in each step's innovation. {_REWRITE}"
+        )
+
+
+@jax.jit(static_argnames="names")
+def _curved(model: StateSpace, path: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    return Dynamics(model).replay(path, "is_curved", names).sites
+
+
+def _check_is_linear(model: StateSpace, path: dict[str, Any], names: tuple[str, ...]) -> None:
+    """Sharp or impossible data would hide from `_check_density` that a slice is drawn by its tangent."""
+    if curved := [name for name, flags in _curved(model, path, names).items() if np.any(flags)]:
+        raise ModelError(
+            f"The path {quoted(curved)} has only a density, which must be linear in each step's innovation. "
+            f"{_REWRITE}"
         )

@@ -20,6 +20,7 @@ from numpyro_smc.model.ordering import rules
 from numpyro_smc.model.ordering.elements import Elements
 from numpyro_smc.model.ordering.terms import link_of
 from numpyro_smc.model.ordering.units import Unit
+from numpyro_smc.model.tracing.graph import Mark
 
 _DEGREES_OF_FREEDOM = 3.0
 _FAR = 2**30  # beyond every step
@@ -105,11 +106,13 @@ def draw_slice(
     innovations_at: Callable[[Array], Array],
     weights: Array,
     if_real: Callable[[Any, Any], Array],
+    mark: Mark,
 ) -> tuple[Array, Any, Array]:
     """Sample one slice. Returns it, its padding's distribution, and the log-weight beyond the path's terms.
 
     :param weights: of each innovation's term, in the slice's shape.
     :param if_real: picks its first argument for real elements, and its second for padding.
+    :param mark: takes `("is_curved", name)`, the innovations that are drawn as if linear but are not.
     """
     power, (family, inverse_link, log_slope) = kind.power, _LINKS[link]
     family = family if power == 2 else functools.partial(dist.StudentT, _DEGREES_OF_FREEDOM)
@@ -130,5 +133,14 @@ def draw_slice(
         scale = jnp.diag(root).reshape(zero.shape)
     value = jnp.reshape(numpyro.sample(name, fn), zero.shape)
     if power == 2:
+        # A link would overflow far from 0.
+        mark(("is_curved", name), _is_curved(innovations, zero, (-0.7, 0.9 if link else 90.0)))
         return value, family(), if_real(jnp.log(scale * math.sqrt(2 * math.pi)) + log_slope(value), 0.0)
     return value, family(), if_real(-fn.log_prob(value), 0.0)
+
+
+def _is_curved(function: Callable[[Array], Array], zero: Array, distances: tuple[float, ...]) -> Array:
+    """The elements whose slope along a line changes. Unlike values, slopes lose nothing to a large offset."""
+    line = zero + np.linspace(1, 2, zero.size).reshape(zero.shape)
+    slopes = jax.vmap(lambda at: jax.jvp(function, (at * line,), (line,))[1])(jnp.array([0.0, *distances]))
+    return (jnp.abs(slopes - slopes[0]) > 1e-4 * jnp.abs(slopes[0])).any(0)

@@ -297,10 +297,13 @@ def _trace(
         return list(marks.leaves.values())
 
     graph, constants = graph_of(jax.make_jaxpr(run)(*types), facts.pop("trees"))
-    return _first_seen(Program(graph=graph, **facts)), constants
+    return _first_seen(Program(graph=graph, **facts), facts["describers"]), constants
 
 
 @functools.lru_cache(maxsize=128)
-def _first_seen(program: Program) -> Program:
-    """The first program that equalled this one. Caches of analyses and of compiled code know it at once."""
+def _first_seen(program: Program, describers: tuple[Describer, ...]) -> Program:
+    """The first program that equalled this one. Caches of analyses and of compiled code know it at once.
+
+    Equality ignores the describers, but a program that is derived from this one is traced with them.
+    """
     return program

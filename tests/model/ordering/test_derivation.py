@@ -206,3 +206,37 @@ def test_an_unread_site_before_a_scan_adds_no_steps():
 
     found = smc.SIR(model, num_particles=1).read((), {})
     assert (found.program.num_steps, found.free_parameters) == (8, ("new_groups",))
+
+
+def bent_walk(bend, observation):
+    x = sample("x", dist.ImproperUniform(dist.constraints.real, (), (T,)))
+    moved = x + bend * x**3
+    numpyro.factor("start", dist.Normal().log_prob(x[0]))
+    numpyro.factor("moves", dist.Normal(moved[:-1]).log_prob(moved[1:]).sum())
+    sample("y", observation(x), obs=np.full(T, 3.0))
+
+
+@pytest.mark.parametrize(
+    ("bend", "observation"),
+    [
+        (1.0, lambda x: dist.Normal(x, 0.001)),
+        (1.0, lambda x: dist.Uniform(x - 1, x + 1, validate_args=False)),
+        (np.zeros(T), dist.Normal),
+    ],
+    ids=["drowned by the data", "impossible data", "with other constants"],
+)
+def test_a_nonlinear_innovation_is_refused_where_one_density_would_hide_it(bend, observation):
+    with pytest.raises(smc.ModelError, match="'x' has only a density, which must be linear"):
+        read_model(lambda: bent_walk(bend, observation), (), {})
+
+
+def test_a_derivation_has_the_describers_of_its_own_reading():
+    def describe(mark, name, fn):
+        if isinstance(fn, dist.Normal):  # which only the derived model has
+            mark(("centre", name), fn.loc)
+
+    def model():
+        sample("y", dist.Poisson(jnp.exp(sample("x", dist.GaussianRandomWalk(1.0, T)))), obs=np.ones(T, int))
+
+    assert ("centre", "x") not in read_model(model, (), {}).program.graph
+    assert ("centre", "x") in read_model(model, (), {}, describers=(describe,)).program.graph
