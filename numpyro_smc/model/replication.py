@@ -31,18 +31,23 @@ def _seeds(key: Array, names: Any) -> Sites:
     return dict(zip(names, random.bits(key, (len(names), 2), jnp.uint32), strict=True))
 
 
+def _with_gaps(family: str | None, replica: Array, value: Array, is_gap: Array) -> Array:
+    """A replica that keeps the gaps of `value`, as later code has read them.
+
+    A correlated row with some data is drawn afresh as a whole, or it would lose its correlation.
+    """
+    is_gap = jnp.atleast_1d(is_gap).all(-1, keepdims=True) if family in _CORRELATED else is_gap
+    return jnp.where(is_gap, value.astype(replica.dtype), replica)
+
+
 def _replicas(key: Array, program: Program, stage: Stage, scope: Scope) -> tuple[Sites, Sites]:
     """A stage's observations drawn afresh, and whether each had valid arguments."""
     names = observed_sites(program, stage)
     seeded = scope.given("replica_seed", _seeds(key, names))
     replicas = seeded.get("replica", names)
-    # A gap that later code reads has been drawn already, and what follows depends on that draw.
     for name in set(names) & set(program.names(stage, "imputed")):
         value, is_gap = (scope.get(role, [name])[name] for role in ("value", "missing"))
-        is_gap = (
-            jnp.atleast_1d(is_gap).all(-1, keepdims=True) if program[name].family in _CORRELATED else is_gap
-        )
-        replicas[name] = jnp.where(is_gap, value.astype(replicas[name].dtype), replicas[name])
+        replicas[name] = _with_gaps(program[name].family, replicas[name], value, is_gap)
     return replicas, seeded.get("replica_valid", names)
 
 
@@ -100,9 +105,9 @@ def replicate_as_written(model: StateSpace, keys: Array, draws: Sites) -> tuple[
         wanted = [*labels("value", recorded), *labels("replica", observed), *labels("missing", observed)]
         found = as_written(model, sites, wanted + labels("replica_valid", observed), seeds)
         replicas = {name: found["replica", name] for name in observed}
-        for name in written.names(None, "imputed"):  # what follows depends on the gaps as they were drawn
-            replicas[name] = jnp.where(
-                found["missing", name], sites[name].astype(replicas[name].dtype), replicas[name]
+        for name in written.names(None, "imputed"):
+            replicas[name] = _with_gaps(
+                written[name].family, replicas[name], sites[name], found["missing", name]
             )
         is_valid = {name: found["replica_valid", name] for name in observed}
         return sites | {name: found["value", name] for name in recorded} | replicas, is_valid

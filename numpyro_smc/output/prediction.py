@@ -222,7 +222,10 @@ def _begins_as_fitted(source: Fitted, model: StateSpace, draws: Sites, data: Sit
 
 @jax.jit
 def _densities(model: StateSpace, path: Sites) -> Sites:
-    """By site of the step, (T,): its log-density along a path, whose last row is repeated if it is short."""
+    """By site, its log-density along a path, whose last row is repeated if it is short.
+
+    That is (T,) for a site of the step, and (1,) for an observation outside the scan.
+    """
     program, fixed = model.program, model.given_parameters(path)
     rows = jnp.arange(program.num_steps)
     timed = [name for name in fixed.path_sites if name in path]
@@ -230,5 +233,8 @@ def _densities(model: StateSpace, path: Sites) -> Sites:
         name: jax.tree.map(lambda leaf: leaf.at[rows].get(mode="clip"), path[name]) for name in timed
     }
     terms = Dynamics(fixed).replay(path, "log_prob", program.names("step", "latent")).sites
-    terms |= Dynamics(fixed).replay(path, "log_weight", program.names("step", *SCORED)).sites
-    return {name: term.reshape(program.num_steps, -1).sum(1) for name, term in terms.items()}
+    terms |= Dynamics(fixed).replay(path, "log_weight", program.names(None, *SCORED)).sites
+    return {
+        name: term.reshape(program.num_steps if program[name].stage == "step" else 1, -1).sum(1)
+        for name, term in terms.items()
+    }

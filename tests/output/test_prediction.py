@@ -179,3 +179,28 @@ def test_counts_from_a_missing_covariate_warn(model):
     assert smc.predict(KEY, fitted, covariate, y, num_samples=4)["y"].shape == (4, 5)
     with pytest.warns(smc.SMCWarning, match="'y' has NaN or invalid arguments"):
         smc.predict(KEY, fitted, np.append(covariate[:4], np.nan), y, num_samples=4)
+
+
+@pytest.mark.exact
+def test_changed_data_after_the_scan_gives_new_paths():
+    def model(y, last):
+        numpyro.sample("last", dist.Normal(plain(y)[0], 0.5), obs=last)
+
+    fit, truth = smc.GaussianFilter(model).run(KEY, Y[:5], 0.0), exact.ar1(Y[:5])
+    mean, variance = truth.filter_mean[-1, 0], truth.filter_cov[-1, 0, 0]
+    gain = variance / (variance + 0.25)
+    with pytest.warns(smc.SMCWarning, match="The states are given these arguments"):
+        drawn = smc.predict(KEY, fit, Y[:5], 4.0, num_samples=2000)["x"][:, -1]
+    assert_moments(drawn, mean + gain * (4.0 - mean), (1 - gain) * variance)
+
+
+@pytest.mark.exact
+def test_a_partly_missing_row_is_replicated_whole():
+    def model(y):
+        x = jnp.cumsum(numpyro.sample("z", dist.Normal().expand(y.shape).to_event(2)), 0)
+        rows = numpyro.sample("y", dist.MultivariateNormal(x, np.array([[1, 0.9], [0.9, 1]])), obs=y)
+        numpyro.deterministic("filled", rows)
+
+    y = np.column_stack([PAST, Y[:8]])
+    drawn = smc.predict(KEY, smc.SIR(model, num_particles=100).run(KEY, y), y, num_samples=2000)
+    assert_mean((drawn["y"] - drawn["z"].cumsum(1))[:, 3].prod(1), 0.9)
