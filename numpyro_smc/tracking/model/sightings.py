@@ -129,6 +129,11 @@ class SightingsPrior:
     def alive_probability(self, last: Array, row: Array) -> Array:
         return self.survives(self.timeline.gap(last, row))
 
+    def _survival(self, row: Array, last_seen: Time, so_far: Array) -> Array:
+        """The chance of living until a row. No time passes in the row that stands in for an empty chunk."""
+        survival = self.survives(self.timeline.time.at(row).since(last_seen))
+        return jnp.where(self.timeline.scan[row] < 0, so_far, survival)
+
     def alive_at_end(self, is_present: Array, labels: Array, earlier: Roster | None) -> Array:
         """Each death changes the others' odds of being picked, so this averages over a Gibbs sampler."""
         size, links, time = self.timeline.size, Links.of(labels), self.timeline.time
@@ -148,7 +153,7 @@ class SightingsPrior:
         def redraw(step: Array, loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             (num_live, deaths, total), target = loop, order[step % count]
             others = num_live - (rows < deaths[target]) * (rows > last_row[target])
-            survival = self.survives(time.since(last_seen.at(target))) / so_far[target]
+            survival = self._survival(rows, last_seen.at(target), so_far[target]) / so_far[target]
             dying = -jnp.diff(jnp.where(rows > last_row[target], survival, 1.0), prepend=1.0, append=0.0)
             crowded = self._crowded(is_present, links, others + 1) - self._crowded(is_present, links, others)
             crowded = jnp.cumulative_sum(crowded * (rows > last_row[target]), include_initial=True)
@@ -167,7 +172,7 @@ class SightingsPrior:
     def before_row(self, key: Array, row: Array, roster: Roster, fate: Fate | None) -> tuple[Roster, Array]:
         if self.survival is None:
             return roster, jnp.zeros(())
-        survival = self.survives(self.timeline.time.at(row).since(roster.last_seen))
+        survival = self._survival(row, roster.last_seen, roster.existence)
         dies, log_weights = slot_uniforms(key, roster) * roster.existence >= survival, jnp.zeros(())
         if roster.due is not None:
             # A target whose mark comes again must stay, so its weight pays in place of a draw.

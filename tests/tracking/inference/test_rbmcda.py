@@ -104,6 +104,21 @@ def test_resume(name):
     )
 
 
+@pytest.mark.exact
+@pytest.mark.parametrize("start", [0.0, -20.0])
+def test_an_empty_chunk_changes_no_lifetime(start):
+    times, y = start + np.array([1.0, 5.0, 6.0]), np.array([0.0, 3.0, 0.2])
+    pf = rbmcda(walkers(Sightings(0.3, 0.1, dist.Exponential(0.3))), 50, resampling="systematic")
+
+    def estimate(key):
+        keys = jax.random.split(key, 3)
+        result = pf.resume(pf.run(keys[0], times[:2], y[:2, None]), keys[1], times[:0], y[:0, None])
+        return pf.resume(result, keys[2], times[2:], y[2:, None]).log_likelihood
+
+    truth = Enumerated(sightings_prior(times, 0.3, 0.1, lambda gap: np.exp(-0.3 * gap)), times, y)
+    assert_mean(np.exp(replicate(estimate, 1000) - truth.log_likelihood), 1.0)
+
+
 @pytest.mark.slow
 def test_resumed_tracks_continue_and_old_data_is_refused():
     pf, y = rbmcda(walkers(Sightings(1e-6), clutter=None), 3), CLOSE[:, None]
