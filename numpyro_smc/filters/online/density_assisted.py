@@ -84,11 +84,14 @@ class GaussianPF(RejuvenatingFilter):
                     f"GaussianPF fits a Gaussian to the carry, but `{program.carry_names[leaf]}` is "
                     "discrete. Use smc.SIR, or for parameters smc.DensityAssistedPF."
                 )
-        read = named("value", program.sources(program.densities("step") + program.densities("after")))
+        carried = labels("next", model.structure.random_leaves)
+        read = named(
+            "value", program.sources([*program.densities("step"), *program.densities("after"), *carried])
+        )
         if names := [name for name in model.drawn if name in read and name in model.initial]:
             raise ModelError(
-                f"A later density reads the initial state {quoted(names)}, to which GaussianPF keeps no "
-                "link. Make it a parameter, by leaving it out of initial_state=[...]."
+                f"A later density or the next carry reads the initial state {quoted(names)}, to which "
+                "GaussianPF keeps no link. Make it a parameter, by leaving it out of initial_state=[...]."
             )
 
 

@@ -209,6 +209,19 @@ def test_unsuitable_models_and_uses_are_refused(make):
 def test_bad_options_are_refused():
     with pytest.raises(smc.ModelError, match="discrete"):
         GaussianPF(hmm, num_particles=5).run(jax.random.key(0), Y)
+
+    def carried(y):
+        x0 = numpyro.sample("x0", dist.Normal())
+
+        def step(previous, y_t):
+            x = numpyro.sample("x", dist.Normal(previous))
+            numpyro.sample("y", dist.Normal(x), obs=y_t)
+            return x + x0, None
+
+        scan(step, x0, y)
+
+    with pytest.raises(smc.ModelError, match="initial state 'x0', to which GaussianPF keeps no link"):
+        GaussianPF(carried, num_particles=5, initial_state=["x0"]).run(KEY, Y)
     with pytest.raises(ValueError, match="discount"):
         LiuWest(ar1, num_particles=5, discount=1.5)
     with pytest.raises(ValueError, match="defensive is a share"):
