@@ -46,7 +46,12 @@ def recommend_num_particles(
         )
     if not target_variance > 0 or positive_count("num_runs", num_runs) < 2:
         raise ValueError("target_variance must be positive, and num_runs at least 2.")
-    size = min(filter.num_particles, positive_count("max_particles", max_particles))
+    if (size := getattr(filter, "num_particles", None)) is None:
+        raise TypeError(f"Give {type(filter).__name__} num_particles=..., as a first guess.")
+    # A sharded cloud is a multiple of its devices, and at least their square.
+    devices = getattr(getattr(filter, "mesh", None), "size", 1)
+    max_particles = positive_count("max_particles", max_particles) // devices * devices
+    size = min(size, max_particles)
     model = filter.read_checked(args, kwargs)
     for round_key in random.split(rng_key, _MAX_ROUNDS):
         engine = filter.with_options(num_particles=size).engine(model)
@@ -59,7 +64,8 @@ def recommend_num_particles(
                 "params fit the data, and consider a proposal or smc.ParticleGibbs."
             )
             break
-        tried, size = size, min(max(math.ceil(size * max(ratio, 0.1)), _MIN_PARTICLES), max_particles)
+        wanted = max(size * max(ratio, 0.1), _MIN_PARTICLES, devices**2)
+        tried, size = size, min(devices * math.ceil(wanted / devices), max_particles)
         if 2 / 3 <= size / tried <= 3 / 2 and ratio <= 3 / 2:
             break
     return size

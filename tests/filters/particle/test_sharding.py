@@ -102,3 +102,10 @@ def test_two_processes_on_loopback():
             worker.kill()
     assert first == second and first["held"] == [[20, 100], [20, 100]]
     assert_mean(np.exp(np.array(first["estimates"]) - exact.ar1(Y).log_likelihood), 1.0)
+
+
+@pytest.mark.slow
+def test_a_recommended_size_suits_the_mesh():
+    pf = smc.SIR(plain, num_particles=10, mesh=jax.make_mesh((2,), ("n",)))
+    with pytest.warns(smc.SMCWarning, match="variance is still"):
+        assert smc.recommend_num_particles(KEY, pf, Y, target_variance=0.01, max_particles=15) == 14

@@ -193,3 +193,8 @@ def test_recommended_size_has_the_target_variance():
             )
             == 10
         )
+
+
+def test_a_recommendation_needs_a_first_guess():
+    with pytest.raises(TypeError, match="first guess"):
+        smc.recommend_num_particles(KEY, smc.AutoFilter(plain), Y)
