@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro
 from jax import Array, random
@@ -14,7 +15,7 @@ from numpyro_smc.filters.handler import LIKELIHOOD_SITE
 from numpyro_smc.filters.scan import Filtered, ScanFilter
 from numpyro_smc.model.dynamics import Replay
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.model.tracing.program import labels
+from numpyro_smc.model.tracing.program import RANDOM, labels
 from numpyro_smc.model.tracing.sites import Message
 from numpyro_smc.model.tracing.surroundings import draws_are_wanted, is_stock_chooser, under_stock_inference
 
@@ -56,11 +57,24 @@ class DeterministicFilter(ScanFilter[Filtered]):
             return super()._emit_path(model, rng_key)
         self.check(model)
         self._emit_likelihood(model)
-        # Any number in place of the states would make later code plausibly wrong.
-        unknown = {
-            name: jnp.full_like(model.type_of(name), jnp.nan) for name in (*model.drawn, *model.states)
-        }
-        return splicing.replay_path(model, unknown)
+        path = {name: jnp.zeros_like(model.type_of(name)) for name in (*model.drawn, *model.states)}
+        replay = splicing.replay_path(model, path)
+        return replay._replace(
+            carry=_hidden(model, "final", replay.carry), outputs=_hidden(model, "stacked", replay.outputs)
+        )
+
+
+def _hidden(model: StateSpace, role: str, results: Any) -> Any:
+    """A scan's results, with NaN for the leaves that depend on the path, even if they were integers.
+
+    Any number in their place would make later code plausibly wrong.
+    """
+    program, (leaves, tree) = model.program.written, jax.tree.flatten(results)
+    path = labels("value", program.names(None, *RANDOM))
+    for i, leaf in enumerate(leaves):
+        if (role == "stacked" or i in program.changed) and not program.history([(role, i)]).isdisjoint(path):
+            leaves[i] = jnp.full(jnp.shape(leaf), jnp.nan)
+    return tree.unflatten(leaves)
 
 
 def _functions_of_parameters(model: StateSpace) -> list[str]:

@@ -125,3 +125,13 @@ def weighted_quantile(values: Array, log_weights: Array, q: ArrayLike, is_circul
     found = jnp.take_along_axis(values, jnp.take_along_axis(order, ranks, axis), axis)
     found = jnp.where(jnp.isnan(weights.sum(axis, keepdims=True)), jnp.nan, found)
     return found.reshape(values.shape[:axis] + jnp.shape(q) + values.shape[axis + 1 :])
+
+
+def running_total(old: Array, lost: Array, total: Array, closing: Array) -> tuple[Array, Array]:
+    """A stream's log-likelihood after a chunk's `total`, less its `closing` term, and what rounding lost.
+
+    The sum is compensated, because in float32 it would round away the terms of a long stream.
+    """
+    term = jnp.where(closing > -jnp.inf, total - closing, -jnp.inf) + lost
+    new = old + term
+    return new, jnp.where(jnp.isfinite(new), term - (new - old), 0.0)

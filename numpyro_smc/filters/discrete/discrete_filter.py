@@ -24,6 +24,7 @@ from numpyro_smc.model.series import num_series, one_series
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
 from numpyro_smc.particles.trees import voided
+from numpyro_smc.particles.weights import running_total
 
 
 class DiscreteFilter(DeterministicFilter[DiscreteFilterResult]):
@@ -164,8 +165,7 @@ def _run(model: StateSpace, layout: Layout, earlier: DiscreteEnd | None) -> Disc
     has_failed = ~jnp.isfinite(terms.cumsum())
     states, last = listed.after(-1), rows[-1] - rows[-1].max()
     old, lost = (jnp.zeros(()), jnp.zeros(())) if earlier is None else (earlier.log_likelihood, earlier.lost)
-    # Compensated, because a float32 total would round away the terms of a long stream.
-    term = terms.sum() - (passes.log_sum(last + tables.closing) - passes.log_sum(last)) + lost
+    closing = passes.log_sum(last + tables.closing) - passes.log_sum(last)
     following = Start(last - passes.log_sum(last), states, states.static)
     return DiscreteFilterResult(
         log_likelihood=old + (terms.sum() + lost),
@@ -174,7 +174,7 @@ def _run(model: StateSpace, layout: Layout, earlier: DiscreteEnd | None) -> Disc
         _steps=steps._replace(log_weights=jnp.where(has_failed[:, None], jnp.nan, steps.log_weights)),
         _start=start,
         _closing=tables.closing,
-        end=DiscreteEnd(following, old + term, term - ((old + term) - old), layout),
+        end=DiscreteEnd(following, *running_total(old, lost, terms.sum(), closing), layout),
         _model=None,
     )
 

@@ -27,6 +27,7 @@ from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer, labels
 from numpyro_smc.particles.trees import flattened
+from numpyro_smc.particles.weights import running_total
 
 
 class GaussianFilter(DeterministicFilter[GaussianFilterResult]):
@@ -163,8 +164,6 @@ def _run(model: StateSpace, rule: Rule, earlier: GaussianEnd | None) -> tuple[Ga
     run = passes.forward(step, step.start() if earlier is None else _resumed_start(step, earlier.state))
     closing = total(run.terms[name] for name in model.program.names("after") if name in run.terms)
     old, lost = (jnp.zeros(()), jnp.zeros(())) if earlier is None else earlier[1:]
-    # Compensated, because a float32 total would round away the terms of a long stream.
-    term = run.increments.sum() - closing + lost
     last = Joint.of(parts_of(step.graph, linearity.state("init")), run.last.gaussian)
     means, covariances = moments_over_time(step, run.joints.steps, linearity.static)
     result = GaussianFilterResult(
@@ -173,7 +172,7 @@ def _run(model: StateSpace, rule: Rule, earlier: GaussianEnd | None) -> tuple[Ga
         _means=means,
         _covariances=covariances,
         _joints=run.joints,
-        _end=GaussianEnd(last, old + term, term - ((old + term) - old)),
+        _end=GaussianEnd(last, *running_total(old, lost, run.increments.sum(), closing)),
         _model=None,
         rule=rule,
         is_exact=not linearity.flaws,

@@ -17,6 +17,7 @@ from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.feynman_kac import End, FeynmanKac, History
 from numpyro_smc.particles.loop import Settings, run_loop
 from numpyro_smc.particles.trees import voided
+from numpyro_smc.particles.weights import running_total
 
 
 @jax.custom_jvp
@@ -94,21 +95,16 @@ def full_run(
     assert history is not None
     total, closing = increments.sum(), history.end.log_closing
     if earlier is None:
-        return Run(total, increments, history, (_without(total, closing), jnp.zeros_like(total)), None)
-    # Compensated, because a float32 total would round away the terms of a long stream.
+        zero = jnp.zeros_like(total)
+        return Run(total, increments, history, running_total(zero, zero, total, closing), None)
     old, lost = earlier.log_likelihood
-    old, term = jnp.where(earlier.is_valid, old, jnp.nan), _without(total, closing) + lost
-    new = old + term
-    so_far = new, jnp.where(jnp.isfinite(new), term - (new - old), 0.0)
+    old = jnp.where(earlier.is_valid, old, jnp.nan)
+    so_far = running_total(old, lost, total, closing)
     history = history._replace(
         log_weights=voided(history.log_weights, jnp.isnan(old)),
         summaries=voided(history.summaries, jnp.isnan(old)),
     )
-    return Run(new + closing, increments, history, so_far, start and start.state)
-
-
-def _without(total: Array, term: Array) -> Array:
-    return jnp.where(term > -jnp.inf, total - term, -jnp.inf)
+    return Run(so_far[0] + closing, increments, history, so_far, start and start.state)
 
 
 @functools.partial(jax.jit, static_argnames="settings")

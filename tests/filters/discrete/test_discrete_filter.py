@@ -315,3 +315,31 @@ def test_impossible_data_warns():
     with pytest.warns(smc.SMCWarning, match="at step 1"):
         found = handler(models.hmm).run(KEY, np.where(np.arange(len(Y)) == 1, np.inf, Y))
     assert found.log_likelihood == -np.inf and np.isnan(found.mean()["s"][1:]).all()
+
+
+def test_a_with_block_gives_later_code_no_plausible_state():
+    def model(y):
+        def step(carry, y_t):
+            s = sample("s", dist.Categorical(jnp.asarray(P)[carry[0]]))
+            sample("y", dist.Normal(LEVEL * s), obs=y_t)
+            return (s, carry[1] + 1), LEVEL * s
+
+        with smc.DiscreteFilter():
+            (last, count), means = scan(step, (0, 0), y)
+        numpyro.deterministic("hidden", jnp.append(means, last))
+        numpyro.deterministic("count", count)
+
+    sites = log_density(model, (WHOLE,), {}, {})[1]
+    assert np.isnan(sites["hidden"]["value"]).all() and sites["count"]["value"] == len(WHOLE)
+
+
+@against_exact
+@pytest.mark.filterwarnings("ignore:The log-likelihood is -inf")
+@pytest.mark.parametrize(
+    "pf", [handler(models.hmm), smc.GaussianFilter(models.plain)], ids=["discrete", "kalman"]
+)
+def test_impossible_data_stays_impossible_after_resuming(pf):
+    def resumed(y):
+        return pf.resume(pf.run(KEY, y), KEY, WHOLE).log_likelihood
+
+    assert jax.jit(resumed)(np.append(WHOLE[1:], np.inf)) == -np.inf
