@@ -105,6 +105,6 @@ class AutoFilter(ScanFilter[Any]):
     def _run_as_model(self, args: Any, kwargs: Any) -> Any:
         if under_stock_inference():
             model = self.with_options(is_random=False).read(args, kwargs)
-            choice = candidates(model.given(dict.fromkeys(model.free_parameters)))[0]
+            choice = candidates(model.outline)[0]
             return replace(choice, by_series=False).filter(self)(*args, **kwargs)
         return super()._run_as_model(args, kwargs)

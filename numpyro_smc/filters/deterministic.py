@@ -74,7 +74,7 @@ def _hidden(model: StateSpace, role: str, results: Any) -> Any:
     for i, leaf in enumerate(leaves):
         if (role == "stacked" or i in program.changed) and not program.history([(role, i)]).isdisjoint(path):
             leaves[i] = jnp.full(jnp.shape(leaf), jnp.nan)
-    return tree.unflatten(leaves)
+    return jax.tree.unflatten(tree, leaves)
 
 
 def _functions_of_parameters(model: StateSpace) -> list[str]:

@@ -127,7 +127,7 @@ class ScanFilter(Filter, Generic[Filtered]):
 
     def _read_as_model(self, args: Any, kwargs: Any, **options: Any) -> StateSpace:
         model = self.read(args, kwargs, **options)
-        self.check(model.given(dict.fromkeys(model.free_parameters)))
+        self.check(model.outline)
         model.check_parameters_precede_state()
         return model
 

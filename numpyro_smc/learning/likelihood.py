@@ -52,7 +52,7 @@ class LikelihoodLearner(Learner):
         kalman = GaussianFilter()
         try:
             model = self._bound(kalman).read(args, kwargs)
-            is_exact = not linearity_of(model.given(dict.fromkeys(model.free_parameters))).flaws
+            is_exact = not linearity_of(model.outline).flaws
         except ModelError:
             is_exact = False
         return kalman if is_exact else super()._default_filter(args, kwargs)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, random
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
+from numpyro_smc.choosing.auto_filter import AutoFilter
 from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.filters.engine import GibbsEngine
 from numpyro_smc.filters.handler import Filter
@@ -79,6 +80,8 @@ class ConditionalSMC(ParticleKernel):
         ancestor_sampling: bool | None = None,
     ) -> None:
         super().__init__(model, num_particles, filter, None, None)
+        if isinstance(self.filter, AutoFilter):
+            raise ValueError("ConditionalSMC chooses no filter. Leave filter out, or use smc.ParticleGibbs.")
         if self.filter.params:
             raise ValueError(
                 "Other blocks would not see a filter's params. Use handlers.condition on the model."

@@ -16,7 +16,7 @@ def _placed(model: StateSpace, names: tuple[str, ...]) -> list[str]:
 
 def has_other_form(model: StateSpace) -> bool:
     """Whether the step has another form that depends on the parameters, which are free in `model`."""
-    fixed = model.given(dict.fromkeys(model.free_parameters))
+    fixed = model.outline
     placements = labels("placement", _placed(model, model.states))
     links = labels("value", fixed.structure.centring.states) or placements
     return not model.program.history(links).isdisjoint(labels("value", model.free_parameters))

@@ -68,7 +68,7 @@ class ParameterKernel(ParticleKernel):
     def _use(self, model: StateSpace, choice: Choice) -> Filter:
         pf = choice.filter(self.filter)
         if choice != self._choice:
-            self._engine = self._engine_for(pf, model.given(dict.fromkeys(model.free_parameters)))
+            self._engine = self._engine_for(pf, model.outline)
             self._choice = choice
         return pf
 
@@ -93,7 +93,7 @@ class ParameterKernel(ParticleKernel):
         _check_parameters(model, init_params or {})
         if not self.store_paths:
             _check_can_drop_paths(model)
-        fixed = model.given(dict.fromkeys(model.free_parameters))
+        fixed = model.outline
         is_tracking = model.program.tracking is not None
         if is_tracking and self._has_default_filter and self.filter.initial_state is None:
             self.filter = self._plain_choice(model).filter(self.filter)

@@ -78,6 +78,11 @@ class StateSpace:
         """This model with values for more of the sites before the scan."""
         return replace(self, params={**self.params, **params})
 
+    @property
+    def outline(self) -> "StateSpace":
+        """This model with its free parameters marked as known, for questions about its structure alone."""
+        return self.given(dict.fromkeys(self.free_parameters))
+
     def given_parameters(self, sites: Mapping[str, Any]) -> "StateSpace":
         """This model with its free parameters at their values in a sample."""
         return self.given({name: sites[name] for name in self.free_parameters})

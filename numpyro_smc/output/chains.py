@@ -47,7 +47,7 @@ def model_of_chains(mcmc: MCMC) -> tuple[StateSpace, dict[str, Any]]:
 
 
 def _engine_of(pf: Filter, model: StateSpace) -> Engine:
-    return pf.engine(model.given(dict.fromkeys(model.free_parameters)))
+    return pf.engine(model.outline)
 
 
 def with_integrated_states(mcmc: MCMC, model: StateSpace, rng_key: Array, draws: Sites) -> Sites:

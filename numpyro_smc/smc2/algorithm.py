@@ -94,7 +94,7 @@ class SMC2:
             if choice.num_particles:
                 pf = _resized(pf, min(choice.num_particles, self.max_filter_particles))
         model = self._first_model(pf, arguments)
-        if cause := pf.engine(_outline(model)).approximation(_outline(model)):
+        if cause := pf.engine(model.outline).approximation(model.outline):
             warn(f"The evidence will be approximate, because {cause}. A particle filter makes it exact.")
         return self._result(pf, choice, rng_key, (Chunk(arguments, model),), None, None)
 
@@ -151,7 +151,7 @@ class SMC2:
                     f"The prior of {name!r} is improper, masked or scaled, so the model has no evidence. "
                     "Give it a proper prior, or a value in params=."
                 )
-        pf.check(_outline(model))
+        pf.check(model.outline)
         return model
 
     def _continued(self, pf: Filter, earlier: Ending, state: Any, arguments: Any) -> StateSpace:
@@ -231,10 +231,6 @@ class SMC2:
                 bar.set_postfix(log_evidence=f"{cloud.log_evidence:.2f}", refresh=False)
         terms, rates, *course = map(np.array, zip(*rows, strict=True))
         return terms, rates, Course(jax.tree.map(lambda *clouds: np.stack(clouds), *epochs[1:]), *course)
-
-
-def _outline(model: StateSpace) -> StateSpace:
-    return model.given(dict.fromkeys(model.free_parameters))
 
 
 def _without(model: StateSpace, parameters: tuple[str, ...]) -> StateSpace:

@@ -49,7 +49,7 @@ class Filters:
         self, pf: Filter, models: list[StateSpace], mesh: Mesh | None, rng: np.random.Generator
     ) -> None:
         self.models, self.mesh, self.rng = models, mesh, rng
-        self.engines = [pf.engine(model.given(dict.fromkeys(model.free_parameters))) for model in models]
+        self.engines = [pf.engine(model.outline) for model in models]
         self.offsets = np.cumsum([0, *(model.program.num_steps for model in models)])
         self.batch = max(_BATCH // getattr(pf, "num_particles", 16), 1)
 

@@ -117,3 +117,8 @@ def test_one_kernel_exports_each_run_with_its_own_gaps():
     kernel.init(KEY, 5, None, (Y[:6],), {})
     with pytest.warns(smc.SMCWarning, match="other densities read it"):
         assert np.isfinite(smc.to_inference_data(with_gap)["log_likelihood"]["y"].values[..., 3]).all()
+
+
+def test_a_gibbs_block_chooses_no_filter():
+    with pytest.raises(ValueError, match="chooses no filter"):
+        smc.ConditionalSMC(lambda y: None, filter=smc.AutoFilter())
