@@ -59,6 +59,7 @@ def test_particle_likelihood_is_unbiased(name):
 
 @pytest.mark.slow
 @plain_conditional_smc
+@pytest.mark.filterwarnings("ignore:az.loo and az.compare")  # where a step reads the last observation
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("name", COMBINED)
 def test_kernels_find_the_posterior(name, kernel):

@@ -157,7 +157,7 @@ def test_what_cannot_be_predicted():
     with pytest.raises(ValueError, match="cannot find it"):
         smc.predict(KEY, pickle.loads(pickle.dumps(FITS["no history"]())), WHOLE)
     shifted = observed_by(lambda x, row: numpyro.sample("y", dist.Normal(x + row[0], 1.0), obs=row[1]))
-    with pytest.warns(smc.SMCWarning, match="every future row"):
+    with pytest.warns(smc.SMCWarning, match="other inputs a value in every row"):
         smc.predict(KEY, smc.GaussianFilter(shifted).run(KEY, (Y[:3], Y[:3])), (WHOLE[:4], WHOLE[:4]))
 
 

@@ -30,6 +30,10 @@ def recursion(x, s):
     return jax.lax.scan(lambda last, new: (0.5 * last + s * new,) * 2, 0.2, x)[1]
 
 
+def scaled(x, name):
+    handlers.scale(observe, 0.5)(x, name)
+
+
 PATHS = [
     lambda name, s: jnp.cumsum(s * noise(name, LENGTH)),
     lambda name, s: jnp.einsum("it,i->t", noise(name, 2, LENGTH).cumsum(1), jnp.array([s, 0.3])),
@@ -65,13 +69,13 @@ OBSERVERS = [
     lambda x, name: observe(x[:10].reshape(5, 2).sum(1), name),
     lambda x, name: observe(jnp.outer(jnp.array([1.0, 0.5]), x), name),
     lambda x, name: handlers.mask(observe, np.arange(len(x)) % 4 > 0)(x, name),
-    lambda x, name: handlers.scale(observe, 0.5)(x, name),
+    scaled,
     lambda x, name: sample(name, dist.Normal(x).to_event(1), obs=np.ones(len(x))),
 ]
 
 
 def composed(seed):
-    """A model, and whether it looks ahead."""
+    """A model, whether it looks ahead, and whether it scales a density."""
     generator = np.random.default_rng(seed)
 
     def some(options, most):
@@ -89,7 +93,7 @@ def composed(seed):
         for observer, name in zip(observers, ("y", "other"), strict=False):
             observer(x, name)
 
-    return model, looks_ahead
+    return model, looks_ahead, scaled in observers
 
 
 @pytest.mark.parametrize(
@@ -97,8 +101,13 @@ def composed(seed):
     [pytest.param(seed, marks=pytest.mark.exact if seed < 4 else pytest.mark.slow) for seed in range(48)],
 )
 def test_composed_model_is_right_or_refused(seed):
-    model, looks_ahead = composed(seed)
-    pf = smc.GaussianFilter(model, params=PARAMS)
+    model, looks_ahead, is_scaled = composed(seed)
+    # The Kalman filter refuses a scaled density. One twisted particle is as exact.
+    pf = (
+        smc.TwistedPF(model, num_particles=1, params=PARAMS)
+        if is_scaled
+        else smc.GaussianFilter(model, params=PARAMS)
+    )
     try:
         found = pf.log_likelihood(KEY)
     except smc.ModelError as error:
