@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -35,3 +36,14 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if is_under(item, EXPORTS) or (is_under(item, READING) and not item.get_closest_marker("exact")):
             item.add_marker(pytest.mark.versions)
+
+
+@pytest.fixture(autouse=True)
+def release_compiled_code(request):
+    """Linux allows a process 65,530 memory maps. JAX's caches hold many, and its compiler crashes beyond."""
+    yield
+    maps = Path("/proc/self/maps")
+    is_long = any(map(request.node.get_closest_marker, ("exact", "slow")))
+    if is_long and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
