@@ -192,10 +192,9 @@ def test_large_times_keep_their_differences():
             pf.log_likelihood(KEY, times, y)
             for times in (1.7e9 + days, (1_700_000_062 + days).astype(np.uint32))
         ]
-        found += [
-            pf.log_likelihood(KEY, pd.Series(pd.Timestamp("2008-01-12") + pd.to_timedelta(days, "D")), y)
-        ]
     assert not seen
+    # Dates compile once more, because the model keeps their type for its results.
+    found += [pf.log_likelihood(KEY, pd.Series(pd.Timestamp("2008-01-12") + pd.to_timedelta(days, "D")), y)]
     found += [
         smc.RBMCDA(WORKED.model, num_particles=50, params={**PARAMS, "walk": 0.5 * 365**0.5}).log_likelihood(
             KEY, 1950 + days / 365, y
