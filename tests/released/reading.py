@@ -16,6 +16,7 @@ import numpy as np
 import numpyro_smc as smc
 
 STORED = Path(__file__).with_name("stored")
+VERSIONS = sorted(path.name for path in STORED.iterdir())
 
 
 def read_archive(path):
@@ -96,6 +97,17 @@ def follow(value, names):
         else:
             value = value[int(name)] if name.isdigit() else getattr(value, name)
     return flatten(value, "")[""]
+
+
+def options_of(handler):
+    """The plain values of those arguments of a handler that it keeps under their own names."""
+    names = inspect.signature(type(handler)).parameters
+    found = {name: getattr(handler, name) for name in names if hasattr(handler, name)}
+    return {name: value for name, value in found.items() if isinstance(value, int | float | str)}
+
+
+def log_density_of_data(result):
+    return float(result.log_evidence if hasattr(result, "log_evidence") else result.log_likelihood)
 
 
 def contents(idata):

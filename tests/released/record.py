@@ -1,6 +1,7 @@
-"""Makes the files in `stored` by running the first release, which it takes from git.
+"""Makes the files in `stored` by running a release, which it takes from git.
 
-Run `python -m tests.released.record` in each environment whose JAX or ArviZ should have files of its own.
+Run `python -m tests.released.record 0.2.0` in each environment whose JAX or ArviZ should have files of its
+own.
 """
 
 import contextlib
@@ -20,10 +21,26 @@ import jax
 from numpyro.infer.hmc import HMCState
 
 import numpyro_smc as smc
-from tests.released import cases
-from tests.released.reading import STORED, USES, as_bytes, contents, flatten, public_names, resolve, use
+from tests.released import cases, cases_0_2
+from tests.released.reading import (
+    STORED,
+    USES,
+    as_bytes,
+    contents,
+    flatten,
+    log_density_of_data,
+    options_of,
+    public_names,
+    resolve,
+    use,
+)
 
-RELEASE = "a568e14"
+# By version: the commit, and what to store.
+RELEASES = {"0.1.0": ("a568e14", cases), "0.2.0": ("d27b725", cases_0_2)}
+NUM_RESUMPTIONS = 20
+# What results offer to the package's other layers, and not to users.
+MACHINERY = {"carried", "contents", "each", "end", "ending", "layout", "model", "origin", "own_layout"}
+MACHINERY |= {"places", "stacked", "stream"}
 ROOT = Path(__file__).parents[2]
 
 
@@ -54,8 +71,8 @@ def signatures():
     return found
 
 
-def write_archive(name, files):
-    with tarfile.open(STORED / f"{name}.tar.xz", "w:xz") as archive:
+def write_archive(path, files):
+    with tarfile.open(f"{path}.tar.xz", "w:xz") as archive:
         for file, content in files.items():
             member = tarfile.TarInfo(file)
             member.size = len(content)
@@ -65,17 +82,42 @@ def write_archive(name, files):
 def values_of(result):
     """All that the release could read from the result once it had been pickled."""
     restored, values = pickle.loads(pickle.dumps(result)), {}
-    for name in ["itself"] if isinstance(result, dict) else {*public_names(type(result)), *USES} - {"itself"}:
+    names = {*public_names(type(result)), *USES} - {"itself"} - MACHINERY
+    for name in ["itself"] if isinstance(result, dict) else names:
         with contextlib.suppress(AttributeError, TypeError, ValueError):
             values |= flatten(use(restored, name), name)
-    return dict(sorted(values.items()))
+    kept = (path for path in sorted(values) if MACHINERY.isdisjoint(path.split(".")))
+    return {path: values[path] for path in kept if values[path].dtype != object}
 
 
-def record(folder):
-    assert Path(smc.__file__).is_relative_to(folder)
-    (STORED / "signatures.json").write_text(json.dumps(signatures(), indent=0) + "\n")
-    runs = cases.chains()
-    results = cases.results(runs)
+def handler_files(examples, results):
+    """The handlers, and where a pickled result can resume, the log-densities that several keys then give."""
+    files = {}
+    for name, (make, _) in getattr(examples, "HANDLERS", {}).items():
+        handler = make()
+        files[f"handlers/{name}.pickle"] = pickle.dumps(handler)
+        files[f"handlers/{name}.json"] = json.dumps(options_of(handler)).encode()
+        if name not in examples.FILTERS:
+            continue
+        restored = pickle.loads(pickle.dumps(results[name]))
+        keys = jax.random.split(jax.random.key(1), NUM_RESUMPTIONS)
+        try:
+            resumed = [handler.resume(restored, key, *examples.later_arguments(name)) for key in keys]
+        except (TypeError, ValueError) as refusal:
+            print(f"{name} does not resume: {refusal}")
+        else:
+            files[f"resumed/{name}.json"] = json.dumps(list(map(log_density_of_data, resumed))).encode()
+    return files
+
+
+def record(version, folder):
+    assert Path(smc.__file__).is_relative_to(folder) and smc.__version__.startswith(version)
+    examples = RELEASES[version][1]
+    stored = STORED / version
+    stored.mkdir(exist_ok=True)
+    (stored / "signatures.json").write_text(json.dumps(signatures(), indent=0) + "\n")
+    runs = examples.chains()
+    results = examples.results(runs)
     files = {"libraries.pickle": pickle.dumps((jax.numpy.zeros(1), jax.random.key(0), HMCState))}
     for name, result in results.items():
         files[f"results/{name}.pickle"] = pickle.dumps(result)
@@ -85,23 +127,24 @@ def record(folder):
         files[f"states/{name}.npz"] = as_bytes(flatten(mcmc.last_state, "itself"))
         files[f"chains/{name}.pickle"] = pickle.dumps(mcmc)
         files[f"chains/{name}.npz"] = as_bytes(flatten(mcmc.get_samples(), "get_samples"))
-    write_archive(f"jax-{jax.__version__}", files)
+    files |= handler_files(examples, results)
+    write_archive(stored / f"jax-{jax.__version__}", files)
     files = {}
-    for name, idata in cases.exports(results, runs).items():
+    for name, idata in examples.exports(results, runs).items():
         smc.save(idata, path := Path(folder, "export.nc"))
         files |= {f"{name}.nc": path.read_bytes(), f"{name}.npz": as_bytes(contents(idata))}
-    write_archive(f"arviz-{az.__version__}", files)
+    write_archive(stored / f"arviz-{az.__version__}", files)
 
 
-def main():
-    source = subprocess.check_output(["git", "archive", RELEASE, "numpyro_smc"], cwd=ROOT)
+def main(version):
+    source = subprocess.check_output(["git", "archive", RELEASES[version][0], "numpyro_smc"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(source)) as archive:
         archive.extractall(folder, filter="data")
         # The working directory comes first on the path, so the release hides today's source.
-        code = "import os; from tests.released.record import record; record(os.getcwd())"
+        code = f"import os; from tests.released.record import record; record({version!r}, os.getcwd())"
         environment = os.environ | {"PYTHONPATH": str(ROOT)}
         subprocess.run([sys.executable, "-c", code], cwd=folder, env=environment, check=True)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1])

@@ -1,4 +1,4 @@
-"""Every call that the first release accepted is still accepted."""
+"""Every call that a release accepted is still accepted."""
 
 import inspect
 import json
@@ -6,10 +6,9 @@ import json
 import pytest
 
 import numpyro_smc as smc
-from tests.released.reading import STORED, public_names, resolve
+from tests.released.reading import STORED, VERSIONS, public_names, resolve
 
 pytestmark = pytest.mark.versions
-RELEASED = json.loads((STORED / "signatures.json").read_text())
 
 
 def breaks(released, function):
@@ -34,9 +33,10 @@ def breaks(released, function):
     return None
 
 
-def test_released_names_exist_and_take_the_released_calls():
+@pytest.mark.parametrize("version", VERSIONS)
+def test_released_names_exist_and_take_the_released_calls(version):
     broken = {}
-    for path, parameters in RELEASED.items():
+    for path, parameters in json.loads((STORED / version / "signatures.json").read_text()).items():
         owner, _, member = path.rpartition(".")
         if parameters is None and ":" in owner:
             # A field without a default is no attribute of its class.

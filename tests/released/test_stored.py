@@ -1,5 +1,6 @@
-"""What the first release stored opens whole, and its chains go on. `record.py` made the files."""
+"""What each release stored opens whole, its chains go on, and its results resume. See `record.py`."""
 
+import json
 import pickle
 import re
 
@@ -9,32 +10,61 @@ import numpy as np
 import pytest
 from numpyro.infer import MCMC
 
-from tests.released.cases import KERNELS
-from tests.released.reading import STORED, as_arrays, can_unpickle, contents, follow, read_archive, use
+import numpyro_smc as smc
+from tests.checks import KEY, assert_within_error
+from tests.released import cases, cases_0_2
+from tests.released.reading import (
+    STORED,
+    VERSIONS,
+    as_arrays,
+    can_unpickle,
+    contents,
+    follow,
+    log_density_of_data,
+    options_of,
+    read_archive,
+    use,
+)
 
 pytestmark = pytest.mark.versions
+KERNELS = {"0.1.0": cases.KERNELS, "0.2.0": cases_0_2.KERNELS}
+LAYOUTS = {"0.1.0": 1, "0.2.0": 2}
 
 
 def version_of(path):
     return tuple(map(int, re.findall(r"\d+", path.name)))
 
 
-def nearest_pickles():
+def nearest_pickles(version):
     """Those of the installed JAX, or else of the latest before it."""
-    paths = sorted(STORED.glob("jax-*"), key=version_of)
+    paths = sorted((STORED / version).glob("jax-*"), key=version_of)
     return [paths[0], *(path for path in paths if version_of(path) <= jax.__version_info__)][-1]
 
 
-PICKLES = read_archive(nearest_pickles())
-EXPORTS = {path.name.removesuffix(".tar.xz"): read_archive(path) for path in sorted(STORED.glob("arviz-*"))}
+PICKLES = {version: read_archive(nearest_pickles(version)) for version in VERSIONS}
+LATEST = PICKLES["0.2.0"]
 
 
-def unpickle(name):
-    if version_of(nearest_pickles()) != jax.__version_info__ and not can_unpickle(
-        PICKLES["libraries.pickle"]
-    ):
-        pytest.skip("This JAX cannot read the arrays of an earlier one. Run python -m tests.released.record.")
-    return pickle.loads(PICKLES[f"{name}.pickle"])
+def is_of_this_jax(version):
+    return version_of(nearest_pickles(version)) == jax.__version_info__
+
+
+def unpickle(version, name):
+    if not is_of_this_jax(version) and not can_unpickle(PICKLES[version]["libraries.pickle"]):
+        pytest.skip("This JAX cannot read the arrays of an earlier one. Run tests.released.record.")
+    return pickle.loads(PICKLES[version][f"{name}.pickle"])
+
+
+def names_in(files, folder, suffix):
+    return [
+        name.removeprefix(folder).removesuffix(suffix)
+        for name in files
+        if name.startswith(folder) and name.endswith(suffix)
+    ]
+
+
+def slow_unless(is_quick, *values):
+    return pytest.param(*values, marks=[] if is_quick else [pytest.mark.slow])
 
 
 def assert_same(actual, expected, name, tolerance=0.0):
@@ -45,20 +75,32 @@ def assert_same(actual, expected, name, tolerance=0.0):
         np.testing.assert_array_equal(actual, expected, err_msg=name)
 
 
-@pytest.mark.parametrize("writer", EXPORTS)
-def test_netcdf_files_open_whole(writer, tmp_path):
-    files = EXPORTS[writer]
-    for name in (name for name in files if name.endswith(".nc")):
-        (tmp_path / name).write_bytes(files[name])
-        found, recorded = contents(az.from_netcdf(tmp_path / name)), as_arrays(files[f"{name[:-3]}.npz"])
-        assert recorded["attribute layout_version"] == 1 and found.keys() == recorded.keys()
-        for key, expected in recorded.items():
-            assert_same(found[key], expected, f"{name}: {key}")
+@pytest.mark.parametrize(
+    "archive", sorted(STORED.glob("*/arviz-*")), ids=lambda path: f"{path.parent.name} {path.name}"
+)
+def test_netcdf_files_open_whole(archive, tmp_path):
+    files = read_archive(archive)
+    for name in names_in(files, "", ".nc"):
+        path = tmp_path / f"{name}.nc"
+        path.write_bytes(files[path.name])
+        recorded = as_arrays(files[f"{name}.npz"])
+        layout = LAYOUTS[archive.parent.name]
+        assert recorded["attribute layout_version"] == layout
+        # `smc.load` changes the first layout on purpose.
+        for read in [az.from_netcdf] if layout == 1 else [az.from_netcdf, smc.load]:
+            found = contents(read(path))
+            assert found.keys() == recorded.keys()
+            for key, expected in recorded.items():
+                assert_same(found[key], expected, f"{name}: {key}")
 
 
-@pytest.mark.parametrize("name", [name.removesuffix(".npz") for name in PICKLES if name.endswith(".npz")])
-def test_pickles_open_whole(name):
-    stored, recorded = unpickle(name), as_arrays(PICKLES[f"{name}.npz"])
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(version, name) for version in VERSIONS for name in names_in(PICKLES[version], "", ".npz")],
+)
+def test_pickles_open_whole(version, name):
+    stored = unpickle(version, name)
+    recorded = as_arrays(PICKLES[version][f"{name}.npz"])
     assert recorded and repr(stored)
     # A user may store again what was opened, or map over it.
     for opened in (stored, jax.tree.map(lambda leaf: leaf, pickle.loads(pickle.dumps(stored)))):
@@ -68,13 +110,62 @@ def test_pickles_open_whole(name):
             assert_same(follow(used, path.split(".")), expected, path, tolerance=1e-5)
 
 
-def assert_goes_on(mcmc, state, name):
-    recorded, earlier = (as_arrays(PICKLES[f"{kind}/{name}.npz"]) for kind in ("states", "chains"))
+@pytest.mark.parametrize("name", cases_0_2.HANDLERS)
+def test_handlers_open_with_their_options(name):
+    recorded = json.loads(LATEST[f"handlers/{name}.json"])
+    options = options_of(unpickle("0.2.0", f"handlers/{name}"))
+    assert {option: options.get(option) for option in recorded} == recorded
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*has not converged")
+@pytest.mark.parametrize("name", cases_0_2.HANDLERS)
+def test_handlers_run(name):
+    result = unpickle("0.2.0", f"handlers/{name}").run(KEY, *cases_0_2.HANDLERS[name][1])
+    assert type(result) is type(unpickle("0.2.0", f"results/{name}"))
+
+
+# Each of these has a graph of another kind, or another kind of state to go on from.
+QUICK_TO_RESUME = ["matrix GaussianFilter", "Bernoulli DiscreteFilter", "Gaussian series", "AutoFilter"]
+QUICK_TO_RESUME += ["SIR", "matrix SIR", "Bernoulli SIR", "Binomial SIR", "Multinomial SIR"]
+
+
+@pytest.mark.parametrize(
+    "name", [slow_unless(name in QUICK_TO_RESUME, name) for name in names_in(LATEST, "resumed/", ".json")]
+)
+def test_results_resume_as_they_did(name):
+    if not is_of_this_jax("0.2.0"):
+        pytest.skip("A result resumes only under the JAX that made it. Run tests.released.record.")
+    then = np.array(json.loads(LATEST[f"resumed/{name}.json"]))
+    error = then.std(ddof=1) * np.sqrt(1 + 1 / len(then))
+    result = unpickle("0.2.0", f"results/{name}")
+    for handler in (cases_0_2.FILTERS[name][0](), unpickle("0.2.0", f"handlers/{name}")):
+        resumed = handler.resume(result, KEY, *cases_0_2.later_arguments(name))
+        assert_within_error(log_density_of_data(resumed), error, then.mean(), len(then) - 1)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        slow_unless(name == "results/GaussianFilter", name)
+        for name in ("results/GaussianFilter", "results/EM", "results/SMC2", "chains/bare PMMH")
+    ],
+)
+def test_fits_still_predict(name):
+    drawn = smc.predict(KEY, unpickle("0.2.0", name), np.append(cases.Y, np.nan))
+    # The next observation of a local level has the mean of the last state.
+    change = drawn["y"][:, -1] - drawn["x"][:, -2]
+    assert_within_error(change.mean(), change.std() / np.sqrt(len(change)), 0.0)
+
+
+def assert_goes_on(mcmc, state, version, name):
+    recorded = as_arrays(PICKLES[version][f"states/{name}.npz"])
+    earlier = as_arrays(PICKLES[version][f"chains/{name}.npz"])
     fields = [path.removeprefix("itself.") for path in recorded]
     # Each of these was a valid spelling of an extra field, such as "weave.accept_prob".
-    extra = [field for field in fields if not re.search(r"\bz\b|z_grad|rng_key|\.\d|\.q$", field)]
+    extra = [field for field in fields if not re.search(r"\bz\b|z_grad|rng_key|choice|\.\d|\.q$", field)]
     mcmc.post_warmup_state = state
-    mcmc.run(jax.random.key(1), *KERNELS[name][1], extra_fields=extra)
+    mcmc.run(jax.random.key(1), *KERNELS[version][name][1], extra_fields=extra)
     samples, collected = mcmc.get_samples(), mcmc.get_extra_fields()
     for path, before in earlier.items():
         draws = samples[path.removeprefix("get_samples.")]
@@ -91,15 +182,22 @@ def assert_goes_on(mcmc, state, name):
             assert_same(np.asarray(collected[field][-1]), recorded[f"itself.{field}"], field)
 
 
-@pytest.mark.parametrize("name", KERNELS)
-def test_a_chain_state_goes_on_in_a_new_kernel(name):
-    mcmc = MCMC(KERNELS[name][0](), num_warmup=150, num_samples=30, progress_bar=False)
-    assert_goes_on(mcmc, unpickle(f"states/{name}"), name)
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [slow_unless(version == "0.1.0", version, name) for version in VERSIONS for name in KERNELS[version]],
+)
+def test_a_chain_state_goes_on_in_a_new_kernel(version, name):
+    mcmc = MCMC(KERNELS[version][name][0](), num_warmup=150, num_samples=30, progress_bar=False)
+    assert_goes_on(mcmc, unpickle(version, f"states/{name}"), version, name)
 
 
-@pytest.mark.parametrize("name", ["bare PMMH", "ParticleGibbs"])
-def test_a_pickled_mcmc_goes_on(name):
-    mcmc = unpickle(f"chains/{name}")
-    assert_goes_on(mcmc, mcmc.last_state, name)
-    if name == "bare PMMH":
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [("0.1.0", "bare PMMH"), ("0.1.0", "ParticleGibbs")]
+    + [slow_unless(name == "bare PMMH by TwistedPF", "0.2.0", name) for name in KERNELS["0.2.0"]],
+)
+def test_a_pickled_mcmc_goes_on(version, name):
+    mcmc = unpickle(version, f"chains/{name}")
+    assert_goes_on(mcmc, mcmc.last_state, version, name)
+    if (version, name) == ("0.1.0", "bare PMMH"):
         assert 0 <= mcmc.last_state.adapt_state.leaps.share() <= 0.9
