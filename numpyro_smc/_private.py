@@ -6,6 +6,7 @@ from typing import Any
 from jax.core import eval_context as eval_context
 from numpyro.contrib.control_flow.scan import scan_wrapper
 from numpyro.distributions.util import sum_rightmost as sum_rightmost
+from numpyro.infer import MCMC
 from numpyro.infer.util import ParamInfo as ParamInfo
 from numpyro.infer.util import _substitute_default_key, _unconstrain_params
 from numpyro.ops.pytree import PytreeTrace
@@ -19,6 +20,14 @@ POTENTIAL_HANDLERS = (_unconstrain_params, _substitute_default_key)
 def active_handlers() -> list[Any]:
     """The handlers in force, outermost first."""
     return list(_PYRO_STACK)
+
+
+def run_length() -> int | None:
+    """The `num_samples` of the `MCMC` whose `run` has led to this call. No hook of a kernel is told it."""
+    frame = inspect.currentframe()
+    while frame and frame.f_code is not MCMC.run.__code__:
+        frame = frame.f_back
+    return frame.f_locals["self"].num_samples if frame else None
 
 
 def is_scan(msg: dict[str, Any]) -> bool:

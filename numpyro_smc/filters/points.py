@@ -1,16 +1,19 @@
 """A position with its run of the filter, and where a chain should start."""
 
 import functools
+import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
+from numpyro_smc._private import eval_context
 from numpyro_smc.errors import is_concrete
 from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.search import NUM_CANDIDATES, Effort, Heights, Search, affordable_scan
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
@@ -19,7 +22,14 @@ from numpyro_smc.particles.trees import where
 from numpyro_smc.particles.weights import zero_if_invalid
 
 MAX_STARTS = 500
-_MIN_STARTS = 32
+_NUM_SHARED = 32  # starts that are found for chains whose keys are traced
+_RIVAL = 5.0  # Chains also start on peaks that are at most this far below the highest.
+_WIDTH = 4.0  # of the draws that set a chain's first proposal, in a peak's steps
+# A chain needs only to get near: its warm-up does the rest.
+_EFFORT = Effort(least_gain=1.0, max_climb_runs=600, max_climbs=4, spare_runs=120, max_scan_points=0)
+_TRACKING_EFFORT = _EFFORT._replace(
+    max_climb_runs=32, max_climbs=1
+)  # Its runs cost far more than its sweeps.
 
 
 class Point(NamedTuple):
@@ -50,20 +60,30 @@ def trial(
 
 
 @jax.jit
-def _candidates(
+def candidates(
     model: StateSpace, key: Array, given: Mapping[str, Array], is_central: bool
-) -> tuple[Array, Array]:
-    """Positions, and draws from the prior."""
-    space, (prior_key, box_key) = ParameterSpace(model), random.split(fast_key(key))
+) -> tuple[Array, Array, Array]:
+    """Positions (MAX_STARTS, d), as many draws from the prior, and which coordinates are `given`.
+
+    They come in turn from the prior, which knows each parameter's scale, and from near the origin, which is
+    the better guess under a very vague prior. Where the prior gives no draws, logistic ones stand in.
+    """
+    space = ParameterSpace(model)
+    prior_key, box_key = random.split(fast_key(key))
     # A loop compiles faster than a batch where a prior is drawn by rejection.
     drawn = lax.map(lambda one: space.position(space.draw(one)), random.split(prior_key, MAX_STARTS))
     near_origin = random.uniform(box_key, drawn.shape, minval=-2.0, maxval=2.0)
-    attempts, count = jnp.arange(MAX_STARTS)[:, None], MAX_STARTS // _MIN_STARTS
-    means = drawn[: count * _MIN_STARTS].reshape(_MIN_STARTS, count, space.size).mean(1)
-    chosen = jnp.where(is_central & (attempts < _MIN_STARTS), means[attempts[:, 0] % _MIN_STARTS], drawn)
+    attempts = jnp.arange(MAX_STARTS)[:, None]
+    count = MAX_STARTS // NUM_CANDIDATES
+    means = drawn[: count * NUM_CANDIDATES].reshape(NUM_CANDIDATES, count, space.size).mean(1)
+    chosen = jnp.where(
+        is_central & (attempts < NUM_CANDIDATES), means[attempts[:, 0] % NUM_CANDIDATES], drawn
+    )
     positions = jnp.where(jnp.isfinite(chosen) & (attempts % 2 == 0), chosen, near_origin)
     is_given = space.position({name: jnp.float32(name in given) for name in space.names}) > 0
-    return jnp.where(is_given, space.position({**space.origin, **given}), positions), drawn
+    positions = jnp.where(is_given, space.position({**space.origin, **given}), positions)
+    stand_ins = jnp.log((2.001 + near_origin) / (2.001 - near_origin))
+    return positions, jnp.where(jnp.isfinite(drawn), drawn, stand_ins), is_given
 
 
 def find_start(
@@ -73,38 +93,110 @@ def find_start(
     given: Mapping[str, Array],
     with_path: bool,
     is_central: bool,
+    suggested: Array | None = None,
 ) -> tuple[Point, Array]:
-    """The best of a few candidates, or of many if those are all impossible, and draws from the prior.
+    """A point near the highest peak that `search` finds, and positions (S, d) that spread as a proposal may.
 
-    Candidates come in turn from the prior, which knows each parameter's scale, and from near the
-    origin, which is the better guess under a very vague prior. `given` is unconstrained. If `is_central`,
-    the first few lie near the middle of the prior: a chain that climbs well needs no luck, and from a draw
-    that fits by chance it may climb to a minor mode, such as one with two regimes swapped.
+    The point's `log_posterior` is -inf if nothing was possible.
+
+    :param given: unconstrained values that some parameters keep.
+    :param is_central: whether the first candidates lie near the middle of the prior. From a draw that fits
+        by chance, a climb may lead to a minor mode, such as one with two regimes swapped.
+    :param suggested: positions (K, d), of which the first that is possible is taken, with no search.
     """
-    min_starts = _MIN_STARTS if set(model.free_parameters) - set(given) else 1
-    positions, prior_draws = _candidates(model, key, given, is_central)
+    if not is_concrete((model, given, suggested)):
+        return _traced_start(model, engine, key, given, with_path, is_central, suggested)
+    # Chains whose keys are traced share one search, and each takes one of its outcomes.
+    is_shared = not is_concrete(key)
+    with eval_context():
+        runs = _Runs(model, engine, with_path, random.key(0) if is_shared else key)
+        positions, draws, is_given = jax.device_get(candidates(model, runs.key, given, is_central))
+        if suggested is not None:
+            positions = np.resize(suggested, positions.shape)
+        elif not is_given.all():
+            positions, draws = runs.searched(positions, draws, ~is_given)
+        points = runs.possible(positions, _NUM_SHARED if is_shared else 1)
+        if len(points) == 1:
+            return jax.device_put((points[0], draws))
+    number = random.randint(key, (), 0, len(points))
+    return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves))[number], *points), draws
 
-    def is_searching(search: tuple[Any, Point]) -> Array:
+
+class _Runs:
+    """Runs of the filter from Python, by the one function that a pilot has compiled too."""
+
+    def __init__(self, model: StateSpace, engine: Engine, with_path: bool, key: Array) -> None:
+        self.model = jax.device_put(model)
+        self.engine = engine
+        self.with_path = with_path
+        self.key = key
+        self.numbers = itertools.count()
+
+    def _point(self, position: np.ndarray) -> Point:
+        position = position.astype(jnp.result_type(float))
+        return trial(
+            self.model, self.engine, self.with_path, position, self.key, np.int32(next(self.numbers))
+        )
+
+    def _heights(self, position: np.ndarray) -> Heights:
+        point = self._point(position)
+        return Heights.of(point.log_likelihood, point.log_posterior)
+
+    def searched(
+        self, positions: np.ndarray, draws: np.ndarray, is_free: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Positions around the highest peaks, and the prior's `draws`, made narrower where those are."""
+        effort = _EFFORT._replace(max_scan_points=affordable_scan(self.model, self.engine))
+        is_tracking = self.model.program.tracking is not None
+        search = Search(self._heights, draws, is_free, _TRACKING_EFFORT if is_tracking else effort)
+        if not (peaks := search.peaks(positions)):
+            return positions[:1], draws
+        lowest = peaks[0].heights.log_posterior - _RIVAL
+        rivals = [peak for peak in peaks if peak.heights.log_posterior >= lowest]
+        generator = np.random.default_rng(np.asarray(random.key_data(self.key)))
+        chosen = [rivals[number] for number in generator.integers(len(rivals), size=MAX_STARTS)]
+        # Scattered, so that R-hat means something, but ever less in case the edge of a support is near.
+        shares = 0.5 * np.minimum(1.0, 0.9 ** (np.arange(MAX_STARTS) - _NUM_SHARED))[:, None]
+        noise = shares * generator.uniform(-1, 1, positions.shape)
+        scattered = [peak.position + peak.steps * row for peak, row in zip(chosen, noise, strict=True)]
+        narrowing = np.divide(_WIDTH * peaks[0].steps, search.spread, np.ones(len(is_free)), where=is_free)
+        return np.array(scattered), (draws * np.fmin(narrowing, 1.0)).astype(draws.dtype)
+
+    def possible(self, positions: np.ndarray, count: int) -> list[Point]:
+        """Runs at the first `count` positions that are possible, or else one that is not."""
+        found = []
+        for position in positions:
+            point = jax.device_get(self._point(position))
+            found += [point] if point.log_posterior > -np.inf else []
+            if len(found) == count:
+                break
+        return found or [point]
+
+
+def _traced_start(
+    model: StateSpace,
+    engine: Engine,
+    key: Array,
+    given: Mapping[str, Array],
+    with_path: bool,
+    is_central: bool,
+    suggested: Array | None,
+) -> tuple[Point, Array]:
+    """Where `jit` or `vmap` hides the numbers from a search: the best of all the candidates."""
+    positions, draws, _ = candidates(model, key, given, is_central)
+    is_settled = suggested is not None or set(model.free_parameters) <= set(given)
+    positions = positions if suggested is None else jnp.resize(suggested, positions.shape)
+
+    def is_searching(search: tuple[Array, Point]) -> Array:
         attempt, best = search
-        return (attempt < min_starts) | ((best.log_posterior == -np.inf) & (attempt < MAX_STARTS))
+        return (attempt < MAX_STARTS) & ~(is_settled & (best.log_posterior > -np.inf))
 
-    def improve(search: tuple[Any, Point]) -> tuple[Any, Point]:
+    def improve(search: tuple[Array, Point]) -> tuple[Array, Point]:
         attempt, best = search
         new = trial(model, engine, with_path, positions[attempt], key, attempt)
-        if is_concrete(new):
-            new = jax.device_get(new)
-            return attempt + 1, new if new.log_posterior >= best.log_posterior else best
         return attempt + 1, where(new.log_posterior >= best.log_posterior, new, best)
 
-    types = trial.eval_shape(
-        model, engine, with_path, jax.ShapeDtypeStruct(positions.shape[1:], positions.dtype), key, np.int32(0)
-    )
+    types = trial.eval_shape(model, engine, with_path, positions[0], key, np.int32(0))
     nothing = jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), types)
-    search = np.int32(0), nothing._replace(log_posterior=nothing.log_posterior - np.inf)
-    if not is_concrete((model, key, positions)):
-        return lax.while_loop(is_searching, improve, search)[1], prior_draws
-    # In Python, so that the filter is not compiled again after a pilot's runs.
-    positions = np.asarray(positions)
-    while is_searching(search):
-        search = improve(search)
-    return jax.device_put(search[1]), prior_draws
+    nothing = nothing._replace(log_posterior=nothing.log_posterior - np.inf)
+    return lax.while_loop(is_searching, improve, (jnp.int32(0), nothing))[1], draws

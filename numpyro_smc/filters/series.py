@@ -197,6 +197,11 @@ class SeriesFilter(ScanFilter["SeriesResult"]):
         return SeriesResult(*totals, found, model, places_of(model))
 
 
+def inner_of(pf: ScanFilter) -> ScanFilter:
+    """The filter that does the work: that of one series, if `pf` treats them apart."""
+    return pf.inner if isinstance(pf, SeriesFilter) else pf
+
+
 class SeriesSummaries(Marginals):
     """Summaries of all series, in the model's own shapes. `stacked` has a leading axis of series."""
 

@@ -28,9 +28,10 @@ class EM(LikelihoodLearner):
     :param filter: a filter with no model, which chooses the E-step. `GaussianFilter`: the sigma points of its
         smoother, which are exact for a linear-Gaussian model. `DiscreteFilter`: exact, as in Baum and Welch's
         algorithm. `ConditionalPF`: stochastic-approximation EM, which has no bias from a small
-        `num_particles`. Any other: paths from a particle smoother. By default the Kalman filter if it is
-        exact, and otherwise `SIR` with 1,000 particles.
-    :param init_params: where to start. By default a param's own initial value, and a prior's median.
+        `num_particles`. Any other: paths from a particle smoother. By default it is chosen as by
+        `AutoFilter`, without `TwistedPF`. That one, and `SIR`, filter independent series apart.
+    :param init_params: where to start. Parameters that it leaves out start at a param's own initial value or
+        a prior's median, unless a search across their priors finds a higher peak.
     :param params: values for sites that are not to be estimated.
     :param initial_state: the sites before the scan that are integrated out, chosen by default as for `SIR`.
     :param use_prior: whether to add the priors' log-densities, with no Jacobian, for the posterior's mode.
@@ -46,11 +47,11 @@ class EM(LikelihoodLearner):
     and 4.2.
     """
 
-    def _learn(self, fit: Fit, start: np.ndarray) -> Ending:
+    def _learn(self, fit: Fit) -> Ending:
         smoother = fit.smoother(smoother_for(fit.pf), self.num_samples)
         if smoother.is_random:
-            return self._iterate_with_noise(fit, smoother, start, functools.partial(m_step, smoother))
-        position, iteration, next_check = start, 0, 0
+            return self._iterate_with_noise(fit, smoother, functools.partial(m_step, smoother))
+        position, iteration, next_check = fit.start.position, 0, 0
         verdict, is_stuck = Verdict(np.inf), False
         while True:
             smoothed = smoother.smooth(position)

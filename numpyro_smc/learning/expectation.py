@@ -14,10 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_smc.filters.kalman.rts import SigmaPoints
+from numpyro_smc.filters.series import each_series
 from numpyro_smc.learning.complete_data import starts_at_random
 from numpyro_smc.learning.optimization import Local, differentiate
 from numpyro_smc.learning.problem import Problem
 from numpyro_smc.model.dynamics import Dynamics, Sites, State
+from numpyro_smc.model.state_space import StateSpace
 
 
 def _log_step(dynamics: Dynamics, is_centred: bool, time: Array, state: State, row: Sites) -> Array:
@@ -80,6 +82,18 @@ class Points(NamedTuple):
             + jax.vmap(at_step)(dynamics.times, self.steps.state, self.steps.values).sum()
             + mean(lambda state, _: dynamics.log_density("after", dynamics.after(state)), self.last)
         )
+
+
+class EachSeries(NamedTuple):
+    """`Points` for each of the independent series, along a first axis."""
+
+    stacked: Points
+
+    def expect(self, dynamics: Dynamics, is_centred: bool) -> Array:
+        def one(model: StateSpace, points: Points) -> Array:
+            return points.expect(Dynamics(model), is_centred)
+
+        return each_series(one, dynamics.model, self.stacked).sum()
 
 
 def expected(problem: Problem, hidden: Paths | Points, is_centred: bool, position: Any) -> Local:

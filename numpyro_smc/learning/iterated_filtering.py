@@ -7,25 +7,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
-from numpyro.distributions import constraints
 
+from numpyro_smc.choosing.auto_filter import AutoFilter
 from numpyro_smc.errors import ModelError, positive_count, quoted
+from numpyro_smc.filters.engine import Engine
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.online.perturbed import perturbed_pass, rows_with_data
-from numpyro_smc.filters.particle import running
 from numpyro_smc.filters.particle.sir import SIR
 from numpyro_smc.filters.scan import ScanFilter
+from numpyro_smc.filters.series import SeriesEngine
 from numpyro_smc.learning.convergence import judge_by_values
 from numpyro_smc.learning.learner import Ending, Fit, Learner
+from numpyro_smc.learning.panel import coordinates_read, panel_pass
 from numpyro_smc.learning.problem import Problem, first_position, values_at
 from numpyro_smc.learning.smoothers import Failure
-from numpyro_smc.model.parameters import ParameterSpace, spread_of
+from numpyro_smc.learning.starts import Start, by_coordinate, is_real, prior_draws
+from numpyro_smc.model.parameters import spread_of
 from numpyro_smc.model.tracing.data import by_site
 from numpyro_smc.particles.loop import Settings
 
 _WALK = 0.4  # by default, the standard deviation of all steps of the first pass together
 _SCATTER = 1.5  # how far from the first start the others may lie, in the same units
 _NUM_STARTS = 4
+_PEAK_WIDTHS = 2.0  # the most that those units may be, where there are several peaks
 
 
 class IteratedFiltering(Learner):
@@ -38,7 +42,9 @@ class IteratedFiltering(Learner):
     Fresh filters then score where each start ended. The best is the estimate, and the result's `starts` has
     them all. Further filters around the estimate decide whether it has `converged`.
 
-    :param filter: `SIR` with no model, by default of 1,000 particles. Each start has so many.
+    :param filter: `SIR` with no model. By default it is chosen as by `AutoFilter`, with at least 1,000
+        particles, and an exact filter does the scoring if there is one. Each start has so many particles,
+        and they visit independent series in turn.
     :param init_params: where to start, or a list with one such dict for each start. A parameter that is not
         named starts as in `EM` the first time, and otherwise at a draw from its prior, near that value.
     :param num_starts: 4, unless `init_params` is a list.
@@ -56,6 +62,8 @@ class IteratedFiltering(Learner):
     Reference: Ionides, Nguyen, Atchade, Stoev and King, Inference for Dynamic and Latent Variable Models via
     Iterated, Perturbed Bayes Maps.
     """
+
+    _needs_particles = True
 
     def __init__(
         self,
@@ -96,29 +104,34 @@ class IteratedFiltering(Learner):
         self.num_replicates, self.tolerance = num_replicates, tolerance
 
     def _check_filter(self, pf: ScanFilter) -> None:
-        if type(pf) is not SIR:
+        if type(pf) not in (SIR, AutoFilter):
             raise ValueError(
                 f"IteratedFiltering takes smc.SIR, with a proposal if you like, not {type(pf).__name__}. "
                 "With an exact filter, use smc.MaximumLikelihood."
             )
 
-    def _learn(self, fit: Fit, start: np.ndarray) -> Ending:
+    def _learn(self, fit: Fit) -> Ending:
         problem, (prior_key, walk_key, fresh_key) = fit.problem, random.split(fit.key, 3)
-        settings, has_data = fit.pf.engine(problem.outline).settings, rows_with_data(problem.model)
+        engine = fit.pf.engine(problem.outline)
+        is_panel = isinstance(engine, SeriesEngine)
+        settings = (engine.inner if is_panel else engine).settings
+        has_data = rows_with_data(problem.model)
+        scorer = fit.exact.engine(problem.outline) if fit.exact else engine
         rng = np.random.default_rng(np.asarray(random.bits(fresh_key, (4,))))
-        starts, units = self._starts(problem, prior_key, start)
+        starts, units = self._starts(problem, prior_key, fit.start)
         scale = self._scale(problem, _WALK * units, 1 + has_data[:-1].sum())
+        is_read = coordinates_read(problem, settings, starts[0], units) if is_panel else None
 
         def fresh(positions: np.ndarray) -> np.ndarray:
             seeds = rng.integers(2**31, size=len(positions))
-            found = [_log_likelihood(problem, settings, *one) for one in zip(seeds, positions, strict=True)]
+            found = [_log_likelihood(problem, scorer, *one) for one in zip(seeds, positions, strict=True)]
             return np.array(jax.device_get(found), float)
 
         swarms = jnp.asarray(np.repeat(starts[:, None], settings.num_particles, 1))
         means, heights = [starts], []
         for iteration, share in enumerate(np.geomspace(1, self.cooling, self.max_iterations)):
             swarms, *figures = _iterate(
-                problem, settings, walk_key, iteration, swarms, share * scale, has_data
+                problem, settings, walk_key, iteration, swarms, share * scale, has_data, is_read
             )
             means.append(np.asarray(figures[0], float))
             heights.append(np.asarray(figures[1], float))
@@ -158,18 +171,21 @@ class IteratedFiltering(Learner):
             f"the edge of its support, or still far from the maximum. {remedy}",
         )
 
-    def _starts(self, problem: Problem, key: Array, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _starts(self, problem: Problem, key: Array, start: Start) -> tuple[np.ndarray, np.ndarray]:
         """The starts (R, d), and a distance along each coordinate that is probably not small."""
+        first = start.position
         starts = np.array([first, *(first_position(problem, one) for one in self.starts[1:])])
-        draws, spread = jax.device_get(_from_prior(problem, key, first))
-        supports = {name: problem.model.program.graph.type_of(("support", name)) for name in problem.names}
-        is_real = {
-            name: getattr(one, "base_constraint", one) is constraints.real for name, one in supports.items()
-        }
+        for row, given in zip(starts, self.starts, strict=True):
+            is_given = by_coordinate(problem, dict.fromkeys(given, 1)) > 0
+            row[np.isfinite(start.widths) & ~is_given] = first[np.isfinite(start.widths) & ~is_given]
+        draws = np.asarray(prior_draws(problem, key, first))
+        spread = np.where(np.ptp(draws, 0) > 0, spread_of(draws), np.nan)
         sizes = np.maximum(np.abs(starts).mean(0), 1)
-        units = np.where(_by_coordinate(problem, is_real), np.fmin(sizes, spread), 1.0)
+        units = np.where(is_real(problem), np.fmin(sizes, spread), 1.0)
+        # Longer steps would lose a narrow peak.
+        units = np.minimum(units, _PEAK_WIDTHS * start.widths)
         for number, given in list(enumerate(self.starts))[1:]:
-            is_given = _by_coordinate(problem, dict.fromkeys(given, 1))
+            is_given = by_coordinate(problem, dict.fromkeys(given, 1))
             away = np.nan_to_num(draws[number % len(draws)] - first)
             starts[number] += np.where(is_given, 0.0, _SCATTER * units * np.tanh(away / _SCATTER / units))
         return starts, units
@@ -183,19 +199,8 @@ class IteratedFiltering(Learner):
             raise ModelError(
                 f"scale names {quoted(unknown)}, but the parameters are {quoted(problem.names)}."
             )
-        chosen = _by_coordinate(problem, given) * np.sqrt(num_steps)
+        chosen = by_coordinate(problem, given) * np.sqrt(num_steps)
         return np.where(chosen > 0, chosen, default)
-
-
-def _by_coordinate(problem: Problem, by_name: Mapping[str, Any]) -> np.ndarray:
-    """(d,), from a number or an array for some of the parameters, and 0 for the others."""
-    origin = problem.space.origin
-    parts = [
-        np.broadcast_to(by_name.get(name, 0), leaf.shape).ravel()
-        for name in sorted(origin)
-        for leaf in jax.tree.leaves(origin[name])
-    ]
-    return np.concatenate(parts, dtype=float)
 
 
 def _averaged(log_likelihoods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -207,16 +212,6 @@ def _averaged(log_likelihoods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.logaddexp.reduce(log_likelihoods, 1) - np.log(count), errors
 
 
-@jax.jit
-def _from_prior(problem: Problem, key: Array, first: Array) -> tuple[Array, Array]:
-    """Positions (64, d) and their spread. A `numpyro.param` stays at `first`, and has a spread of NaN."""
-    space, sampled = problem.space, ParameterSpace(problem.model)
-    draws = lax.map(
-        lambda one: space.position(space.by_name(first) | sampled.draw(one)), random.split(key, 64)
-    )
-    return draws, jnp.where(jnp.ptp(draws, 0) > 0, spread_of(draws), jnp.nan)
-
-
 @jax.jit(static_argnames="settings")
 def _iterate(
     problem: Problem,
@@ -226,10 +221,13 @@ def _iterate(
     swarms: Array,
     scale: Array,
     has_data: Array,
+    is_read: Array | None,
 ) -> tuple[Array, Array, Array]:
     """One pass for each start: the swarms (R, N, d), their means, and the perturbed log-likelihoods."""
 
     def one(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        if is_read is not None:
+            return panel_pass(problem, settings, *inputs, scale, has_data, is_read)
         return perturbed_pass(problem.space, settings, *inputs, scale, has_data)
 
     # A batch would resample and perturb at every step, which only an accelerator makes up for.
@@ -239,6 +237,6 @@ def _iterate(
     return swarms, swarms.mean(1), log_likelihoods
 
 
-@jax.jit(static_argnames="settings")
-def _log_likelihood(problem: Problem, settings: Settings, seed: Array, position: Array) -> Array:
-    return running.log_likelihood(problem.at(position), None, settings, random.key(seed))
+@jax.jit(static_argnames="engine")
+def _log_likelihood(problem: Problem, engine: Engine, seed: Array, position: Array) -> Array:
+    return engine.log_likelihood(problem.at(position), random.key(seed))

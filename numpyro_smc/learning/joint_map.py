@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from numpyro_smc.errors import positive_count
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.scan import ScanFilter
-from numpyro_smc.learning.learner import Ending, Fit, Learner
+from numpyro_smc.learning.learner import DEFAULT_NUM_PARTICLES, Ending, Fit, Learner
 from numpyro_smc.learning.optimization import maximize, precision
 from numpyro_smc.learning.problem import log_prior_at, values_at
 from numpyro_smc.learning.smoothers import BestPath, Failure, Smoothed
@@ -31,7 +31,7 @@ class JointMAP(Learner):
     scale of the states' noise: the joint density grows without bound as that goes to zero.
     `run(rng_key, *args, **kwargs)` returns the last path as `states`.
 
-    :param filter: a particle filter with no model; by default `SIR` with 1,000 particles.
+    :param filter: a particle filter with no model; by default `SIR` with 1,000 particles for each series.
     :param tolerance: the rule for stopping is that the parameters change by at most this share of their
         norm, and that the change adds less than 0.5 to the log-density. It has converged if, besides, no
         search further along its last steps gains 1.
@@ -42,6 +42,9 @@ class JointMAP(Learner):
 
     Reference: Saha, doctoral thesis on particle filtering and smoothing, section 5.5.
     """
+
+    _needs_particles = True
+    _most_particles = DEFAULT_NUM_PARTICLES  # A search takes time N^2.
 
     def __init__(
         self,
@@ -71,9 +74,9 @@ class JointMAP(Learner):
                 f"JointMAP searches a plain filter's particles. Use smc.SIR, not {type(pf).__name__}."
             )
 
-    def _learn(self, fit: Fit, start: np.ndarray) -> Ending:
+    def _learn(self, fit: Fit) -> Ending:
         problem, search = fit.problem, fit.smoother(BestPath, 1, needs_states=True)
-        position, streak = start, 0
+        position, streak = fit.start.position, 0
         changes: list[float] = []
         while True:
             best = search.smooth(position)

@@ -6,15 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from numpyro_smc.errors import ModelError, positive_count, quoted
+from numpyro_smc.errors import positive_count, quoted
 from numpyro_smc.filters.handler import Filter
-from numpyro_smc.filters.kalman.gaussian_filter import GaussianFilter
-from numpyro_smc.filters.scan import ScanFilter
 from numpyro_smc.learning.convergence import Verdict, judge_with_noise
 from numpyro_smc.learning.learner import Ending, Fit, Learner
 from numpyro_smc.learning.problem import on_edges
 from numpyro_smc.learning.smoothers import Smoothed, Smoother
-from numpyro_smc.model.analysis.linearity import linearity_of
 
 Update = Callable[[int, np.ndarray, Smoothed], np.ndarray]  # (iteration, position, its E-step) to the next
 EXACT_TOLERANCE, _RANDOM_TOLERANCE = 1e-6, 0.1
@@ -48,18 +45,9 @@ class LikelihoodLearner(Learner):
             )
         self.tolerance, self.num_samples = tolerance, positive_count("num_samples", num_samples)
 
-    def _default_filter(self, args: Any, kwargs: Any) -> ScanFilter:
-        kalman = GaussianFilter()
-        try:
-            model = self._bound(kalman).read(args, kwargs)
-            is_exact = not linearity_of(model.outline).flaws
-        except ModelError:
-            is_exact = False
-        return kalman if is_exact else super()._default_filter(args, kwargs)
-
     def _ending(self, fit: Fit, verdict: Verdict, tolerance: float) -> Ending:
         """The ending for the verdict on the last row of the history."""
-        bound = "at most" if fit.pf.is_random else "about"
+        bound = "at most" if fit.is_random else "about"
         count = f"After {len(fit.rows) - 1} iterations"
         state = f"{count} the log-likelihood is {bound} {verdict.gap:.2g} below its maximum."
         if verdict.gap <= tolerance:
@@ -68,13 +56,13 @@ class LikelihoodLearner(Learner):
             if names := [name for name, flags in edges.items() if any(map(np.any, jax.tree.leaves(flags)))]:
                 state += f" That lies on the edge of the support of {quoted(names)}, with no standard error."
             outline = fit.problem.outline
-            if not fit.pf.is_random and fit.pf.engine(outline).approximation(outline):
+            if not fit.is_random and fit.pf.engine(outline).approximation(outline):
                 state += " The model is not linear and Gaussian, so this likelihood is approximate."
             return Ending(True, state, verdict.observed)
         if verdict.doubt:
             return Ending(False, f"{count} {verdict.doubt}. Use more particles, or a proposal.")
         remedy = "Raise max_iterations, or go on from init_params=result.params."
-        remedy += " If the history has levelled off, use more particles." if fit.pf.is_random else ""
+        remedy += " If the history has levelled off, use more particles." if fit.is_random else ""
         if verdict.is_noisy:
             remedy = "Monte Carlo noise hides the rest: raise num_particles, num_samples or max_iterations."
         elif verdict.gap == np.inf and verdict.observed is not None:
@@ -91,9 +79,13 @@ class LikelihoodLearner(Learner):
             state = f"{count} the score is not yet known to be near zero."
         return Ending(False, f"{state} {remedy}")
 
-    def _iterate_with_noise(self, fit: Fit, smoother: Smoother, start: np.ndarray, update: Update) -> Ending:
+    def _iterate_with_noise(self, fit: Fit, smoother: Smoother, update: Update) -> Ending:
         """Iterate, and whenever the count has doubled, judge the average of the later half."""
-        position, tolerance, next_check = start, self.tolerance or _RANDOM_TOLERANCE, _FIRST_CHECK
+        position, tolerance, next_check = (
+            fit.start.position,
+            self.tolerance or _RANDOM_TOLERANCE,
+            _FIRST_CHECK,
+        )
         iteration = 0
         while True:
             iteration += 1

@@ -34,13 +34,14 @@ class MaximumLikelihood(LikelihoodLearner):
     Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 2.6.
     """
 
-    def _learn(self, fit: Fit, start: np.ndarray) -> Ending:
+    def _learn(self, fit: Fit) -> Ending:
         pf, problem = fit.pf, fit.problem
-        if pf.is_random:
+        if fit.is_random:
             smoother = fit.smoother(smoother_for(pf), self.num_samples)
-            return self._iterate_with_noise(fit, smoother, start, _Ascent(smoother))
+            return self._iterate_with_noise(fit, smoother, _Ascent(smoother))
 
         engine = pf.engine(problem.outline)
+        start = fit.start.position
 
         def objective(position: np.ndarray) -> Local:
             return Local.of(_objective(problem, engine, position))

@@ -18,7 +18,7 @@ from numpyro_smc.filters.online.artificial_dynamics import start_of
 from numpyro_smc.filters.online.augmented import AugmentedPF
 from numpyro_smc.filters.particle.sir import SIR
 from numpyro_smc.filters.scan import ScanFilter
-from numpyro_smc.learning.learner import Ending, Fit, Learner
+from numpyro_smc.learning.learner import DEFAULT_NUM_PARTICLES, Ending, Fit, Learner
 from numpyro_smc.learning.problem import Problem, values_at
 from numpyro_smc.learning.smoothers import Failure, checked_run
 from numpyro_smc.model.dynamics import Sites
@@ -62,12 +62,17 @@ class SmoothedMAP(Learner):
         initial_state: Iterable[str] | None = None,
         refine: bool = False,
     ) -> None:
+        filter = SIR(num_particles=DEFAULT_NUM_PARTICLES) if filter is None else filter
         super().__init__(model, filter, init_params, params, initial_state, True, 1, False)
         self.refine = refine
 
     def _check_filter(self, pf: ScanFilter) -> None:
         if not isinstance(pf, AugmentedPF | SIR):
             raise ValueError(f"SmoothedMAP takes smc.AugmentedPF or smc.SIR, not {type(pf).__name__}.")
+
+    def _filter_for(self, fit: Fit) -> ScanFilter:
+        # The parameters are states here, which ties all series together.
+        return fit.pf
 
     def _read(self, pf: ScanFilter, args: Any, kwargs: Any) -> StateSpace:
         return ScanFilter.read(pf, args, kwargs)
@@ -89,8 +94,8 @@ class SmoothedMAP(Learner):
             initial_state=pf.initial_state,
         )
 
-    def _learn(self, fit: Fit, start: np.ndarray) -> Ending:
-        problem, pf, (args, kwargs) = fit.problem, self._augmented(fit, start), fit.call
+    def _learn(self, fit: Fit) -> Ending:
+        problem, pf, (args, kwargs) = fit.problem, self._augmented(fit, fit.usual_start), fit.call
         try:
             filtered = checked_run(lambda: pf.run(fit.key, *args, **kwargs), True)
         except Failure as failure:

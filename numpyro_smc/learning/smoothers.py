@@ -19,8 +19,9 @@ from numpyro_smc.filters.particle import running
 from numpyro_smc.filters.particle.result import FilterResult
 from numpyro_smc.filters.particle.sir import SIR
 from numpyro_smc.filters.scan import ScanFilter
+from numpyro_smc.filters.series import SeriesResult, each_series, inner_of
 from numpyro_smc.learning.complete_data import has_kinks, no_density
-from numpyro_smc.learning.expectation import Paths, Points, expected
+from numpyro_smc.learning.expectation import EachSeries, Paths, Points, expected
 from numpyro_smc.learning.optimization import Local, with_secants
 from numpyro_smc.learning.problem import Problem
 from numpyro_smc.model.analysis.stability import UNSTABLE, amplifies_rounding
@@ -126,9 +127,10 @@ class GaussianSmoother(Smoother):
 
     is_random, is_gaussian = False, True
 
-    def _hidden(self, model: StateSpace) -> tuple[Points, float]:
+    def _hidden(self, model: StateSpace) -> tuple[Points | EachSeries, float]:
         filtered = checked_run(lambda: self.pf.filter_model(model, self.key), self.is_first)
-        return _points(filtered), float(filtered.log_likelihood)
+        points = _points_by_series(filtered) if isinstance(filtered, SeriesResult) else _points(filtered)
+        return points, float(filtered.log_likelihood)
 
 
 class ExactSmoother(Smoother):
@@ -138,7 +140,7 @@ class ExactSmoother(Smoother):
 
     def _hidden(self, model: StateSpace) -> tuple[Any, float]:
         filtered = checked_run(lambda: self.pf.filter_model(model, self.key), self.is_first)
-        return self.pf.expectation(model), float(filtered.log_likelihood)
+        return inner_of(self.pf).expectation(model), float(filtered.log_likelihood)
 
 
 class ParticleSmoother(Smoother):
@@ -155,8 +157,10 @@ class ParticleSmoother(Smoother):
 
     def _filter(self, pf: ScanFilter, model: StateSpace) -> FilterResult:
         filtered = checked_run(lambda: pf.filter_model(model, self._next_key()), self.is_first)
-        if self.is_first and pf.is_random:
-            self.noiseless = [name for name, flag in filtered.noiseless_sites().items() if flag]
+        if self.is_first and inner_of(pf).is_random:
+            self.noiseless = [
+                name for name, flag in _first_series(filtered).noiseless_sites().items() if flag
+            ]
         return filtered
 
     def _paths(self, filtered: FilterResult) -> Sites:
@@ -214,23 +218,26 @@ class BestPath(ParticleSmoother):
     def _hidden(self, model: StateSpace) -> tuple[Paths, float]:
         filtered = self._filter(self.pf, model)
         try:
-            check_transition_density(filtered, self.caller)
+            check_transition_density(_first_series(filtered), self.caller)
         except ModelError as error:
             raise (error if self.is_first else Failure(str(error))) from None
         with stepwise():
             self.path = viterbi(filtered)
         # Neither the noise that centred states stand in for nor gaps in the data are read.
-        unread = {
-            name: np.zeros_like(filtered.particles[name][:, 0])
-            for name in model.states
-            if name not in self.path
-        }
+        types = {name: model.type_of(name) for name in model.states if name not in self.path}
+        unread = {name: np.zeros(kind.shape, kind.dtype) for name, kind in types.items()}
         sites = {name: np.asarray(value)[None] for name, value in (unread | self.path).items()}
         return self._equally_weighted(sites), float(filtered.log_likelihood)  # type: ignore[arg-type]
 
 
+def _first_series(filtered: Any) -> FilterResult:
+    """All series have the same structure."""
+    return filtered.series(0) if isinstance(filtered, SeriesResult) else filtered
+
+
 def smoother_for(pf: ScanFilter) -> type[Smoother]:
     """The kind of E-step that suits a filter."""
+    pf = inner_of(pf)
     if pf.has_expectation:
         return ExactSmoother
     if isinstance(pf, GaussianFilter):
@@ -265,6 +272,13 @@ def _points(filtered: Any) -> Points:
     at_step = jax.vmap(with_states, (None, 0, 0), axis_size=len(steps.weights))
     values = jax.vmap(at_step)(dynamics.times, steps.state, steps.values)
     return Points(first, steps._replace(values=values), last)
+
+
+@jax.jit
+def _points_by_series(filtered: SeriesResult) -> EachSeries:
+    return EachSeries(
+        each_series(lambda one, own: _points(own.with_model(one)), filtered.model, filtered.stacked)
+    )
 
 
 @functools.partial(jax.jit, static_argnames="settings")

@@ -1,7 +1,7 @@
 """Tells the user of a chain that has failed: it is stuck, its parameters have not mixed, or a path is frozen.
 
-A kernel is not told how many draws are wanted. So its state keeps a `Monitor`, which is judged at fixed
-points after warm-up, and again by the export. The judging is done on the host, where it compiles nothing.
+`MCMC` never shows a kernel its draws. So the state keeps a `Monitor`, which is judged at the last draw of a
+run, at fixed points before it, and again by the export. That is done on the host, where it compiles nothing.
 """
 
 import functools
@@ -16,14 +16,23 @@ from jax.flatten_util import ravel_pytree
 from numpyro.diagnostics import effective_sample_size
 from scipy.stats import rankdata
 
+from numpyro_smc._private import run_length
 from numpyro_smc.errors import quoted, warn, warn_if
 from numpyro_smc.model.dynamics import Dynamics, Sites
 from numpyro_smc.model.state_space import StateSpace
 
 STUCK_AFTER = 250  # iterations without a move
 _CHECKS = np.array([200, 500, 1000, 4000, 16_000, 64_000])  # in draws after warm-up
-# The draws that are kept. From 1,000 on, each check finds 100 evenly spaced ones among them.
-_KEPT = np.unique(np.outer(_CHECKS[2:] // 100, np.arange(1, 101)))
+# The draws that are kept. Whenever the chain ends, up to 256 and at least half as many are evenly spaced.
+_KEPT = np.unique(np.outer(2 ** np.arange(10), np.arange(1, 257)))
+# A monitor's length tells which it keeps: stored states may have fewer.
+_SCHEDULES = {len(kept): kept for kept in (_KEPT, np.unique(np.outer([10, 40, 160, 640], np.arange(1, 101))))}
+# The ESS below which a chain has failed, by its number of draws. A run that will go on is given more time.
+_FINAL_LIMITS = {0: 0.0, 10: 1.5, 100: 6.0, 350: 12.0, 1500: 20.0, 4000: 35.0}
+_EARLY_LIMITS = {499: 0.0, 500: 5.0, 1000: 13.0, 4000: 35.0}
+_SHORT = 200  # Fewer draws cannot tell a slow chain from a failed one.
+_LEAST_FOR_PATHS = 20  # draws. In fewer, a sound filter too leaves some state as it was.
+_DOUBT = 1.5  # the factor by which the usual estimate of the ESS may fall short by chance
 _NUM_PROBES = 32
 
 
@@ -79,9 +88,11 @@ def keep_draw(state: Any, sites: Sites) -> Any:
     """The state of one chain, with the parameters among `sites` recorded."""
     if state.monitor is None:
         return state
-    # A row is overwritten until the draw that it is for has come.
-    row = (state.i - state.num_warmup > _KEPT).sum()
-    draws = {name: rows.at[row].set(sites[name], mode="drop") for name, rows in state.monitor.draws.items()}
+    draws = {}
+    for name, rows in state.monitor.draws.items():
+        # A row is overwritten until the draw that it is for has come.
+        row = (state.i - state.num_warmup > _SCHEDULES[len(rows)]).sum()
+        draws[name] = rows.at[row].set(sites[name], mode="drop")
     return state._replace(monitor=state.monitor._replace(draws=draws))
 
 
@@ -96,22 +107,30 @@ def check_while_running(model: StateSpace, state: Any, remedies: Remedies) -> No
     if state.monitor is None:
         return
     timed = model.program.names("step")
+    length = run_length()
+
+    def is_last(count: Any) -> Any:
+        # A run that goes on from an earlier one ends at a later multiple.
+        return (count > 0) & (count % length == 0) if length else np.False_
+
+    def is_due(count: Any) -> Any:
+        return is_last(count) | (count == _CHECKS).any()
 
     def tell(count: Array, draws: Sites, frozen: Sites) -> None:
-        if int(count) in _CHECKS:  # `vmap` runs both branches
-            _judge(int(count), draws, frozen, timed, remedies)
+        if is_due(int(count)):  # `vmap` runs both branches
+            _judge(int(count), draws, frozen, timed, remedies, is_last=bool(is_last(int(count))))
 
     def look() -> None:
         jax.debug.callback(tell, count, *_evidence(model, count, state.z, state.monitor, state.i.ndim > 0))
 
-    lax.cond((count == _CHECKS).any(), look, lambda: None)
+    lax.cond(is_due(count), look, lambda: None)
 
 
 def check_finished(model: StateSpace, state: Any, remedies: Remedies) -> None:
     """Warn if the chains that ended in `state` have failed."""
-    if state.monitor is not None and (count := int(np.max(state.i - state.num_warmup))) >= _CHECKS[0]:
+    if state.monitor is not None and (count := int(np.max(state.i - state.num_warmup))) > 0:
         draws, frozen = _evidence(model, count, state.z, state.monitor, state.i.ndim > 0)
-        _judge(count, draws, frozen, model.program.names("step"), remedies)
+        _judge(count, draws, frozen, model.program.names("step"), remedies, is_last=True)
 
 
 def check_stalls(num_stalled: Array, thinning: int, remedies: Remedies) -> None:
@@ -189,22 +208,28 @@ def _are_uncertain(dynamics: Dynamics, path: Sites, still: Sites) -> Array:
     return (num_uncertain >= 3) & (4 * num_uncertain >= is_new.sum())
 
 
-def _judge(count: int, draws: Sites, frozen: Sites, timed: tuple[str, ...], remedies: Remedies) -> None:
-    masks = {name: np.asarray(mask) for name, mask in frozen.items()}
-    if places := [_place(name, mask, name in timed) for name, mask in masks.items() if mask.any()]:
+def _judge(
+    count: int, draws: Sites, frozen: Sites, timed: tuple[str, ...], remedies: Remedies, is_last: bool = False
+) -> None:
+    masks = {name: np.asarray(mask) for name, mask in frozen.items() if count >= _LEAST_FOR_PATHS}
+    places = "; ".join(_place(name, mask, name in timed) for name, mask in masks.items() if mask.any())
+    limits = _FINAL_LIMITS if is_last else _EARLY_LIMITS
+    sizes = dict(_small_ess(count, draws, np.interp(count, list(limits), list(limits.values()))))
+    least = max(min(sizes.values(), default=1), 1)
+    worth = f"its first {count} draws of {quoted(sizes)} are worth only about {least:.0f} independent ones"
+    if count < _SHORT:
+        if findings := [worth] * bool(sizes) + [f"{count} draws never renewed {places}"] * bool(places):
+            warn(f"A chain is too short to show the posterior: {', and '.join(findings)}. Raise num_samples.")
+        return
+    if places:
         warn(
-            f"A chain's path is frozen: the filter has all but never renewed {'; '.join(places)}. Neither "
-            f"these states nor the parameters show the posterior, whatever their ESS. {remedies.paths}"
+            f"A chain's path is frozen: the filter has all but never renewed {places}. Neither these "
+            f"states nor the parameters show the posterior, whatever their ESS. {remedies.paths}"
         )
-    # A chain that truly gives 25 independent draws in 1,000 falls below these limits once in 1,000 times.
-    limit = np.interp(count, [500, 1000, 4000], [5, 13, 35])
-    # Just after a check few evenly spaced draws are at hand, and they are worth no more than their number.
-    limit = min(limit, 0.35 * _evenly_spaced(count).sum())
-    if sizes := {name: size for name, size in _least_ess(count, draws) if size < limit}:
+    if sizes:
         warn(
-            f"A chain has not mixed: its first {count} draws of {quoted(sizes)} are worth only about "
-            f"{max(min(sizes.values()), 1):.0f} independent ones, and do not show the posterior. A far "
-            f"longer run may do, if its ESS says so. {remedies.parameters}"
+            f"A chain has not mixed: {worth}, and do not show the posterior. A far longer run may do, if its "
+            f"ESS says so. {remedies.parameters}"
         )
 
 
@@ -219,29 +244,33 @@ def _place(name: str, mask: np.ndarray, is_timed: bool) -> str:
     return f"{name!r} at {when}" + f" (elements {shown})" * (len(columns) < elements.shape[1])
 
 
-def _evenly_spaced(count: int) -> np.ndarray:
-    """A mask of the kept draws by which the first `count` are judged."""
-    stride = max(_KEPT[0], _CHECKS[count <= _CHECKS].min(initial=_CHECKS[-1]) // 100)
-    return (_KEPT % stride == 0) & (count >= _KEPT)
+def _evenly_spaced(count: int, kept: np.ndarray) -> np.ndarray:
+    """A mask of the `kept` draws by which the first `count` are judged."""
+    stride = np.diff(kept, prepend=0)[min(np.searchsorted(kept, count), len(kept) - 1)]
+    return (kept % stride == 0) & (kept <= count)
 
 
-def _least_ess(count: int, draws: Mapping[str, Any]) -> Iterator[tuple[str, float]]:
-    """For each parameter, the least effective size of one chain's first `count` draws of one element.
+def _small_ess(count: int, draws: Mapping[str, Any], limit: float) -> Iterator[tuple[str, float]]:
+    """The parameters for which the first `count` draws of some chain and element have an ESS below `limit`.
 
     It is that of an autoregression of order 1, fitted to the ranks of evenly spaced draws. The usual
-    estimate also sees a slow drift under fast noise, but is so noisy that it counts only when doubled.
+    estimate also sees a slow drift under fast noise, but is so noisy that it counts only with a margin.
     """
-    if not _CHECKS[1] <= count <= _CHECKS[-1]:
-        return
-    rows = _evenly_spaced(count)
     for name, kept in draws.items():
+        rows = _evenly_spaced(count, _SCHEDULES[kept.shape[1]])
+        if rows.sum() < 4:
+            return
         values = np.asarray(kept)[:, rows].reshape(len(kept), rows.sum(), -1)
         ranks = rankdata(values, axis=1)
-        variance, jump = ranks.var(1), np.square(np.diff(ranks, axis=1)).mean(1) / 2
+        variance = ranks.var(1)
+        jump = np.square(np.diff(ranks, axis=1)).mean(1) / 2
         ess = rows.sum() * jump / np.maximum(2 * variance - jump, 1e-9)
         with np.errstate(invalid="ignore", divide="ignore"):
             usual = effective_sample_size(ranks.swapaxes(0, 1)[None])
-        ess = np.where(usual > 0, np.minimum(ess, 2 * usual), ess)
+        ess = np.where(usual > 0, np.minimum(ess, _DOUBT * usual), ess)
         # Where a site moves, an element that does not is fixed by its constraint.
         is_fixed = (variance == 0) & (variance > 0).any(1, keepdims=True)
-        yield name, float(np.where(is_fixed, np.inf, ess).min(initial=np.inf))
+        least = max(float(np.where(is_fixed, np.inf, ess).min(initial=np.inf)), 1.0)
+        # Few kept draws are worth no more than their number.
+        if least < min(limit, 0.35 * rows.sum()):
+            yield name, least

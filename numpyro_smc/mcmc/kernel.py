@@ -117,9 +117,12 @@ class ParticleKernel(MCMCKernel):
     def _check_start(self, model: StateSpace, state: Any, *, moves_path: bool, needs_density: bool) -> None:
         if is_concrete((model, state.z)):
             sites = {name: value[0] for name, value in state.z.items()} if state.i.ndim else state.z
-            fixed = model.given_parameters(sites)
-            check_resolution(fixed)
-            self._engine.check_start(fixed, sites, moves_path, needs_density)
+            self._check_sites(model, sites, moves_path=moves_path, needs_density=needs_density)
+
+    def _check_sites(self, model: StateSpace, sites: Sites, *, moves_path: bool, needs_density: bool) -> None:
+        fixed = model.given_parameters(sites)
+        check_resolution(fixed)
+        self._engine.check_start(fixed, sites, moves_path, needs_density)
 
     @abstractmethod
     def _step(self, model: StateSpace, state: Any, is_warming_up: Array) -> Any:

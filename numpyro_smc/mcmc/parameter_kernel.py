@@ -1,5 +1,6 @@
 """What PMMH and particle Gibbs share: choosing a filter, finding a start, and leaving out the paths."""
 
+import contextlib
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -8,13 +9,13 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpyro import handlers
 
-from numpyro_smc._private import eval_context
+from numpyro_smc._private import eval_context, is_prng_key
 from numpyro_smc.choosing.auto_filter import AutoFilter
 from numpyro_smc.choosing.candidates import Choice
-from numpyro_smc.errors import ModelError, is_concrete, quoted
+from numpyro_smc.errors import ModelError, is_concrete, quoted, warn_if
 from numpyro_smc.filters.engine import Engine
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.points import MAX_STARTS, Point, find_start
@@ -26,6 +27,8 @@ from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.arguments import with_usable_arguments
 from numpyro_smc.model.tracing.program import labels
+
+_NUM_SUGGESTED = 100  # draws from an `init_strategy`, as many as NumPyro tries
 
 
 class ParameterKernel(ParticleKernel):
@@ -100,15 +103,7 @@ class ParameterKernel(ParticleKernel):
         self.filter.check(fixed)
         self._choice, self._is_forward = None, has_gaps_in_inputs(model)
 
-        def given_start(key: Array, given: Sites) -> Sites:
-            if self.init_strategy is None:
-                return given
-            chosen = handlers.substitute(handlers.seed(self.model, key), substitute_fn=self.init_strategy)
-            call = functools.partial(chosen, *model_args, **(model_kwargs or {}))
-            sites = with_usable_arguments(lambda call: handlers.trace(call).get_trace(), call)
-            values = {name: sites[name]["value"] for name in model.free_parameters}
-            return {**ParameterSpace(model).unconstrain(values), **given}
-
+        suggested = self._suggested(model, rng_key, model_args, model_kwargs)
         if not isinstance(self.filter, AutoFilter):
             pf, self._engine = self.filter, self._engine_for(self.filter, fixed)
         elif is_tracking:
@@ -116,19 +111,18 @@ class ParameterKernel(ParticleKernel):
         else:
             # Each chain has its own init_params, but all must come to the same choice.
             with eval_context():
-                pf = self._use(model, self._choose(model, given_start(jax.random.key(0), {})))
+                pf = self._use(model, self._choose(model, _settled(suggested)))
 
         def start(key: Array, given: Sites) -> Any:
-            strategy_key, start_key, key = jax.random.split(key, 3)
+            start_key, key = jax.random.split(key)
             with_path = self.store_paths or self._moves_path
-            found = find_start(
-                model,
-                self._start_engine(fixed),
-                start_key,
-                given_start(strategy_key, given),
-                with_path,
-                pf.has_surrogate,
-            )
+            positions = None if suggested is None else _positions(model, suggested, given)
+            engine = self._start_engine(fixed)
+            found = find_start(model, engine, start_key, given, with_path, pf.has_surrogate, positions)
+            if is_concrete(found[0]) and np.isneginf(found[0].log_posterior):
+                with eval_context():
+                    self._check_sites(model, found[0].sites, moves_path=False, needs_density=False)
+                raise ModelError(self._no_start(model))
             state = self._first_state(model, num_warmup, key, *found)._replace(choice=self._choice)
             if pf.has_surrogate and hamiltonian.is_steerable(model, self._engine, found[0]):
                 state = state._replace(hamiltonian=hamiltonian.start(model, self._engine, *found))
@@ -138,24 +132,63 @@ class ParameterKernel(ParticleKernel):
             return state._replace(monitor=diagnostics.start(model, parameters, path))
 
         state = for_each_chain(start, rng_key, dict(init_params or {}))
-        if is_concrete(state.potential_energy) and np.isposinf(state.potential_energy).any():
+        if not is_concrete(state.potential_energy):
+            warn_if(jnp.isposinf(state.potential_energy).any(), self._no_start(model))
+        elif np.isposinf(state.potential_energy).any():
             self._check_start(model, state, moves_path=False, needs_density=False)
-            raise ModelError(
-                f"{type(self).__name__} found no start: the likelihood was zero in all of {MAX_STARTS} "
-                "attempts. Give a start with init_strategy=init_to_value(values=...), or use more particles. "
-                "A filter's `run`, given params, names the data that is impossible."
-                + NAN_INPUT
-                * has_gaps_in_inputs(model)
-            )
+            raise ModelError(self._no_start(model))
         needs_density = self._moves_path and bool(model.free_parameters)
         self._check_start(model, state, moves_path=self._moves_path, needs_density=needs_density)
         return state
+
+    def _suggested(self, model: StateSpace, rng_key: Array, args: Any, kwargs: Any) -> Sites | None:
+        """Unconstrained draws (K, ...) from the `init_strategy`, if there is one."""
+        if self.init_strategy is None or not model.free_parameters:
+            return None
+
+        def draw(key: Array) -> Sites:
+            chosen = handlers.substitute(handlers.seed(self.model, key), substitute_fn=self.init_strategy)
+            call = functools.partial(chosen, *args, **(kwargs or {}))
+            sites = with_usable_arguments(lambda call: handlers.trace(call).get_trace(), call)
+            return ParameterSpace(model).unconstrain({name: sites[name]["value"] for name in names})
+
+        names = model.free_parameters
+        is_own = is_concrete(rng_key) and is_prng_key(rng_key)
+        with eval_context() if is_concrete(model) else contextlib.nullcontext():
+            # Compiled, so that the states are never simulated.
+            draws = jax.jit(lambda key: lax.map(draw, jax.random.split(key, _NUM_SUGGESTED)))
+            return draws(rng_key if is_own else jax.random.key(0))
+
+    def _no_start(self, model: StateSpace) -> str:
+        return (
+            f"{type(self).__name__} found no start: the likelihood was zero in all of {MAX_STARTS} "
+            "attempts. Give a start with init_strategy=init_to_value(values=...), or use more particles. "
+            "A filter's `run`, given params, names the data that is impossible."
+        ) + NAN_INPUT * has_gaps_in_inputs(model)
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Sites], Sites]:
         """Adds the deterministic sites to a sample, and leaves out the path unless it is to be stored."""
         if self.store_paths:
             return super().postprocess_fn(model_args, model_kwargs)
         return functools.partial(_without_path, self.read(model_args, model_kwargs))
+
+
+def _settled(suggested: Sites | None) -> Sites:
+    """The values that are the same in every draw. A pilot finds the others by itself."""
+    if suggested is None or not is_concrete(suggested):
+        return {}
+    return {name: rows[0] for name, rows in jax.device_get(suggested).items() if (rows == rows[0]).all()}
+
+
+def _positions(model: StateSpace, suggested: Sites, given: Sites) -> Array:
+    """(K, d), from a strategy's draws, over which `init_params` take precedence."""
+    with eval_context() if is_concrete((model, suggested, given)) else contextlib.nullcontext():
+        return _joined(model, suggested, given)
+
+
+@jax.jit
+def _joined(model: StateSpace, suggested: Sites, given: Sites) -> Array:
+    return jax.vmap(lambda row: ParameterSpace(model).position(row | given))(suggested)
 
 
 @jax.jit

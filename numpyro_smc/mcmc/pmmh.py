@@ -65,8 +65,8 @@ class PMMH(ParameterKernel):
     :param filter: a handler with no model, such as `SIR(num_particles=100, proposal=...)`, instead.
     :param params: values for sites that should not be sampled.
     :param initial_state: as for `SIR`. The other latent sites before the scan are the parameters.
-    :param init_strategy: one of NumPyro's, such as `init_to_value(values=...)`. By default the chain
-        starts at the best of 32 candidates, and tries more while all are impossible.
+    :param init_strategy: one of NumPyro's, such as `init_to_value(values=...)`. Up to 100 of its draws
+        are tried. By default the chain starts near the highest peak that a search across the priors finds.
     :param store_paths: if False, samples hold only the parameters and the deterministic sites outside the
         step that follow from them alone. The filter then keeps no history, so memory grows with T + N.
 

@@ -10,7 +10,9 @@ from jax.flatten_util import ravel_pytree
 from numpyro.distributions import biject_to
 
 from numpyro_smc.model.dynamics import Sites, total
+from numpyro_smc.model.sparse_priors import SparsePrior, sparse_prior
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.streams import draw_with
 
 
 class ParameterSpace:
@@ -27,7 +29,12 @@ class ParameterSpace:
         flat, self.by_name = ravel_pytree(self.origin)
         self.size = flat.size
 
+    def _sparse(self, name: str, values: Mapping[str, Array]) -> SparsePrior | None:
+        return sparse_prior(self.model.program, self.model.scope.given("value", values), name)
+
     def _transform(self, name: str, values: Mapping[str, Array]) -> Any:
+        if prior := self._sparse(name, values):
+            return prior.transform
         return biject_to(self.model.scope.given("value", values).get("support", [name])[name])
 
     def unconstrain(self, values: Mapping[str, Array]) -> Sites:
@@ -56,19 +63,39 @@ class ParameterSpace:
 
     def constrain(self, position: Array) -> tuple[Sites, Array]:
         """The parameters at a position, and its prior log-density, Jacobian included."""
-        values, unconstrained = self.values(position), self.by_name(position)
-        jacobians = (
-            jnp.asarray(self._transform(name, values).log_abs_det_jacobian(unconstrained[name], values[name]))
-            for name in self.names
-        )
-        return values, self.log_prior(values) + total(jacobians)
+        self.model.check_has_density(self.names, "The prior", "list it in initial_state=[...]")
+        return self.values(position), self.log_density(position, self.names)
+
+    def log_density(self, position: Array, names: Iterable[str]) -> Array:
+        """What the priors of these `sample` sites add to the log-density of a position."""
+        values = self.values(position)
+        unconstrained = self.by_name(position)
+        terms = []
+        for name in names:
+            if prior := self._sparse(name, values):
+                terms.append(prior.log_density(unconstrained[name]))
+                continue
+            jacobian = self._transform(name, values).log_abs_det_jacobian(unconstrained[name], values[name])
+            log_prob = self.model.scope.given("value", values).get("log_prob", [name])[name]
+            terms += [log_prob, jnp.asarray(jacobian)]
+        return total(terms)
 
     def draw(self, key: Array) -> Sites:
         """Unconstrained values from the prior. Not finite where it is improper, or overflows."""
-        proper = [name for name in self.names if ("draw", name) in self.model.program.graph]
-        seeds = dict(zip(proper, random.bits(key, (len(proper), 2), jnp.uint32), strict=True))
-        drawn = self.unconstrain(self.model.scope.given("seed", seeds).get("value", self.names))
-        return {name: value if name in proper else value + jnp.nan for name, value in drawn.items()}
+        values: Sites = {}
+        drawn: Sites = {}
+        for name, seed in zip(self.names, random.bits(key, (len(self.names), 2), jnp.uint32), strict=True):
+            scope = self.model.scope.given("value", values)
+            transform = self._transform(name, values)
+            if prior := self._sparse(name, values):
+                drawn[name] = draw_with(seed, prior.draw)
+                values[name] = transform(drawn[name])
+            elif ("draw", name) in self.model.program.graph:
+                values |= scope.given("seed", {name: seed}).get("value", [name])
+                drawn[name] = transform.inv(values[name])
+            else:
+                drawn[name] = transform.inv(scope.get("value", [name])[name]) + jnp.nan
+        return drawn
 
     def prior_spread(self, key: Array) -> Array:
         """A robust standard deviation of the prior along each coordinate, or 1 where it has none."""

@@ -32,9 +32,24 @@ def autoregressions(draws_for_one, count):
     return lfilter([1], [1, (1 - draws_for_one) / (1 + draws_for_one)], noise)[:, 2000:]
 
 
-def verdict(chain, count):
+def verdict(chain, count, is_last=False):
     kept = chain[None, np.minimum(diagnostics._KEPT, count) - 1]
-    return warnings_of(diagnostics._judge, count, {"a": kept}, {}, (), diagnostics.Remedies("", ""))[1]
+    remedies = diagnostics.Remedies("", "")
+    return warnings_of(diagnostics._judge, count, {"a": kept}, {}, (), remedies, is_last)[1]
+
+
+@pytest.mark.parametrize(("count", "bad", "good"), [(30, 1, 15), (120, 2, 30), (350, 5, 60), (1500, 8, 80)])
+def test_the_end_of_a_run_of_any_length_is_judged(count, bad, good):
+    failed, sound = (
+        np.mean([bool(verdict(chain, count, True)) for chain in autoregressions(count / ess, 200)])
+        for ess in (bad, good)
+    )
+    assert failed > 0.9 - 0.6 * (count == 30) and sound < 0.02, (failed, sound)
+
+
+def test_a_chain_that_never_moved_is_too_short_however_short():
+    assert "too short" in verdict(np.ones(10), 10, True)
+    assert not verdict(np.ones(10), 3, True)
 
 
 @pytest.mark.parametrize("count", [1000, 2500, 4000])
@@ -68,10 +83,10 @@ def noisy(y):
 @pytest.mark.versions
 def test_pmmh_with_too_few_particles():
     kernel = smc.PMMH(noisy, num_particles=2)
-    mcmc, told = warnings_of(run_chains, kernel, Y, num_warmup=500, num_samples=1000, num_chains=1)
-    assert "is stuck" in told and "1000 draws of 'level'" in told and "recommend_num_particles" in told
+    mcmc, told = warnings_of(run_chains, kernel, Y, num_warmup=500, num_samples=730, num_chains=1)
+    assert "is stuck" in told and "730 draws of 'level'" in told and "recommend_num_particles" in told
     told = warnings_of(smc.to_inference_data, mcmc)[1]
-    assert "Chains [0] were stuck" in told and "1000 draws of 'level'" in told
+    assert "Chains [0] were stuck" in told and "730 draws of 'level'" in told
 
 
 def sharp_at_the_start(y):

@@ -171,9 +171,8 @@ def test_pmmh_tunes_itself_to_correlated_parameters_of_very_different_scales():
     covariance = np.linalg.inv(design.T @ whitened + np.eye(3) / 1000**2)
     std = np.sqrt(np.diag(covariance))
     assert std.max() / std.min() > 100_000
-    # From so vague a prior, 16 of 200 chains have not arrived after 1,000 iterations, but all by 4,000.
     found = draws(
-        smc.PMMH(model, num_particles=20), design, y, num_warmup=4000, num_samples=5000, num_chains=4
+        smc.PMMH(model, num_particles=20), design, y, num_warmup=1000, num_samples=5000, num_chains=4
     )
     assert_chain_moments((found["slopes"] - covariance @ whitened.T @ y) / std, 0.0, 1.0, min_ess=400)
 

@@ -1,0 +1,77 @@
+"""One pass of iterated filtering over independent series, which the swarm visits in turn.
+
+A series moves and selects only the parameters that it reads. Resampling the others along with them would
+add noise and no information.
+
+Reference: Breto, Ionides and King, Panel Data Analysis via Mechanistic Models.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+
+from numpyro_smc.filters.online.perturbed import perturbed_pass
+from numpyro_smc.filters.particle import running
+from numpyro_smc.filters.series import each_series
+from numpyro_smc.learning.problem import Problem
+from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.parameters import ParameterSpace
+from numpyro_smc.model.series import one_series
+from numpyro_smc.particles.loop import Settings
+
+
+class _SeriesSpace(ParameterSpace):
+    """All the parameters, with the model of one series, which has neither their priors nor their supports."""
+
+    def __init__(self, problem: Problem, index: Array) -> None:
+        super().__init__(problem.model, problem.names)
+        self.whole = problem.space
+        self.model = replace(one_series(problem.outline, index), params=problem.model.params)
+
+    def values(self, position: Array) -> Sites:
+        return self.whole.values(position)
+
+
+def coordinates_read(
+    problem: Problem, settings: Settings, position: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """(series, d): whether a step along a coordinate changes a series' estimate, with the same key."""
+    here = np.asarray(_by_series(problem, settings, position))
+    moved = np.array([_by_series(problem, settings, position + step) for step in np.diag(steps)])
+    is_read = (moved != here) | ~np.isfinite(here)
+    # One that shows no effect here may have one elsewhere.
+    return (is_read | ~is_read.any(1, keepdims=True)).T
+
+
+def panel_pass(
+    problem: Problem,
+    settings: Settings,
+    key: Array,
+    swarm: Array,
+    scale: Array,
+    has_data: Array,
+    is_read: Array,
+) -> tuple[Array, Array]:
+    """As `perturbed_pass`. The series that read a coordinate share its `scale`."""
+    shared = scale / jnp.sqrt(is_read.sum(0))
+
+    def visit(swarm: Array, index: Array) -> tuple[Array, Array]:
+        space = _SeriesSpace(problem, index)
+        own_key = random.fold_in(key, index)
+        moved, log_likelihood = perturbed_pass(
+            space, settings, own_key, swarm, shared * is_read[index], has_data
+        )
+        return jnp.where(is_read[index], moved, swarm), log_likelihood
+
+    swarm, log_likelihoods = lax.scan(visit, swarm, jnp.arange(len(is_read), dtype=jnp.int32))
+    return swarm, log_likelihoods.sum()
+
+
+@jax.jit(static_argnames="settings")
+def _by_series(problem: Problem, settings: Settings, position: Array) -> Array:
+    return each_series(
+        lambda one: running.log_likelihood(one, None, settings, random.key(0)), problem.at(position)
+    )

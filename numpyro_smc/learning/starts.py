@@ -1,0 +1,117 @@
+"""Where an estimator starts: on the highest peak that `filters/search.py` finds."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+from numpyro.distributions import constraints
+
+from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.search import Effort, Heights, Peak, Search, affordable_scan
+from numpyro_smc.learning.problem import Problem
+from numpyro_smc.model.parameters import ParameterSpace
+
+_NUM_DRAWS = 256
+_EXACT_EFFORT = Effort(least_gain=0.05, max_climb_runs=1500, max_climbs=6, spare_runs=1500, max_scan_points=0)
+_NOISY_EFFORT = Effort(least_gain=1.0, max_climb_runs=400, max_climbs=3, spare_runs=200, max_scan_points=0)
+_MARGIN = 2.0  # in log-density, by which another peak must beat the one above the usual start
+_NEAR = 4.0  # in a peak's steps
+
+
+class Start(NamedTuple):
+    """A position, and what the search saw around it."""
+
+    position: np.ndarray  # (d,)
+    widths: np.ndarray  # (d,): of its peak, along the coordinates that have several. Infinite along others.
+
+
+def search_start(
+    problem: Problem, engine: Engine, is_random: bool, key: Array, usual: np.ndarray, is_free: np.ndarray
+) -> Start:
+    """The `usual` start if it lies on the highest peak, and otherwise the top of that peak.
+
+    Only the coordinates that are `is_free` move. Priors guide the search even if the estimator leaves them
+    out, which keeps it from the plateaus at the edges of supports.
+    """
+    everywhere = np.full(len(usual), np.inf)
+    if not is_free.any():
+        return Start(usual, everywhere)
+    generator = np.random.default_rng(np.asarray(random.key_data(key)))
+    drawn = np.asarray(prior_draws(problem, key, usual), float)
+    has_prior = np.isfinite(drawn).any(0) & (drawn != drawn[0]).any(0)
+    units = np.where(is_real(problem), np.maximum(np.abs(usual), 1.0), 1.0)
+    stand_ins = np.where(is_real(problem) | (np.abs(usual) > 3), usual, 0.0)
+    stand_ins = stand_ins + units * generator.logistic(size=drawn.shape)
+    draws = np.where(has_prior & np.isfinite(drawn), drawn, stand_ins)
+    on_device = jax.device_put(problem)
+
+    def measure(position: np.ndarray) -> Heights:
+        log_likelihood, log_prior = np.asarray(
+            _heights(on_device, engine, generator.integers(2**31), position)
+        )
+        # A parameter without a prior gets a heavy-tailed one.
+        log_prior -= np.log1p(np.square((position - usual) / units))[~has_prior].sum()
+        return Heights.of(log_likelihood, log_likelihood + log_prior)
+
+    effort = _NOISY_EFFORT if is_random else _EXACT_EFFORT
+    effort = effort._replace(max_scan_points=affordable_scan(problem.model, engine))
+    search = Search(measure, draws, is_free, effort)
+    candidates = draws.copy()
+    candidates[1::2] = generator.uniform(-2.0, 2.0, candidates[1::2].shape)
+    peaks = search.peaks(np.where(is_free, candidates, usual))
+    home = search.climb(usual) if measure(usual).log_posterior > -np.inf else None
+    if not (peaks or home):
+        return Start(usual, everywhere)
+    best = _highest(([home] if home else []) + peaks, problem.use_prior)
+    is_near = (np.abs(best.position - usual) <= _NEAR * best.steps)[has_prior].all()
+    position = usual if best is home and is_near and not search.is_rough.any() else best.position
+    return Start(position, np.where(search.is_rough, best.steps, np.inf))
+
+
+def _highest(peaks: list[Peak], use_prior: bool) -> Peak:
+    """By what the estimator maximises. Of nearly equal peaks, as of relabelled regimes, the first wins."""
+
+    def level(peak: Peak) -> float:
+        return peak.heights.log_posterior if use_prior else peak.heights.log_likelihood
+
+    top = max(map(level, peaks))
+    return next(peak for peak in peaks if level(peak) >= top - _MARGIN)
+
+
+def by_coordinate(problem: Problem, by_name: Mapping[str, Any]) -> np.ndarray:
+    """(d,), from a number or an array for some of the parameters, and 0 for the others."""
+    origin = problem.space.origin
+    parts = [
+        np.broadcast_to(by_name.get(name, 0), leaf.shape).ravel()
+        for name in sorted(origin)
+        for leaf in jax.tree.leaves(origin[name])
+    ]
+    return np.concatenate(parts, dtype=float)
+
+
+def is_real(problem: Problem) -> np.ndarray:
+    """(d,): which coordinates belong to parameters on the whole real line, and so have their units."""
+    supports = {name: problem.model.program.graph.type_of(("support", name)) for name in problem.names}
+    flags = {name: getattr(one, "base_constraint", one) is constraints.real for name, one in supports.items()}
+    return by_coordinate(problem, flags) > 0
+
+
+@jax.jit
+def prior_draws(problem: Problem, key: Array, usual: Array) -> Array:
+    """Positions (S, d). A `numpyro.param` stays at `usual`, and an improper prior gives NaN."""
+    space = problem.space
+    sampled = ParameterSpace(problem.model)
+    keys = random.split(key, _NUM_DRAWS)
+    return lax.map(lambda one: space.position(space.by_name(usual) | sampled.draw(one)), keys)
+
+
+@jax.jit(static_argnames="engine")
+def _heights(problem: Problem, engine: Engine, seed: Array, position: Array) -> Array:
+    """The log-likelihood, and the log-density of the position under the priors that there are."""
+    model = problem.model
+    scored = [name for name in model.free_parameters if model.program[name].has_density]
+    log_likelihood = engine.log_likelihood(problem.at(position), random.key(seed))
+    return jnp.stack([log_likelihood, problem.space.log_density(position, scored)])
