@@ -13,7 +13,14 @@ from jax import Array, lax, random
 from numpyro_smc._private import eval_context
 from numpyro_smc.errors import is_concrete
 from numpyro_smc.filters.engine import Engine
-from numpyro_smc.filters.search import NUM_CANDIDATES, Effort, Heights, Search, affordable_scan
+from numpyro_smc.filters.search import (
+    NUM_CANDIDATES,
+    Effort,
+    Heights,
+    Search,
+    affordable_scan,
+    periodic_coordinates,
+)
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
@@ -148,7 +155,10 @@ class _Runs:
         """Positions around the highest peaks, and the prior's `draws`, made narrower where those are."""
         effort = _EFFORT._replace(max_scan_points=affordable_scan(self.model, self.engine))
         is_tracking = self.model.program.tracking is not None
-        search = Search(self._heights, draws, is_free, _TRACKING_EFFORT if is_tracking else effort)
+        is_periodic = periodic_coordinates(ParameterSpace(self.model))
+        search = Search(
+            self._heights, draws, is_free, is_periodic, _TRACKING_EFFORT if is_tracking else effort
+        )
         if not (peaks := search.peaks(positions)):
             return positions[:1], draws
         lowest = peaks[0].heights.log_posterior - _RIVAL

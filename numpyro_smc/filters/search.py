@@ -3,7 +3,7 @@
 1. It climbs from the best few of some candidates, along the coordinates and along its own recent progress
    (Powell, An Efficient Method for Finding the Minimum of a Function of Several Variables).
 2. It scans each coordinate coarsely, across its prior. A dip in the likelihood shows that there are several
-   peaks, as for a period, and that climbing will not do.
+   peaks, and that climbing will not do. A parameter inside a sine needs no such proof.
 3. It scans those coordinates ever more finely until it has seen all their peaks, and climbs from the highest.
 
 It runs in NumPy, so it compiles nothing, and it counts its runs of the filter, so a key fixes the outcome.
@@ -17,7 +17,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from numpyro_smc.filters.engine import Engine
+from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.model.tracing.graph import primitives_in
 
 NUM_CANDIDATES = 32
 _DROP = 2.0  # in log-density, over a step along one direction: two standard deviations
@@ -29,13 +31,16 @@ _MAX_SCANNED = 32  # coordinates
 _LEAST_DIP = 0.05  # in log-likelihood
 _ROUNDING = 1e-5  # of a log-likelihood, relative
 _NUM_REPEATS = 4  # of a noisy value
+_DIP_ERRORS = 2.5  # standard errors, by which a dip must lie below both its sides
+_PERIODIC = {"sin", "cos", "tan", "rem"}  # Any other such primitive is left to the coarse scan.
 _REFINEMENT = 3  # of a scan that has not seen all peaks
 _POINTS_PER_PEAK = 16  # of one that has
 _NUM_KNOTS = 17  # quantiles that describe a prior
 _NUM_TRIED = 3  # peaks of a scan, from which to climb
 _MAX_ROUNDS = 3
-_SCAN_WORK = 1e9  # particles times steps times series, in one fine scan
-_SCAN_POINTS = 270, 25_000  # the least and the most that this may come to
+_SCAN_WORK = 4e8  # particles times steps times series, in one fine scan
+_POINTS_PER_STEP = 12  # A longer series has narrower peaks, as a periodogram has.
+_LEAST_POINTS = 810
 _LEAST_PARTICLES = 16  # what a step of a filter costs, however few it has
 
 
@@ -74,7 +79,26 @@ def affordable_scan(model: StateSpace, engine: Engine) -> int:
     """The number of points in the finest scan."""
     settings = engine.describe()
     size = max(settings.get("num_particles") or 0, _LEAST_PARTICLES) * settings.get("num_series", 1)
-    return int(np.clip(_SCAN_WORK / (size * max(model.program.num_steps, 1)), *_SCAN_POINTS))
+    length = max(model.program.num_steps, 1)
+    return int(max(min(_SCAN_WORK / (size * length), _POINTS_PER_STEP * length), _LEAST_POINTS))
+
+
+def periodic_coordinates(space: ParameterSpace) -> np.ndarray:
+    """(d,): whether a parameter passes through a periodic function, before any state comes between."""
+    program = space.model.program
+    graph = program.graph
+    waves = {
+        node for op in graph.operations if _PERIODIC.intersection(primitives_in(op)) for node in op.inputs
+    }
+    waves = {node for node in waves if np.issubdtype(graph.type_at(node).dtype, np.floating)}
+    inputs = graph.nodes(program.inputs())
+    flags = {
+        name: not waves.isdisjoint(
+            graph.downstream(graph.nodes([("value", name)]), inputs) | graph.nodes([("value", name)])
+        )
+        for name in space.names
+    }
+    return space.by_coordinate(flags) > 0
 
 
 class Search:
@@ -83,17 +107,23 @@ class Search:
     :param measure: runs the filter at a position, with fresh random numbers each time.
     :param draws: (S, d), finite, from the prior or from whatever stands for it.
     :param is_free: (d,), the coordinates that may move.
+    :param is_periodic: (d,), those that are taken to have several peaks, whatever a coarse scan shows.
     """
 
     def __init__(
-        self, measure: Callable[[np.ndarray], Heights], draws: np.ndarray, is_free: np.ndarray, effort: Effort
+        self,
+        measure: Callable[[np.ndarray], Heights],
+        draws: np.ndarray,
+        is_free: np.ndarray,
+        is_periodic: np.ndarray,
+        effort: Effort,
     ) -> None:
         self.measure = measure
         self.effort = effort
         self.free = np.flatnonzero(is_free)
         self.knots = np.quantile(draws.astype(float), np.linspace(0, 1, _NUM_KNOTS), axis=0)
         self.spread = is_free * (self.knots[3 * _NUM_KNOTS // 4] - self.knots[_NUM_KNOTS // 4])
-        self.is_rough = np.zeros(len(is_free), bool)  # whether a scan saw several peaks
+        self.is_rough = is_free & is_periodic & (effort.max_scan_points > 0)  # whether it has several peaks
         self.num_runs = 0
 
     def peaks(self, candidates: np.ndarray) -> list[Peak]:
@@ -108,13 +138,13 @@ class Search:
         # Not yet from a peak: on the wrong one, the amplitude of a cycle vanishes, and with it all dips.
         base = Peak(starts[0], self.spread / 2, Heights(-np.inf, -np.inf))
         for index in self._scanned():
-            self.is_rough[index] = self._has_dip(base.position, index)
+            self.is_rough[index] = self.is_rough[index] or self._has_dip(base.position, index)
         for _ in range(_MAX_ROUNDS if self.is_rough.any() else 0):
             level = base.heights.log_posterior
-            for index in np.flatnonzero(self.is_rough):
+            for index in np.flatnonzero(self.is_rough).tolist():
                 found += self._climbs_along(base, index)
             base = max(found, key=_level)
-            if _level(base) < level + _DROP:
+            if _level(base) < level + _DROP or len(self.free) == 1:
                 break
         return sorted(found, key=_level, reverse=True)
 
@@ -230,11 +260,14 @@ class Search:
             return False
         dip = int(depths.argmax())
         sides = levels[:dip].argmax(), dip + levels[dip:].argmax()
+        again = []
         for _ in range(_NUM_REPEATS):
-            again = [self._heights(positions[one]).log_likelihood for one in (sides[0], dip, sides[1])]
-            if not _depths(np.array(again)).any():
+            again.append([self._heights(positions[one]).log_likelihood for one in (sides[0], dip, sides[1])])
+            if not (depth := _depths(np.mean(again, 0))[1]):
                 return False
-        return True
+        return bool(
+            np.isinf(depth) or depth > _DIP_ERRORS * np.sqrt(2 * np.var(again, 0, ddof=1).mean() / len(again))
+        )
 
     def _climbs_along(self, base: Peak, index: int) -> list[Peak]:
         """Climb from the highest peaks that a fine scan of one coordinate shows."""

@@ -21,7 +21,7 @@ from numpyro_smc.learning.learner import Ending, Fit, Learner
 from numpyro_smc.learning.panel import coordinates_read, panel_pass
 from numpyro_smc.learning.problem import Problem, first_position, values_at
 from numpyro_smc.learning.smoothers import Failure
-from numpyro_smc.learning.starts import Start, by_coordinate, is_real, prior_draws
+from numpyro_smc.learning.starts import Start, is_real, prior_draws
 from numpyro_smc.model.parameters import spread_of
 from numpyro_smc.model.tracing.data import by_site
 from numpyro_smc.particles.loop import Settings
@@ -176,16 +176,15 @@ class IteratedFiltering(Learner):
         first = start.position
         starts = np.array([first, *(first_position(problem, one) for one in self.starts[1:])])
         for row, given in zip(starts, self.starts, strict=True):
-            is_given = by_coordinate(problem, dict.fromkeys(given, 1)) > 0
+            is_given = problem.space.by_coordinate(dict.fromkeys(given, 1)) > 0
             row[np.isfinite(start.widths) & ~is_given] = first[np.isfinite(start.widths) & ~is_given]
-        draws = np.asarray(prior_draws(problem, key, first))
-        spread = np.where(np.ptp(draws, 0) > 0, spread_of(draws), np.nan)
+        draws, spread = jax.device_get(_from_prior(problem, key, first))
         sizes = np.maximum(np.abs(starts).mean(0), 1)
         units = np.where(is_real(problem), np.fmin(sizes, spread), 1.0)
         # Longer steps would lose a narrow peak.
         units = np.minimum(units, _PEAK_WIDTHS * start.widths)
         for number, given in list(enumerate(self.starts))[1:]:
-            is_given = by_coordinate(problem, dict.fromkeys(given, 1))
+            is_given = problem.space.by_coordinate(dict.fromkeys(given, 1))
             away = np.nan_to_num(draws[number % len(draws)] - first)
             starts[number] += np.where(is_given, 0.0, _SCATTER * units * np.tanh(away / _SCATTER / units))
         return starts, units
@@ -199,7 +198,7 @@ class IteratedFiltering(Learner):
             raise ModelError(
                 f"scale names {quoted(unknown)}, but the parameters are {quoted(problem.names)}."
             )
-        chosen = by_coordinate(problem, given) * np.sqrt(num_steps)
+        chosen = problem.space.by_coordinate(given) * np.sqrt(num_steps)
         return np.where(chosen > 0, chosen, default)
 
 
@@ -210,6 +209,17 @@ def _averaged(log_likelihoods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(invalid="ignore"):
         errors = np.nan_to_num(np.sqrt(count - 1) * others.std(1), nan=np.inf, posinf=np.inf)
     return np.logaddexp.reduce(log_likelihoods, 1) - np.log(count), errors
+
+
+def _from_prior(problem: Problem, key: Array, first: np.ndarray) -> tuple[Array, Array]:
+    """Positions (S, d) and their spread. A `numpyro.param` stays at `first`, and has a spread of NaN."""
+    draws = prior_draws(problem, key, first)
+    return draws, _spread(draws)
+
+
+@jax.jit
+def _spread(draws: Array) -> Array:
+    return jnp.where(jnp.ptp(draws, 0) > 0, spread_of(draws), jnp.nan)
 
 
 @jax.jit(static_argnames="settings")

@@ -35,7 +35,7 @@ from numpyro_smc.learning.problem import (
 )
 from numpyro_smc.learning.result import LearningResult
 from numpyro_smc.learning.smoothers import Failure, Smoother
-from numpyro_smc.learning.starts import Start, by_coordinate, search_start
+from numpyro_smc.learning.starts import Start, search_start
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.series import num_series
 from numpyro_smc.model.state_space import StateSpace
@@ -73,7 +73,7 @@ class Fit:
         self.bar: Any = None
         self.exact = _exact_choice(self.problem.outline) if isinstance(pf, AutoFilter) else None
         self.usual_start = first_position(self.problem, learner.init_params)
-        self.is_free = by_coordinate(self.problem, dict.fromkeys(learner.init_params, 1)) == 0
+        self.is_free = self.problem.space.by_coordinate(dict.fromkeys(learner.init_params, 1)) == 0
 
     @property
     def is_random(self) -> bool:
@@ -96,7 +96,7 @@ class Fit:
         """The filter that does best from the start on, for a model that has no exact one."""
         problem, position = self.problem, self.start.position
         sampled = problem.model.free_parameters
-        values, free = values_at(problem, position), problem.space.by_name(position)
+        values, free = values_at(problem, position), problem.space.by_name(jax.device_put(position))
         model = problem.model.given({name: values[name] for name in problem.names if name not in sampled})
         return choose(model, needs, sampled, {name: free[name] for name in sampled})[0]
 

@@ -1,7 +1,6 @@
 """Where an estimator starts: on the highest peak that `filters/search.py` finds."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jax import Array, lax, random
 from numpyro.distributions import constraints
 
 from numpyro_smc.filters.engine import Engine
-from numpyro_smc.filters.search import Effort, Heights, Peak, Search, affordable_scan
+from numpyro_smc.filters.search import Effort, Heights, Peak, Search, affordable_scan, periodic_coordinates
 from numpyro_smc.learning.problem import Problem
 from numpyro_smc.model.parameters import ParameterSpace
 
@@ -58,7 +57,7 @@ def search_start(
 
     effort = _NOISY_EFFORT if is_random else _EXACT_EFFORT
     effort = effort._replace(max_scan_points=affordable_scan(problem.model, engine))
-    search = Search(measure, draws, is_free, effort)
+    search = Search(measure, draws, is_free, periodic_coordinates(problem.space), effort)
     candidates = draws.copy()
     candidates[1::2] = generator.uniform(-2.0, 2.0, candidates[1::2].shape)
     peaks = search.peaks(np.where(is_free, candidates, usual))
@@ -81,22 +80,11 @@ def _highest(peaks: list[Peak], use_prior: bool) -> Peak:
     return next(peak for peak in peaks if level(peak) >= top - _MARGIN)
 
 
-def by_coordinate(problem: Problem, by_name: Mapping[str, Any]) -> np.ndarray:
-    """(d,), from a number or an array for some of the parameters, and 0 for the others."""
-    origin = problem.space.origin
-    parts = [
-        np.broadcast_to(by_name.get(name, 0), leaf.shape).ravel()
-        for name in sorted(origin)
-        for leaf in jax.tree.leaves(origin[name])
-    ]
-    return np.concatenate(parts, dtype=float)
-
-
 def is_real(problem: Problem) -> np.ndarray:
     """(d,): which coordinates belong to parameters on the whole real line, and so have their units."""
     supports = {name: problem.model.program.graph.type_of(("support", name)) for name in problem.names}
     flags = {name: getattr(one, "base_constraint", one) is constraints.real for name, one in supports.items()}
-    return by_coordinate(problem, flags) > 0
+    return problem.space.by_coordinate(flags) > 0
 
 
 @jax.jit

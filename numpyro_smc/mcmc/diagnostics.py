@@ -28,7 +28,7 @@ _KEPT = np.unique(np.outer(2 ** np.arange(10), np.arange(1, 257)))
 # A monitor's length tells which it keeps: stored states may have fewer.
 _SCHEDULES = {len(kept): kept for kept in (_KEPT, np.unique(np.outer([10, 40, 160, 640], np.arange(1, 101))))}
 # The ESS below which a chain has failed, by its number of draws. A run that will go on is given more time.
-_FINAL_LIMITS = {0: 0.0, 10: 1.5, 100: 6.0, 350: 12.0, 1500: 20.0, 4000: 35.0}
+_FINAL_LIMITS = {0: 0.0, 10: 1.5, 30: 4.0, 100: 8.0, 350: 15.0, 1500: 20.0, 4000: 35.0}
 _EARLY_LIMITS = {499: 0.0, 500: 5.0, 1000: 13.0, 4000: 35.0}
 _SHORT = 200  # Fewer draws cannot tell a slow chain from a failed one.
 _LEAST_FOR_PATHS = 20  # draws. In fewer, a sound filter too leaves some state as it was.
@@ -246,7 +246,7 @@ def _place(name: str, mask: np.ndarray, is_timed: bool) -> str:
 
 def _evenly_spaced(count: int, kept: np.ndarray) -> np.ndarray:
     """A mask of the `kept` draws by which the first `count` are judged."""
-    stride = np.diff(kept, prepend=0)[min(np.searchsorted(kept, count), len(kept) - 1)]
+    stride = np.diff(kept, prepend=0)[min(int(np.searchsorted(kept, count)), len(kept) - 1)]
     return (kept % stride == 0) & (kept <= count)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, random
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions import biject_to
@@ -46,6 +47,15 @@ class ParameterSpace:
         chosen = {name: unconstrained[name] for name in self.names}
         shaped = jax.tree.map(lambda zero, value: jnp.broadcast_to(value, zero.shape), self.origin, chosen)
         return ravel_pytree(shaped)[0].astype(float)
+
+    def by_coordinate(self, by_name: Mapping[str, Any]) -> np.ndarray:
+        """(d,) in NumPy, from a number or an array for some of the parameters, and 0 for the others."""
+        parts = [
+            np.broadcast_to(by_name.get(name, 0), leaf.shape).ravel()
+            for name in sorted(self.origin)
+            for leaf in jax.tree.leaves(self.origin[name])
+        ]
+        return np.concatenate(parts, dtype=float)
 
     def values(self, position: Array) -> Sites:
         """The parameters at a position."""

@@ -51,7 +51,7 @@ def _log_shares(free: Array) -> Array:
 
 def _free_of(log_shares: Array) -> Array:
     """The inverse of `_log_shares`. The shares need not add up to 1."""
-    later = jnp.flip(jnp.logaddexp.accumulate(jnp.flip(log_shares[..., 1:], -1), -1), -1)
+    later = jnp.flip(jnp.logaddexp.accumulate(jnp.flip(log_shares[..., 1:], -1), axis=-1), -1)
     return log_shares[..., :-1] - later + _offsets(later.shape[-1])
 
 
