@@ -19,7 +19,6 @@ from jax.typing import ArrayLike
 from numpyro_smc.filters.engine import Engine
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.model.tracing.graph import primitives_in
 
 NUM_CANDIDATES = 32
 _DROP = 2.0  # in log-density, over a step along one direction: two standard deviations
@@ -35,6 +34,7 @@ _DIP_ERRORS = 2.5  # standard errors, by which a dip must lie below both its sid
 _PERIODIC = {"sin", "cos", "tan", "rem"}  # Any other such primitive is left to the coarse scan.
 _REFINEMENT = 3  # of a scan that has not seen all peaks
 _POINTS_PER_PEAK = 16  # of one that has
+_LEAST_PROMINENCE = 0.03  # of a peak, as a share of the highest one's rise above the median
 _NUM_KNOTS = 17  # quantiles that describe a prior
 _NUM_TRIED = 3  # peaks of a scan, from which to climb
 _MAX_ROUNDS = 3
@@ -85,19 +85,10 @@ def affordable_scan(model: StateSpace, engine: Engine) -> int:
 
 def periodic_coordinates(space: ParameterSpace) -> np.ndarray:
     """(d,): whether a parameter passes through a periodic function, before any state comes between."""
-    program = space.model.program
-    graph = program.graph
-    waves = {
-        node for op in graph.operations if _PERIODIC.intersection(primitives_in(op)) for node in op.inputs
-    }
-    waves = {node for node in waves if np.issubdtype(graph.type_at(node).dtype, np.floating)}
-    inputs = graph.nodes(program.inputs())
-    flags = {
-        name: not waves.isdisjoint(
-            graph.downstream(graph.nodes([("value", name)]), inputs) | graph.nodes([("value", name)])
-        )
-        for name in space.names
-    }
+    graph = space.model.program.graph
+    inputs = graph.nodes(space.model.program.inputs())
+    reached = {name: graph.downstream(graph.nodes([("value", name)]), inputs) for name in space.names}
+    flags = {name: not _PERIODIC.isdisjoint(graph.primitives(nodes)) for name, nodes in reached.items()}
     return space.by_coordinate(flags) > 0
 
 
@@ -274,8 +265,7 @@ class Search:
         for power in itertools.count(1):
             count = min(_NUM_COARSE * _REFINEMENT**power, self.effort.max_scan_points)
             positions, heights = self._scan(base.position, index, count)
-            levels = np.pad(heights[:, 1], 1, constant_values=-np.inf)
-            tops = np.flatnonzero((levels[1:-1] > levels[:-2]) & (levels[1:-1] >= levels[2:]))
+            tops = _tops(heights[:, 1])
             if _POINTS_PER_PEAK * len(tops) <= count or count == self.effort.max_scan_points:
                 break
         found = []
@@ -288,6 +278,18 @@ class Search:
 
 def _level(peak: Peak) -> float:
     return peak.heights.log_posterior
+
+
+def _tops(levels: np.ndarray) -> np.ndarray:
+    """The places of the peaks along a scan, without those that are mere noise on the flank of a large one."""
+    # Imported here because it is slow to import, and few searches come so far.
+    from scipy.signal import find_peaks
+
+    possible = levels[levels > -np.inf]
+    if not len(possible):
+        return np.zeros(0, int)
+    prominence = _LEAST_PROMINENCE * (possible.max() - np.median(possible))
+    return find_peaks(np.pad(levels, 1, constant_values=-np.inf), prominence=prominence)[0] - 1
 
 
 def _depths(levels: np.ndarray) -> np.ndarray:
