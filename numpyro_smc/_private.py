@@ -1,8 +1,12 @@
 """Everything that we import from NumPyro and JAX beyond their documented interfaces."""
 
+import functools
 import inspect
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
+import numpy as np
 from jax.core import eval_context as eval_context
 from numpyro.contrib.control_flow.scan import scan_wrapper
 from numpyro.distributions.util import sum_rightmost as sum_rightmost
@@ -51,9 +55,36 @@ def mask_of(masked_distribution: Any) -> Any:
 
 
 def forget_traced_rule(params: dict[str, Any]) -> None:
-    """Drop the traces of its rule that a `custom_jvp` or `custom_vjp` equation has memoized."""
+    """Make a `custom_jvp` or `custom_vjp` equation let go of the NumPy arrays that its rule reads, for good.
+
+    JAX reuses its float32 copy of such an array while anything holds that copy, even after the user has
+    changed the array. The rule's memo would hold it, and so would the compiled code of any derivative.
+    """
     thunk = params.get("jvp_jaxpr_fun") or params["fwd_jaxpr_thunk"]
-    inspect.getclosurevars(thunk.f).nonlocals.get("cells", {}).clear()
+    memo = inspect.getclosurevars(thunk.f).nonlocals.get("cells", {})
+    memo.clear()
+    if getattr(thunk.f_transformed, "func", None) is _traced_with_copies:
+        return
+    thunk.f_transformed = functools.partial(_traced_with_copies, thunk.f_transformed, memo)
+    if backward := params.get("bwd"):
+        backward.f_transformed = functools.partial(_called_with_copies, backward.f_transformed)
+
+
+def _copies(constants: Sequence[Any]) -> list[Any]:
+    return [one.copy() if isinstance(one, np.ndarray) else one for one in constants]
+
+
+def _traced_with_copies(trace_rule: Callable[..., Any], memo: dict[Any, Any], *zeros: bool) -> Any:
+    jaxpr, constants, *rest = trace_rule(*zeros)
+    if any(isinstance(one, np.ndarray) for one in constants):
+        memo.clear()
+    return jaxpr, _copies(constants), *rest
+
+
+def _called_with_copies(rule: Callable[..., Any], *arguments: Any) -> Any:
+    traced, types = jax.make_jaxpr(lambda: rule(*arguments), return_shape=True)()
+    results = jax.core.eval_jaxpr(traced.jaxpr, _copies(traced.consts))
+    return jax.tree.unflatten(jax.tree.structure(types), results)
 
 
 def model_arguments(mcmc: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:

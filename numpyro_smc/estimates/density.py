@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_smc.errors import ModelError, is_concrete, quoted
+from numpyro_smc.filters.collapse import check_collapse
 from numpyro_smc.filters.particle.result import FilterResult
 from numpyro_smc.filters.result import ClosedForm, checked
 from numpyro_smc.filters.series import SeriesSummaries
@@ -70,6 +71,9 @@ def marginal_log_density(
         name: jnp.broadcast_to(array, (*batch, *shapes[name])).reshape(-1, *shapes[name])
         for name, array in arrays.items()
     }
+    # The filter knows the initial state's density without any particle.
+    if is_concrete(t) and (t is not None or result is not filtered):
+        check_collapse(result, "marginal_log_density", 0 if t is None else operator.index(t))
     return evaluate(t, points).reshape(batch)
 
 

@@ -15,6 +15,7 @@ from jax import Array, lax
 from numpyro_smc.errors import positive_count
 from numpyro_smc.estimates.ascent import ascend
 from numpyro_smc.estimates.density import Mixtures, checked_filter
+from numpyro_smc.filters.collapse import check_collapse
 from numpyro_smc.filters.own_shapes import in_own_shapes
 from numpyro_smc.filters.particle.result import FilterResult
 from numpyro_smc.filters.result import ClosedForm, Result, checked
@@ -55,6 +56,7 @@ def pf_map(
         return filtered.mode()
     sizes = {"num_candidates": num_candidates, "num_components": num_components}
     counts = (None if size is None else positive_count(option, size) for option, size in sizes.items())
+    check_collapse(filtered, "pf_map")
     return _pf_map(filtered.with_origin(None), bool(refine), *counts)
 
 
@@ -91,6 +93,7 @@ def ps_map(smoothed: Any, *, refine: bool = False) -> dict[str, Array]:
     checked_filter(smoothed, "ps_map")
     if isinstance(smoothed, ClosedForm):
         return smoothed.mode()
+    check_collapse(smoothed, "ps_map")
     return _ps_map(smoothed.with_origin(None), bool(refine))
 
 

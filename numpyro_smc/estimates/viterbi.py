@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_smc.estimates.marginal_map import highest
+from numpyro_smc.filters.collapse import check_collapse
 from numpyro_smc.filters.own_shapes import in_own_shapes
 from numpyro_smc.filters.particle.result import FilterResult
 from numpyro_smc.filters.result import ClosedForm, Result, checked
@@ -54,6 +55,7 @@ def _search(function: Callable[[Any], Sites], filtered: Any, caller: str) -> Sit
             f"{caller} needs the clouds from the first step on, which a resumed result lacks. Filter the "
             "whole series with `run`, or use smc.pf_map."
         )
+    check_collapse(filtered, caller)
     return function(filtered.with_origin(None))
 
 

@@ -32,6 +32,7 @@ class Filter(Messenger, ABC):
     is_random: ClassVar[bool] = True  # a random likelihood cannot serve a stock kernel
     is_conditional: ClassVar[bool] = False  # whether it keeps a reference path, and so has no likelihood
     has_surrogate = False  # whether its engine's `surrogate` can be differentiated
+    _draws_states: ClassVar[bool] = False  # whether observations weigh draws, with nothing integrated out
     _bias: ClassVar[str | None] = None  # why the likelihood is biased, if it is
 
     def __init__(
@@ -74,6 +75,7 @@ class Filter(Messenger, ABC):
             kwargs,
             params={name: value for name, value in self.params.items() if name not in taken},
             initial_state=self.initial_state,
+            has_particles=self._draws_states,
             describers=tuple(dict.fromkeys((*self._describers(), *describers))),
             **self._traced_functions(),
             **options,

@@ -16,18 +16,35 @@ from numpyro_smc.model.tracing.program import labels
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _IS_STEPWISE = ContextVar("is_stepwise", default=False)
+_IS_FOR_AN_ALGORITHM = ContextVar("is_for_an_algorithm", default=False)
 # The summaries with an axis beside the site's own, and where that lies.
 _FURTHER_AXIS = {"quantile": 1, "probabilities": -1}
 
 
 @contextlib.contextmanager
-def stepwise() -> Iterator[None]:
-    """Within this block, results give their sites as the steps have them, which algorithms need."""
-    token = _IS_STEPWISE.set(True)
+def _setting(flag: ContextVar[bool]) -> Iterator[None]:
+    token = flag.set(True)
     try:
         yield
     finally:
-        _IS_STEPWISE.reset(token)
+        flag.reset(token)
+
+
+def for_an_algorithm() -> contextlib.AbstractContextManager[None]:
+    """Within this block, results are summarised however thin their clouds. The caller judges its outcome."""
+    return _setting(_IS_FOR_AN_ALGORITHM)
+
+
+@contextlib.contextmanager
+def stepwise() -> Iterator[None]:
+    """As `for_an_algorithm`, and results give their sites as the steps have them."""
+    with _setting(_IS_STEPWISE), for_an_algorithm():
+        yield
+
+
+def is_for_an_algorithm() -> bool:
+    """Whether the caller is within `for_an_algorithm`."""
+    return _IS_FOR_AN_ALGORITHM.get()
 
 
 def in_own_shapes(function: Function) -> Function:
@@ -39,7 +56,7 @@ def in_own_shapes(function: Function) -> Function:
         layout = getattr(results[0], "own_layout", None) if results else None
         if layout is None or _IS_STEPWISE.get():
             return function(*args, **kwargs)
-        with stepwise():
+        with _setting(_IS_STEPWISE):
             sites = function(*args, **kwargs)
         if function.__name__ in ("pf_map", "ps_map", "viterbi", "endpoint_map"):
             return own_modes(results[0].model, sites)

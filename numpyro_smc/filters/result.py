@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from numpyro_smc.errors import is_concrete
+from numpyro_smc.filters.collapse import check_collapse, unless_collapsed
 from numpyro_smc.filters.own_shapes import in_own_shapes
 from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.model.resuming.ending import Ending, ending_of, whole_model
@@ -81,7 +82,7 @@ class Marginals(ABC):
     def __init_subclass__(cls) -> None:
         # A subclass works on the sites of the steps, and users get the model's own.
         for name in vars(cls).keys() & {"mean", "std", "quantile", "probabilities"}:
-            setattr(cls, name, in_own_shapes(vars(cls)[name]))
+            setattr(cls, name, unless_collapsed(in_own_shapes(vars(cls)[name])))
 
     @abstractmethod
     def mean(self) -> dict[str, Array]:
@@ -98,6 +99,10 @@ class Marginals(ABC):
     def contents(self) -> Contents:
         """What else to export."""
         return Contents(self.filtered.mean().keys())
+
+    def collapse(self, row: int | None = None) -> str | None:
+        """Why the distribution of this row, or by default of any, rests on about one particle, if it does."""
+        return None
 
 
 class Result(Marginals, HoldsModel):
@@ -152,6 +157,10 @@ class Result(Marginals, HoldsModel):
     @abstractmethod
     def draw_last(self, key: Array, num_samples: int) -> State:
         """Equally weighted draws (S, ...) of the state after the last row. It is called under `jit`."""
+
+    def coalescence(self) -> str | None:
+        """Why the paths of `draw_paths` would share one particle at some step, if they would."""
+        return None
 
     def draw_parameters(self, key: Array, num_samples: int) -> Sites:
         """Draws (S, ...) of the parameters that the filter learnt, given all the data."""
@@ -236,6 +245,8 @@ def checked(filtered: Any, caller: str, **needs: bool) -> Result:
     if not isinstance(filtered, Result):
         raise TypeError(f"{caller} needs the result of a filter's `run`, not {type(filtered).__name__}.")
     filtered.check(caller, **needs)
+    if caller == "forecast":
+        check_collapse(filtered, caller, row=-1)
     return filtered
 
 

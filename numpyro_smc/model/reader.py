@@ -8,7 +8,7 @@
 4. Put the program in time order (`ordering/`). Later passes and all algorithms rely on it: they know only
    the steps of one scan, and what precedes and follows them.
 5. Tell the initial state from the parameters, and give these their values.
-6. Check what depends on those values.
+6. Check that floats of this width can hold the model, which may take a second reading in 64 bits.
 
 Passes 2 and 3 change what the function sees at a site, so they trace it again if they have anything to do.
 """
@@ -27,11 +27,12 @@ from numpyro.primitives import Messenger
 from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.model.analysis.resolution import check_resolution
+from numpyro_smc.model.analysis.rounding import check_rounding
 from numpyro_smc.model.analysis.structure import initial_sites
 from numpyro_smc.model.missing.gaps import check_gaps, choose_treatment
 from numpyro_smc.model.ordering.derivation import in_time_order
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.model.tracing.data import as_array, unmasked
+from numpyro_smc.model.tracing.data import as_array, new_view, unmasked
 from numpyro_smc.model.tracing.program import SCORED, Describer, Program, labels
 from numpyro_smc.model.tracing.sites import NORMALISER
 from numpyro_smc.model.tracing.tracer import Extras, trace_model
@@ -49,6 +50,7 @@ def read_model(
     known_complete: frozenset[str] = frozenset(),
     with_gaps: frozenset[str] = frozenset(),
     outputs_are_read: bool = False,
+    has_particles: bool = False,
     around: Sequence[Messenger] = (),
     describers: Sequence[Describer] = (),
 ) -> StateSpace:
@@ -57,14 +59,33 @@ def read_model(
     :param known_complete: observed sites that have no gaps, for when their data is being traced.
     :param with_gaps: observed sites to treat as if they had gaps, whatever their data.
     :param outputs_are_read: whether the caller uses the scan's outputs, so that gaps must be drawn.
+    :param has_particles: whether the observations will weigh draws of the states.
     :param around: handlers around the scan that are not part of `model`.
     :param describers: functions that label more of each site's distribution, such as its moments.
     """
     params, extras = dict(params or {}), Extras(proposal, look_ahead, around, describers)
     call = functools.partial(model, *args, **kwargs)  # which also unpacks a model that is a partial
     args, kwargs = unmasked((call.args, call.keywords))
+    args = [new_view(value) for value in args]
+    kwargs = {name: new_view(value) for name, value in kwargs.items()}
     call = functools.partial(call.func, *args, **kwargs)
+    gap_options = known_complete, with_gaps, outputs_are_read
+    read = functools.partial(_read, call, extras, params, initial_state, gap_options)
+    found = read()
+    # 6. Checks.
+    check_resolution(found, has_particles=has_particles)
+    check_rounding(found, read)
+    return found
 
+
+def _read(
+    call: functools.partial,
+    extras: Extras,
+    params: Mapping[str, Any],
+    initial_state: tuple[str, ...] | None,
+    gap_options: tuple[frozenset[str], frozenset[str], bool],
+) -> StateSpace:
+    params = dict(params)
     # 1. Trace.
     program, constants = trace_model(call, extras)
     _check_associations(program)
@@ -74,10 +95,10 @@ def read_model(
         name for name in params if program[name].stage != "before" or name + NORMALISER in program.names()
     ]
     if paths := {name: params.pop(name) for name in inside}:
-        call = functools.partial(handlers.substitute(call.func, data=paths), *args, **kwargs)
+        call = functools.partial(handlers.substitute(call.func, data=paths), *call.args, **call.keywords)
         program, constants = trace_model(call, extras)
     # 3. Gaps.
-    treatment = choose_treatment(program, constants, known_complete, with_gaps, outputs_are_read)
+    treatment = choose_treatment(program, constants, *gap_options)
     if any(treatment):
         program, constants = trace_model(call, extras, *treatment)
     # 4. Time order.
@@ -87,10 +108,7 @@ def read_model(
     # 5. Parameters and initial state.
     params |= {name: paths[name] for name in program.names("before") if name in paths}
     values = {name: conformed(found, name, value, "params") for name, value in params.items()}
-    found = replace(found, params=values, initial=initial_sites(program, initial_state))
-    # 6. Checks.
-    check_resolution(found)
-    return found
+    return replace(found, params=values, initial=initial_sites(program, initial_state))
 
 
 def _on_device(constants: Sequence[Any]) -> tuple[Any, ...]:

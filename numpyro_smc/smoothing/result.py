@@ -5,8 +5,10 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from numpyro_smc.filters.collapse import ess_of, rows_behind
 from numpyro_smc.filters.particle.result import CloudSummaries, FilterResult
 
 
@@ -53,6 +55,23 @@ class SmootherResult(CloudSummaries):
     def ess(self) -> Array:
         """(T,): the effective sample size of each row. Where it is small, use more particles."""
         return 1 / jnp.exp(2 * self.log_weights).sum(-1)
+
+    def collapse(self, row: int | None = None) -> str | None:
+        filtered = self.filtered
+        if np.ndim(self.log_weights) != 2 or (clouds := filtered.judged_clouds()) is None:
+            return None
+        rows = rows_behind(row, filtered.num_steps)
+        if self._algorithm == "two_filter":
+            # It draws new particles, so it needs only that the filter did not lose the posterior.
+            cause = clouds.collapse(filtered.ess, rows, only_if_missed=True)
+        else:
+            cause = filtered.collapse(row)
+        subject = f"{self._algorithm} has"
+        cause = cause or clouds.thinning(ess_of(np.exp(self.log_weights)), rows, subject)
+        if cause is None and 0 in rows:
+            ess = ess_of(np.exp(self.initial_log_weights))
+            return clouds.thinning_of_start(self.initial_particles, ess, subject)
+        return cause
 
     def densities(self, caller: str = "This") -> Densities:
         """What gives the smoothing density, if this smoother computes it."""

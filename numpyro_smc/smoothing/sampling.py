@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax, random
 
-from numpyro_smc.errors import positive_count
+from numpyro_smc.errors import is_concrete, positive_count
+from numpyro_smc.filters.collapse import check_collapse, ess_of, first_cause, refuse
 from numpyro_smc.filters.handler import check_key
 from numpyro_smc.filters.own_shapes import in_own_shapes
 from numpyro_smc.filters.particle.result import FilterResult
@@ -22,6 +24,8 @@ from numpyro_smc.particles.weights import choose, normalize, zero_if_invalid
 from numpyro_smc.smoothing.trellis import Trellis, check_transition_density, obstacle_to_pairing
 
 Link = Callable[[State, Sites], Array]
+_LEAST_PATHS = 20  # fewer are taken for single draws, which claim no spread and may agree by chance
+_MAX_DISAGREEMENT = 3.0  # the standard deviation of the log-likelihoods of runs whose paths are pooled
 
 
 @in_own_shapes
@@ -54,7 +58,19 @@ def backward_sample(
         return filtered.draw_paths(rng_key, num_samples)
     check_transition_density(filtered, "backward_sample")
     mcmc_steps = None if mcmc_steps is None else positive_count("mcmc_steps", mcmc_steps)
-    return _backward_sample(rng_key, filtered.with_origin(None), num_samples, mcmc_steps)
+    paths, picks = _backward_sample(rng_key, filtered.with_origin(None), num_samples, mcmc_steps)
+    if num_samples >= _LEAST_PATHS and is_concrete(picks):
+        refuse("backward_sample", first_cause(filtered, lambda one: one.collapse() or _sharing(one, picks)))
+    return paths
+
+
+def _sharing(filtered: FilterResult, picks: Array) -> str | None:
+    """Where paths that picked the particles (T + 1, S) mostly share one, in words."""
+    if (clouds := filtered.judged_clouds()) is None:
+        return None
+    ess = np.array([ess_of(np.bincount(row)) for row in np.asarray(picks)])
+    cause = clouds.thinning(ess[1:], range(filtered.num_steps), "the paths have")
+    return cause or clouds.thinning_of_start(filtered.initial_particles, ess[0], "the paths have")
 
 
 @in_own_shapes
@@ -62,20 +78,41 @@ def ancestral_sample(rng_key: Array, filtered: Result, *, num_samples: int) -> d
     """Draw paths by following last particles back through their ancestors, in time S T + N.
 
     This needs no transition density, but resampling leaves few distinct ancestors, so the paths share
-    their early states. Prefer `backward_sample`, whose arguments and result are the same.
+    their early states. If they would all share one, 20 or more paths are refused. Prefer `backward_sample`,
+    whose arguments and result are the same.
 
     Reference: Djuric and Bugallo, Particle Filtering, section 5.9.
     """
     check_key(rng_key, "ancestral_sample")
     num_samples = positive_count("num_samples", num_samples)
-    return checked(filtered, "ancestral_sample").draw_paths(rng_key, num_samples)
+    paths = checked(filtered, "ancestral_sample").draw_paths(rng_key, num_samples)
+    if num_samples >= _LEAST_PATHS:
+        refuse("ancestral_sample", first_cause(filtered, lambda one: one.collapse() or one.coalescence()))
+    return paths
+
+
+@in_own_shapes
+@by_series
+def separate_runs(rng_key: Array, filtered: FilterResult, *, num_samples: int) -> dict[str, Array]:
+    """Draw each path from a new run of the filter, in time S T N, so that no two share a particle."""
+    check_collapse(filtered, "A sample of paths")
+    estimates, paths = filtered.rerun(rng_key, num_samples)
+    if is_concrete(estimates) and not (spread := np.std(np.asarray(estimates))) < _MAX_DISAGREEMENT:
+        cause = filtered.coalescence() or "its lines of ancestors coalesce"
+        refuse("A sample of paths", f"{cause}, and new runs differ by {spread:.1f} in log-likelihood")
+    return paths
 
 
 def best_sampler(filtered: Any) -> Callable[..., Sites]:
-    """`backward_sample` if it applies to a result, and otherwise `ancestral_sample`."""
+    """`backward_sample` if it applies to a result, else `ancestral_sample`, or `separate_runs` if need be."""
     parts = filtered.each() if isinstance(filtered, SeriesResult) else [filtered]
     can_pair = all(isinstance(one, ClosedForm) or not obstacle_to_pairing(one) for one in parts)
-    return backward_sample if can_pair else ancestral_sample
+    if can_pair:
+        return backward_sample
+    can_rerun = isinstance(getattr(filtered, "stacked", filtered), FilterResult) and not filtered.is_resumed
+    if can_rerun and filtered.has_history and first_cause(filtered, lambda one: one.coalescence()):
+        return separate_runs
+    return ancestral_sample
 
 
 def _by_weight(key: Array, log_weights: Array, *shape: int) -> Array:
@@ -114,21 +151,24 @@ def _metropolis_parents(
 @functools.partial(jax.jit, static_argnames=("num_samples", "mcmc_steps"))
 def _backward_sample(
     rng_key: Array, filtered: FilterResult, num_samples: int, mcmc_steps: int | None
-) -> Sites:
+) -> tuple[Sites, Array]:
+    """The paths, and the particles (T + 1, S) that they picked, from the initial ones on."""
     trellis = Trellis(filtered)
     dynamics = trellis.dynamics
     pick_parents = functools.partial(_metropolis_parents, mcmc_steps) if mcmc_steps else _exact_parents
     last_key, steps_key = random.split(filtered.path_key(rng_key))
 
-    def step(picked: Array, inputs: tuple[Array, Array]) -> tuple[Array, Sites]:
+    def step(picked: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Sites, Array]]:
         time, key = inputs
         points, parents = rows_of(trellis.points(time), picked), trellis.parents(time)
         link = functools.partial(dynamics.log_transition, time)
         picked = pick_parents(key, link, parents, points, filtered.ancestors[time, picked])
         with_noise = jax.vmap(functools.partial(dynamics.with_noise, time), axis_size=num_samples)
-        return picked, with_noise(rows_of(parents[0], picked), points)[0]
+        return picked, (with_noise(rows_of(parents[0], picked), points)[0], picked)
 
     inputs = trellis.times, random.split(steps_key, len(trellis.times))
     last = _by_weight(last_key, filtered.log_weights[-1], num_samples)
-    first, rows = lax.scan(step, last, inputs, reverse=True)
-    return jax.vmap(filtered.completed, (0, 1))(first, trellis.voided(rows))
+    first, stacked = lax.scan(step, last, inputs, reverse=True)
+    rows, picks = stacked
+    paths = jax.vmap(filtered.completed, (0, 1))(first, trellis.voided(rows))
+    return paths, jnp.concatenate([picks, last[None]])

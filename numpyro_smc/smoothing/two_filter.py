@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from numpyro_smc.errors import ModelError, is_concrete, quoted, warn
+from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.filters.handler import check_key
 from numpyro_smc.filters.particle.result import FilterResult
 from numpyro_smc.filters.series import by_series
@@ -62,7 +62,7 @@ def two_filter(
         rng_key, filtered.with_origin(None), artificial_prior, proposal
     )
     if is_concrete(log_weights) and not (is_alive := log_weights.max(1) > -jnp.inf).all():
-        warn(
+        raise ModelError(
             f"two_filter found no possible particle at step {jnp.flatnonzero(~is_alive)[-1]}. Use more "
             "particles, a wider artificial_prior or proposal, or smc.forward_backward."
         )

@@ -25,7 +25,7 @@ from numpyro_smc.model.analysis.linearity import DESCRIBERS, GAUSSIAN_FAMILIES, 
 from numpyro_smc.model.dynamics import Sites, total
 from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.model.tracing.program import Describer, labels
+from numpyro_smc.model.tracing.program import Describer, labels, observed_sites
 from numpyro_smc.particles.trees import flattened
 from numpyro_smc.particles.weights import running_total
 
@@ -103,11 +103,15 @@ class GaussianFilter(DeterministicFilter[GaussianFilterResult]):
                     "smc.RaoBlackwellizedPF, or accept an approximation with match_moments=True. A site "
                     "before the scan can also be made a parameter, by leaving it out of initial_state=[...]."
                 )
-        for name in linearity_of(model).uninformative:
-            warn(
-                f"Site {name!r} depends on the state through its variance alone, from which a Gaussian "
-                "filter learns nothing. Use a particle filter, such as smc.SIR."
+        if uninformative := linearity_of(model).uninformative:
+            message = (
+                f"Site {quoted(uninformative)} depends on the state through its variance alone, from which a "
+                "Gaussian filter learns nothing. Use smc.AutoFilter or smc.SIR."
             )
+            # With no other observation the result would be the prior, which approximates nothing.
+            if set(observed_sites(model.program, "step")) <= set(uninformative):
+                raise ModelError(message)
+            warn(message)
 
     def read_checked(self, args: Any, kwargs: Any) -> StateSpace:
         model = super().read_checked(args, kwargs)

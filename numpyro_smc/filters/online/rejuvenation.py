@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_smc.errors import ModelError, is_concrete, quoted, warn
+from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.filters.particle.handler import MIN_PARTICLES_FOR_PATHS, ParticleFilter
 from numpyro_smc.filters.particle.importance import ImportanceSampler
 from numpyro_smc.filters.particle.result import FilterResult
@@ -69,11 +69,13 @@ class RejuvenatingFilter(OnlineFilter):
 
     def _result(self, **fields: Any) -> FilterResult:
         name, ess = type(self).__name__, fields["ess"]
-        if is_concrete(ess) and 0 < (least := np.asarray(ess).min()) < min(_MIN_ESS, self.num_particles / 2):
-            warn(
+        # A state regains its spread, but a parameter does not, so no later `resume` could be trusted either.
+        can_tell = fields["_model"].free_parameters and is_concrete(ess)
+        if can_tell and 0 < (least := np.asarray(ess).min()) < min(_MIN_ESS, self.num_particles / 2):
+            raise ModelError(
                 f"At step {np.asarray(ess).argmin()} the cloud collapsed to an ESS of {least:.1f}. {name} "
-                "draws from the cloud's own spread, so it is overconfident from there on. Use more "
-                "particles, narrower priors or a proposal."
+                "draws parameters from the cloud's own spread, so it would be overconfident from there on. "
+                "Use more particles, narrower priors or a proposal; or use smc.SMC2."
             )
         obstacle = f"{name} draws its particles afresh, so they form no paths"
         return FilterResult(**fields, _obstacle=obstacle)

@@ -25,6 +25,7 @@ MIN_PARTICLES_FOR_PATHS = 1024
 class ParticleFilter(ScanFilter[FilterResult]):
     """Base class of the particle filters for a scan. A subclass names its `sampler` in `_settings`."""
 
+    _draws_states = True
     _learns_parameters: ClassVar[bool] = False  # whether parameters without a value are expected
 
     def __init__(

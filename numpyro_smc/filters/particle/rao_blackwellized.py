@@ -131,6 +131,8 @@ class RaoBlackwellizedPF(ParticleFilter):
     Reference: Djuric and Bugallo, Particle Filtering, section 5.7.
     """
 
+    _draws_states = False
+
     def __init__(
         self,
         fn: Callable[..., Any] | None = None,

@@ -8,13 +8,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, random
+from jax import Array, lax, random
 from jax.typing import ArrayLike
 
 from numpyro_smc.errors import ModelError, is_concrete
-from numpyro_smc.filters.particle.running import Earlier, feynman_kac_of
+from numpyro_smc.filters.collapse import LEAST_PARTICLES, Clouds, continuous, ess_of_ancestors, rows_behind
+from numpyro_smc.filters.particle.running import Earlier, draw_path, feynman_kac_of
 from numpyro_smc.filters.result import Contents, Marginals, Result, checked_levels
 from numpyro_smc.model.dynamics import Dynamics, Sites, State, continued_path
+from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.feynman_kac import End, copies
 from numpyro_smc.particles.lineage import line_of
 from numpyro_smc.particles.loop import Settings
@@ -29,6 +31,8 @@ class CloudSummaries(Marginals):
 
     Sites with circular support get the circular mean and standard deviation. Their quantiles lie within
     pi of that mean, so that they stay in order, and may leave [-pi, pi].
+
+    A summary raises `ModelError` if some step of it would rest on about one particle.
     """
 
     particles: dict[str, Array]
@@ -155,6 +159,46 @@ class FilterResult(CloudSummaries, Result):
             "more particles"
         )
 
+    def judged_clouds(self) -> Clouds | None:
+        """The clouds, unless they are a batch, failed, tiny, or conditional, which is exact at any size."""
+        is_conditional = self._end is not None and self._end.slot is not None
+        is_tiny = self._settings.num_particles < LEAST_PARTICLES
+        if is_conditional or is_tiny or np.ndim(self.ess) != 1 or not np.isfinite(self.log_likelihood):
+            return None
+        integrated = getattr(self, "conditional_means", ())
+        sampled = {name: cloud for name, cloud in self.particles.items() if name not in integrated}
+        return Clouds(sampled, self.log_weights, self.step_log_likelihood)
+
+    def collapse(self, row: int | None = None) -> str | None:
+        if (clouds := self.judged_clouds()) is None:
+            return None
+        rows = rows_behind(row, self.num_steps)
+        cause = clouds.collapse(self.ess, rows)
+        if cause is None and self.num_steps - 1 in rows:
+            return clouds.loss_of_values(self._drawn_once(continuous(clouds.particles)))
+        return cause
+
+    def _drawn_once(self, names: list[str]) -> list[str]:
+        """Those of these sites that no step moves: parameters, or all if the steps have no noise."""
+        has_noise = self._is_noiseless or hasattr(self, "conditional_means")
+        if not has_noise and continuous(self.initial_particles) and np.any(self.resampled):
+            return names
+        return [name for name in names if name in self.initial_particles]
+
+    def coalescence(self) -> str | None:
+        if (clouds := self.judged_clouds()) is None:
+            return None
+        ess = ess_of_ancestors(np.asarray(self.log_weights)[-1], self.ancestors)
+        subject = "the lines of ancestors have coalesced to"
+        # Sites that are integrated out are drawn afresh for each path.
+        start = {} if hasattr(self, "conditional_means") else self.initial_particles
+        cause = clouds.thinning(ess[1:], range(self.num_steps), subject)
+        return cause or clouds.thinning_of_start(start, ess[0], subject)
+
+    def rerun(self, rng_key: Array, num_runs: int) -> tuple[Array, Sites]:
+        """The log-likelihoods (S,) of new runs of this filter, and one path (S, T, ...) from each."""
+        return _rerun(random.split(rng_key, num_runs), self.model, self._settings)
+
     def check_ancestry(self, caller: str) -> None:
         self.check(caller)
         if self._obstacle:
@@ -248,3 +292,9 @@ def _follow_ancestors(rng_key: Array, filtered: FilterResult, num_samples: int) 
     offspring = normalize(filtered.log_weights[-1]).offspring
     paths = jax.vmap(path)(independent(filtered.path_key(rng_key), offspring, (num_samples,)))
     return voided(paths, ~jnp.isfinite(filtered.log_likelihood))
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def _rerun(keys: Array, model: StateSpace, settings: Settings) -> tuple[Array, Sites]:
+    estimates, paths = lax.map(functools.partial(draw_path, model, None, settings), keys)
+    return estimates, jax.vmap(Dynamics(model).with_deterministic)(paths)

@@ -1,6 +1,9 @@
-"""Warns where the data is so far from zero that floats cannot resolve its noise."""
+"""Refuses observations that are so far from zero that floats cannot resolve their noise."""
 
 import functools
+import math
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,33 +12,125 @@ import numpy as np
 from jax import Array
 
 from numpyro_smc._private import eval_context
-from numpyro_smc.errors import is_concrete, warn
+from numpyro_smc.errors import ModelError, is_concrete, warn
 from numpyro_smc.model.dynamics import Dynamics
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.model.tracing.graph import Label
 from numpyro_smc.model.tracing.program import Program, observed_sites
 
-_MIN_CHANGE = 100  # from row to row, in spacings of floats
-_MIN_SCALE = 10
-_ROWS_SEEN = 1000
+# Rounding errors add up like a random walk. Those of more rows than these shift the likelihood of all
+# parameters alike, and leave each state as accurate as before.
+ROWS_SEEN = 1000
+MAX_ERROR = 0.25  # in nats, of the log-likelihood of these rows
+_ROUNDING = math.sqrt(2 / 12)  # of the distance between two rounded numbers, in spacings of floats
+_MIN_SCALE = 10  # in spacings
+_LEAST_ROWS = 4  # that tell anything about the noise
+_STEEP = 2000  # spacings from row to row, beyond which a straight line is taken to be meant as one
+_WIDE = 0.01  # a spacing in which real changes may vanish altogether
+_REMEDY = "Subtract a nearby origin from the data and the model, or call numpyro.enable_x64() first."
 
 
-def check_resolution(model: StateSpace) -> None:
-    """Warn if an observed site's changes, or its scale, span only a few floats."""
+def check_resolution(model: StateSpace, *, has_particles: bool = False) -> None:
+    """Raise if the noise in an observed site's data spans only a few floats.
+
+    Where only the site's own scale does, the data still resolves each step. A Kalman filter's likelihood is
+    then right, so this is a warning, unless the filter weighs particles by that scale.
+    """
     program = model.program
-    if not is_concrete(model) or program.tracking is not None or (program.form and program.form.stacks):
+    if program.tracking is not None:
         return
+    needed = _ROUNDING * math.sqrt(min(program.num_steps, ROWS_SEEN)) / MAX_ERROR
+    model = with_concrete_params(model)
     for name, (data, settings) in _constants_by_site(program).items():
-        for rows in (np.asarray(model.constants[i]) for i in data):
-            size = np.where(np.isfinite(rows), np.abs(rows), 0).max(0)
+        for position in (position for position in data if is_concrete(model.constants[position])):
+            rows = as_floats(model.constants[position])
+            # The rows of a model that was put in time order may lie along any axis.
+            axes = range(rows.ndim if program.form else 1)
+            lines = [_blurred(rows, axis, needed, is_alone=len(data) == 1) for axis in axes]
+            blurred = functools.reduce(np.logical_or, lines)
+            is_blurred = np.any(blurred) and _is_observed(model, name, position, blurred)
+            size = np.abs(rows).max(where=np.isfinite(rows) & (blurred if is_blurred else True), initial=0)
             spacing = np.spacing(size)
-            numbers = [*(model.constants[i] for i in settings), *jax.tree.leaves(model.params)]
-            if _barely_changes(rows, spacing) or _has_fine_scale(model, name, numbers, spacing.max()):
-                warn(
-                    f"The data of site {name!r} reaches {size.max():.3g}, where floats of this width lie "
-                    f"{spacing.max():.2g} apart. That blurs its noise, and with it all results. Subtract a "
-                    "nearby origin from the data and the model, or call numpyro.enable_x64() first."
-                )
+            problem = (
+                f"The data of site {name!r} reaches {size:.3g}, where floats of this width lie {spacing:.2g} "
+                "apart."
+            )
+            if is_blurred and not _has_wide_scale(model, name, needed * spacing, size):
+                raise ModelError(f"{problem} That blurs its noise, and with it all results. {_REMEDY}")
+            if _has_fine_scale(model, name, [model.constants[i] for i in settings], spacing):
+                weighs_draws = has_particles and not all(program[one].is_discrete for one in model.states)
+                is_unproven = program.num_steps < _LEAST_ROWS and spacing > _WIDE
+                if weighs_draws or is_unproven:
+                    raise ModelError(f"{problem} That is too coarse for its scale. {_REMEDY}")
+                warn(f"{problem} Its scale is finer, so the states are only as precise as that. {_REMEDY}")
                 return
+
+
+def with_concrete_params(model: StateSpace) -> StateSpace:
+    """The model with its traced parameters left free, so that what does not need them can be checked."""
+    return replace(model, params={name: one for name, one in model.params.items() if is_concrete(one)})
+
+
+def constants_behind(program: Program, wanted: Iterable[Label]) -> list[int]:
+    """The positions of the numeric constants from which those of these labels that exist are computed."""
+    graph = program.graph
+    reached = program.behind(label for label in wanted if label in graph)
+    return [
+        position
+        for position, node in enumerate(graph.constant_nodes)
+        if node in reached and jnp.issubdtype(graph.type_at(node).dtype, jnp.number)
+    ]
+
+
+def as_floats(constant: Any) -> np.ndarray:
+    """A constant in the floats that the model computes with."""
+    array = np.asarray(constant)
+    return array if array.dtype.kind == "f" else array.astype(jnp.result_type(float))
+
+
+def typical_change(rows: np.ndarray, order: int = 1) -> np.ndarray:
+    """For each column, the median difference of this order, in spacings of floats. Zeros do not count."""
+    rows = rows[:ROWS_SEEN]
+    if len(rows) < _LEAST_ROWS:
+        return np.full(rows.shape[1:], np.inf)
+    if np.isnan(rows).any():
+        rows = np.take_along_axis(rows, np.argsort(np.isnan(rows), axis=0, stable=True), 0)
+    with np.errstate(all="ignore"):
+        changes = np.abs(np.diff(rows, order, axis=0)) / np.spacing(np.abs(rows[order:]))
+    is_change = np.isfinite(changes) & (changes > 0)
+    ordered = np.sort(np.where(is_change, changes, np.inf), axis=0)
+    count = is_change.sum(0, keepdims=True)
+    return np.where(count >= _LEAST_ROWS - 1, np.take_along_axis(ordered, count // 2, 0), np.inf)[0]
+
+
+def _blurred(data: np.ndarray, axis: int, needed: float, is_alone: bool) -> np.ndarray:
+    """For each line along this axis: whether what cannot be foreseen of it spans fewer floats than needed."""
+    rows = np.moveaxis(data, axis, 0)
+    noise = typical_change(rows)
+    if (noise < _STEEP).any():
+        # A steady trend hides the noise from the first differences.
+        noise = np.where(noise < _STEEP, np.minimum(noise, typical_change(rows, 2)), noise)
+    high = np.fmax.reduce(rows)
+    with np.errstate(invalid="ignore"):
+        spacing = np.spacing(np.abs(high))
+        is_frozen = (spacing > _WIDE) & (high - np.fmin.reduce(rows) <= spacing)
+    # Beside other arrays, one that never changes is a unit, such as a population.
+    is_frozen &= is_alone & (np.isfinite(rows).sum(0) >= _LEAST_ROWS)
+    return np.expand_dims((noise < needed) | is_frozen, axis)
+
+
+def _is_observed(model: StateSpace, name: str, position: int, elements: np.ndarray) -> bool:
+    """Whether the site's data reads these elements of a constant, which may be a table with other columns."""
+    if np.all(elements):
+        return True
+    if not is_concrete(model):
+        return False
+    constants = list(model.constants)
+    given = np.asarray(constants[position])
+    constants[position] = np.where(elements, given // 2, given)
+    with eval_context():
+        before, after = (_data(one, name) for one in (model, replace(model, constants=tuple(constants))))
+    return not np.array_equal(before, after, equal_nan=True)
 
 
 @functools.lru_cache(maxsize=128)
@@ -43,47 +138,63 @@ def _constants_by_site(program: Program) -> dict[str, tuple[list[int], list[int]
     """For each continuous observation of the step: the constants behind its data, and behind its scale."""
     graph = program.graph
 
-    def behind(label: Any) -> list[int]:
-        reached = program.behind([label]) if label in graph else ()
-        return [i for i, node in enumerate(graph.constant_nodes) if node in reached]
+    def is_series(position: int) -> bool:
+        kind = graph.type_at(graph.constant_nodes[position])
+        return kind.ndim > 0 and kind.size > 0
 
-    def is_series(number: int) -> bool:
-        kind = graph.type_at(graph.constant_nodes[number])
-        return jnp.issubdtype(kind.dtype, jnp.floating) and kind.ndim > 0 and kind.size > 0
+    def data_of(name: str) -> list[int]:
+        series = list(filter(is_series, constants_behind(program, [("data", name)])))
+        kinds = [graph.type_at(graph.constant_nodes[position]).dtype for position in series]
+        # Integers beside floats are indices.
+        floats = [one for one, kind in zip(series, kinds, strict=True) if jnp.issubdtype(kind, jnp.floating)]
+        return floats or series
 
     return {
-        name: (list(filter(is_series, behind(("data", name)))), behind(("scale", name)))
+        name: (data_of(name), constants_behind(program, [("scale", name)]))
         for name in observed_sites(program, "step")
         if not program[name].is_discrete
     }
 
 
-def _barely_changes(rows: np.ndarray, spacing: np.ndarray) -> bool:
-    with np.errstate(all="ignore"):
-        changes = np.abs(np.diff(rows[:_ROWS_SEEN], axis=0)) / spacing
-    is_change = np.isfinite(changes) & (changes > 0)
-    is_small = is_change & (changes < _MIN_CHANGE)
-    return bool(np.any((2 * is_small.sum(0) > is_change.sum(0)) & (is_small.sum(0) > 2)))
+def _is_scale_known(model: StateSpace, name: str) -> bool:
+    label = ("scale", name)
+    return is_concrete(model) and label in model.program.graph and not model.is_random(label)
 
 
-def _has_fine_scale(model: StateSpace, name: str, numbers: list[Any], spacing: float) -> bool:
-    program, label = model.program, ("scale", name)
-    # A look at the numbers that the scale is made of spares most models a compilation.
-    sizes = [np.abs(np.asarray(one)) for one in numbers if jnp.issubdtype(one.dtype, jnp.floating)]
-    is_suspect = spacing > 1e-3 or any(np.any((one > 0) & (one < _MIN_SCALE * spacing)) for one in sizes)
-    if not is_suspect or label not in program.graph or model.is_random(label):
+def _has_wide_scale(model: StateSpace, name: str, least: float, size: float) -> bool:
+    if not _is_scale_known(model, name):
         return False
     with eval_context():
-        return bool(_share_blurred(model, name) > 0.1)
+        data, scale = jax.device_get(_data_and_scale(model, name))
+    # If the model takes an origin off or changes the unit, its scale says nothing about the rounded numbers.
+    return bool(np.nanmax(np.abs(data)) > size / 2 and np.median(scale) >= least)
+
+
+def _has_fine_scale(model: StateSpace, name: str, settings: list[Any], spacing: float) -> bool:
+    if not is_concrete(model):
+        return False
+    # A look at the numbers that the scale is made of spares most models a compilation.
+    numbers = [*settings, *jax.tree.leaves(model.params)]
+    sizes = [np.abs(np.asarray(one)) for one in numbers if jnp.issubdtype(one.dtype, jnp.floating)]
+    is_suspect = spacing > 1e-3 or any(np.any((one > 0) & (one < _MIN_SCALE * spacing)) for one in sizes)
+    if not is_suspect or not _is_scale_known(model, name):
+        return False
+    with eval_context():
+        data, scale = jax.device_get(_data_and_scale(model, name))
+    is_blurred = (scale > 0) & (scale < _MIN_SCALE * np.spacing(np.abs(as_floats(data))))
+    return bool(is_blurred.mean(0).max() > 0.1)
 
 
 @functools.partial(jax.jit, static_argnames="name")
-def _share_blurred(model: StateSpace, name: str) -> Array:
+def _data(model: StateSpace, name: str) -> Array:
+    return Dynamics(model).fixed_values("data", [name])[name]
+
+
+@functools.partial(jax.jit, static_argnames="name")
+def _data_and_scale(model: StateSpace, name: str) -> tuple[Array, Array]:
+    """Both in the same shape (T, ...)."""
     dynamics = Dynamics(model)
     data, scale = (dynamics.fixed_values(role, [name])[name] for role in ("data", "scale"))
     if model.program[name].family.startswith("Multivariate"):
         scale = jnp.diagonal(scale, axis1=-2, axis2=-1)
-    is_blurred = jax.vmap(lambda row, own: (own > 0) & (own < _MIN_SCALE * jnp.spacing(jnp.abs(row))))(
-        data, scale
-    )
-    return is_blurred.mean(0).max()
+    return tuple(jax.vmap(jnp.broadcast_arrays)(data, scale))  # type: ignore[return-value]

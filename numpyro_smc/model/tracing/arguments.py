@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from numpyro_smc.errors import ModelError, is_concrete
-from numpyro_smc.model.tracing.data import as_arrays, as_series
+from numpyro_smc.model.tracing.data import as_arrays, as_numbers
 
 Result = TypeVar("Result")
 _NEEDS_VALUES = (
@@ -24,7 +24,7 @@ class _Indexable(np.ndarray):
     def __getitem__(self, index: Any) -> Any:
         if is_concrete(index):
             return super().__getitem__(index)
-        return as_series(np.asarray(self), "An array that the model indexes")[index]
+        return as_numbers(np.asarray(self), "An array that the model indexes")[index]
 
 
 def _indexable(tree: Any) -> Any:

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_smc.errors import ModelError, warn
-
-_MAX_ROUNDING = 0.01  # of the usual distance between two times
+from numpyro_smc.errors import ModelError
 
 
 def _is_gap(item: Any) -> bool:
@@ -56,7 +54,7 @@ def as_numbers(value: Any, subject: str) -> Array:
                 "origin or use a larger unit, or call numpyro.enable_x64()."
             )
     try:
-        return jnp.asarray(array)
+        return jnp.asarray(new_view(array))
     except (TypeError, ValueError) as error:
         raise ModelError(
             f"{subject} is not an array of numbers. Select the numeric columns, pad unequal series with NaN, "
@@ -64,25 +62,10 @@ def as_numbers(value: Any, subject: str) -> Array:
         ) from error
 
 
-def as_series(value: Any, subject: str) -> Array:
-    """Like `as_numbers`, with a warning for times that are too large for their spacing."""
-    array = as_array(value)
-    series = as_numbers(array, subject)
-    if isinstance(array, np.ndarray) and array.ndim == 1 and array.dtype.kind == "f" and len(array) > 2:
-        steps, rounded = np.diff(array), np.diff(array.astype(series.dtype))
-        if (steps > 0).all() and np.abs(rounded - steps).max() > _MAX_ROUNDING * np.median(steps):
-            warn(
-                f"{subject} rises from {array[0]:g} in steps of about {np.median(steps):g}, which "
-                f"{series.dtype} rounds by more than {_MAX_ROUNDING:.0%}. Subtract the first value, pass "
-                "the differences, or call numpyro.enable_x64()."
-            )
-    return series
-
-
 def scan_inputs(inputs: Any) -> Any:
     """The `xs` of a scan, with a JAX array for each leaf."""
     return jax.tree.map_with_path(
-        lambda path, leaf: as_series(leaf, f"The scan's input `xs{jax.tree_util.keystr(path)}`"),
+        lambda path, leaf: as_numbers(leaf, f"The scan's input `xs{jax.tree_util.keystr(path)}`"),
         inputs,
         is_leaf=_is_numeric_list,
     )
@@ -97,6 +80,11 @@ def unmasked(tree: Any) -> Any:
     if not any(map(is_masked, jax.tree.leaves(tree))):
         return tree
     return jax.tree.map(lambda leaf: as_array(leaf) if is_masked(leaf) else leaf, tree)
+
+
+def new_view(value: Any) -> Any:
+    """JAX may keep a float32 copy of an array, by its identity, after it has changed. A new view has none."""
+    return value.view() if type(value) is np.ndarray else value
 
 
 def by_site(values: Any) -> dict[str, Any]:

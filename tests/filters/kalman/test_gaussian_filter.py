@@ -395,9 +395,9 @@ def test_an_indefinite_covariance_gives_zero_likelihood():
     np.testing.assert_array_equal(np.isfinite(score(jnp.array([0.5, 1.0, 1.01]))), [True, True, False])
 
 
-def test_an_observation_through_the_variance_alone_warns():
+def test_an_observation_through_the_variance_alone_is_refused():
     volatility = observed_by(lambda x, y_t: numpyro.sample("y", dist.Normal(0.0, jnp.exp(x)), obs=y_t))
-    with pytest.warns(smc.SMCWarning, match="'y'.*variance alone"):
+    with pytest.raises(smc.ModelError, match=r"'y'.*variance alone"):
         jax.eval_shape(lambda: GaussianFilter(volatility).log_likelihood(KEY, Y))
 
 

@@ -178,11 +178,11 @@ def test_only_parameters_are_exported_as_joint_draws():
 
 
 @pytest.mark.exact
-def test_impossible_data_and_a_collapse_warn():
+def test_impossible_data_warns_and_a_collapse_is_refused():
     pf = DensityAssistedPF(ar1, num_particles=100)
     with pytest.warns(smc.SMCWarning, match="at step 1, site 'y'"):
         assert pf.run(KEY, np.array([0.0, np.inf, 0.0])).log_likelihood == -np.inf
-    with pytest.warns(smc.SMCWarning, match="collapsed"):
+    with pytest.raises(smc.ModelError, match=r"collapsed.*SMC2"):
         pf.run(KEY, np.array([0.0, 100.0, 0.0]))
 
 

@@ -145,33 +145,3 @@ def test_what_needs_a_simulators_density_names_the_site():
     ]:
         with pytest.raises(smc.ModelError, match="'x'"):
             call()
-
-
-def level(y, origin, step_size, noise=None):
-    def step(x, y_t):
-        x = numpyro.sample("x", dist.Normal(x, step_size))
-        numpyro.sample("y", dist.Normal(x, scale), obs=y_t)
-        return x, None
-
-    scale = numpyro.sample("scale", dist.HalfNormal(step_size)) if noise is None else noise
-    scan(step, numpyro.sample("x0", dist.Normal(origin, 1.0)), y)
-
-
-@pytest.mark.parametrize(("step_size", "noise"), [(1.0, 2.0), (500.0, 0.1), (1e-4, 1e-3)])
-def test_data_that_floats_blur_warns(step_size, noise):
-    y = 4e6 + step_size * Y.cumsum()
-    with pytest.warns(smc.SMCWarning, match="'y' reaches 4.*enable_x64"):
-        smc.GaussianFilter(level).log_likelihood(KEY, y, 4e6, step_size, noise)
-
-
-def test_kernels_and_estimators_warn_of_blurred_data():
-    arguments = 4e6 + Y[:10].cumsum(), 4e6, 1.0
-    with pytest.warns(smc.SMCWarning, match="enable_x64"):
-        smc.PMMH(level, num_particles=10).init(KEY, 5, None, arguments)
-    with pytest.warns(smc.SMCWarning) as seen:
-        smc.MaximumLikelihood(level, filter=smc.GaussianFilter()).run(KEY, *arguments)
-    assert any("enable_x64" in str(warning.message) for warning in seen)
-
-
-def test_large_data_with_large_noise_does_not_warn():
-    assert np.isfinite(smc.GaussianFilter(level).log_likelihood(KEY, 4e6 + 300 * Y, 4e6, 300.0, 100.0))

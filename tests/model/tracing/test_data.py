@@ -99,13 +99,6 @@ def test_what_is_no_array_of_numbers_is_refused(inputs, message):
         likelihood(forms.tuple_of_inputs, inputs, Y)
 
 
-@pytest.mark.parametrize("times", [1950 + np.arange(6) / 365, 1.7e9 + 60 * np.arange(6)])
-def test_times_that_float32_rounds_warn(times):
-    with pytest.warns(smc.SMCWarning, match="Subtract the first value"):
-        jax.eval_shape(lambda: likelihood(forms.dict_of_inputs, {"time": times, "y": Y}))
-    jax.eval_shape(lambda: likelihood(forms.dict_of_inputs, {"time": times - times[0], "y": Y}))
-
-
 @pytest.mark.parametrize(
     "step",
     [
