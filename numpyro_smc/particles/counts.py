@@ -1,4 +1,4 @@
-"""Exact binomial and Poisson draws that stay fast when a whole cloud takes them at once.
+"""Exact binomial, multinomial and Poisson draws that stay fast when a whole cloud takes them at once.
 
 A loop over a cloud runs until its slowest particle is done, so each round must be cheap, and rounds few.
 Small means are drawn by inversion, from one uniform number and many terms to a round. Large means use
@@ -42,6 +42,22 @@ def binomial(key: Array, count: Array, probability: Array, complement: Array) ->
     large = mode.astype(int) + _by_rejection(key, is_large, trial, p.dtype)
     rarer = jnp.where(is_large, large, small)
     return jnp.where(is_valid & (probability > complement), count.astype(int) - rarer, rarer)
+
+
+def multinomial(key: Array, count: Array, weights: Array) -> Array:
+    """Counts (..., K) that add up to `count` (...), in proportion to `weights`: a binomial for each."""
+    weights = jnp.moveaxis(jnp.maximum(lax.stop_gradient(weights), 0.0), -1, 0)
+    # Summed from the end, so that nothing cancels, and the last weight above 0 takes all that is left.
+    tails = lax.cumsum(weights, reverse=True)
+
+    def take(left: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        key, weight, later = inputs
+        taken = binomial(key, left, weight / (weight + later), later / (weight + later))
+        return left - taken, taken
+
+    keys = random.split(key, len(weights) - 1)
+    last, others = lax.scan(take, count.astype(int), (keys, weights[:-1], tails[1:]))
+    return jnp.moveaxis(jnp.concatenate([others, last[None]]), 0, -1)
 
 
 def poisson(key: Array, rate: Array) -> Array:

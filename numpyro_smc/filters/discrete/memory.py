@@ -8,24 +8,11 @@ import numpy as np
 
 from numpyro_smc._private import eval_context
 from numpyro_smc.errors import is_concrete
-from numpyro_smc.model.analysis.axes import ELEMENTWISE
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.derivatives import bind
 from numpyro_smc.model.tracing.graph import Operation, body_of
+from numpyro_smc.model.tracing.primitives import ELEMENTWISE, INDEXED, MOVING, name_of
 from numpyro_smc.model.tracing.program import Program, labels, named
-
-# Operations that only move elements, and which of their arguments are indices.
-_MOVES = dict.fromkeys(
-    ("broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "slice", "split", "squeeze", "stack"),
-    slice(0),
-) | {
-    "transpose": slice(0),
-    "unstack": slice(0),
-    "dynamic_slice": slice(1, None),
-    "dynamic_update_slice": slice(2, None),
-    "gather": slice(1, 2),
-    "scatter": slice(1, 2),
-}
 
 
 def lags_by_leaf(program: Program, leaves: Collection[int], sites: Collection[str]) -> int | None:
@@ -70,7 +57,7 @@ def _followed(
     """By value, the elements that may depend on the `marked` ones. Integers that it computes join `known`."""
     marked = dict(marked)
     for op in operations:
-        name, results = op.primitive.name, [type_at(node) for node in op.outputs]
+        name, results = name_of(op), [type_at(node) for node in op.outputs]
         if marked.keys().isdisjoint(op.inputs):
             is_index = not any(jnp.issubdtype(result.dtype, jnp.floating) for result in results)
             if is_index and known.keys() >= {*op.inputs} and op.outputs[0] not in known:
@@ -79,17 +66,19 @@ def _followed(
                 )
             continue
         flags = [marked.get(node, np.zeros(type_at(node).shape, bool)) for node in op.inputs]
+        indices = [i for i in range(len(op.inputs)) if name in INDEXED and i not in INDEXED[name]]
         if name == "jit":
             body = body_of(op.params["jaxpr"])
             pairs = list(zip(op.inputs, body.inputs, strict=True))
             given, inner = ({new: one[old] for old, new in pairs if old in one} for one in (known, marked))
             inner = _followed(body.operations, body.type_at, body.constants | given, inner)
             found = [inner.get(node, False) for node in body.outputs]
-        elif name in _MOVES and known.keys() >= {*op.inputs[_MOVES[name]]}:
+        elif (name in MOVING or name in INDEXED) and all(op.inputs[i] in known for i in indices):
             arguments = [
                 flag.astype(type_at(node).dtype) for flag, node in zip(flags, op.inputs, strict=True)
             ]
-            arguments[_MOVES[name]] = [known[node] for node in op.inputs[_MOVES[name]]]
+            for i in indices:
+                arguments[i] = known[op.inputs[i]]
             found = [np.asarray(one) != 0 for one in bind(op.primitive, op.params, *arguments)]
         else:
             found = [np.any(np.broadcast_arrays(*flags), 0) if name in ELEMENTWISE else True] * len(results)

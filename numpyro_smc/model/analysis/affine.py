@@ -4,28 +4,37 @@ Whole arrays are judged, and an operation that is not known here counts as nonli
 "affine" is always right and the answer "nonlinear" may be too cautious.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax.extend import core
 
+from numpyro_smc._private import scan_counts
 from numpyro_smc.model.tracing.graph import Graph, Label
+from numpyro_smc.model.tracing.primitives import CALLS, CUSTOM_CALLS, INDEXED, MOVING, name_of
 
 CONSTANT, AFFINE, NONLINEAR = 0, 1, 2
 
 # Linear in all float arguments together. An index or a condition that varies is nonlinear already.
 _LINEAR = {
-    *("add", "add_any", "cumsum", "neg", "reduce_sum", "sub", "scatter-add", "scatter-sub"),
-    *("dynamic_slice", "dynamic_update_slice", "gather", "scatter", "select_n", "slice", "split", "unstack"),
-    *("broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "squeeze", "stack", "tile", "transpose"),
-    *("copy", "name", "stop_gradient"),
+    *(
+        "add",
+        "add_any",
+        "cumsum",
+        "neg",
+        "reduce_sum",
+        "reduce_window_sum",
+        "sub",
+        "scatter-add",
+        "scatter-sub",
+    ),
+    *("select_n", "stop_gradient", *MOVING, *INDEXED),
 }
 _BILINEAR = {"conv_general_dilated", "dot_general", "mul"}
 _DIVISOR = {"div": 1, "triangular_solve": 0}  # which argument must be constant
-_CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"}
 # JAX takes the derivative of these from a rule, which need not be that of their values.
-OWN_SLOPES = frozenset({"custom_jvp_call", "custom_vjp_call", "stop_gradient"})
+OWN_SLOPES = CUSTOM_CALLS | {"stop_gradient"}
 
 
 def degrees(
@@ -50,36 +59,55 @@ def degrees_by_node(
     graph: Graph, variables: Iterable[Label], held: Iterable[Label], unknown: Collection[str]
 ) -> dict[int, int]:
     """As `degrees`, for every value that the graph computes."""
-    known = dict.fromkeys(graph.nodes(held), CONSTANT) | dict.fromkeys(graph.nodes(variables), AFFINE)
+    known = dict.fromkeys(graph.nodes(held), CONSTANT)
+    for node in graph.nodes(variables):
+        # An integer may serve as an index, and its division rounds.
+        known[node] = AFFINE if jnp.issubdtype(graph.type_at(node).dtype, jnp.floating) else NONLINEAR
     for op in graph.operations:
         inputs = [known.get(node, CONSTANT) for node in op.inputs]
-        found = _degrees_of(op.primitive.name, op.params, inputs, unknown)
+        found = degrees_of(op, inputs, unknown)
         for position, node in enumerate(op.outputs):
             known.setdefault(node, found if isinstance(found, int) else found[position])
     return known
 
 
-def _degrees_of(
-    name: str, params: Mapping[str, Any], inputs: Sequence[int], unknown: Collection[str]
-) -> int | list[int]:
-    """The degree of all of an operation's results, or of each."""
+def degrees_of(operation: Any, inputs: Sequence[int], unknown: Collection[str]) -> int | list[int]:
+    """The degree of all of an operation's results, or of each, from those of its arguments."""
+    name, params = name_of(operation), operation.params
     highest = max(inputs, default=CONSTANT)
     if highest != CONSTANT and name in unknown:
         return NONLINEAR
     if highest == CONSTANT or name in _LINEAR or (name == "integer_pow" and params["y"] == 1):
         return highest
-    if name == "convert_element_type" and jnp.issubdtype(params["new_dtype"], jnp.floating):
+    if name == "convert_element_type" and params["new_dtype"] in (jnp.float32, jnp.float64):
         return highest
     if name in _BILINEAR:
         return min(sum(inputs), NONLINEAR)
+    if name in ("fma", "fmuladd"):
+        return max(min(inputs[0] + inputs[1], NONLINEAR), inputs[2])
     if name in _DIVISOR and inputs[_DIVISOR[name]] == CONSTANT:
         return highest
-    if name in _CALLS:
+    if name in CALLS or name in CUSTOM_CALLS:
         return _degrees_in(next(iter(core.jaxprs_in_params(params))), inputs, unknown)
+    if name == "custom_linear_solve" and not any(inputs[: sum(params["const_lengths"])]):
+        return highest
+    if name == "scan":
+        return _degrees_in_scan(params, inputs, unknown)
     if name == "cond" and inputs[0] == CONSTANT:
         branches = [_degrees_in(jaxpr, inputs[1:], unknown) for jaxpr in core.jaxprs_in_params(params)]
         return [max(results) for results in zip(*branches, strict=True)]
     return NONLINEAR
+
+
+def _degrees_in_scan(params: Any, inputs: Sequence[int], unknown: Collection[str]) -> list[int]:
+    first, count = scan_counts(params)
+    current = list(inputs)
+    while True:
+        results = _degrees_in(params["jaxpr"].jaxpr, current, unknown)
+        carry = list(map(max, current[first : first + count], results))
+        if carry == current[first : first + count]:
+            return [*carry, *results[count:]]
+        current[first : first + count] = carry
 
 
 def _degrees_in(jaxpr: Any, inputs: Sequence[int], unknown: Collection[str]) -> list[int]:
@@ -89,7 +117,7 @@ def _degrees_in(jaxpr: Any, inputs: Sequence[int], unknown: Collection[str]) -> 
         return CONSTANT if isinstance(atom, core.Literal) else known.get(atom, CONSTANT)
 
     for eqn in jaxpr.eqns:
-        found = _degrees_of(eqn.primitive.name, eqn.params, [read(atom) for atom in eqn.invars], unknown)
+        found = degrees_of(eqn, [read(atom) for atom in eqn.invars], unknown)
         for position, var in enumerate(eqn.outvars):
             known[var] = found if isinstance(found, int) else found[position]
     return [read(atom) for atom in jaxpr.outvars]

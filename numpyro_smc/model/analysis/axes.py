@@ -18,21 +18,21 @@ from jax import lax
 from numpyro_smc._private import scan_counts
 from numpyro_smc.model.tracing.derivatives import bind
 from numpyro_smc.model.tracing.graph import Body, Operation, body_of
+from numpyro_smc.model.tracing.primitives import (
+    CALLS,
+    CUMULATIVE,
+    ELEMENTWISE,
+    FACTORING,
+    LEADING,
+    NESTING,
+    REDUCING,
+    SCATTERING,
+    name_of,
+)
 
 Shape = tuple[int, ...]
 Axes = tuple[int, ...]  # of one value: where each of the axes that are followed lies
 
-ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
-    convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt igamma
-    igammac integer_pow is_finite le lgamma log log1p logistic lt max min mul name ne neg nextafter not
-    one_minus_square or polygamma pow reduce_precision regularized_incomplete_beta rem round rsqrt select_n
-    sign sin sinh sqrt square stop_gradient sub tan tanh xor zeta""".split()  # noqa: SIM905
-)
-CUMULATIVE = ("cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp")
-CALLS = ("jit", "closed_call", "remat2", "checkpoint")
-_REDUCING = ("argmax", "argmin", *(f"reduce_{how}" for how in ("sum", "prod", "max", "min", "and", "or")))
-_MATRICES = ("cholesky", "lu", "eigh", "qr")
 _SIZES = {
     "broadcast_in_dim": "shape",
     "reshape": "new_sizes",
@@ -59,10 +59,10 @@ def passing(
     op: Operation, shapes: Sequence[Shape], results: Sequence[Shape], varies: Sequence[bool]
 ) -> Passing:
     """The axes, longer than 1, that all the arguments that vary have and that pass through."""
-    if op.primitive.name in (*CALLS, "custom_jvp_call", "cond", "scan"):
+    if name_of(op) in NESTING:
         return _nested_passing(op, tuple(varies))
     found = []
-    for inputs, output in _rule(op.primitive.name, op.params, shapes, results[0]):
+    for inputs, output in _rule(name_of(op), op.params, shapes, results[0]):
         size = results[0][output]
         inputs = [
             axis if axis is not None and 0 <= axis < len(shape) and shape[axis] == size else None
@@ -83,7 +83,7 @@ def _rule(name: str, params: Mapping[str, Any], shapes: Sequence[Shape], result:
     def without(axes: Iterable[int], length: int) -> list[int]:
         return sorted(set(range(length)) - set(axes))
 
-    if name in ELEMENTWISE or name in ("slice", "dynamic_slice", "tile"):
+    if name in ELEMENTWISE or name in LEADING or name in ("slice", "dynamic_slice", "tile"):
         return all_but()
     if name in CUMULATIVE or name in ("split", "top_k"):
         return all_but(params.get("axis", rank - 1))
@@ -98,9 +98,9 @@ def _rule(name: str, params: Mapping[str, Any], shapes: Sequence[Shape], result:
     if name == "triangular_solve":
         free = rank - 1 if params["left_side"] else rank - 2
         return [*all_but(rank - 2, rank - 1), ((None, free), free)]
-    if name in _MATRICES:
+    if name in FACTORING:
         return all_but(rank - 2, rank - 1)
-    if name in _REDUCING or name in ("squeeze", "unstack"):
+    if name in REDUCING or name in ("squeeze", "unstack"):
         gone = params.get("axes", params.get("dimensions", [params.get("axis")]))
         return [((axis,), place) for place, axis in enumerate(without(gone, rank))]
     if name == "stack":
@@ -135,7 +135,7 @@ def _rule(name: str, params: Mapping[str, Any], shapes: Sequence[Shape], result:
         found = [one for one in found if one[0][0] not in numbers.start_index_map]
         places_of_indices = enumerate(without(numbers.offset_dims, len(result)))
         return found + [((paired.get(axis), axis), place) for axis, place in places_of_indices]
-    if name.startswith("scatter"):
+    if name in SCATTERING:
         numbers = params["dimension_numbers"]
         paired = dict(zip(numbers.scatter_indices_batching_dims, numbers.operand_batching_dims, strict=True))
         kept = without([*numbers.inserted_window_dims, *paired.values()], rank)
@@ -265,6 +265,8 @@ def apply_at(
         return _scan_at(op, inputs, outputs, indices, arguments)
     if name == "custom_jvp_call":
         return _custom_at(op, inputs, outputs, indices, arguments)
+    if name == "custom_vjp_call":
+        return _reversed_at(op, inputs, outputs, indices, arguments)
     key, axes = ("slice_sizes", inputs[0]) if name == "gather" else (_SIZES.get(name), outputs[0])
     if key is not None:
         params[key] = tuple(1 if axis in axes else size for axis, size in enumerate(params[key]))
@@ -341,4 +343,24 @@ def _custom_at(op: Operation, inputs: Any, outputs: Any, indices: Sequence[Any],
         results = _body_at(derivative, places, outputs * 2, *primals, *(tangents[i + 1] for i in moving))
         return results[: len(outputs)], results[len(outputs) :]
 
+    return function(list(indices), *arguments)
+
+
+def _reversed_at(op: Operation, inputs: Any, outputs: Any, indices: Sequence[Any], arguments: Any) -> Any:
+    """A `custom_vjp` function. Its rule is known only for whole arguments, which are filled with copies."""
+    (body,) = bodies_of(op)
+
+    def by_whole(indices: Any, *arguments: Any) -> list[Any]:
+        shapes = map(body.shape_of, body.inputs)
+        results = bind(op.primitive, op.params, *map(jnp.broadcast_to, arguments, shapes))
+        return [taken(result, places, indices) for result, places in zip(results, outputs, strict=True)]
+
+    def pull_back(given: Any, cotangents: Any) -> Any:
+        return None, *jax.vjp(functools.partial(by_whole, given[0]), *given[1:])[1](cotangents)
+
+    @jax.custom_vjp
+    def function(indices: Any, *arguments: Any) -> list[Any]:
+        return _body_at(body, inputs, outputs, indices, *arguments)
+
+    function.defvjp(lambda *given: (function(*given), given), pull_back)
     return function(list(indices), *arguments)

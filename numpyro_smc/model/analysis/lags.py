@@ -2,15 +2,12 @@
 
 from collections.abc import Collection
 
-from numpyro_smc.model.tracing.graph import Label, primitives_in
+from numpyro_smc.model.tracing.graph import Label
+from numpyro_smc.model.tracing.primitives import CALLS, INDEXED, MOVING, primitives_in
 from numpyro_smc.model.tracing.program import RANDOM, Program, labels, named
 
 # They move an array's elements about, or overwrite some, and compute none.
-_SHIFTS = {
-    *("dynamic_slice", "dynamic_update_slice", "gather", "scatter", "slice", "split", "unstack"),
-    *("broadcast_in_dim", "concatenate", "pad", "reshape", "rev", "squeeze", "stack", "transpose"),
-    *("convert_element_type", "copy", "jit", "name"),
-}
+_SHIFTS = {*MOVING, *INDEXED, *CALLS, "convert_element_type"}
 
 
 def count_lags(program: Program, leaves: Collection[int], held: Collection[Label] = ()) -> int | None:

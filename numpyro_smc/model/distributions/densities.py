@@ -3,6 +3,9 @@
 The usual formulas subtract log-factorials near n log n, whose rounding in float32 exceeds 1 from a count
 of a million on. Here they are sums of Poisson terms in saddle-point form, in which nothing large
 cancels (Loader 2000: Fast and Accurate Computation of Binomial Probabilities).
+
+NumPyro clamps a probability of 0 or 1, so its densities allow outcomes that its samplers never draw. Here
+such an outcome is impossible, and has a slope of 0, so that it puts no NaN into a gradient.
 """
 
 import copy
@@ -34,9 +37,25 @@ def log_prob(fn: Any, value: Any) -> Array:
     # An angle means the same after a whole turn, and a user's own distribution may declare no support.
     if isinstance(fn, WRAPPERS) or support is None or constraints.is_dependent(support) or is_circular(fn):
         return inside
+    if isinstance(fn, dist.IntervalCensoredDistribution):
+        # Its support is that of the value between the bounds. A bound may lie at its edge or beyond.
+        return inside
     if support.event_dim < fn.event_dim:
         support = constraints.independent(support, fn.event_dim - support.event_dim)
     return jnp.where(support(value), inside, -jnp.inf)
+
+
+def log_excess_weight(fn: Any, value: Array) -> Array:
+    """By how much `log_prob` exceeds that of a draw, if its sampler has to normalise `probs`, in all."""
+    own = type(fn).log_prob
+    if own not in (dist.CategoricalProbs.log_prob, dist.MultinomialProbs.log_prob):
+        return jnp.zeros(())
+    total = jnp.sum(fn.probs, -1)
+    log_total = jnp.log(jnp.where(total > 0, total, 1.0))
+    if own is dist.CategoricalProbs.log_prob:
+        return jnp.broadcast_to(log_total, value.shape).sum()
+    # The saddle-point form has taken the first order off already.
+    return (value.sum(-1) * (log_total - (total - 1))).sum()
 
 
 def _as_part(part: Any) -> Any:
@@ -47,6 +66,8 @@ def _as_part(part: Any) -> Any:
         return part
     changed: Any = copy.copy(part)
     changed.log_prob = lambda value, intermediates=None: log_prob(part, value)
+    if isinstance(part, dist.CategoricalProbs):
+        changed.logits = _log(part.probs)  # a mixture's weights
     return changed
 
 
@@ -55,8 +76,20 @@ def _log_prob_inside(fn: Any, value: Array) -> Array:
     own = type(fn).log_prob
     if own is dist.Poisson.log_prob:
         return _poisson(*_floats(value, fn.rate))
+    if own is dist.BernoulliProbs.log_prob:
+        probability, complement = chances(fn.probs)
+        return _log(jnp.where(value == 1, probability, complement))
+    if own is dist.BernoulliLogits.log_prob:
+        return jax.nn.log_sigmoid(*_floats(jnp.where(value == 1, fn.logits, -fn.logits)))
+    if own is dist.GeometricProbs.log_prob:
+        return _geometric(value.astype(float), *chances(fn.probs))
+    if own is dist.discrete.ZeroInflatedProbs.log_prob:
+        return _zero_inflated(fn, value, *map(_log, chances(fn.gate)))
+    if own is dist.discrete.ZeroInflatedLogits.log_prob:
+        logits = jnp.asarray(fn.gate_logits, float)
+        return _zero_inflated(fn, value, jax.nn.log_sigmoid(logits), jax.nn.log_sigmoid(-logits))
     if own is dist.BinomialProbs.log_prob:
-        return _binomial(*_floats(value, fn.total_count - value, fn.probs))
+        return _binomial(*_floats(value, fn.total_count - value), *chances(fn.probs))
     if own is dist.BinomialLogits.log_prob:
         return _binomial_by_logits(*_floats(value, fn.total_count - value, fn.logits))
     if own is dist.GammaPoisson.log_prob:
@@ -69,7 +102,8 @@ def _log_prob_inside(fn: Any, value: Array) -> Array:
     if own is dist.DirichletMultinomial.log_prob:
         return _dirichlet_multinomial(*_floats(value, fn.concentration))
     if own is dist.MultinomialProbs.log_prob:
-        return _multinomial(*_floats(value, fn.probs), jnp.log(jnp.where(value > 0, fn.probs, 1.0)))
+        shares = jnp.where(fn.probs < 0, 0.0, fn.probs)  # 1 less the others may round below 0
+        return _multinomial(*_floats(value, shares), _log(shares))
     if own is dist.MultinomialLogits.log_prob:
         return _multinomial(*_floats(value), jax.nn.softmax(fn.logits), jax.nn.log_softmax(fn.logits))
     if own is dist.Gamma.log_prob:
@@ -81,6 +115,11 @@ def _log_prob_inside(fn: Any, value: Array) -> Array:
     if own is dist.VonMises.log_prob:
         peak = -jnp.log(2 * math.pi * i0e(*_floats(fn.concentration)))
         return peak - 2 * fn.concentration * jnp.square(jnp.sin((value - fn.loc) / 2))
+    if own is dist.CategoricalProbs.log_prob:
+        shape = jnp.broadcast_shapes(value.shape, fn.batch_shape)
+        probs = jnp.broadcast_to(fn.probs, (*shape, jnp.shape(fn.probs)[-1]))
+        index = jnp.broadcast_to(value.astype(int), shape)[..., None]
+        return _log(jnp.take_along_axis(probs, index, -1)[..., 0])
     if isinstance(fn, dist.CategoricalProbs | dist.CategoricalLogits):
         # Categories with gaps arrive as floats, but are used as indices.
         return fn.log_prob(value.astype(int))
@@ -99,6 +138,37 @@ def _floats(*values: Any) -> list[Array]:
     return [jnp.asarray(value, float) for value in values]
 
 
+def chances(probability: Any) -> tuple[Array, Array]:
+    """A probability and its complement, moved back between 0 and 1 if rounding took them out."""
+    probability = jnp.asarray(probability, float)
+    # In a traced model this difference is precise even for a probability of exp(-tiny) (`tracing/near_one`).
+    complement = 1 - probability
+    return _within_unit(probability), _within_unit(complement)
+
+
+def _within_unit(value: Array) -> Array:
+    clipped = jnp.clip(value, 0.0, 1.0)
+    return jnp.where(clipped == value, value, clipped)  # at a tie, clip halves the slope
+
+
+def _log(probability: Any) -> Array:
+    """The log, with a slope of 0 at 0."""
+    is_zero = jnp.asarray(probability) == 0
+    return jnp.where(is_zero, -jnp.inf, jnp.log(jnp.where(is_zero, 1.0, probability)))
+
+
+def _geometric(failures: Array, probability: Array, complement: Array) -> Array:
+    is_small = probability < 0.5
+    log_failure = jnp.where(is_small, jnp.log1p(-jnp.where(is_small, probability, 0.0)), _log(complement))
+    return failures * jnp.where(failures == 0, 0.0, log_failure) + _log(probability)
+
+
+def _zero_inflated(fn: Any, value: Array, log_gate: Array, log_complement: Array) -> Array:
+    ordinary = log_complement + log_prob(fn.base_dist, value)
+    is_mixed = (value == 0) & (log_gate > -jnp.inf)
+    return jnp.where(is_mixed, jnp.logaddexp(jnp.where(is_mixed, log_gate, 0.0), ordinary), ordinary)
+
+
 def _pair(first: Any, second: Any) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*_floats(first, second)), -1)
 
@@ -115,7 +185,10 @@ def _deviance(count: Array, mean: Array, log_mean: Array) -> Array:
     """count log(count / mean) + mean - count: how far a Poisson log-probability lies below `_peak`."""
     is_positive = count > 0
     safe = jnp.where(is_positive, count, 1.0)
-    direct = safe * (jnp.log(safe) - log_mean) + mean - safe
+    is_off = log_mean == -jnp.inf
+    direct = jnp.where(
+        is_off, jnp.inf, safe * (jnp.log(safe) - jnp.where(is_off, 0.0, log_mean)) + mean - safe
+    )
     ratio = (safe - mean) / (safe + mean)
     powers = range(3, 9 if ratio.dtype == jnp.float32 else 19, 2)
     series = (safe - mean) * ratio + 2 * safe * sum(ratio**power / power for power in powers)
@@ -128,11 +201,7 @@ def _term(count: Array, mean: Array, log_mean: Array) -> Array:
 
 @jax.jit
 def _poisson(count: Array, rate: Array) -> Array:
-    # A state may switch the rate off. The log of that zero would put NaN into every gradient.
-    is_impossible = (count > 0) & (rate == 0)
-    log_prob = _term(count, rate, jnp.log(jnp.where((count > 0) & ~is_impossible, rate, 1.0)))
-    log_prob = jnp.where(is_impossible, -jnp.inf, log_prob)
-    return jnp.where(rate < 0, jnp.nan, log_prob)
+    return jnp.where(rate < 0, jnp.nan, _term(count, rate, _log(jnp.where(count > 0, rate, 1.0))))
 
 
 def _two_outcomes(hits: Array, misses: Array, p: Array, q: Array, log_p: Array, log_q: Array) -> Array:
@@ -143,12 +212,8 @@ def _two_outcomes(hits: Array, misses: Array, p: Array, q: Array, log_p: Array, 
 
 
 @jax.jit
-def _binomial(hits: Array, misses: Array, probability: Array) -> Array:
-    # As in NumPyro, a probability of 0 or 1 makes the other outcome very unlikely, not impossible.
-    p, limits = jnp.clip(probability, 0.0, 1.0), jnp.finfo(probability.dtype)
-    p = jnp.where(p == probability, probability, p)  # at a tie, clip halves the slope
-    log_p, log_q = jnp.log(jnp.maximum(p, limits.tiny)), jnp.log1p(-jnp.minimum(p, 1 - limits.eps))
-    return _two_outcomes(hits, misses, p, 1 - p, log_p, log_q)
+def _binomial(hits: Array, misses: Array, p: Array, q: Array) -> Array:
+    return _two_outcomes(hits, misses, p, q, _log(p), _log(q))
 
 
 @jax.jit

@@ -81,6 +81,22 @@ def parts_of(fn: Any, scale: Any = None) -> Parts | None:
     )
 
 
+def _axes_beyond(fn: Any, name: str, inner: Any) -> int:
+    """How many of the last batch axes of the distribution in an attribute of `fn` are not in its batch."""
+    if name in ("_component_distribution", "marginal_dist"):
+        return 1
+    if name == "base_dist":
+        return max(fn.event_dim - inner.event_dim, 0)
+    return max(len(inner.batch_shape) - len(fn.batch_shape), 0)
+
+
+def _as_vector(fn: Any) -> Any:
+    """A copula's one marginal, with an axis of length 1 for the event."""
+    found = _Collecting()
+    recipe = found.distribution(fn, 0)
+    return _built(recipe, (jnp.expand_dims(array, 0) for array in found.arrays), (1,))
+
+
 class _Collecting:
     def __init__(self) -> None:
         self.arrays: list[Any] = []
@@ -101,10 +117,11 @@ class _Collecting:
             except (KeyError, NotImplementedError):
                 event_dim = _UNDECLARED.get(name, None if fn.event_dim else 0) if is_stock else None
             if isinstance(value, dist.Distribution):
-                beyond = max(fn.event_dim - value.event_dim, 0) * (name == "base_dist")
                 if not is_stock and (value.batch_shape or value.event_shape):
                     raise NotImplementedError
-                part: Any = self.distribution(value, depth + beyond + (name == "_component_distribution"))
+                if name == "marginal_dist" and not value.batch_shape:
+                    value = _as_vector(value)
+                part: Any = self.distribution(value, depth + _axes_beyond(fn, name, value))
             else:
                 part = self.attribute(value, None if event_dim is None else depth + event_dim, depth)
             attributes.append((name, part))

@@ -1,5 +1,6 @@
-"""Draws from a distribution, by a faster exact sampler where NumPyro's own is slow."""
+"""Draws from a distribution, by our own sampler where NumPyro's is slow or disagrees with its density."""
 
+import copy
 import math
 from typing import Any
 
@@ -8,9 +9,10 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, random
 
+from numpyro_smc.model.distributions.densities import chances
 from numpyro_smc.model.distributions.layers import layers
 from numpyro_smc.model.distributions.supports import moved_inside
-from numpyro_smc.particles.counts import binomial, poisson
+from numpyro_smc.particles.counts import binomial, multinomial, poisson
 from numpyro_smc.particles.streams import neighbour
 
 _MAX_UNROLLED = 8
@@ -39,14 +41,66 @@ def sample(fn: Any, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
     if own is dist.GammaPoisson.sample:
         rate_key, key = random.split(key)
         return poisson(key, random.gamma(rate_key, spread(base.concentration)) / base.rate)
+    if own is dist.CategoricalProbs.sample:
+        return _category(key, jnp.asarray(base.probs, float), shape)
     if own is dist.BinomialProbs.sample:
-        chances = spread(base.probs), 1 - spread(base.probs)
-    elif own is dist.BinomialLogits.sample:
-        chances = jax.nn.sigmoid(spread(base.logits)), jax.nn.sigmoid(-spread(base.logits))
-    elif own is dist.BetaBinomial.sample:
+        return binomial(key, spread(base.total_count, None), *map(spread, chances(base.probs)))
+    if own is dist.BinomialLogits.sample:
+        logits = spread(base.logits)
+        return binomial(key, spread(base.total_count, None), jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits))
+    if own is dist.BetaBinomial.sample:
         beta_key, key = random.split(key)
         probability = random.beta(beta_key, spread(base.concentration1), spread(base.concentration0))
-        chances = probability, 1 - probability
+        return binomial(key, spread(base.total_count, None), probability, 1 - probability)
+    if own is dist.BetaNegativeBinomial.sample:
+        # By the odds, which are a ratio of gammas. The probability itself may round to 1.
+        *keys, key = random.split(key, 4)
+        shapes = map(spread, (base.n, base.concentration1, base.concentration0))
+        size, above, below = map(random.loggamma, keys, shapes)
+        return poisson(key, jnp.exp(size + above - below))
+    # NumPyro's own draws `total_count_max` trials, whatever the total is.
+    if own in (dist.MultinomialProbs.sample, dist.MultinomialLogits.sample):
+        weights = spread(base.probs)
+    elif own is dist.DirichletMultinomial.sample:
+        share_key, key = random.split(key)
+        weights = jax.nn.softmax(random.loggamma(share_key, spread(base.concentration)))
     else:
-        return moved_inside(base.support, jnp.asarray(fn.sample(key, sample_shape)))
-    return binomial(key, spread(base.total_count, None), *chances)
+        return moved_inside(base.support, jnp.asarray(_with_our_parts(fn).sample(key, sample_shape)))
+    return multinomial(key, jnp.broadcast_to(base.total_count, shape[:-1]), weights)
+
+
+def _category(key: Array, weights: Array, shape: tuple[int, ...]) -> Array:
+    """By inversion. Neither a uniform number of 0 nor a rounded sum can give a category without weight."""
+    count = weights.shape[-1]
+    sums = jnp.where(weights > 0, jnp.cumsum(weights, -1), 0.0)
+    is_beyond = sums > random.uniform(key, (*shape, 1)) * sums.max(-1, keepdims=True)
+    return jnp.where(is_beyond, jnp.arange(count), count - 1).min(-1)
+
+
+def _with_our_parts(fn: Any) -> Any:
+    """`fn`, with the discrete distributions inside it, such as a mixture's components, drawn by `sample`."""
+    whole = copy.copy(fn)
+    vars(whole).update({name: _as_part(part) for name, part in vars(fn).items()})
+    return whole
+
+
+def _is_discrete(fn: Any) -> bool:
+    try:
+        return bool(fn.support.is_discrete)
+    except (AttributeError, NotImplementedError):  # a user's own distribution may declare no support
+        return False
+
+
+def _as_part(part: Any) -> Any:
+    if type(part) in (list, tuple):
+        return type(part)(map(_as_part, part))
+    if not isinstance(part, dist.Distribution):
+        return part
+    if not _is_discrete(part):
+        return part
+    changed: Any = copy.copy(part)
+    changed.sample = lambda key, sample_shape=(): sample(part, key, sample_shape)
+    changed.sample_with_intermediates = lambda key, sample_shape=(): (sample(part, key, sample_shape), [])
+    # NumPyro's `expand` rebuilds a distribution from its arrays, which would drop these methods.
+    changed.expand = lambda batch_shape: _as_part(part.expand(batch_shape))
+    return changed

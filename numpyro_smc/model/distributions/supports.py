@@ -19,6 +19,11 @@ _NOT_NEGATIVE = (
     constraints.nonnegative_integer,
     constraints.unit_interval,
 )
+_WITH_TRIALS = (
+    *(dist.BinomialProbs, dist.BinomialLogits, dist.BetaBinomial),
+    *(dist.MultinomialProbs, dist.MultinomialLogits, dist.DirichletMultinomial),
+)
+_ROUNDING = 1e-6  # a share that is computed as 1 less the others may fall so far below 0
 
 
 class Bounds(constraints.interval):
@@ -150,6 +155,16 @@ def log_edge_mass(fn: Any, value: Array) -> Array:
     return jnp.zeros(())
 
 
+def _fits_integers(fn: Any) -> Array:
+    """Whether the counts stay within the integers, which a number of trials that is a float need not."""
+    trials = jnp.asarray(fn.total_count)
+    if not jnp.issubdtype(trials.dtype, jnp.floating):
+        return jnp.all(trials >= 0)
+    limit = float(jnp.iinfo(jnp.result_type(int)).max)
+    is_rare = False if fn.event_dim else fn.mean < limit / 2
+    return jnp.all((trials >= 0) & ((trials < limit) | is_rare))
+
+
 def is_valid_draw(fn: Any, draw: Array) -> Array:
     """False for NaN, and for a scale, rate, count or probability out of range, which samplers accept."""
     base = layers(fn)[-1]
@@ -160,10 +175,15 @@ def is_valid_draw(fn: Any, draw: Array) -> Array:
             valid &= jnp.all(
                 (value >= 0) & (value <= (1 if constraint is constraints.unit_interval else jnp.inf))
             )
+        if constraint is constraints.simplex and argument in vars(base):
+            shares = jnp.asarray(vars(base)[argument])
+            valid &= jnp.all(shares >= -_ROUNDING) & jnp.all(shares.sum(-1) > 0)
     if getattr(base.support, "is_discrete", False):
         # Integer draws cannot show NaN or an infinite mean.
         for leaf in jax.tree.leaves(base):
             valid &= ~jnp.isnan(leaf).any() if isinstance(leaf, Array | np.ndarray | float) else True
+        if isinstance(base, _WITH_TRIALS):
+            valid &= _fits_integers(base)
         if isinstance(base, dist.GammaPoisson):
             valid &= jnp.all(base.rate > 0)
         elif "rate" in vars(base):

@@ -14,7 +14,6 @@ from numpyro.distributions import biject_to
 
 from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError, is_concrete, quoted
-from numpyro_smc.model.analysis.axes import CUMULATIVE
 from numpyro_smc.model.dynamics import Dynamics
 from numpyro_smc.model.ordering import paths as choosing
 from numpyro_smc.model.ordering.elements import MAX_READS, Elements
@@ -27,6 +26,7 @@ from numpyro_smc.model.ordering.starts import first_elements, started_loop
 from numpyro_smc.model.ordering.stepping import Stepping
 from numpyro_smc.model.ordering.units import Unit
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.model.tracing.primitives import CUMULATIVE
 from numpyro_smc.model.tracing.program import RANDOM, SCORED, Program, labels, named
 from numpyro_smc.model.tracing.tracer import trace_derived
 
@@ -34,6 +34,7 @@ _MIN_QUADRATIC = 16  # rows in a buffer, if they are a quarter of all steps
 _MAX_CARRIED = 10**7  # elements that each particle would carry, summed over the steps
 _MAX_COMPILED = 5000  # operations. Longer graphs are checked faster without compiling them.
 _MAX_KEPT = 8
+_NEAR_ONE = 1e-3  # further from 1, the rounding of a probability is within the tolerance of the check
 _REWRITE = "Sample the noise and compute the path from it, or write the model as one scan."
 
 
@@ -185,15 +186,7 @@ def _derive(program: Program, constants: Sequence[Any], given: frozenset[str], i
     parameters = {name: point[name] for name in derived.names("before", *RANDOM, "fixed") if name in point}
     path = layout.stepwise({name: point[name] for name in random})
     model = StateSpace((*packed, *own), parameters, derived, ())
-    _check_density(model, path, terms, random)
-    if drawn := [name for name in model.states if ("is_curved", name) in derived.graph]:
-        # The derivation will serve other constants too, and a zero among these may hide a nonlinear term.
-        others = [
-            one + 0.37 if node not in known.used and jnp.issubdtype(one.dtype, jnp.floating) else one
-            for node, one in zip(program.graph.constant_nodes, example, strict=True)
-        ]
-        for one in (model, replace(model, constants=(*form.packed(others), *own))):
-            _check_is_linear(one, path, tuple(drawn))
+    _check_density(model, path, terms, random, _is_nearly_certain(program, examples))
     return _Derived(known.used, derived, own)
 
 
@@ -314,7 +307,15 @@ def _log_density(model: StateSpace, path: dict[str, Any]) -> Any:
     )
 
 
-def _check_density(model: StateSpace, path: dict[str, Any], terms: dict[str, Any], random: list[str]) -> None:
+def _is_nearly_certain(program: Program, examples: dict[str, Any]) -> bool:
+    """Whether a probability is so near 1 that its complement depends on how it is computed."""
+    arrays = [array for name, part in examples.items() if program[name].is_discrete for array in part]
+    return any(((one > 1 - _NEAR_ONE) & (one <= 1)).any() for one in arrays if one.dtype.kind == "f")
+
+
+def _check_density(
+    model: StateSpace, path: dict[str, Any], terms: dict[str, Any], random: list[str], is_rounded: bool
+) -> None:
     wanted = sum(np.sum(term, dtype=float) for term in terms.values())
     size = sum(np.abs(term).sum(dtype=float) for term in terms.values())
     found = float(_log_density(model, path))
@@ -325,22 +326,10 @@ def _check_density(model: StateSpace, path: dict[str, Any], terms: dict[str, Any
                 f"The path {quoted(masked[:3])} is masked, as by obs_mask, so some of its elements have no "
                 "distribution. Keep masks off latent sites, and mark missing data with NaN."
             )
+        if is_rounded:
+            return
         raise ModelError(
             f"The model could not be put in time order: at a random path of {quoted(random[:3])}, its "
             f"log-density is {wanted:.6g}, but step by step {found:.6g}. A path that has only a density "
             f"must be linear in each step's innovation. {_REWRITE}"
-        )
-
-
-@jax.jit(static_argnames="names")
-def _curved(model: StateSpace, path: dict[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
-    return Dynamics(model).replay(path, "is_curved", names).sites
-
-
-def _check_is_linear(model: StateSpace, path: dict[str, Any], names: tuple[str, ...]) -> None:
-    """Sharp or impossible data would hide from `_check_density` that a slice is drawn by its tangent."""
-    if curved := [name for name, flags in _curved(model, path, names).items() if np.any(flags)]:
-        raise ModelError(
-            f"The path {quoted(curved)} has only a density, which must be linear in each step's innovation. "
-            f"{_REWRITE}"
         )

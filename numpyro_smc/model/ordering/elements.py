@@ -17,7 +17,7 @@ from jax import lax
 
 from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError
-from numpyro_smc.model.analysis.axes import CUMULATIVE, ELEMENTWISE, apply_at, passing
+from numpyro_smc.model.analysis.axes import apply_at, passing
 from numpyro_smc.model.ordering import rules
 from numpyro_smc.model.ordering.operations import Draw, Known, Loop, Operations, described
 from numpyro_smc.model.ordering.rules import ZERO
@@ -26,6 +26,7 @@ from numpyro_smc.model.ordering.units import Unit
 from numpyro_smc.model.tracing.derivatives import bind, bind_with_forward_rule
 from numpyro_smc.model.tracing.graph import Operation
 from numpyro_smc.model.tracing.identity import identity_of
+from numpyro_smc.model.tracing.primitives import CUMULATIVE, ELEMENTWISE, RESHAPING
 from numpyro_smc.model.tracing.program import SCORED
 
 MAX_READS = 3 * 10**7
@@ -93,7 +94,7 @@ class Elements:
         if node in self._numbers:
             return self._numbers[node]
         op = self.operations.maker(node)
-        if isinstance(op, Operation) and op.primitive.name in rules.RESHAPING:
+        if isinstance(op, Operation) and op.primitive.name in RESHAPING:
             return rules.moved(op, [self.numbers(op.inputs[0])], [self.shape(node)])[0]
         return self.constant(node, self.shape(node))
 
@@ -257,7 +258,7 @@ class Elements:
         if name == "gather" and (results[0] == ZERO).any():
             return False
         self._numbers.update(zip(op.outputs, results, strict=True))
-        if op.primitive.name not in rules.RESHAPING or op.inputs[0] in self._views:
+        if op.primitive.name not in RESHAPING or op.inputs[0] in self._views:
             self._views.update(op.outputs)
         return True
 

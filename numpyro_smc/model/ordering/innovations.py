@@ -5,7 +5,7 @@ Normal innovations are drawn as they are. Others are proposed from a Student t, 
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +16,13 @@ import numpyro.distributions as dist
 from jax import Array
 
 from numpyro_smc.errors import ModelError
+from numpyro_smc.model.analysis.curvature import CURVED, FIXED, SLICES, STRAIGHT, Dependence, dependence_after
 from numpyro_smc.model.ordering import rules
 from numpyro_smc.model.ordering.elements import Elements
+from numpyro_smc.model.ordering.operations import Loop
 from numpyro_smc.model.ordering.terms import link_of
 from numpyro_smc.model.ordering.units import Unit
-from numpyro_smc.model.tracing.graph import Mark
+from numpyro_smc.model.tracing.primitives import name_of
 
 _DEGREES_OF_FREEDOM = 3.0
 _FAR = 2**30  # beyond every step
@@ -94,9 +96,82 @@ def find_innovations(elements: Elements, site: Unit, ready: Mapping[Unit, np.nda
             "given the earlier ones. Give each step, the first too, a Normal, StudentT, Laplace or Cauchy "
             "term, or sample the noise and compute the path from it."
         )
+    if power == 2 and not _is_linear(elements, site, reads[0]):
+        raise ModelError(
+            f"The path {site.name!r} has only a density, which must be linear in each step's innovation. "
+            "Sample the noise and compute the path from it, or write the model as one scan."
+        )
     site.reads, site.detail = list(reads), Innovations(power, is_diagonal)
     for term, is_chosen in taken if power == 2 else ():
         term.times = np.where(is_chosen, -1, term.times)  # the draw accounts for these
+
+
+def _is_linear(elements: Elements, site: Unit, innovations: np.ndarray) -> bool:
+    """Whether the elements with these numbers are affine in a site's newest slice, on its link's scale.
+
+    This is a proof, element by element. Earlier slices count as constants, so a step may be any function of
+    the past.
+    """
+    latest, steps = elements.spread({site: site.times - site.times.min()})
+    table = [FIXED, CURVED, SLICES[link_of(elements.program, site.name)]]
+    codes = np.zeros(len(steps), np.int32)  # each element's place in the table
+    for unit in (unit for unit in elements.units if unit.outputs and (latest[unit] >= 0).any()):
+        if unit.kind != "map":
+            unit.label(codes, np.where(latest[unit] < 0, 0, 2 if unit is site else 1))
+            continue
+        columns = _columns(elements, unit, codes, steps, latest[unit])
+        rows, places = np.unique(np.stack(columns, 1), axis=0, return_inverse=True)
+        found = [_of_block(elements, unit, [table[code] for code in row]) for row in rows]
+        table += [one for one in dict.fromkeys(found) if one not in table]
+        unit.label(codes, np.array([table.index(one) for one in found])[places.ravel()])
+    return all(table[code] == STRAIGHT for code in np.unique(codes[innovations]))
+
+
+def _columns(
+    elements: Elements, unit: Unit, codes: np.ndarray, steps: np.ndarray, latest: np.ndarray
+) -> list[np.ndarray]:
+    """(B,) for each of a unit's reads: the one code of its newest elements, or that of `CURVED`."""
+    newest = [
+        np.where(steps[read].reshape(unit.size, -1) == latest[:, None], codes[read].reshape(unit.size, -1), 0)
+        if isinstance(read, np.ndarray)
+        else np.zeros((unit.size, 1), np.int32)
+        for read in unit.reads
+    ]
+    highest = [one.max(1, initial=0) for one in newest]
+    columns = [
+        np.where(((one == 0) | (one == top[:, None])).all(1), top, 1)
+        for one, top in zip(newest, highest, strict=True)
+    ]
+    if _is_sum_of_products(elements, unit, newest):
+        # Each side may hold new elements, as long as no two of them meet.
+        are_apart = ~((newest[0] > 0) & (newest[1] > 0)).any(1) & (columns[0] == columns[1])
+        columns[1] = np.where(are_apart, 0, columns[1])
+    return columns
+
+
+def _operation_of(elements: Elements, unit: Unit) -> Any:
+    maker = elements.operations.maker(unit.nodes[0])
+    return maker.operation if isinstance(maker, Loop) else maker
+
+
+def _is_sum_of_products(elements: Elements, unit: Unit, reads: Sequence[np.ndarray]) -> bool:
+    is_product = name_of(_operation_of(elements, unit)) in ("dot_general", "conv_general_dilated")
+    is_paired = unit.key is None and unit.grid == elements.shape(unit.nodes[0]) and len(reads) == 2
+    return is_product and is_paired and reads[0].shape == reads[1].shape
+
+
+def _of_block(elements: Elements, unit: Unit, reads: Sequence[Dependence]) -> Dependence:
+    op = _operation_of(elements, unit)
+    if unit.is_eager and unit.key is None:  # a copy
+        return reads[0]
+    if len(reads) < len(op.inputs):  # the terms of a `scatter-add`
+        return reads[0] if reads[0] in (FIXED, STRAIGHT) else CURVED
+
+    def is_one(position: int) -> bool:
+        value = elements.known(op.inputs[position])
+        return value is not None and bool(np.all(value == 1))
+
+    return dependence_after(op, reads[: len(op.inputs)], is_one)
 
 
 def draw_slice(
@@ -106,13 +181,11 @@ def draw_slice(
     innovations_at: Callable[[Array], Array],
     weights: Array,
     if_real: Callable[[Any, Any], Array],
-    mark: Mark,
 ) -> tuple[Array, Any, Array]:
     """Sample one slice. Returns it, its padding's distribution, and the log-weight beyond the path's terms.
 
     :param weights: of each innovation's term, in the slice's shape.
     :param if_real: picks its first argument for real elements, and its second for padding.
-    :param mark: takes `("is_curved", name)`, the innovations that are drawn as if linear but are not.
     """
     power, (family, inverse_link, log_slope) = kind.power, _LINKS[link]
     family = family if power == 2 else functools.partial(dist.StudentT, _DEGREES_OF_FREEDOM)
@@ -133,14 +206,5 @@ def draw_slice(
         scale = jnp.diag(root).reshape(zero.shape)
     value = jnp.reshape(numpyro.sample(name, fn), zero.shape)
     if power == 2:
-        # A link would overflow far from 0.
-        mark(("is_curved", name), _is_curved(innovations, zero, (-0.7, 0.9 if link else 90.0)))
         return value, family(), if_real(jnp.log(scale * math.sqrt(2 * math.pi)) + log_slope(value), 0.0)
     return value, family(), if_real(-fn.log_prob(value), 0.0)
-
-
-def _is_curved(function: Callable[[Array], Array], zero: Array, distances: tuple[float, ...]) -> Array:
-    """The elements whose slope along a line changes. Unlike values, slopes lose nothing to a large offset."""
-    line = zero + np.linspace(1, 2, zero.size).reshape(zero.shape)
-    slopes = jax.vmap(lambda at: jax.jvp(function, (at * line,), (line,))[1])(jnp.array([0.0, *distances]))
-    return (jnp.abs(slopes - slopes[0]) > 1e-4 * jnp.abs(slopes[0])).any(0)

@@ -15,10 +15,11 @@ from jax.extend.core import primitives
 
 from numpyro_smc._private import eval_context, scan_counts
 from numpyro_smc.errors import is_concrete
-from numpyro_smc.model.analysis.axes import CALLS, bodies_of
+from numpyro_smc.model.analysis.axes import bodies_of
 from numpyro_smc.model.tracing import derivatives
 from numpyro_smc.model.tracing.graph import Body, Label, Operation
 from numpyro_smc.model.tracing.identity import is_key
+from numpyro_smc.model.tracing.primitives import CALLS, name_of
 from numpyro_smc.model.tracing.program import RANDOM, Program, Scan
 
 _LIBRARIES = tuple(
@@ -100,22 +101,22 @@ class Operations:
         return (*self.graph.leaves(("parts", name)), *data)
 
     def caller(self, node: int) -> Operation | None:
-        """The operation of the program's own graph within which a value is computed."""
-        return self._callers.get(node) or self.graph.maker(node)
+        """The operation of the graph as it was traced, within which a value is computed."""
+        return self._callers.get(node) or self.graph.written_call(node)
 
     def maker(self, node: int) -> Any:
         """What makes a value. None for a constant, and for what enters a loop's body."""
         if node not in self._makers and (op := self.graph.maker(node)):
-            self._add(op, op)
+            self._add(op, self.graph.written_call(op.outputs[0]) or op)
         return self._makers.get(node)
 
     def _add(self, op: Operation, caller: Operation) -> None:
         self._callers |= dict.fromkeys(op.outputs, caller)
-        if op.primitive.name in CALLS:
+        if name_of(op) in CALLS:
             for old, new in zip(self._inlined(bodies_of(op)[0], op.inputs, caller), op.outputs, strict=True):
                 self._makers.setdefault(new, Operation(primitives.copy_p, {}, (old,), (new,), None))
             return
-        made = self._lax_scan(op, caller) if op.primitive.name == "scan" else op
+        made = self._lax_scan(op, caller) if name_of(op) == "scan" else op
         for node in op.outputs:
             self._makers.setdefault(node, made)
 

@@ -16,19 +16,17 @@ import numpy as np
 from numpyro_smc._private import eval_context
 from numpyro_smc.model.tracing.derivatives import bind
 from numpyro_smc.model.tracing.graph import Operation
+from numpyro_smc.model.tracing.primitives import INDEXED, MOVING, name_of
 
 ZERO = -1  # the number of an element that is known to be zero
-RESHAPING = frozenset({"broadcast_in_dim", "copy", "name", "reshape", "squeeze", "transpose"})
-_MOVING = RESHAPING | {"concatenate", "pad", "rev", "slice", "split", "stack", "tile", "unstack"}
-_INDEXED = {"dynamic_slice": (0,), "dynamic_update_slice": (0, 1), "gather": (0,), "scatter": (0, 2)}
 
 
 def moved_arguments(op: Operation) -> Sequence[int]:
     """The positions of the arguments whose elements an operation only moves, as its others say."""
-    name = op.primitive.name
+    name = name_of(op)
     if name == "select_n":
         return range(1, len(op.inputs))
-    return range(len(op.inputs)) if name in _MOVING else _INDEXED.get(name, ())
+    return range(len(op.inputs)) if name in MOVING else INDEXED.get(name, ())
 
 
 def moved(

@@ -337,7 +337,6 @@ class _Step:
             self._as_function_of(unit, table),
             self.reader.read(weights, self.row),
             functools.partial(self.reader.where, is_real),
-            self.model.recorder.mark,
         )
         self.mark_padding(name, padding, value, is_real)
         numpyro.factor(f"{name} (normaliser)", log_ratio)

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from numpyro_smc.model.analysis.axes import ELEMENTWISE
 from numpyro_smc.model.ordering import rules
 from numpyro_smc.model.ordering.operations import Draw, Known, Operations
 from numpyro_smc.model.tracing.graph import Operation
+from numpyro_smc.model.tracing.primitives import ELEMENTWISE, RESHAPING
 from numpyro_smc.model.tracing.program import Program
 
 Evaluator = Callable[[int], Any]  # gives the value of a node that depends on no path
@@ -124,7 +124,7 @@ def _linear_arguments(operations: Operations, known: Known, random: Container[in
 def _always_holds(operations: Operations, known: Known, node: int) -> bool:
     op = operations.maker(node)
     name = op.primitive.name if isinstance(op, Operation) else ""
-    if name in ("and", "reduce_and", "convert_element_type", *rules.RESHAPING):
+    if name in ("and", "reduce_and", "convert_element_type", *RESHAPING):
         return all(_always_holds(operations, known, one) for one in op.inputs)
     if name in ("gt", "ge", "lt", "le"):
         link, bound = _link_at(operations, op.inputs[0]), known(op.inputs[1])
@@ -135,7 +135,7 @@ def _always_holds(operations: Operations, known: Known, node: int) -> bool:
 
 
 def _link_at(operations: Operations, node: int) -> str | None:
-    while isinstance(maker := operations.maker(node), Operation) and maker.primitive.name in rules.RESHAPING:
+    while isinstance(maker := operations.maker(node), Operation) and maker.primitive.name in RESHAPING:
         node = maker.inputs[0]
     return link_of(operations.program, maker.name) if isinstance(maker, Draw) else None
 

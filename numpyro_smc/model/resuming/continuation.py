@@ -21,7 +21,7 @@ from numpyro_smc.model.resuming.outline import outline_of
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Label
 from numpyro_smc.model.tracing.identity import SameObject
-from numpyro_smc.model.tracing.program import SCORED, Program, SiteList, labels
+from numpyro_smc.model.tracing.program import SCORED, Program, SiteList, labels, named
 
 __all__ = ["ModelFunction", "check_can_continue", "conformed_state", "continued", "is_state", "mark_law"]
 
@@ -148,6 +148,11 @@ def _compared(earlier: Ending, new: Program, simulating: bool) -> list[Label]:
             types = {side.types[dict(side.labels)["data", name][0]] for side in sides}
             is_alike = old[name].kind == new[name].kind and len(types) == 1
             wanted += [("data", name), ("law", name)] + [("log_weight", name)] * is_alike
+    if sides[0].edition != sides[1].edition:
+        # The formula of a density may have changed since, but not its arguments, mask and scale.
+        shared = named("parts", old_labels.keys() & new_labels.keys())
+        densities = {*labels("log_prob", shared), *labels("log_weight", shared)}
+        wanted = [("parts", label[1]) if label in densities else label for label in wanted]
     return [label for label in dict.fromkeys(wanted) if label in old_labels and label in new_labels]
 
 

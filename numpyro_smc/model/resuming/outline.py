@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from numpyro_smc.model.tracing.graph import Graph, Label, primitives_in
+from numpyro_smc.model.tracing.graph import Graph, Label
 from numpyro_smc.model.tracing.identity import SameObject, identity_of
+from numpyro_smc.model.tracing.primitives import primitives_in
 
+# Raise this whenever the operations of a density change, or stored results will not resume.
+_EDITION = 1
 # Addresses in memory, and where a function's source lies.
 _OF_THIS_PROCESS = re.compile(r"0x[0-9a-f]+| at [^'\"]*:\d+")
 
@@ -33,11 +36,13 @@ class Outline(NamedTuple):
     literals: tuple[tuple[int, Hashable], ...]
     constants: tuple[int, ...]
     rows: tuple[int, ...]
+    edition: int = 0  # of the code that wrote its densities
 
 
 @functools.lru_cache(maxsize=128)
 def rows_of(graph: Graph) -> dict[int, int]:
     """Each value that is one step's row of an array, and that array. The scan's inputs come first."""
+    graph = graph.as_traced
     if ("time", 0) not in graph:
         return {}
     clock, rows = graph.nodes([("time", 0)]), {}
@@ -51,7 +56,8 @@ def rows_of(graph: Graph) -> dict[int, int]:
 
 @functools.lru_cache(maxsize=128)
 def outline_of(graph: Graph) -> Outline:
-    """The outline of a graph."""
+    """The outline of a graph as it was traced, so that a later release may refine it otherwise."""
+    graph = graph.as_traced
     return Outline(
         tuple(Step(op.primitive.name, _digest(op.params), op.inputs, op.outputs) for op in graph.operations),
         tuple((kind.shape, str(kind.dtype)) for kind in map(graph.type_at, range(graph.num_values))),
@@ -59,6 +65,7 @@ def outline_of(graph: Graph) -> Outline:
         tuple((node, tuple(np.ravel(value).tolist())) for node, value in graph.literals.items()),
         graph.constant_nodes,
         tuple(rows_of(graph)),
+        _EDITION,
     )
 
 

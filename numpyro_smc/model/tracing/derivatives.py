@@ -61,14 +61,17 @@ def bind_with_forward_rule(subject: str, primitive: Any, params: Mapping[str, An
         jacobian = _JACOBIANS[primitive.name](lambda *inputs: _picked(function(*inputs), floats), moving)
         try:
             # A rule may call its own function, so the next order needs the same treatment.
-            rows = with_forward_rules(subject, jacobian)(*primals)
+            with jax.default_matmul_precision("highest"):
+                rows = with_forward_rules(subject, jacobian)(*primals)
         except ModelError:
             raise
         except Exception as error:
             raise _no_derivative(subject, "a function whose own derivative rule fails here") from error
         for i, row in zip(floats, rows, strict=True):
             pairs = zip(row, _picked(tangents, moving), strict=True)
-            terms = (jnp.tensordot(block, tangent, tangent.ndim) for block, tangent in pairs)
+            terms = (
+                jnp.tensordot(block, tangent, tangent.ndim, precision="highest") for block, tangent in pairs
+            )
             changes[i] = jnp.asarray(sum(terms), results[i].dtype)
         return results, changes
 

@@ -19,6 +19,8 @@ from jax.extend import core
 
 from numpyro_smc.model.tracing import derivatives
 from numpyro_smc.model.tracing.identity import identity_of, rules_of
+from numpyro_smc.model.tracing.primitives import check_effects, name_of
+from numpyro_smc.model.tracing.primitives import primitives_in as primitives_in
 
 Label = tuple[str, Hashable]
 Mark = Callable[..., Any]
@@ -56,8 +58,32 @@ class Graph:
         self._makers = {node: op for op in operations for node in op.outputs}
         wiring = tuple((op.primitive, op.inputs, op.outputs) for op in operations), tuple(types)
         options = [(identity_of(op.params), op.rules) for op in operations]
-        self._signature = wiring, options, identity_of(literals), tuple(labels.items())
+        self._signature: Any = wiring, options, identity_of(literals), tuple(labels.items())
         self._hash = hash(wiring)
+        self._traced: Graph | None = None
+        self._origins: Mapping[int, int] = {}
+
+    def computed_by(
+        self,
+        operations: Sequence[Operation],
+        types: Sequence[tuple[tuple[int, ...], Any]],
+        literals: dict[int, Any],
+        origins: Mapping[int, int],
+    ) -> "Graph":
+        """The same values by other operations. `origins` has, for each new value, the old one it serves."""
+        graph = Graph(operations, types, self._labels, literals, self.constant_nodes)
+        graph._signature = graph._signature, self._signature
+        graph._traced, graph._origins = self, origins
+        return graph
+
+    @property
+    def as_traced(self) -> "Graph":
+        """The graph as the model wrote it, before `refining`. Its values have the same numbers here."""
+        return self._traced or self
+
+    def written_call(self, node: int) -> Operation | None:
+        """The operation of `as_traced` on whose behalf a value is computed."""
+        return self.as_traced.maker(self._origins.get(node, node))
 
     def __hash__(self) -> int:
         return self._hash
@@ -215,6 +241,8 @@ def graph_of(traced: Any, trees: Mapping[Label, Any]) -> tuple[Graph, list[Any]]
 
     The jaxpr's arguments are the graph's first constants. They are left out of those returned.
     """
+    for eqn in traced.jaxpr.eqns:
+        check_effects(eqn)
     flat = _Flattening()
     arguments = [flat.new_node(aval) for aval in traced.in_avals]
     outputs = iter(flat.inline(traced, arguments))
@@ -285,7 +313,7 @@ class _Flattening:
             # XLA turns x ** 2.0 into a product only if it sees the exponent.
             table = self.literals if eqn.primitive is core.primitives.pow_p else self.constants
             arguments = tuple(read(atom, table) for atom in eqn.invars)
-            if eqn.primitive is core.primitives.jit_p and len(eqn.outvars) > 1:
+            if len(eqn.outvars) > 1 and name_of(eqn) == "jit":
                 # Left whole, each of its results would seem to depend on every argument.
                 results = self.inline(eqn.params["jaxpr"], arguments)
             else:
@@ -294,12 +322,3 @@ class _Flattening:
                 self.operations.append(Operation(*call, rules_of(eqn), eqn.source_info.traceback))
             nodes.update(zip(eqn.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
-
-
-def primitives_in(operation: Any) -> Iterator[str]:
-    """The name of an operation, and those of the operations nested inside it."""
-    is_truncating = np.issubdtype(operation.params.get("new_dtype", float), np.integer)
-    yield "convert_to_integer" if is_truncating else operation.primitive.name
-    for jaxpr in core.jaxprs_in_params(operation.params):
-        for eqn in jaxpr.eqns:
-            yield from primitives_in(eqn)

@@ -151,6 +151,11 @@ class SiteRecorder:
             raise ModelError(
                 f"The latent site {name!r} is a Delta, which has no density. Use numpyro.deterministic."
             )
+        if _is_censored(layers(fn)[-1]):
+            raise ModelError(
+                f"The latent site {name!r} is censored, so its draws do not have its density. Sample the "
+                "uncensored value, and use the censored distribution where it is observed."
+            )
         try:
             draw = self.mark(("draw", name), self.draw("seed", name, fn, msg["kwargs"]["sample_shape"]))
         except NotImplementedError:
@@ -224,7 +229,9 @@ class SiteRecorder:
 
 def supported_log_prob(fn: Any, value: Array) -> Array:
     """The log-density of a draw from `fn`, summed over its elements."""
-    return densities.log_prob(fn, value).sum() + log_edge_mass(layers(fn)[-1], value)
+    base = layers(fn)[-1]
+    log_prob = densities.log_prob(fn, value).sum() - densities.log_excess_weight(base, value)
+    return log_prob + log_edge_mass(base, value)
 
 
 def _latent_log_prob(msg: Message, value: Array) -> Array:
@@ -237,6 +244,12 @@ def _shaped_like_site(msg: Message) -> Array:
     value, shape = jnp.asarray(as_array(msg["value"])), msg["fn"].shape(msg["kwargs"]["sample_shape"])
     value = value if msg["fn"].support.is_discrete else value.astype(jnp.result_type(value, float))
     return jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, shape))
+
+
+def _is_censored(fn: Any) -> bool:
+    if isinstance(fn, dist.LeftCensoredDistribution | dist.RightCensoredDistribution):
+        return not _is_zero(fn.censored)
+    return isinstance(fn, dist.IntervalCensoredDistribution)
 
 
 def _is_zero(value: Any) -> bool:

@@ -19,6 +19,7 @@ from numpyro_smc.model.tracing.arguments import with_usable_arguments
 from numpyro_smc.model.tracing.data import scan_inputs
 from numpyro_smc.model.tracing.graph import Marks, graph_of
 from numpyro_smc.model.tracing.program import SCAN, Describer, Program, Scan, Stage
+from numpyro_smc.model.tracing.refining import refined
 from numpyro_smc.model.tracing.sites import Message, SiteRecorder, supported_log_prob
 from numpyro_smc.model.tracing.surroundings import (
     Isolating,
@@ -297,7 +298,8 @@ def _trace(
         return list(marks.leaves.values())
 
     graph, constants = graph_of(jax.make_jaxpr(run)(*types), facts.pop("trees"))
-    return _first_seen(Program(graph=graph, **facts), facts["describers"]), constants
+    program = Program(graph=refined(graph, constants), **facts)
+    return _first_seen(program, facts["describers"]), constants
 
 
 @functools.lru_cache(maxsize=128)

@@ -1,0 +1,204 @@
+"""Rewrites a traced graph so that it computes the same function with less rounding.
+
+Matrix products and convolutions ask for full precision, which a GPU would otherwise cut to ten bits. And
+`near_one` mends differences such as 1 - exp(x). Every value of the traced graph keeps its number and its
+meaning. The calls that a formula reaches into are opened, and all others stay whole.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core, linear_util
+
+from numpyro_smc.model.tracing.derivatives import bind
+from numpyro_smc.model.tracing.graph import Body, Graph, Operation, body_of
+from numpyro_smc.model.tracing.near_one import Formula, NearOne
+from numpyro_smc.model.tracing.primitives import name_of
+
+_FULL = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
+_SOURCES_OF_ROUNDING = {"exp", "exp2", "log", "log1p", "logistic", "pow", "integer_pow", "reduce_prod", "sub"}
+# The roles of labels that are only read, and may lie on a value that other code uses too.
+_IN_PLACE = ("law", "parts", "scale")
+
+
+def refined(graph: Graph, constants: Sequence[Any]) -> Graph:
+    """The graph with less rounding. `constants` belong to its last `constant_nodes`.
+
+    The result holds only while the constants that are 1 or -1 stay so, and other graphs do not equal it.
+    """
+    nodes = graph.constant_nodes[len(graph.constant_nodes) - len(constants) :]
+    numbers = _numbers(dict(zip(nodes, constants, strict=True)))
+    return _refined(graph, tuple((node, number) for node, number in numbers.items() if abs(number) == 1))
+
+
+def _numbers(constants: Mapping[int, Any]) -> dict[int, float]:
+    """The constants that hold one known number throughout."""
+    arrays = {node: one for node, one in constants.items() if isinstance(one, np.ndarray) and one.size}
+    return {
+        node: float(one.flat[0])
+        for node, one in arrays.items()
+        if one.dtype.kind in "fi" and (one.size == 1 or (one.flat[0] == one.flat[-1] and np.ptp(one) == 0))
+    }
+
+
+@functools.lru_cache(maxsize=128)
+def _refined(graph: Graph, ones: tuple[tuple[int, float], ...]) -> Graph:
+    recorded = graph.nodes(label for label in graph if label[0] == "value")
+    labelled = graph.nodes(label for label in graph if label[0] not in _IN_PLACE)
+    # A label that was not put in place lies on an identity operation of its own.
+    written = {op.outputs[0] for op in graph.operations if op.primitive.name == "name"} & labelled
+    rewriting = _Rewriting([graph.type_at(node) for node in range(graph.num_values)], graph.literals)
+    operations = rewriting.run(graph.operations, dict(ones), frozenset(written), frozenset(recorded))
+    if operations is None:
+        return graph
+    types = [(kind.shape, kind.dtype) for kind in rewriting.types]
+    return graph.computed_by(operations, types, rewriting.literals_of(operations), rewriting.origins)
+
+
+class _Rewriting:
+    """One list of operations, with new values for what is opened or added."""
+
+    def __init__(self, types: Iterable[jax.ShapeDtypeStruct], literals: Mapping[int, Any]) -> None:
+        self.types, self.literals = list(types), dict(literals)
+        self.num_traced = len(self.types)
+        self.origins: dict[int, int] = {}  # for each new value, the traced one that it helps to compute
+
+    def run(
+        self,
+        operations: Sequence[Operation],
+        numbers: Mapping[int, float],
+        written: frozenset[int] = frozenset(),
+        recorded: frozenset[int] = frozenset(),
+    ) -> list[Operation] | None:
+        """The new operations, or None if the old ones are as good."""
+        opened = [self._opened(op) for op in operations]
+        near_one = NearOne(self.types.__getitem__, {**numbers, **_numbers(self.literals)}, written, recorded)
+        formulas = {op.outputs: one for part in opened for op in part if (one := near_one.better(op))}
+        read = {node for one in formulas.values() for node in one.nodes if node >= self.num_traced}
+        found: list[Operation] = []
+        for whole, part in zip(operations, opened, strict=True):
+            is_needed = any(op.outputs in formulas or not read.isdisjoint(op.outputs) for op in part)
+            for op in part if is_needed else [whole]:
+                formula = formulas.get(op.outputs)
+                found += self._computed(formula, op) if formula else [_with_precise_params(op)]
+        is_same = len(found) == len(operations) and all(
+            a is b for a, b in zip(found, operations, strict=True)
+        )
+        return None if is_same else found
+
+    def literals_of(self, operations: Iterable[Operation]) -> dict[int, Any]:
+        """The old literals, and the new ones that are still read."""
+        read = {node for op in operations for node in op.inputs}
+        return {node: one for node, one in self.literals.items() if node < self.num_traced or node in read}
+
+    def _opened(self, op: Operation) -> list[Operation]:
+        if name_of(op) != "jit" or len(op.outputs) != 1 or _has_tokens(op.params["jaxpr"].jaxpr):
+            return [op]
+        body = body_of(op.params["jaxpr"])
+        made = {node for inner in body.operations for node in inner.outputs}
+        if body.outputs[0] not in made:
+            return [op]
+        return [one for inner in self._copied(body, op.inputs, op) for one in self._opened(inner)]
+
+    def _copied(self, body: Body, inputs: Sequence[int], op: Operation) -> list[Operation]:
+        """The operations of a body that computes the result of `op`."""
+        nodes = dict(zip(body.inputs, inputs, strict=True)) | {body.outputs[0]: op.outputs[0]}
+        for node in (node for node in range(len(body.types)) if node not in nodes):
+            nodes[node] = len(self.types)
+            self.types.append(body.type_at(node))
+            self.origins[nodes[node]] = self.origins.get(op.outputs[0], op.outputs[0])
+        self.literals |= {nodes[node]: value for node, value in body.constants.items()}
+        return [
+            inner._replace(
+                inputs=tuple(nodes[node] for node in inner.inputs),
+                outputs=tuple(nodes[node] for node in inner.outputs),
+            )
+            for inner in body.operations
+        ]
+
+    def _computed(self, formula: Formula, op: Operation) -> list[Operation]:
+        kind = self.types[op.outputs[0]]
+
+        def result(*values: Any) -> Any:
+            found = jnp.broadcast_to(formula.function(*values), kind.shape).astype(kind.dtype)
+            return lax.copy_p.bind(found) if any(found is value for value in values) else found
+
+        traced = jax.make_jaxpr(result)(*(self.types[node] for node in formula.nodes))
+        return self._copied(body_of(traced), formula.nodes, op)
+
+
+def _has_tokens(jaxpr: Any) -> bool:
+    """Whether any value is no array, so that the jaxpr cannot become a `Body`."""
+    return any(not hasattr(var.aval, "dtype") for eqn in jaxpr.eqns for var in eqn.outvars)
+
+
+def _with_precise_params(op: Operation) -> Operation:
+    if name_of(op).endswith("with refs"):
+        return op
+    changed = {key: new for key, old in op.params.items() if (new := _refined_param(old)) is not old}
+    precision = op.params.get("precision", _FULL)
+    if precision is None or (isinstance(precision, tuple) and precision != _FULL):
+        changed["precision"] = _FULL
+    if "jvp_jaxpr_fun" in op.params and "call_jaxpr" in changed:
+        # Under differentiation, the rule computes the value too.
+        rule = op.params["jvp_jaxpr_fun"]
+        changed["jvp_jaxpr_fun"] = linear_util.wrap_init(_refined_rule(rule), debug_info=rule.debug_info)
+    return op._replace(params=op.params | changed) if changed else op
+
+
+def _refined_rule(rule: Any) -> Callable[..., Any]:
+    def traced(*zeros: bool) -> tuple[Any, ...]:
+        jaxpr, constants, zeros_out = rule.call_wrapped(*zeros)
+        closed = _refined_jaxpr(core.ClosedJaxpr(jaxpr, constants))
+        return closed.jaxpr, closed.consts, zeros_out
+
+    return traced
+
+
+def _refined_param(part: Any) -> Any:
+    """A parameter with any jaxpr in it refined. It is the same object if nothing changes."""
+    if isinstance(part, core.ClosedJaxpr | core.Jaxpr):
+        return _kept_jaxpr(part)
+    if type(part) is tuple:
+        items = tuple(map(_refined_param, part))
+        return part if all(new is old for new, old in zip(items, part, strict=True)) else items
+    return part
+
+
+def _may_change(jaxpr: Any) -> bool:
+    return any(
+        eqn.primitive.name in _SOURCES_OF_ROUNDING
+        or "precision" in eqn.params
+        or any(map(_may_change, core.jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
+
+
+def _refined_jaxpr(jaxpr: Any) -> Any:
+    closed = jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else core.ClosedJaxpr(jaxpr, ())
+    if not _may_change(closed.jaxpr) or _has_tokens(closed.jaxpr):
+        return jaxpr
+    body = body_of(closed)
+    rewriting = _Rewriting(map(body.type_at, range(len(body.types))), body.constants)
+    if (operations := rewriting.run(body.operations, {})) is None:
+        return jaxpr
+
+    def evaluate(*arguments: Any) -> list[Any]:
+        values = rewriting.literals | dict(zip(body.inputs, arguments, strict=True))
+        for op in operations:
+            results = bind(op.primitive, op.params, *(values[node] for node in op.inputs))
+            values.update(zip(op.outputs, results, strict=True))
+        return [values[node] for node in body.outputs]
+
+    types = (jax.ShapeDtypeStruct(one.shape, one.dtype, weak_type=one.weak_type) for one in closed.in_avals)
+    traced = jax.make_jaxpr(evaluate)(*types)
+    return traced if closed is jaxpr else traced.jaxpr
+
+
+# JAX keys its compiled code on the jaxpr's identity.
+_kept_jaxpr = functools.lru_cache(maxsize=1024)(_refined_jaxpr)
