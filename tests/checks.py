@@ -11,6 +11,8 @@ from scipy import stats
 KEY = jax.random.key(0)
 # The chance that a correct algorithm fails one assertion, over all of the elements that it compares.
 FALSE_ALARM = 1e-4
+# The largest standard error with which a mean still shows anything, as a share of the truth's size.
+MOST_ERROR = 0.1
 
 
 def assert_within_error(estimate, error, truth, degrees=np.inf):
@@ -20,10 +22,18 @@ def assert_within_error(estimate, error, truth, degrees=np.inf):
     assert np.all(np.abs(estimate - truth) <= limit * error + rounding), (estimate, truth, error)
 
 
-def assert_mean(replicates, truth):
-    """Independent replicates along the first axis have this mean."""
+def assert_mean(replicates, truth, max_error=None):
+    """Independent replicates along the first axis have this mean, and are precise enough to show it.
+
+    :param max_error: a bound on the standard error. By default it is a tenth of the truth's size: that of
+        the element or the root mean square of all, and at least 1, since the tests' models are of that order.
+    """
     replicates = np.asarray(replicates, float)
     error = replicates.std(0, ddof=1) / np.sqrt(len(replicates))
+    if max_error is None:
+        size = np.abs(np.asarray(truth, float))
+        max_error = MOST_ERROR * np.maximum(size, max(np.sqrt(np.mean(size**2)), 1.0))
+    assert np.all(error <= max_error), f"too noisy to show a bias: the error is {error}, not {max_error}"
     assert_within_error(replicates.mean(0), error, truth, len(replicates) - 1)
 
 
@@ -57,8 +67,7 @@ def assert_unbiased(pf, log_truth, *args, count=2000, **kwargs):
     ratios = np.exp(
         np.asarray(replicate(lambda key: pf.log_likelihood(key, *args, **kwargs), count)) - log_truth
     )
-    assert ratios.std() / np.sqrt(count) < 0.03, "too noisy to show a bias"
-    assert_mean(ratios, 1.0)
+    assert_mean(ratios, 1.0, max_error=0.03)
 
 
 def run_chains(kernel, *args, num_warmup=500, num_samples=4000, num_chains=2, extra_fields=(), **options):
