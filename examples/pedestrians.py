@@ -84,7 +84,7 @@ def walkers(frames, boxes, ranks):
 
 
 def read_boxes(path, sample, columns, encoding=None, decimal=None):
-    """The `columns`, and the score if the file has one."""
+    """The `columns`, and the score if the file has one. Ground truth loses its ignored rows."""
     path = path or resources.files("motmetrics") / "data" / "TUD-Campus" / sample
     try:
         text = decode(path.read_bytes(), encoding)
@@ -104,7 +104,8 @@ def read_boxes(path, sample, columns, encoding=None, decimal=None):
     table = read_columns(path, kinds, encoding=encoding, decimal=decimal, header=header, remedy=remedy)
     if not (table[["width", "height"]] > 0).all(axis=None):
         raise SystemExit(f"Cannot read {path}: every box needs a positive width and height.")
-    return table
+    # In ground truth MOTChallenge uses the score's column as a flag: 0 for a box that does not count.
+    return table[table["score"] != 0] if "id" in columns and "score" in table else table
 
 
 def as_scans(detections):

@@ -73,6 +73,14 @@ def test_boxes_are_read_in_motchallenges_format(tmp_path):
     assert ranks[1] < ranks[3] < ranks[0]
 
 
+def test_ground_truth_that_is_flagged_0_does_not_count(tmp_path):
+    from examples.pedestrians import BOX, read_boxes
+
+    (file := tmp_path / "gt.txt").write_text("1,4,10,20,30,60,1,1,0.8\n1,9,300,20,90,50,0,3,1\n")
+    assert list(read_boxes(file, None, ["frame", "id", *BOX])["id"]) == [4]
+    assert len(read_boxes(file, None, ["frame", *BOX])) == 2  # a detection may have a score of 0
+
+
 @pytest.mark.slow
 def test_terrain(tmp_path, monkeypatch, capsys):
     run_example("terrain", monkeypatch, "--output", tmp_path)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer import MCMC
 
+from numpyro_smc.errors import ModelError
 from numpyro_smc.gaussian.rules import Rule
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
@@ -21,6 +22,8 @@ from numpyro_smc.tracking.model.timeline import as_given
 from numpyro_smc.tracking.results import Associations, TrackingPosterior, TrackingResult
 
 _MAX_ROWS_FOR_PAIRS = 2000
+# A run is rejected if any of its particles lacks room, so the draws stop short of the limit.
+_NEARLY_FULL = 0.95
 
 
 def tracking_posterior(mcmc: MCMC) -> TrackingPosterior:
@@ -33,6 +36,7 @@ def tracking_posterior(mcmc: MCMC) -> TrackingPosterior:
     if model.program.tracking is None:
         raise ValueError("tracking_posterior needs the MCMC of a model that calls smc.multi_target.")
     samples, name = jax.device_get(mcmc.get_samples()), labels_site(model)
+    _check_had_room(mcmc, model, samples[f"{name}_live"].max(initial=0))
     size = len(samples[name])
     return TrackingPosterior(
         associations=samples[name],
@@ -43,6 +47,19 @@ def tracking_posterior(mcmc: MCMC) -> TrackingPosterior:
         _model=model,
         _plan=mcmc.sampler.engine.plan,
     )
+
+
+def _check_had_room(mcmc: MCMC, model: StateSpace, most_live: int) -> None:
+    """Raise if the draws press against a limit on live targets that the user did not set."""
+    engine = mcmc.sampler.engine
+    limit = engine.plan.slots[-1]
+    is_default = getattr(mcmc.sampler.filter, "max_targets", None) is None
+    can_bind = limit < model.program.tracking.num_rows and not engine.is_crowd
+    if is_default and can_bind and most_live >= _NEARLY_FULL * limit:
+        raise ModelError(
+            f"The draws have up to {most_live} live targets, and compiled code had room for {limit}, which "
+            "cuts the posterior off. Pass filter=smc.RBMCDA(...) with a higher max_targets."
+        )
 
 
 def times_of(result: Associations) -> Any:

@@ -19,7 +19,7 @@ from numpyro_smc.particles.weights import choose, zero_if_invalid
 from numpyro_smc.tracking.inference.particles import Associator, Cloud, Path, deaths_along
 from numpyro_smc.tracking.inference.selection import Selector
 from numpyro_smc.tracking.model.association import Past
-from numpyro_smc.tracking.model.specification import Facts, tracking_model_of
+from numpyro_smc.tracking.model.specification import Facts, is_faulty, tracking_model_of
 from numpyro_smc.tracking.model.tracking_model import TrackingModel
 
 FIRST_SLOTS = 32
@@ -63,7 +63,8 @@ class Run(NamedTuple):
 def log_factors(model: StateSpace) -> Array:
     """The log-density of the model's other observed sites, which depend on the parameters alone."""
     observed = [name for name in model.program.names(None, "observed") if name not in model.uncounted]
-    return zero_if_invalid(total(model.scope.get("log_weight", observed).values()))
+    log_density = zero_if_invalid(total(model.scope.get("log_weight", observed).values()))
+    return jnp.where(is_faulty(model), jnp.nan, log_density)
 
 
 def _with_enough_slots(
@@ -132,7 +133,7 @@ def full_run(
         return Run(increments, history.log_weights[-1], labels, roots, history.ess, num_live, cloud)
 
     run, overflowed = _with_enough_slots(plan, tracking, rng_key, start, None, digest)
-    spoilt = jnp.where(overflowed, jnp.nan, 0.0)
+    spoilt = jnp.where(overflowed | is_faulty(model), jnp.nan, 0.0)
     # A resumed run has counted the other observed sites already.
     terms = run.step_log_likelihood.at[0].add(spoilt + (0.0 if start else log_factors(model)))
     return run._replace(step_log_likelihood=terms, log_weights=run.log_weights + spoilt), overflowed

@@ -12,8 +12,13 @@ from numpyro_smc.gaussian.kalman import Factored, predict
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.trees import take
 from numpyro_smc.tracking.model.rows import too_coarse
-from numpyro_smc.tracking.model.specification import arrays_of, is_affine, tracking_model_of
-from numpyro_smc.tracking.model.timeline import BLURRED, are_blurred
+from numpyro_smc.tracking.model.specification import arrays_of, is_affine, is_faulty, tracking_model_of
+from numpyro_smc.tracking.model.timeline import BLURRED, NOTABLE_BLUR
+
+_FAULTY = (
+    "The log-likelihood is NaN, because the traced data of multi_target has times that float32 blurs, an "
+    "unknown sensor, or a partly measured row with no density. Call it without jit, to be told which."
+)
 
 
 @jax.jit
@@ -45,8 +50,8 @@ def _probes(model: StateSpace) -> tuple[dict[str, Array], list[tuple[Array, Arra
 def check_tracking_model(model: StateSpace) -> None:
     """Raise for an invalid covariance, and warn for a transition that is no discretisation in time."""
     if not is_concrete(model):
-        time = arrays_of(model)[0].time
-        warn_if(are_blurred(time.high, jnp) & ~time.low.any(), BLURRED)
+        warn_if(arrays_of(model)[0].blur() > NOTABLE_BLUR, BLURRED)
+        warn_if(is_faulty(model), _FAULTY)
         return
     with eval_context():
         covariances, pairs, size, spread = jax.device_get(_probes(model))

@@ -1,8 +1,10 @@
 """`multi_target`: many targets and their measurements, as sites of an ordinary NumPyro model."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro
 from jax import Array, lax, random
@@ -189,6 +191,21 @@ def multi_target(
     return labels
 
 
+def _refused_if(condition: Array, message: str, labels: Array) -> Array:
+    """`labels`, or an error. In compiled code, such as `Predictive`'s, JAX passes it on as its own."""
+
+    def check(is_true: Array, checked: Array) -> Array:
+        if is_true:
+            raise ModelError(message)
+        return checked
+
+    if is_concrete(condition):
+        return check(condition, labels)
+    # The condition is passed on because `vmap` runs both branches.
+    on_host = functools.partial(jax.pure_callback, check, labels, condition, labels, vmap_method="sequential")
+    return lax.cond(condition, on_host, lambda: labels)
+
+
 def _simulate(name: str, associations: Labels) -> Array:
     # Each site gets the key of a simulation that is repeated here, for what its value does not show.
     key = numpyro.prng_key()
@@ -205,18 +222,17 @@ def _simulate(name: str, associations: Labels) -> Array:
             f"None of {_MAX_ATTEMPTS} simulated labellings agreed with identities. Simulate without them and "
             f"take marks from {name!r}, or pass samples of {name!r} to Predictive."
         )
-        if is_concrete(has_failed := is_own & (num_lost < 0)) and has_failed:
-            raise ModelError(message)
-        warn_if(has_failed, message)
+        labels = _refused_if(is_own & (num_lost < 0), message, labels)
+    if associations.specification.facts.is_scans:
+        message = (
+            f"{name!r} is given, and cannot tell clutter from unused rows. For a posterior predictive check "
+            "under Scans, pass only the parameters."
+        )
+        labels = _refused_if(~is_own & jnp.any(labels == 0), message, labels)
     measurements = Measurements(associations.specification, labels, is_present | ~is_own)
     numpyro.sample(f"{name}_obs", measurements, rng_key=rows_key)
     numpyro.deterministic(f"{name}_states", measurements.simulate(rows_key)[0])
     if associations.specification.facts.is_scans:
-        warn_if(
-            ~is_own & jnp.any(labels == 0),
-            f"{name!r} is given, and cannot tell clutter from unused rows, so all its zeros become "
-            "clutter. For a posterior predictive check under Scans, pass only the parameters.",
-        )
         num_lost = numpyro.deterministic(f"{name}_overflow", jnp.where(is_own, num_lost, 0))
         warn_if(
             num_lost > 0,

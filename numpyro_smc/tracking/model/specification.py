@@ -33,7 +33,7 @@ from numpyro_smc.tracking.model.rows import (
 from numpyro_smc.tracking.model.scans import Scans, ScansPrior
 from numpyro_smc.tracking.model.sensors import Sensors, as_list, checked, of_sensor, with_row
 from numpyro_smc.tracking.model.sightings import Sightings, SightingsPrior, survival_of
-from numpyro_smc.tracking.model.timeline import Timeline, date_type_of, timeline_of
+from numpyro_smc.tracking.model.timeline import MOST_BLUR, Timeline, date_type_of, timeline_of
 from numpyro_smc.tracking.model.tracking_model import Births, TrackingModel
 
 # Their derivative is constant almost everywhere, though they are not affine.
@@ -114,6 +114,12 @@ class Specification:
         lengths |= {name: np.shape(x)[0] for name, x in given.items() if np.ndim(x)}
         lengths |= {"angles": len(angles)} if len(self.sensors.angles) > 1 else {}
         num_sensors = _count_sensors(lengths, self.sensor)
+        # What would have been refused, had its values not been traced.
+        self.faults = []
+        if not is_concrete(times) and jnp.issubdtype(jnp.asarray(times).dtype, jnp.floating):
+            self.faults.append(timeline.blur() > MOST_BLUR)
+        if lengths and not is_concrete(self.sensor):
+            self.faults.append(((timeline.sensor < 0) | (timeline.sensor >= num_sensors)).any())
         self.clutter = None if is_clean else self.sensors.laws("clutter", clutter)
         if isinstance(birth, FromMeasurement):
             self.first_laws = self.sensors.laws("the density of from_measurement", birth.density)
@@ -223,6 +229,13 @@ class Specification:
         mark(("tracking", "rows"), rows)
         mark(("tracking", "births"), births)
         mark(("tracking", "numbers"), self.numbers)
+        faults = list(self.faults)
+        if not is_concrete((known, self.sensor)):
+            # A partly measured row has a density of NaN where the marginals are not known.
+            densities = [rows.log_clutter] if births.given is None else [rows.log_clutter, births.given[1]]
+            faults += [jnp.isnan(density).any() for density in densities]
+        if faults:
+            mark(("tracking", "is_faulty"), jnp.stack(faults).any())
         state = mark(("tracking", "state"), jnp.zeros(self.state_size))
         elapsed = mark(("tracking", "elapsed"), jnp.ones(()))
         entry = mark(("tracking", "entry"), take(self.entries, 0))
@@ -262,6 +275,13 @@ def _count_sensors(lengths: dict[str, int], sensor: Any) -> int:
 def labels_site(model: StateSpace) -> str:
     """The name that `multi_target` was given."""
     return model.program.names(None, "labels")[0]
+
+
+def is_faulty(model: StateSpace) -> Any:
+    """Whether traced data has a fault for which known data is refused. The likelihood is then NaN."""
+    if ("tracking", "is_faulty") not in model.program.graph:
+        return False
+    return model.scope.get("tracking", ["is_faulty"])["is_faulty"]
 
 
 @jax.jit

@@ -10,8 +10,11 @@ from numpyro_smc.errors import ModelError, is_concrete, warn
 
 BLURRED = (
     "times are float32, which cannot resolve their differences at this size. Pass a NumPy float64 or "
-    "datetime64 array, and not through jit; or subtract the first time beforehand."
+    "datetime64 array, and not through jit; subtract the first time beforehand; or call numpyro.enable_x64()."
 )
+# Rounding of the times, as a share of the usual gap between them.
+NOTABLE_BLUR = 1e-3
+MOST_BLUR = 1e-2
 
 
 class Time(NamedTuple):
@@ -47,6 +50,10 @@ class Timeline(NamedTuple):
     def gap(self, earlier: Any, later: Any) -> Array:
         """The time from one row to another."""
         return self.time.at(later).since(self.time.at(earlier))
+
+    def blur(self) -> Array:
+        """`blur_of` the times, unless they arrived in a type that was wider than floats."""
+        return jnp.where(self.time.low.any(), 0.0, blur_of(self.time.high, jnp))
 
     def opens_scan(self) -> Array:
         return jnp.diff(self.scan, prepend=-1) > 0
@@ -146,13 +153,19 @@ def _check_times(values: np.ndarray) -> None:
         raise ModelError(
             f"The time of row {np.isfinite(values).argmin()} is missing. Drop that row, or date it."
         )
-    if values.dtype == np.float32 and are_blurred(np.sort(values), np):
+    blur = blur_of(np.sort(values), np) if values.dtype == np.float32 else 0.0
+    if blur > MOST_BLUR:
+        raise ModelError(BLURRED)
+    if blur > NOTABLE_BLUR:
         warn(BLURRED)
 
 
-def are_blurred(times: Any, xp: Any) -> Any:
-    """Whether rounding can have spoilt the differences of sorted times, as NumPy or JAX arrays."""
-    resolution, num_gaps = xp.spacing(xp.abs(times).max()), (xp.diff(times) > 0).sum()
-    typical_gap = xp.where(num_gaps > 0, (times[-1] - times[0]) / xp.maximum(num_gaps, 1), 1.0)
+def blur_of(times: Any, xp: Any) -> Any:
+    """How far rounding can have moved sorted times, as a share of their usual gap. `xp` is NumPy or JAX's."""
+    resolution = xp.spacing(xp.abs(times).max())
+    # The median, because a few long pauses say nothing of the gaps within a session.
+    gaps = xp.sort(xp.diff(times, prepend=times[:1]))
+    num_gaps = (gaps > 0).sum()
+    usual_gap = xp.where(num_gaps > 0, gaps[len(gaps) - 1 - num_gaps // 2], 1.0)
     are_exact = (resolution < 1) & (times == xp.round(times)).all()
-    return ~are_exact & (resolution > 1e-3 * typical_gap)
+    return xp.where(are_exact, 0.0, resolution / usual_gap)

@@ -201,10 +201,12 @@ def test_large_times_keep_their_differences():
         )
     ]
     np.testing.assert_allclose(found, expected, rtol=1e-5)
-    with pytest.warns(smc.SMCWarning, match="times are float32"):
+    with pytest.raises(smc.ModelError, match="times are float32"):
         pf.log_likelihood(KEY, jnp.asarray(1950 + days / 365), y)
     with pytest.warns(smc.SMCWarning, match="times are float32"):
-        jax.jit(pf.log_likelihood)(KEY, 1.7e9 + days, y)
+        assert abs(pf.log_likelihood(KEY, jnp.asarray(20_000.1 + days), y) - expected) < 0.01
+    with pytest.warns(smc.SMCWarning, match="times are float32|log-likelihood is NaN"):
+        assert np.isnan(jax.jit(pf.log_likelihood)(KEY, 1.7e9 + days, y))
         jax.effects_barrier()
 
 

@@ -80,6 +80,41 @@ def test_simulated_labels_follow_the_prior_given_the_marks():
     )
 
 
+@pytest.mark.exact
+def test_labels_that_cannot_be_simulated_from_are_refused():
+    model = handlers.substitute(walkers(Scans(0.9, 0.3, 0.5)), data=PARAMS)
+    labels = np.array([[1, 2, 1], [1, 0, 1]])
+    with pytest.raises(smc.ModelError, match="cannot tell clutter"):
+        Predictive(model, {"c": labels[1:]})(KEY, np.array([0, 0, 1]), None)
+    # Here only a draw in compiled code is at fault.
+    with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="cannot tell clutter"):
+        jax.block_until_ready(Predictive(model, {"c": labels})(KEY, np.array([0, 0, 1]), None))
+
+
+@pytest.mark.parametrize("fault", ["sensor", pytest.param("row", marks=pytest.mark.slow)])
+def test_faults_in_traced_data_give_no_plausible_likelihood(fault):
+    def model(sensor, y):
+        smc.multi_target(
+            "c",
+            times=np.arange(2),
+            sensor=sensor,
+            birth=dist.Normal(jnp.zeros(2), 5.0),
+            transition=smc.tracking.random_walk(0.5),
+            observation=smc.tracking.position_sensor(0.6, 2),
+            association=Scans([0.9, 0.6], 0.3, 0.5),
+            clutter=dist.MultivariateStudentT(4.0, jnp.zeros(2), jnp.eye(2)),
+            obs=y,
+        )
+
+    estimate = jax.jit(smc.RBMCDA(model, num_particles=2).log_likelihood)
+    sensor = np.array([0, 2 if fault == "sensor" else 1])
+    y = np.array([[0.0, 1.0], [0.5, np.nan if fault == "row" else 1.0]])
+    assert np.isfinite(estimate(KEY, np.array([0, 1]), np.ones((2, 2))))
+    with pytest.warns(smc.SMCWarning, match="log-likelihood is NaN"):
+        assert np.isnan(estimate(KEY, sensor, y))
+        jax.effects_barrier()
+
+
 @pytest.mark.slow
 def test_overflow_is_reported():
     with pytest.warns(smc.SMCWarning, match="overflowed its rows"):
