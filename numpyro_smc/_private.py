@@ -49,6 +49,12 @@ def as_stacked(msg: dict[str, Any]) -> dict[str, Any]:
     return {**msg, "_control_flow_done": True}
 
 
+def potential_of(kernel: Any, args: Any, kwargs: Any) -> Any:
+    """The potential energy of NumPyro's `HMC` or `NUTS` on these arguments. A pickled kernel has none."""
+    make = getattr(kernel, "_potential_fn_gen", None)
+    return None if make is None else make(*args, **kwargs)
+
+
 def mask_of(masked_distribution: Any) -> Any:
     """The mask of a `MaskedDistribution`."""
     return masked_distribution._mask

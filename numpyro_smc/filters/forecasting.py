@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from numpyro_smc.errors import ModelError, is_concrete, positive_count, quoted, warn
+from numpyro_smc.errors import ModelError, is_concrete, positive_count, quoted
 from numpyro_smc.filters.handler import check_key
 from numpyro_smc.filters.particle.running import without_gradient
 from numpyro_smc.filters.result import Result, checked
 from numpyro_smc.model.distributions.layers import layers
 from numpyro_smc.model.dynamics import Dynamics, Sites, State
+from numpyro_smc.model.lookups import check_lookups
 from numpyro_smc.model.ordering.derivation import with_late_parameters
 from numpyro_smc.model.resuming.comparison import Expressions, mark_law
 from numpyro_smc.model.resuming.continuation import check_can_continue, conformed_state, continued
@@ -35,7 +36,8 @@ def forecast(
 
     Each path starts from a particle of the last cloud, with the result's parameters and carry. Only the
     scan's inputs are taken from the arguments, under the same rules as in `resume`. Observed values and
-    factors are ignored, so rows of NaN set the horizon H.
+    factors are ignored, so rows of NaN set the horizon H. A path that meets invalid arguments, such as a
+    covariate of NaN, is refused. Under `jit` its floats are NaN from there on, and its integers mean nothing.
 
     :param filtered: the result of a filter's `run` or `resume`.
     :param num_samples: S, the number of paths.
@@ -54,16 +56,22 @@ def forecast(
         ending_of(earlier), _read_for_simulation(call, earlier), call, simulating=True
     )
     _check_can_simulate(model)
+    check_lookups(model)
     state_key, paths_key = random.split(rng_key)
     first = _draw_last(filtered.with_origin(None), state_key, num_samples)
     draws, is_drawable = _simulate(model, paths_key, first, num_samples, is_valid)
     if is_concrete(is_drawable) and (names := [name for name in model.states if not is_drawable[name]]):
-        warn(
-            f"Site {quoted(names)} has NaN or invalid arguments on some paths, whose floats are NaN and "
-            "whose integers mean nothing from there on. Give the step's other inputs a value in every future "
-            "row, and keep the state within the range that the model needs."
-        )
+        raise invalid_future(names)
     return draws
+
+
+def invalid_future(names: list[str]) -> ModelError:
+    """The error for sites that cannot be drawn in some future row."""
+    return ModelError(
+        f"Site {quoted(names)} has NaN or invalid arguments on some paths into the future. Give the step's "
+        "other inputs a value in every row, feed an observation forward as the value that its site returns, "
+        "y_t = numpyro.sample(..., obs=y_t), and keep the state within the range that the model needs."
+    )
 
 
 def _mark_continuous(mark: Mark, name: str, fn: Any) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from numpyro_smc.errors import is_concrete
 from numpyro_smc.filters.handler import Filter
+from numpyro_smc.model.readings import copied
 from numpyro_smc.model.resuming.continuation import ModelFunction
 
 _UNPICKLABLE = (pickle.PickleError, AttributeError, ImportError, TypeError, ValueError)
@@ -23,7 +24,7 @@ class Origin(ModelFunction):
         # A traced value must not outlive its trace.
         params = {name: value for name, value in pf.params.items() if is_concrete(value)}
         self.filter = pf.with_options(params=params, reference=None)
-        self.arguments = arguments if is_concrete(arguments) else None
+        self.arguments = copied(arguments) if is_concrete(arguments) else None
 
     def __reduce__(self) -> Any:
         try:

@@ -10,6 +10,7 @@ algorithms pass to compiled code, and evaluate there through `dynamics.Dynamics`
     missing/         gaps in the data
     resuming/        a new reading as the continuation of an earlier one
 
-`series` finds independent series.
+`series` finds independent series, and `lookups` indices that leave their array.
+`readings` keeps the data of a run.
 `parameters` and `unconstraining` map sites to free vectors, and `replication` draws the data afresh.
 """

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 from numpyro_smc.model.distributions import samplers
+from numpyro_smc.model.distributions.layers import layers
 from numpyro_smc.model.distributions.supports import is_valid_draw
 from numpyro_smc.model.dynamics import Dynamics, Sites, State, as_written
 from numpyro_smc.model.state_space import StateSpace
@@ -24,7 +25,15 @@ def mark_replica(mark: Mark, name: str, fn: Any) -> None:
     with contextlib.suppress(NotImplementedError):
         seed = mark(("replica_seed", name), jnp.zeros(2, jnp.uint32))
         replica = mark(("replica", name), draw_with(seed, lambda key: samplers.sample(fn, key, ())))
-        mark(("replica_valid", name), is_valid_draw(fn, replica))
+        mark(("replica_valid", name), _valid_elements(fn, replica))
+
+
+def _valid_elements(fn: Any, replica: Array) -> Array:
+    """Which elements were drawn from valid arguments. A panel may have padded inputs beside real ones."""
+    base = layers(fn)[-1]
+    has_density = jnp.isfinite(base.log_prob(replica))
+    has_density = jnp.expand_dims(has_density, tuple(range(-base.event_dim, 0)))
+    return jnp.broadcast_to(is_valid_draw(fn, replica) | has_density, replica.shape)
 
 
 def _seeds(key: Array, names: Any) -> Sites:
@@ -41,7 +50,7 @@ def _with_gaps(family: str | None, replica: Array, value: Array, is_gap: Array) 
 
 
 def _replicas(key: Array, program: Program, stage: Stage, scope: Scope) -> tuple[Sites, Sites]:
-    """A stage's observations drawn afresh, and whether each had valid arguments."""
+    """A stage's observations drawn afresh, and which of their elements had valid arguments."""
     names = observed_sites(program, stage)
     seeded = scope.given("replica_seed", _seeds(key, names))
     replicas = seeded.get("replica", names)
@@ -56,7 +65,8 @@ def replicate(model: StateSpace, keys: Array, draws: Sites, num_past: int) -> tu
     """All sites (S, ...) of a model that was read with `mark_replica`.
 
     :param draws: (S, ...), the sites before the scan, and the first `num_past` rows of the states.
-    :return: the sites, and by site of the step whether each row (S, T) had valid arguments.
+    :return: the sites, and by site of the step what had valid arguments: each row (S, T) of a state, and
+        each element (S, T, ...) of an observation.
     """
     program = model.program
 

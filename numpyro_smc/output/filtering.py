@@ -6,7 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from numpyro_smc.filters.discrete.result import DiscreteFilterResult
 from numpyro_smc.filters.result import Marginals, Result
+from numpyro_smc.filters.series import SeriesResult
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.output.layout import Layout
 from numpyro_smc.smc2.result import SMC2Result
@@ -66,6 +68,16 @@ def _add_marginals(layout: Layout, group: str, result: Marginals) -> None:
     layout.add_covariances(group, covariances, timed)
     for name, table in probabilities.items():
         moved = {name: np.moveaxis(table, -1, int(name in timed))}
+        labels = _lowest_value(result.filtered, name) + np.arange(table.shape[-1])
+        layout.coords.setdefault(f"{name}_value", labels)
         layout.add_sites(group, moved, inner=[f"{name}_value"], suffix="_probability", timed=timed)
     for name, (dims, values) in arrays.items():
         layout.add(group, name, dims, values)
+
+
+def _lowest_value(filtered: Result, name: str) -> int:
+    """The value of a site to which the first of its `probabilities` belongs."""
+    placements = filtered.own_layout.placements if filtered.own_layout else ()
+    row_name = next((one.row_name for one in placements if one.name == name), name)
+    of_one_series = filtered.stacked if isinstance(filtered, SeriesResult) else filtered
+    return of_one_series.counted[row_name].low if isinstance(of_one_series, DiscreteFilterResult) else 0

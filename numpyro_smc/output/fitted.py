@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 from numpyro.infer import MCMC
 
-from numpyro_smc._private import model_arguments
 from numpyro_smc.errors import ModelError
 from numpyro_smc.filters.particle.handler import MIN_PARTICLES_FOR_PATHS
 from numpyro_smc.filters.particle.sir import SIR
@@ -17,7 +16,7 @@ from numpyro_smc.learning.result import LearningResult
 from numpyro_smc.mcmc.kernel import ParticleKernel
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.output.chains import model_of_chains
+from numpyro_smc.output.chains import arguments_of_chains, model_of_chains
 from numpyro_smc.output.filtering import draws_of
 from numpyro_smc.smc2.result import SMC2Result
 from numpyro_smc.tracking.results import Associations
@@ -95,4 +94,4 @@ def _of_chains(mcmc: MCMC, num_samples: int, draws: Sites | None) -> Fitted:
             lambda leaf: np.asarray(leaf)[np.arange(num_samples) * len(leaf) // num_samples],
             mcmc.get_samples(),
         )
-    return Fitted(pf.for_paths(), model, model_arguments(mcmc), {}, draws, model.program.num_steps)
+    return Fitted(pf.for_paths(), model, arguments_of_chains(mcmc), {}, draws, model.program.num_steps)

@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from numpyro_smc.errors import ModelError
 from numpyro_smc.model.tracing.program import Program
 
 LAYOUT_VERSION = 2
+_DRAWS = ("chain", "draw")
 
 
 class Layout:
@@ -36,7 +38,7 @@ class Layout:
     def add(self, group: str, name: str, dims: Sequence[str], value: Any) -> None:
         """Add one variable, all of whose dimensions are named."""
         variables, name = self.groups.setdefault(group, {}), _storable(name)
-        if name in variables or name in dims:
+        if name in variables:
             raise ValueError(f"Two things in group {group!r} would be called {name!r}. Rename that site.")
         variables[name] = ([_storable(dim) for dim in dims], np.asarray(value))
 
@@ -56,7 +58,7 @@ class Layout:
             leading = [*outer, *(["time"] if is_timed else []), *inner]
             for path, value in jax.tree.leaves_with_path(tree):
                 label = name + jax.tree_util.keystr(path)
-                own = self._own_dims(name, label, np.shape(value)[len(leading) :])
+                own = self._own_dims(name, label, np.shape(value)[len(leading) :], leading)
                 self.add(group, label + suffix, [*leading, *own], value)
 
     def add_covariances(self, group: str, values: Mapping[str, Any], timed: Collection[str]) -> None:
@@ -65,41 +67,61 @@ class Layout:
             leading = ["time"] if name in timed else []
             for path, value in jax.tree.leaves_with_path(tree):
                 label, shape = name + jax.tree_util.keystr(path), np.shape(value)[len(leading) :]
-                own = self._own_dims(name, label, shape[: len(shape) // 2])
+                own = self._own_dims(name, label, shape[: len(shape) // 2], leading)
                 self.coords |= {f"{dim}_bis": self.coords[dim] for dim in own if dim in self.coords}
                 if own:
                     self.add(
                         group, f"{label}_covariance", [*leading, *own, *(f"{dim}_bis" for dim in own)], value
                     )
 
-    def _own_dims(self, name: str, label: str, shape: Sequence[int]) -> list[str]:
+    def _own_dims(self, name: str, label: str, shape: Sequence[int], leading: Sequence[str]) -> list[str]:
         """Names for the first axes of a site's shape. A density lacks the event's axes, which come last."""
         dims = [f"{label}_dim_{axis}" for axis in range(len(shape))]
         if name in self.dims:
             return [*self.dims[name], *dims[len(self.dims[name]) :]][: len(shape)]
         site_type = self.program.graph.type_of(("value", name)) if name in self.program.names() else None
-        if isinstance(site_type, jax.ShapeDtypeStruct):
-            for from_right, plate, size in self.program[name].plates:
-                axis = (
-                    from_right + site_type.ndim + (self.program[name].stage == "step") - (name in self.timed)
-                )
-                if 0 <= axis < len(shape) and shape[axis] == size:
-                    dims[axis] = f"{plate}_plate" if plate in ("chain", "draw") else plate
+        if not isinstance(site_type, jax.ShapeDtypeStruct):
+            return dims
+        site = self.program[name]
+        rank = site_type.ndim + (site.stage == "step") - (name in self.timed)
+        for from_right, plate, size in site.plates:
+            axis = from_right + rank
+            if 0 <= axis < len(shape) and shape[axis] == size:
+                is_taken = plate in (*_DRAWS, "quantile", *leading)
+                is_taken |= plate == "time" and size != len(self.coords["time"])
+                dims[axis] = f"{plate}_plate" if is_taken else plate
         return dims
+
+    def _names_of_dims(self) -> dict[str, str]:
+        """What each dimension is called in the export. Its labels would replace a variable of that name."""
+        names = {"time": self.time_name}
+        taken = {name for variables in self.groups.values() for name in variables}
+        for variables in self.groups.values():
+            for dim in {dim for dims, _ in variables.values() for dim in dims}:
+                names.setdefault(dim, dim)
+                if names[dim] in variables and dim in _DRAWS:
+                    raise ModelError(f"ArviZ needs the name {dim!r} for a dimension. Rename that site.")
+                if names[dim] in variables:
+                    while names[dim] in taken:
+                        names[dim] += "_dim"
+        return names
 
     def build(self, attrs: Mapping[str, Any]) -> Any:
         """An `InferenceData` on ArviZ 0.x, and a `DataTree` on later versions."""
         import xarray  # here, because it is slow to import and filtering does not need it
 
+        names = self._names_of_dims()
+        labels = {names[_storable(dim)]: self.coords[dim] for dim in self.coords if _storable(dim) in names}
         datasets = {}
         for group, variables in self.groups.items():
-            dataset = xarray.Dataset(variables, attrs=attrs)
-            coords = {dim: self.coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
+            named = {name: ([names[dim] for dim in dims], array) for name, (dims, array) in variables.items()}
+            dataset = xarray.Dataset(named, attrs=attrs)
+            coords = {dim: labels.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
             datasets[group] = dataset.assign_coords(coords)
         for (group, name), note in self.notes.items():
             datasets[group][_storable(name)].attrs["warning"] = note
         masked = [_storable(site.name) for site in self.program.sites if site.is_weighted]
-        return assembled(upgraded(datasets, self.time_name, masked), attrs)
+        return assembled(upgraded(datasets, names["time"], masked), attrs)
 
 
 def assembled(datasets: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
@@ -117,18 +139,18 @@ def assembled(datasets: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
 def upgraded(
     datasets: Mapping[str, Any], time_name: str = "time", masked: Collection[str] = ()
 ) -> dict[str, Any]:
-    """Today's groups, from those in which every step has an entry along `time`, as in version 1."""
+    """Today's groups, from those in which every step has an entry along `time_name`, as in version 1."""
     import xarray
 
-    groups, timed = dict(datasets), [group for group, dataset in datasets.items() if "time" in dataset.dims]
-    if timed and not groups[timed[0]].indexes["time"].is_unique:
-        given = groups[timed[0]]["time"].values
+    groups = dict(datasets)
+    timed = [group for group, dataset in datasets.items() if time_name in dataset.dims]
+    if timed and not groups[timed[0]].indexes[time_name].is_unique:
+        given = groups[timed[0]][time_name].values
         groups["constant_data"] = xarray.Dataset(
-            {"given_time": ("time", given)}, attrs=groups[timed[0]].attrs
+            {"given_time": (time_name, given)}, attrs=groups[timed[0]].attrs
         )
-        timed, labels = [*timed, "constant_data"], _untied(given)
-        groups |= {group: groups[group].assign_coords(time=labels) for group in timed}
-    groups |= {group: groups[group].rename(time=time_name) for group in timed if time_name != "time"}
+        labels = {time_name: _untied(given)}
+        groups |= {group: groups[group].assign_coords(labels) for group in [*timed, "constant_data"]}
     if "log_likelihood" in groups:
         groups["log_likelihood"] = _without_gaps(
             groups["log_likelihood"], groups.get("observed_data", {}), masked

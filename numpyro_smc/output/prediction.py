@@ -1,5 +1,6 @@
 """Posterior predictions of the past and the future, from the outcome of any inference."""
 
+import contextlib
 import functools
 from dataclasses import replace
 from typing import Any
@@ -11,11 +12,14 @@ from jax import Array, lax, random
 
 from numpyro_smc.errors import ModelError, positive_count, quoted, warn
 from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.forecasting import invalid_future
 from numpyro_smc.filters.handler import check_key
 from numpyro_smc.model.dynamics import Dynamics, Sites, observations, own_observations, own_sites
+from numpyro_smc.model.lookups import check_lookups
 from numpyro_smc.model.replication import mark_replica, replicate, replicate_as_written
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import RANDOM, SCORED, observed_sites
+from numpyro_smc.output import agreement
 from numpyro_smc.output.fitted import Fitted, fitted_of
 
 _WHOLE_SERIES = "Pass the whole series, and then a row of NaN for each future step."
@@ -33,6 +37,10 @@ def predict(
     S T N. It also does so if the arguments have further data, which then informs the states but not the
     parameters. A point estimate's parameters have no uncertainty.
 
+    A model that treats the fitted rows differently once there are more, as by `x - x.mean()`, is refused. So
+    is one that reads a covariate beyond its end, or whose future has invalid arguments. Where a padded input
+    leaves an observation of the past undefined, it is NaN.
+
     :param fitted: an `MCMC` that has run, or the result of a filter, a smoother, an estimator or `SMC2`.
     :param num_samples: S. An `MCMC`'s samples are taken at even intervals over all chains, or repeated.
     :return: `{site: (S, T, ...)}` for the step's latent, observed and deterministic sites, and (S, ...) for
@@ -44,14 +52,45 @@ def predict(
     num_samples = positive_count("num_samples", num_samples)
     draws_key, key = random.split(rng_key)
     source = fitted_of(draws_key, fitted, num_samples)
-    sites, is_as_fitted = _predictions(key, source, _read(source, args, kwargs), num_samples)
-    if not is_as_fitted:
+    model = _read(source, args, kwargs)
+    if source.model is None and not source.is_resumed:
+        source = _with_model_of_the_past(source, model, (args, kwargs))
+    sites, changed = _predictions(key, source, model, num_samples)
+    if changed and _should_be_as_fitted(source, model, (args, kwargs)):
+        raise ModelError(
+            f"With these arguments site {quoted(changed)} is not what it was in the {source.num_steps} "
+            "fitted rows, so the fit does not apply. Leave the inputs of those rows as they were, and let no "
+            "number in the model depend on a whole series, as len(y) and x.mean() do: compute it from the "
+            "fitted rows, and pass it as an argument. Otherwise fit again."
+        )
+    if changed:
         warn(
-            f"The arguments do not begin with the {source.num_steps} rows that were fitted, or the model "
-            "treats them differently, as it would through len(y). The states are given these arguments, and "
-            f"the parameters the fitted data. {_WHOLE_SERIES}"
+            f"The arguments do not begin with the {source.num_steps} rows that were fitted. The states are "
+            f"given these arguments, and the parameters the fitted data. {_WHOLE_SERIES}"
         )
     return sites
+
+
+def _should_be_as_fitted(source: Fitted, model: StateSpace, arguments: Any) -> bool:
+    """False if the caller has chosen to apply the fit to another series."""
+    if source.model is None:
+        return False
+    if source.arguments is not None and agreement.extends_arguments(arguments, source.arguments):
+        return True
+    return agreement.is_pinned_by_data(source.model) and not agreement.other_data(model, source.model)
+
+
+def _with_model_of_the_past(source: Fitted, model: StateSpace, arguments: Any) -> Fitted:
+    """A pickled fit has no model to compare with, but the first rows of the arguments give one."""
+    num_steps = model.program.num_steps
+    num_fitted = source.num_steps or _num_past(source, model, jax.device_get(observations(model)[1]))
+    if num_fitted < num_steps:
+        with contextlib.suppress(Exception):  # the user's code may raise anything on arguments of our making
+            earlier = agreement.without_last_rows(arguments, num_steps, num_steps - num_fitted)
+            past = _read(source, *earlier)
+            if past.program.num_steps == num_fitted:
+                return source._replace(model=past, arguments=earlier, num_steps=num_fitted)
+    return source
 
 
 def replicas_for_export(rng_key: Array, fitted: Any, draws: Sites, num_samples: int) -> Sites:
@@ -63,8 +102,8 @@ def replicas_for_export(rng_key: Array, fitted: Any, draws: Sites, num_samples: 
     )
     if source.arguments is not None:
         model = _read(source, *source.arguments)
-        sites, is_as_fitted = _predictions(rng_key, source, model, size)
-        if is_as_fitted:
+        sites, changed = _predictions(rng_key, source, model, size)
+        if not changed:
             # ArviZ's histograms of integers fail on a gap in the data.
             gaps = own_observations(model)[1]
             sites |= {name: 1.0 * sites[name] for name in gaps if gaps[name].any()}
@@ -74,7 +113,7 @@ def replicas_for_export(rng_key: Array, fitted: Any, draws: Sites, num_samples: 
             }
     raise ValueError(
         "posterior_predictive needs the arguments of the run, but it was resumed or compiled with jit, or "
-        "they have changed since. Use smc.predict, which takes them."
+        "the model's data has changed since. Use smc.predict, which takes them."
     )
 
 
@@ -86,11 +125,12 @@ def _read(source: Fitted, args: Any, kwargs: Any) -> StateSpace:
         raise ModelError(f"Site {quoted(unknown)} was fitted, but with these arguments the model lacks it.")
     if names := [name for name in observed_sites(program) if ("replica", name) not in program.graph]:
         raise ModelError(f"Site {quoted(names)} cannot be drawn. Give its distribution a `sample` method.")
+    check_lookups(model)
     return model.given(source.params)
 
 
-def _predictions(rng_key: Array, source: Fitted, model: StateSpace, size: int) -> tuple[Sites, bool]:
-    """All sites, and whether `model` begins as the fitted one did, as far as that can be told."""
+def _predictions(rng_key: Array, source: Fitted, model: StateSpace, size: int) -> tuple[Sites, list[str]]:
+    """All sites, and those that differ from the fitted model's in its rows, as far as that can be told."""
     if model.program.form is not None:
         return _predictions_as_written(rng_key, source, model, size)
     paths_key, future_key = random.split(rng_key)
@@ -103,31 +143,34 @@ def _predictions(rng_key: Array, source: Fitted, model: StateSpace, size: int) -
     draws = {name: _widened(rows, shapes[name]) for name, rows in draws.items()} | source.draws
 
     is_whole = num_past == source.num_steps and all(name in draws for name in (*model.drawn, *model.states))
-    is_as_fitted = is_whole and _begins_as_fitted(source, model, draws, data)
-    if not is_as_fitted:
+    if not is_whole or (changed := _changed_sites(source, model, data, draws)):
         draws = _with_new_paths(paths_key, source, model, num_past, size)
-        is_as_fitted = _begins_as_fitted(source, model, draws, data)
+        changed = _changed_sites(source, model, data, draws)
     kept = (*model.drawn, *model.path_sites)
     draws = {name: draws[name] for name in kept if name in draws}
     sites, is_valid = replicate(model, random.split(future_key, size), draws, num_past)
-    # In the past a padded input is no mistake, and floats show it as NaN. Integers cannot.
-    counts = [name for name in gaps if name in is_valid and sites[name].dtype.kind != "f"]
-    _warn_if_invalid({name: flags[:, num_past * (name not in counts) :] for name, flags in is_valid.items()})
-    return sites, is_as_fitted
+    past_shapes = {name: (size, num_past, *flags.shape[2:]) for name, flags in is_valid.items()}
+    return _without_invalid_draws(model, sites, is_valid, past_shapes), changed
 
 
-def _warn_if_invalid(is_valid: Sites) -> None:
-    if names := [name for name, flags in is_valid.items() if not flags.all()]:
-        warn(
-            f"Site {quoted(names)} has NaN or invalid arguments on some paths, and what is drawn from them "
-            "means nothing. Give the step's other inputs a value in every row, and feed an "
-            "observation forward as the value that its site returns, y_t = numpyro.sample(..., obs=y_t)."
-        )
+def _without_invalid_draws(
+    model: StateSpace, sites: Sites, is_valid: Sites, past_shapes: dict[str, tuple[int, ...]]
+) -> Sites:
+    """Raise for invalid arguments in the future. In the past a padded input is no mistake, and gives NaN."""
+    is_invalid = {name: ~np.asarray(flags) for name, flags in is_valid.items()}
+    if names := [
+        name
+        for name, flags in is_invalid.items()
+        if flags.sum() > agreement.first_part(flags, past_shapes[name]).sum()
+    ]:
+        raise invalid_future(names)
+    padded = [name for name in observed_sites(model.program.written) if np.any(is_invalid.get(name, False))]
+    return sites | {name: jnp.where(is_invalid[name], jnp.nan, sites[name]) for name in padded}
 
 
 def _predictions_as_written(
     rng_key: Array, source: Fitted, model: StateSpace, size: int
-) -> tuple[Sites, bool]:
+) -> tuple[Sites, list[str]]:
     """For a model that was put in time order. Unless its arguments are the fitted ones, paths are new."""
     paths_key, replicas_key = random.split(rng_key)
     form, old, draws = model.program.form, source.model, source.draws
@@ -139,17 +182,15 @@ def _predictions_as_written(
         is_whole = np.isclose(_log_joint(old, first), _log_joint(model, first), rtol=1e-5, atol=1e-3)
     if not is_whole:
         draws = own_sites(model, _with_new_paths(paths_key, source, model, model.program.num_steps, size))
-    sites, is_valid = replicate_as_written(
-        model, random.split(replicas_key, size), {name: draws[name] for name in names}
-    )
-    _warn_if_invalid(is_valid)
-    fitted, data = (
-        ({}, {}) if old is None else jax.device_get([own_observations(one)[0] for one in (old, model)])
-    )
-    return sites, all(
-        name in data and np.array_equal(rows, data[name][tuple(map(slice, rows.shape))], equal_nan=True)
-        for name, rows in fitted.items()
-    )
+    draws = {name: draws[name] for name in names}
+    changed = _changed_sites(source, model, {}, draws)
+    sites, is_valid = replicate_as_written(model, random.split(replicas_key, size), draws)
+    # Where the fitted rows are not known, all may be future ones.
+    past_shapes = {name: (0, *flags.shape[1:]) for name, flags in is_valid.items()}
+    if old is not None and old.program.form is not None:
+        gaps = own_observations(old)[1]
+        past_shapes |= {name: (size, *gaps[name].shape) for name in gaps}
+    return _without_invalid_draws(model, sites, is_valid, past_shapes), changed
 
 
 @jax.jit
@@ -206,35 +247,17 @@ def _draw_paths(model: StateSpace, engine: Engine, keys: Array, parameters: Site
     return lax.map(lambda one: engine.draw_path(model.given(one[1]), one[0]), (keys, parameters))
 
 
-def _begins_as_fitted(source: Fitted, model: StateSpace, draws: Sites, data: Sites) -> bool:
-    """Whether both readings give one path the same densities in the fitted rows, which tests every input."""
+def _changed_sites(source: Fitted, model: StateSpace, data: Sites, draws: Sites) -> list[str]:
+    """The sites whose data or distribution in the fitted rows is not as it was, along the first draw."""
+    old = source.model
     if model.program.num_steps < source.num_steps:
-        return False
-    if source.model is None:
-        return True
-    path = data | jax.tree.map(lambda leaf: leaf[0], draws)
-    old, new = jax.device_get([_densities(one, path) for one in (source.model, model)])
-    return old.keys() == new.keys() and all(
-        np.allclose(old[name], new[name][: source.num_steps], rtol=1e-4, atol=1e-4, equal_nan=True)
-        for name in old
-    )
-
-
-@jax.jit
-def _densities(model: StateSpace, path: Sites) -> Sites:
-    """By site, its log-density along a path, whose last row is repeated if it is short.
-
-    That is (T,) for a site of the step, and (1,) for an observation outside the scan.
-    """
-    program, fixed = model.program, model.given_parameters(path)
-    rows = jnp.arange(program.num_steps)
-    timed = [name for name in fixed.path_sites if name in path]
-    path = {name: path[name] for name in fixed.drawn} | {
-        name: jax.tree.map(lambda leaf: leaf.at[rows].get(mode="clip"), path[name]) for name in timed
-    }
-    terms = Dynamics(fixed).replay(path, "log_prob", program.names("step", "latent")).sites
-    terms |= Dynamics(fixed).replay(path, "log_weight", program.names(None, *SCORED)).sites
-    return {
-        name: term.reshape(program.num_steps if program[name].stage == "step" else 1, -1).sum(1)
-        for name, term in terms.items()
-    }
+        return list(model.program.written.names(None, *SCORED))
+    if old is None:
+        return []
+    names = agreement.other_data(model, old)
+    if names or (old.program.form is None) != (model.program.form is None):
+        return names
+    first = jax.tree.map(lambda leaf: leaf[0], draws)
+    if model.program.form is None:
+        return agreement.changed_in_steps(model, old, data | first)
+    return agreement.changed_as_written(model, old, first)

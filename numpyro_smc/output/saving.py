@@ -41,7 +41,9 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     import xarray
 
-    with xarray.open_datatree(path) as tree:
+    # Nanoseconds, the default, reach only from 1678 to 2262. A file that needs them still gets them.
+    dates = xarray.coders.CFDatetimeCoder(time_unit="us")
+    with xarray.open_datatree(path, decode_times=dates) as tree:
         attrs = dict(tree.attrs)
         datasets = {name: child.to_dataset().load() for name, child in tree.children.items()}
     if attrs.get("layout_version") not in range(1, LAYOUT_VERSION + 1):

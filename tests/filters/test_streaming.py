@@ -208,8 +208,10 @@ def test_times_relative_to_the_chunk_are_refused(quick, relative):
 def test_a_gap_in_a_future_covariate_gives_no_plausible_count():
     model = observed_by(lambda x, row: numpyro.sample("y", dist.Poisson(jnp.exp(x + row[0])), obs=row[1]))
     result = smc.SIR(model, num_particles=10).run(KEY, (np.ones(2), np.array([3.0, 1.0])))
-    with pytest.warns(smc.SMCWarning, match="'y' has NaN or invalid arguments"):
-        draws = forecast(KEY, result, (np.array([1.0, np.nan, 1.0]), np.full(3, np.nan)), num_samples=4)
+    future = np.array([1.0, np.nan, 1.0]), np.full(3, np.nan)
+    with pytest.raises(smc.ModelError, match="'y' has NaN or invalid arguments"):
+        forecast(KEY, result, future, num_samples=4)
+    draws = jax.jit(lambda key: forecast(key, result, future, num_samples=4))(KEY)
     np.testing.assert_array_equal(np.isnan(draws["y"]), [[False, True, True]] * 4)
 
 

@@ -227,8 +227,9 @@ def test_arviz_may_be_imported_first():
 def test_predictions_need_the_arguments_as_they_were():
     y = DATA.copy()
     pf = smc.GaussianFilter(ar1, params=AR1)
-    changed, compiled = pf.run(KEY, y), jax.jit(pf.run)(KEY, y)
+    closed = smc.GaussianFilter(lambda: ar1(y), params=AR1).run(KEY)
+    compiled = jax.jit(pf.run)(KEY, y)
     y[0] = 5.0
-    for result in (changed, compiled):
+    for result in (closed, compiled):
         with pytest.raises(ValueError, match=r"Use smc\.predict"):
             smc.to_inference_data(result, num_samples=200, posterior_predictive=True)

@@ -107,7 +107,7 @@ def test_chains_predict_a_model_that_reads_its_observations(name):
     np.testing.assert_array_equal(drawn["phi"], mcmc.get_samples()["phi"])
     assert_chain_moments(drawn["y"].reshape(2, 1000, 9), *feedback_moments(y, 3))
     if name == "no paths":
-        with pytest.warns(smc.SMCWarning, match="drawn from its prior"):
+        with pytest.raises(smc.ModelError, match="drawn from its prior"):
             Predictive(smc.draw_missing(feedback), mcmc.get_samples())(KEY, np.append(y, np.nan))
 
 
@@ -157,7 +157,7 @@ def test_what_cannot_be_predicted():
     with pytest.raises(ValueError, match="cannot find it"):
         smc.predict(KEY, pickle.loads(pickle.dumps(FITS["no history"]())), WHOLE)
     shifted = observed_by(lambda x, row: numpyro.sample("y", dist.Normal(x + row[0], 1.0), obs=row[1]))
-    with pytest.warns(smc.SMCWarning, match="other inputs a value in every row"):
+    with pytest.raises(smc.ModelError, match="other inputs a value in every row"):
         smc.predict(KEY, smc.GaussianFilter(shifted).run(KEY, (Y[:3], Y[:3])), (WHOLE[:4], WHOLE[:4]))
 
 
@@ -173,12 +173,87 @@ def counts_at_once(covariate, y):
 
 
 @pytest.mark.parametrize("model", [counts_by_scan, counts_at_once])
-def test_counts_from_a_missing_covariate_warn(model):
+def test_counts_from_a_missing_covariate_are_refused(model):
     covariate, y = np.ones(5), np.array([3.0, 1.0, 4.0, np.nan, np.nan])
     fitted = smc.SIR(model, num_particles=20).run(KEY, covariate[:3], y[:3])
     assert smc.predict(KEY, fitted, covariate, y, num_samples=4)["y"].shape == (4, 5)
-    with pytest.warns(smc.SMCWarning, match="'y' has NaN or invalid arguments"):
+    with pytest.raises(smc.ModelError, match="'y' has NaN or invalid arguments"):
         smc.predict(KEY, fitted, np.append(covariate[:4], np.nan), y, num_samples=4)
+
+
+@pytest.mark.exact
+def test_a_padded_unit_of_the_past_is_nan_beside_real_counts():
+    def observe(_, row):
+        is_real = ~jnp.isnan(row[1])
+        numpyro.sample("y", dist.Poisson(row[0]).mask(is_real), obs=row[1])
+
+    rates = np.array([[3.0, 9.0], [3.0, np.nan]])
+    counts = np.array([[2.0, 8.0], [np.nan, np.nan]])
+    fitted = smc.SIR(observed_by(observe), num_particles=20).run(KEY, (rates, counts))
+    drawn = np.asarray(smc.predict(KEY, fitted, (rates, counts))["y"])
+    assert np.isnan(drawn[:, 1, 1]).all()
+    assert_mean(drawn.reshape(-1, 4)[:, :3], [3.0, 9.0, 3.0])
+
+
+def regression(treat, form="arrays", place="observation"):
+    """A random walk and an effect of 2, of a covariate that the model treats first."""
+
+    def at_once(price, y):
+        effect = 2 * treat(price)
+        drift = effect if place == "state" else 0.0
+        steps = numpyro.sample("steps", dist.Normal(drift, 0.3).expand([len(y)]))
+        numpyro.sample("y", dist.Normal(jnp.cumsum(steps) + effect - drift, 0.5), obs=y)
+
+    def step(level, row):
+        level = numpyro.sample("level", dist.Normal(level, 0.3))
+        numpyro.sample("y", dist.Normal(level + row[0], 0.5), obs=row[1])
+        return level, None
+
+    return at_once if form == "arrays" else lambda price, y: scan(step, 0.0, (2 * treat(price), y))
+
+
+def centred(price):
+    return price - price.mean()
+
+
+def centred_arrays(price, y):
+    regression(centred)(price, y)
+
+
+def centred_scan(price, y):
+    regression(centred, "scan")(price, y)
+
+
+PRICE = np.array([1.0, 1.4, 0.7, 1.1, 3.0, 3.5])
+SALES = np.array([0.2, 0.9, -0.5, 0.3, np.nan, np.nan])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        centred_arrays,
+        centred_scan,
+        pytest.param(regression(centred, place="state"), marks=slow),
+        pytest.param(regression(lambda price: jnp.linspace(0, 1, len(price))), marks=slow),
+    ],
+)
+def test_a_model_that_future_rows_change_is_refused(model):
+    fitted = smc.GaussianFilter(model).run(KEY, PRICE[:4], SALES[:4])
+    is_picklable = model in (centred_arrays, centred_scan)
+    for fit in [fitted, pickle.loads(pickle.dumps(fitted))] if is_picklable else [fitted]:
+        with pytest.raises(smc.ModelError, match="in the 4 fitted rows"):
+            smc.predict(KEY, fit, PRICE, SALES)
+
+
+@pytest.mark.parametrize("form", ["arrays", "scan"])
+def test_a_covariate_that_is_centred_on_a_given_mean(form):
+    pf = smc.GaussianFilter(regression(lambda price: price - 1.05, form))
+    effect = 2 * (PRICE - 1.05)
+    level = exact.kalman(SALES - effect, 1.0, 0.09, 1.0, 0.25, 0.0, 0.0).smooth_mean[1:, 0]
+    fitted = pf.run(KEY, PRICE[:4], SALES[:4])
+    assert_mean(smc.predict(KEY, fitted, PRICE, SALES)["y"], level + effect)
+    with pytest.raises(smc.ModelError, match="Leave the inputs of those rows"):
+        smc.predict(KEY, fitted, PRICE - PRICE.mean(), SALES)
 
 
 @pytest.mark.exact

@@ -6,6 +6,8 @@ import pytest
 import xarray
 
 import numpyro_smc as smc
+from tests.checks import KEY
+from tests.models import Y, plain
 
 STORED = Path(__file__).with_name("layout_1.nc")
 
@@ -35,6 +37,14 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
     assert path.read_bytes() == saved and list(tmp_path.iterdir()) == [path]
     with pytest.raises(FileNotFoundError, match="folder that exists"):
         smc.save(idata, tmp_path / "absent" / "result.nc")
+
+
+@pytest.mark.parametrize("first", ["1348-06-24", "2300-01-01T12:30", "2024-01-01T00:00:00.000000001"])
+def test_dates_of_any_century_load_again(first, tmp_path):
+    dates = np.datetime64(first) + np.arange(3) * np.timedelta64(7, "D")
+    filtered = smc.GaussianFilter(plain).run(KEY, Y[:3])
+    smc.save(smc.to_inference_data(filtered, time=dates, num_samples=2), tmp_path / "dated.nc")
+    np.testing.assert_array_equal(smc.load(tmp_path / "dated.nc").posterior["time"].values, dates)
 
 
 def test_load_brings_gaps_and_ties_up_to_date(tmp_path):

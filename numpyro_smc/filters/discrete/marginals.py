@@ -16,6 +16,7 @@ from numpyro_smc.model.tracing.program import labels
 from numpyro_smc.particles.trees import rows_of, where
 
 _BATCH = 2**20  # values scored at once
+_RUN = 256  # probabilities that are added one by one. A longer run would lose digits.
 
 
 class Cloud(NamedTuple):
@@ -23,6 +24,27 @@ class Cloud(NamedTuple):
 
     values: Sites
     log_weights: Array
+
+
+@jax.jit(static_argnames="num_values")
+def probabilities(values: Array, log_weights: Array, num_values: int) -> Array:
+    """(..., *shape, K): how likely each element of `values` (..., N, *shape) is to be 0, 1, ..., K - 1.
+
+    The weights are added into bins, so that the memory needed is that of the cloud.
+    """
+    *leading, size = log_weights.shape
+    shape = values.shape[log_weights.ndim :]
+    run_length = max(_RUN, num_values)
+    runs = jnp.arange(size) // run_length
+
+    def of_element(column: Array, weights: Array) -> Array:
+        bins = jnp.zeros((-(-size // run_length), num_values), weights.dtype)
+        return bins.at[runs, column.astype(int)].add(weights).sum(0)
+
+    weights = jax.nn.softmax(log_weights).reshape(-1, size)
+    columns = values.reshape(len(weights), size, -1)
+    found = jax.vmap(jax.vmap(of_element, (1, None)))(columns, weights)
+    return found.reshape(*leading, *shape, num_values)
 
 
 def _normalised(log_weights: Array) -> Array:

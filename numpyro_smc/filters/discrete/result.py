@@ -11,7 +11,7 @@ from jax.nn import logsumexp
 from jax.typing import ArrayLike
 
 from numpyro_smc.filters.discrete import marginals, paths
-from numpyro_smc.filters.discrete.layout import Group, Layout, size_of
+from numpyro_smc.filters.discrete.layout import Digits, Group, Layout, size_of
 from numpyro_smc.filters.discrete.marginals import Cloud
 from numpyro_smc.filters.discrete.tables import Start
 from numpyro_smc.filters.result import ClosedForm, Contents, Result, Smoothed, checked_levels
@@ -59,14 +59,12 @@ class DiscreteSummaries(ClosedForm):
 
     def probabilities(self) -> dict[str, Array]:
         """`{site: (T, ..., K)}`: the probability of each value of each element, from the lowest value up."""
-        layout = self.filtered.layout
-        found: Sites = {}
-        for values, log_weights in self._clouds:
-            for site in (*layout.kept, *layout.initial, *layout.carried, *layout.passing):
-                if site.name in values:
-                    is_at = values[site.name][..., None] == site.low + jnp.arange(site.base)
-                    found |= _summary(weighted_mean, Cloud({site.name: is_at}, log_weights))
-        return found
+        return {
+            name: marginals.probabilities(cloud.values[name] - site.low, cloud.log_weights, site.base)
+            for cloud in self._clouds
+            for name, site in self.filtered.counted.items()
+            if name in cloud.values
+        }
 
     def contents(self) -> Contents:
         return Contents(self._steps.values.keys(), probabilities=self.probabilities())
@@ -152,6 +150,12 @@ class DiscreteFilterResult(DiscreteSummaries, Result):
     def layout(self) -> Layout:
         """Which values were counted."""
         return self.end.layout
+
+    @property
+    def counted(self) -> dict[str, Digits]:
+        """By latent site of the steps or before them, the range of its values."""
+        layout = self.layout
+        return {site.name: site for site in (*layout.kept, *layout.initial, *layout.carried, *layout.passing)}
 
     @property
     def is_resumed(self) -> bool:

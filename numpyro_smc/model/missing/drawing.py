@@ -22,7 +22,8 @@ class draw_missing(Messenger):
     """Handler that replaces NaN in an `obs=` by a draw from the site, which later code then sees.
 
     It does not condition the states on the data. Under `Predictive` they follow each sample's path as far
-    as it goes, and otherwise come from the prior, with a warning. For forecasts, use `smc.predict`.
+    as it goes, and otherwise come from the prior. That is refused where data and gaps are mixed, as in a
+    forecast, for which there is `smc.predict`. Elsewhere it gives a warning.
 
     :param fn: the model, or None to use the handler in a `with` block.
     """
@@ -38,23 +39,28 @@ class draw_missing(Messenger):
             has_data = _may_hold_data(inputs)
             # Outer handlers have yet to add their values to this list.
             given = msg["kwargs"]["substitute_stack"] if has_data else []
-            msg["args"] = (_InStep(step, self._in_step, given), init, scan_inputs(inputs), *rest)
+            in_step = _InStep(step, self._in_step, given, _has_data_and_gaps(inputs))
+            msg["args"] = (in_step, init, scan_inputs(inputs), *rest)
         elif msg["type"] == "sample" and msg["name"] not in self._in_step:
             _fill(msg)
 
 
 class _InStep(Messenger):
-    def __init__(self, fn: Callable[..., Any], seen: set[str], given: list[tuple[str, Any]]) -> None:
+    def __init__(
+        self, fn: Callable[..., Any], seen: set[str], given: list[tuple[str, Any]], needs_states: bool
+    ) -> None:
         super().__init__(fn)
-        self.seen, self.given = seen, given
+        self.seen = seen
+        self.given = given
+        self.needs_states = needs_states
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "sample":
             self.seen.add(msg["name"])
-            self._warn_if_from_prior(msg)
+            self._check_not_from_prior(msg)
             _fill(msg)
 
-    def _warn_if_from_prior(self, msg: dict[str, Any]) -> None:
+    def _check_not_from_prior(self, msg: dict[str, Any]) -> None:
         sources = [source for how, source in self.given if how != "replay"]
         if msg["is_observed"] or not any(how == "substitute" for how, _ in self.given):
             return
@@ -62,16 +68,27 @@ class _InStep(Messenger):
             return
         if all((source(msg) if callable(source) else source.get(msg["name"])) is None for source in sources):
             self.given = []
-            warn(
+            message = (
                 f"The samples hold no values for the state {msg['name']!r}, so it is drawn from its prior "
                 "and ignores the data. Use smc.predict(key, mcmc, ...), which draws states given the data."
             )
+            if self.needs_states:
+                raise ModelError(message)
+            warn(message)
+
+
+def _gaps_of(inputs: Any) -> list[np.ndarray]:
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(as_arrays(inputs)) if is_concrete(leaf)]
+    return [leaf != leaf for leaf in leaves]
+
+
+def _has_data_and_gaps(inputs: Any) -> bool:
+    return any(gaps.any() and not gaps.all() for gaps in _gaps_of(inputs))
 
 
 def _may_hold_data(inputs: Any) -> bool:
     """False if an input is NaN throughout, as when a whole series is simulated."""
-    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(as_arrays(inputs)) if is_concrete(leaf)]
-    return not any(np.all(leaf != leaf) for leaf in leaves)
+    return not any(gaps.all() for gaps in _gaps_of(inputs))
 
 
 def _fill(msg: dict[str, Any]) -> None:

@@ -1,0 +1,64 @@
+"""The data as a run saw it, kept apart from arrays that their owner may refill afterwards."""
+
+import collections
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from numpyro_smc.errors import is_concrete
+from numpyro_smc.model.state_space import StateSpace
+
+# A kernel may serve any number of runs, and must not hold the data of them all.
+_MOST_READINGS = 64
+
+
+def copied(value: Any) -> Any:
+    """Arguments with a copy of each array, table, list and dict. Dicts keep their order."""
+    if isinstance(value, np.ndarray) or hasattr(value, "to_numpy"):
+        return value.copy()
+    if type(value) is dict:
+        return {key: copied(part) for key, part in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(copied, value))
+    if jax.tree_util.all_leaves([value]):
+        return value
+    return jax.tree.map(copied, value, is_leaf=lambda part: part is not value)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A model as a chain read it."""
+
+    given: tuple[Any, Any]  # (args, kwargs), the caller's own objects
+    arguments: tuple[Any, Any]  # a copy of them
+    model: StateSpace | None  # which also has the data that the function closes over
+
+    def __reduce__(self) -> Any:
+        return Reading, (self.given, self.arguments, None)
+
+
+class Readings:
+    """A kernel's latest readings. `MCMC` keeps only references to its arguments, and no copy."""
+
+    def __init__(self) -> None:
+        self._kept: collections.deque[Reading] = collections.deque(maxlen=_MOST_READINGS)
+
+    def keep(self, args: Any, kwargs: Mapping[str, Any] | None, model: StateSpace) -> None:
+        """Remember that `model` was read from these arguments, unless its numbers are being traced."""
+        if is_concrete((args, kwargs, model)):
+            self._kept.append(Reading((args, kwargs), copied((args, kwargs)), model))
+
+    def find(self, args: Any, kwargs: Mapping[str, Any]) -> Reading | None:
+        """The reading of the `MCMC.run` that has these very arguments, if it is still known."""
+        latest_first = list(reversed(self._kept))
+        # Each run has a dict of its own. One that follows `warmup` reuses the code compiled for that.
+        own = [one for one in latest_first if one.given[1] is kwargs]
+        alike = [one for one in latest_first if _identities(one.given) == _identities((args, kwargs))]
+        return next(iter(own + alike), None)
+
+
+def _identities(arguments: Any) -> list[tuple[Any, int]]:
+    return [(path, id(leaf)) for path, leaf in jax.tree.leaves_with_path(arguments)]

@@ -1,0 +1,158 @@
+"""Whether the arguments of a prediction begin with the fitted rows, and the model treats those as it did."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_smc.model.dynamics import Dynamics, Sites, as_written, observations, own_observations
+from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.model.tracing.data import as_arrays
+from numpyro_smc.model.tracing.program import SCORED
+
+# Two readings may add the same numbers in different orders.
+_ROUNDING = 1e-4
+
+
+def first_part(array: Any, shape: tuple[int, ...]) -> Any:
+    """The start of each axis. It has another shape if `array` is too short, or has other axes."""
+    return array[tuple(map(slice, shape))] if np.ndim(array) == len(shape) > 0 else array
+
+
+def _begins_with(new: Any, old: Any) -> bool:
+    old = np.asarray(old)
+    start = first_part(np.asarray(new), old.shape)
+    return start.shape == old.shape and bool(np.all((start == old) | ((start != start) & (old != old))))
+
+
+def extends_arguments(new: Any, old: Any) -> bool:
+    """Whether each of the arguments `new` begins with its counterpart in `old`."""
+    new_leaves = jax.tree.leaves(as_arrays(new))
+    old_leaves = jax.tree.leaves(as_arrays(old))
+    return len(new_leaves) == len(old_leaves) and all(map(_begins_with, new_leaves, old_leaves))
+
+
+def other_data(new: StateSpace, old: StateSpace) -> list[str]:
+    """The observed sites whose data does not begin with what was fitted."""
+    fitted, data = jax.device_get([own_observations(one)[0] for one in (old, new)])
+    return [name for name in fitted if not (name in data and _begins_with(data[name], fitted[name]))]
+
+
+def is_pinned_by_data(model: StateSpace) -> bool:
+    """Whether equal data means that a prediction is for the same series, with the same past.
+
+    That is not so if a factor stands for data, or if the last row is a future one, whose inputs may change.
+    """
+    gaps = jax.device_get(observations(model)[1])
+    program = model.program
+    has_last_row = any(not gaps[name][-1].all() for name in gaps if program[name].stage == "step")
+    return has_last_row and set(program.names(None, *SCORED)) <= set(gaps)
+
+
+def without_last_rows(arguments: Any, num_steps: int, num_rows: int) -> Any:
+    """The arguments of a model of `num_steps`, with the last `num_rows` cut off each series."""
+
+    def length(leaf: Any) -> int:
+        return len(leaf) if getattr(leaf, "ndim", 0) else 0
+
+    # A series has more rows than there are steps if the first ones serve as lags.
+    whole = min(
+        (length(leaf) for leaf in jax.tree.leaves(arguments) if length(leaf) >= num_steps), default=-1
+    )
+
+    def cut(leaf: Any) -> Any:
+        if isinstance(leaf, int) and leaf == whole:
+            return leaf - num_rows
+        return leaf[: whole - num_rows] if length(leaf) == whole else leaf
+
+    return jax.tree.map(cut, arguments)
+
+
+def changed_in_steps(new: StateSpace, old: StateSpace, path: Sites) -> list[str]:
+    """The sites to which two readings of a scan give different densities along a path, in the old rows."""
+    before, now = jax.device_get([_densities(one, path) for one in (old, new)])
+    return [
+        name
+        for name in before | now
+        if not (name in before and name in now and _agree(now[name], before[name], floor=1.0))
+    ]
+
+
+def changed_as_written(new: StateSpace, old: StateSpace, sites: Sites) -> list[str]:
+    """The same for a model that was put in time order, at one draw of its sites in their own shapes.
+
+    A site's density may be a sum over all its rows, so the arrays of its distribution are compared.
+    """
+    written = old.program.written
+    earlier = {name: _fitted_part(new, old, name, sites[name]) for name in sites if name in written.names()}
+    # The priors of the parameters and of the initial state have done their work.
+    given = (*old.params, *old.drawn)
+    names = tuple(name for name in written.names(None, "latent", *SCORED) if name not in given)
+    if lacking := [name for name in names if name not in new.program.written.names()]:
+        return lacking
+    before, now = jax.device_get([_laws(old, earlier, names), _laws(new, sites, names)])
+    return [
+        name
+        for name in names
+        if len(now[name]) != len(before[name]) or not all(map(_agree, now[name], before[name]))
+    ]
+
+
+def _fitted_part(new: StateSpace, old: StateSpace, name: str, value: Any) -> Any:
+    """The elements of a site that belong to the fitted steps. In a flattened panel they are not the first."""
+    shape = old.program.form.type_of(name).shape
+    for one in new.program.form.layout.placements:
+        steps = np.unravel_index(one.positions, one.rows_shape)[0]
+        is_fitted = steps < old.program.num_steps
+        if one.name == name and len(shape) == 1 and is_fitted.sum() == shape[0]:
+            return np.asarray(value)[is_fitted]
+    return first_part(value, shape)
+
+
+def _agree(new: Any, old: Any, floor: float | None = None) -> bool:
+    """Whether `new` begins with `old`, to within a rounding of each element or of `floor`."""
+    old = np.asarray(old, float)
+    start = first_part(np.asarray(new, float), old.shape)
+    if floor is None:
+        # The spread, because an element near zero may be a difference of large ones.
+        finite = old[np.isfinite(old)]
+        floor = finite.std() if finite.size else 0.0
+    return start.shape == old.shape and np.allclose(start, old, _ROUNDING, _ROUNDING * floor, equal_nan=True)
+
+
+@jax.jit(static_argnames="names")
+def _laws(model: StateSpace, sites: Sites, names: tuple[str, ...]) -> dict[str, list[Any]]:
+    """By site, the arrays of its distribution. Where those are not known, its densities row by row."""
+    written = model.program.written
+    wanted: list[Any] = []
+    for name in names:
+        if ("parts", name) in written.graph and not written[name].is_factor:
+            wanted.append(("parts", name))
+        elif written[name].kind in SCORED:
+            wanted.append(("log_weight", name))
+    laws: dict[str, list[Any]] = {name: [] for name in names}
+    for (role, name), value in as_written(model, sites, wanted).items():
+        laws[name] = [leaf for leaf in jax.tree.leaves(value) if role == "parts" or jnp.ndim(leaf)]
+    return laws
+
+
+@jax.jit
+def _densities(model: StateSpace, path: Sites) -> Sites:
+    """By site, its log-density along a path, whose last row is repeated if it is short.
+
+    That is (T,) for a site of the step, and (1,) for an observation outside the scan.
+    """
+    program = model.program
+    fixed = model.given_parameters(path)
+    rows = jnp.arange(program.num_steps)
+    timed = [name for name in fixed.path_sites if name in path]
+    path = {name: path[name] for name in fixed.drawn} | {
+        name: jax.tree.map(lambda leaf: leaf.at[rows].get(mode="clip"), path[name]) for name in timed
+    }
+    terms = Dynamics(fixed).replay(path, "log_prob", program.names("step", "latent")).sites
+    terms |= Dynamics(fixed).replay(path, "log_weight", program.names(None, *SCORED)).sites
+    return {
+        name: term.reshape(program.num_steps if program[name].stage == "step" else 1, -1).sum(1)
+        for name, term in terms.items()
+    }
