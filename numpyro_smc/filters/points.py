@@ -1,6 +1,7 @@
 """A position with its run of the filter, and where a chain should start."""
 
 import functools
+import hashlib
 import itertools
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from numpyro_smc.filters.search import (
     NUM_CANDIDATES,
     Effort,
     Heights,
+    Peak,
     Search,
     affordable_scan,
     periodic_coordinates,
@@ -113,15 +115,17 @@ def find_start(
     """
     if not is_concrete((model, given, suggested)):
         return _traced_start(model, engine, key, given, with_path, is_central, suggested)
-    # Chains whose keys are traced share one search, and each takes one of its outcomes.
+    # Chains whose keys are traced each take one of several starts that are found beforehand.
     is_shared = not is_concrete(key)
     with eval_context():
         runs = _Runs(model, engine, with_path, random.key(0) if is_shared else key)
-        positions, draws, is_given = jax.device_get(candidates(model, runs.key, given, is_central))
-        if suggested is not None:
-            positions = np.resize(suggested, positions.shape)
-        elif not is_given.all():
-            positions, draws = runs.searched(positions, draws, ~is_given)
+        if suggested is None:
+            found = _searched(_Request(model, engine, dict(given), with_path, is_central))
+            positions = _scattered(found, runs.key)
+            draws = found.draws
+        else:
+            draws = candidates(model, runs.key, given, is_central)[1]
+            positions = np.resize(suggested, draws.shape)
         points = runs.possible(positions, _NUM_SHARED if is_shared else 1)
         if len(points) == 1:
             return jax.device_put((points[0], draws))
@@ -145,32 +149,9 @@ class _Runs:
             self.model, self.engine, self.with_path, position, self.key, np.int32(next(self.numbers))
         )
 
-    def _heights(self, position: np.ndarray) -> Heights:
+    def heights(self, position: np.ndarray) -> Heights:
         point = self._point(position)
         return Heights.of(point.log_likelihood, point.log_posterior)
-
-    def searched(
-        self, positions: np.ndarray, draws: np.ndarray, is_free: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Positions around the highest peaks, and the prior's `draws`, made narrower where those are."""
-        effort = _EFFORT._replace(max_scan_points=affordable_scan(self.model, self.engine))
-        is_tracking = self.model.program.tracking is not None
-        is_periodic = periodic_coordinates(ParameterSpace(self.model))
-        search = Search(
-            self._heights, draws, is_free, is_periodic, _TRACKING_EFFORT if is_tracking else effort
-        )
-        if not (peaks := search.peaks(positions)):
-            return positions[:1], draws
-        lowest = peaks[0].heights.log_posterior - _RIVAL
-        rivals = [peak for peak in peaks if peak.heights.log_posterior >= lowest]
-        generator = np.random.default_rng(np.asarray(random.key_data(self.key)))
-        chosen = [rivals[number] for number in generator.integers(len(rivals), size=MAX_STARTS)]
-        # Scattered, so that R-hat means something, but ever less in case the edge of a support is near.
-        shares = 0.5 * np.minimum(1.0, 0.9 ** (np.arange(MAX_STARTS) - _NUM_SHARED))[:, None]
-        noise = shares * generator.uniform(-1, 1, positions.shape)
-        scattered = [peak.position + peak.steps * row for peak, row in zip(chosen, noise, strict=True)]
-        narrowing = np.divide(_WIDTH * peaks[0].steps, search.spread, np.ones(len(is_free)), where=is_free)
-        return np.array(scattered), (draws * np.fmin(narrowing, 1.0)).astype(draws.dtype)
 
     def possible(self, positions: np.ndarray, count: int) -> list[Point]:
         """Runs at the first `count` positions that are possible, or else one that is not."""
@@ -181,6 +162,66 @@ class _Runs:
             if len(found) == count:
                 break
         return found or [point]
+
+
+class _Request:
+    """What a search depends on. Requests are equal if all their numbers are."""
+
+    def __init__(
+        self, model: StateSpace, engine: Engine, given: Sites, with_path: bool, is_central: bool
+    ) -> None:
+        self.arguments = model, engine, given, with_path, is_central
+        leaves, tree = jax.tree.flatten(jax.device_put((model, given)))
+        digest = hashlib.sha256()
+        for leaf in leaves:
+            is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(random.key_data(leaf) if is_key else leaf).tobytes())
+        self.identity = tree, digest.digest(), engine, with_path, is_central, jnp.result_type(float)
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Request) and self.identity == other.identity
+
+
+class _Found(NamedTuple):
+    """The outcome of a search."""
+
+    rivals: list[Peak]  # the highest peaks, or else one candidate
+    draws: np.ndarray  # from the prior, made narrower where the highest peak is
+    num_attempts: int  # that are worth making around them
+
+
+@functools.lru_cache(maxsize=4)
+def _searched(request: _Request) -> _Found:
+    """With a fixed key, so that a pilot and all the chains after it can share one search."""
+    model, engine, given, with_path, is_central = request.arguments
+    runs = _Runs(model, engine, with_path, random.key(0))
+    positions, draws, is_given = jax.device_get(candidates(model, runs.key, given, is_central))
+    unmoved = [Peak(positions[0], np.zeros(len(is_given)), Heights(-np.inf, -np.inf))]
+    if is_given.all():
+        return _Found(unmoved, draws, MAX_STARTS)
+    effort = _EFFORT._replace(max_scan_points=affordable_scan(model, engine))
+    effort = effort if model.program.tracking is None else _TRACKING_EFFORT
+    search = Search(runs.heights, draws, ~is_given, periodic_coordinates(ParameterSpace(model)), effort)
+    if not (peaks := search.peaks(positions)):
+        return _Found(unmoved, draws, 1)
+    lowest = peaks[0].heights.log_posterior - _RIVAL
+    rivals = [peak for peak in peaks if peak.heights.log_posterior >= lowest]
+    narrowing = np.divide(_WIDTH * peaks[0].steps, search.spread, np.ones(len(is_given)), where=~is_given)
+    return _Found(rivals, (draws * np.fmin(narrowing, 1.0)).astype(draws.dtype), MAX_STARTS)
+
+
+def _scattered(found: _Found, key: Array) -> np.ndarray:
+    """Positions around the peaks, so that R-hat means something. Later ones lie nearer, in case of edges."""
+    generator = np.random.default_rng(np.asarray(random.key_data(key)))
+    positions = []
+    for attempt in range(found.num_attempts):
+        peak = found.rivals[generator.integers(len(found.rivals))]
+        share = 0.5 * 0.9 ** max(attempt - _NUM_SHARED, 0)
+        positions.append(peak.position + share * peak.steps * generator.uniform(-1, 1, len(peak.steps)))
+    return np.array(positions)
 
 
 def _traced_start(

@@ -6,7 +6,7 @@
    peaks, and that climbing will not do. A parameter inside a sine needs no such proof.
 3. It scans those coordinates ever more finely until it has seen all their peaks, and climbs from the highest.
 
-It runs in NumPy, so it compiles nothing, and it counts its runs of the filter, so a key fixes the outcome.
+It runs in NumPy, so it compiles nothing, and it counts its runs of the filter, so its outcome repeats.
 """
 
 import itertools
@@ -28,12 +28,13 @@ _MAX_SHRINKING = 100.0
 _NUM_COARSE = 10  # points of the first scan
 _MAX_SCANNED = 32  # coordinates
 _LEAST_DIP = 0.05  # in log-likelihood
+_DEEPEST = 10.0  # dip below a scan's median, as a multiple of the scan's rise above it
 _ROUNDING = 1e-5  # of a log-likelihood, relative
 _NUM_REPEATS = 4  # of a noisy value
 _DIP_ERRORS = 2.5  # standard errors, by which a dip must lie below both its sides
 _PERIODIC = {"sin", "cos", "tan", "rem"}  # Any other such primitive is left to the coarse scan.
 _REFINEMENT = 3  # of a scan that has not seen all peaks
-_POINTS_PER_PEAK = 16  # of one that has
+_POINTS_PER_PEAK = 40  # of one that has
 _LEAST_PROMINENCE = 0.03  # of a peak, as a share of the highest one's rise above the median
 _NUM_KNOTS = 17  # quantiles that describe a prior
 _NUM_TRIED = 3  # peaks of a scan, from which to climb
@@ -246,7 +247,11 @@ class Search:
         """Whether the likelihood falls and rises again along one coordinate, by more than its noise."""
         positions, heights = self._scan(position, index, _NUM_COARSE)
         levels = heights[:, 0]
-        depths = _depths(levels)
+        # Far down, the filter itself fails here and there, and no peak matters.
+        rims = _rims(levels)
+        with np.errstate(invalid="ignore"):
+            floor = np.median(levels) - _DEEPEST * (levels.max() - np.median(levels))
+        depths = np.where((rims > np.median(levels)) & (levels >= floor), _depths(levels), 0.0)
         if not depths.any():
             return False
         dip = int(depths.argmax())
@@ -262,7 +267,7 @@ class Search:
 
     def _climbs_along(self, base: Peak, index: int) -> list[Peak]:
         """Climb from the highest peaks that a fine scan of one coordinate shows."""
-        for power in itertools.count(1):
+        for power in itertools.count(2):
             count = min(_NUM_COARSE * _REFINEMENT**power, self.effort.max_scan_points)
             positions, heights = self._scan(base.position, index, count)
             tops = _tops(heights[:, 1])
@@ -288,13 +293,19 @@ def _tops(levels: np.ndarray) -> np.ndarray:
     possible = levels[levels > -np.inf]
     if not len(possible):
         return np.zeros(0, int)
-    prominence = _LEAST_PROMINENCE * (possible.max() - np.median(possible))
-    return find_peaks(np.pad(levels, 1, constant_values=-np.inf), prominence=prominence)[0] - 1
+    median = np.median(possible)
+    padded = np.pad(levels, 1, constant_values=-np.inf)
+    return find_peaks(padded, height=median, prominence=_LEAST_PROMINENCE * (possible.max() - median))[0] - 1
+
+
+def _rims(levels: np.ndarray) -> np.ndarray:
+    """For each level, the lower of the highest on its two sides."""
+    return np.minimum(np.maximum.accumulate(levels), np.maximum.accumulate(levels[::-1])[::-1])
 
 
 def _depths(levels: np.ndarray) -> np.ndarray:
-    """How far each level lies below the lower of the highest on its two sides, or 0 if it hardly does."""
-    rims = np.minimum(np.maximum.accumulate(levels), np.maximum.accumulate(levels[::-1])[::-1])
+    """How far each level lies below its rim, or 0 if it hardly does."""
+    rims = _rims(levels)
     with np.errstate(invalid="ignore"):
         depths = rims - levels
         return np.where(depths > _LEAST_DIP + _ROUNDING * np.abs(rims), depths, 0.0)
