@@ -19,7 +19,7 @@ from jax.extend import core
 
 from numpyro_smc.model.tracing import derivatives
 from numpyro_smc.model.tracing.identity import identity_of, rules_of
-from numpyro_smc.model.tracing.primitives import check_effects, name_of
+from numpyro_smc.model.tracing.primitives import check_effects, expansion_of, name_of
 from numpyro_smc.model.tracing.primitives import primitives_in as primitives_in
 
 Label = tuple[str, Hashable]
@@ -276,14 +276,15 @@ class Body:
 def body_of(jaxpr: Any) -> Body:
     """A jaxpr as operations on numbered values."""
     closed = jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else core.ClosedJaxpr(jaxpr, ())
-    flat = _Flattening()
+    flat = _Flattening(expands=True)
     inputs = tuple(flat.new_node(aval) for aval in closed.in_avals)
     outputs = tuple(flat.inline(closed, inputs))
     return Body(flat.operations, inputs, outputs, flat.constants | flat.literals, flat.types)
 
 
 class _Flattening:
-    def __init__(self) -> None:
+    def __init__(self, expands: bool = False) -> None:
+        self.expands = expands
         self.operations: list[Operation] = []
         self.types: list[Any] = []
         self.literals: dict[int, Any] = {}
@@ -316,6 +317,8 @@ class _Flattening:
             if len(eqn.outvars) > 1 and name_of(eqn) == "jit":
                 # Left whole, each of its results would seem to depend on every argument.
                 results = self.inline(eqn.params["jaxpr"], arguments)
+            elif self.expands and (expansion := expansion_of(eqn)):
+                results = self.inline(expansion, arguments)
             else:
                 results = [self.new_node(var.aval) for var in eqn.outvars]
                 call = eqn.primitive, eqn.params, arguments, tuple(results)

@@ -85,6 +85,19 @@ def _touches_ref(eqn: Any) -> bool:
     return any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in (*eqn.invars, *eqn.outvars))
 
 
+def expansion_of(eqn: Any) -> Any:
+    """The jaxpr that one of JAX's high-level primitives stands for, such as `searchsorted`; else None.
+
+    One that returns floats stays whole, because its derivative need not be that of its expansion.
+    """
+    if eqn.primitive.name != "call_hi_primitive":
+        return None
+    if not all(np.issubdtype(getattr(var.aval, "dtype", float), np.integer) for var in eqn.outvars):
+        return None
+    expand = functools.partial(eqn.primitive.to_lojax, **eqn.params)
+    return jax.make_jaxpr(expand)(*(atom.aval for atom in eqn.invars))
+
+
 def primitives_in(operation: Any) -> Iterator[str]:
     """The name of an operation, and those of the operations nested inside it."""
     is_truncating = np.issubdtype(operation.params.get("new_dtype", float), np.integer)

@@ -87,6 +87,7 @@ LINKS = {
     "interp": lambda x: jnp.interp(x, KNOTS, KNOTS**2),
     "digitize": lambda x: 1.0 * jnp.digitize(x, KNOTS),
     "own rule": doubled_slope,
+    "einsum": lambda x: jnp.einsum("i,j->i", x, KNOTS),
     "gelu": jax.nn.gelu,
     "log_ndtr": jax.scipy.special.log_ndtr,
     "logit": lambda x: jax.scipy.special.logit(jax.nn.sigmoid(x)),

@@ -109,7 +109,7 @@ def test_products_have_full_precision_wherever_they_are():
     backward.defvjp(lambda x: (matrix @ x, None), lambda _, cotangent: (cotangent @ matrix,))
 
     def written(x):
-        x = jnp.convolve(jax.jit(lambda x: matrix @ x)(x), jnp.ones(3), "same")
+        x = jnp.convolve(jnp.einsum("ij,j->i", matrix, x), jnp.ones(3), "same")
         x = lax.fori_loop(0, 2, lambda _, x: lax.cond(x[0] > 0, lambda: matrix @ x, lambda: x), x)
         return x @ backward(forward(jax.checkpoint(lambda x: matrix @ x)(x)))
 
