@@ -48,7 +48,7 @@ def _probes(model: StateSpace) -> tuple[dict[str, Array], list[tuple[Array, Arra
 
 
 def check_tracking_model(model: StateSpace) -> None:
-    """Raise for an invalid covariance, and warn for a transition that is no discretisation in time."""
+    """Raise for a covariance that is invalid or too wide. Warn if the transition is no discretisation."""
     if not is_concrete(model):
         warn_if(arrays_of(model)[0].blur() > NOTABLE_BLUR, BLURRED)
         warn_if(is_faulty(model), _FAULTY)
@@ -74,7 +74,7 @@ def check_tracking_model(model: StateSpace) -> None:
         raise too_coarse(is_coarse.argmax(), size[:, is_coarse.argmax()].max())
     is_swamped = (noise > 0) & (spread * (factors.DOUBTFUL * eps) ** 2 > noise)
     if len(covariances["birth"]) > noise.shape[1] and is_swamped.any():
-        warn(
+        raise ModelError(
             "`birth` is so much wider than the observation noise that floats of this width lose accuracy in "
             "the Kalman filter. Narrow it, or call numpyro.enable_x64() first."
         )

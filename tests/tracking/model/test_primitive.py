@@ -225,6 +225,17 @@ def test_wrong_filter_and_bad_priors():
             make()
 
 
+def test_a_birth_too_wide_for_float32_is_refused():
+    model = walkers(
+        SIGHTINGS,
+        birth=dist.Normal(jnp.zeros(2), 1e6),
+        transition=lambda x, dt: (jnp.array([x[0] + dt * x[1], x[1]]), jnp.zeros((2, 2))),
+        observation=lambda x: (x[:1], jnp.eye(1)),
+    )
+    with pytest.raises(smc.ModelError, match="so much wider"):
+        smc.RBMCDA(model, num_particles=2, params=PARAMS).run(KEY, TIMES, ROWS)
+
+
 def test_transition_that_ignores_time_warns():
     model = walkers(SIGHTINGS, transition=lambda x, dt: (x, jnp.eye(1)))
     with pytest.warns(smc.SMCWarning, match="should hold for any dt"):
