@@ -14,6 +14,7 @@ import numpyro_smc as smc
 from numpyro_smc.model.reader import read_model
 from tests import exact
 from tests.checks import KEY
+from tests.models import chain
 
 slow = pytest.mark.slow
 SIZE, NORTH, NOW = 60, 5.4e6, 1.7e9
@@ -199,6 +200,31 @@ def test_a_scale_finer_than_floats_serves_a_kalman_filter_but_no_particles():
     assert abs(found - exact.local_level_log_likelihood(y, 10.0, 1e-6, 1000.0, 1.0)) < 0.01
     with refused():
         smc.SIR(level, num_particles=10).log_likelihood(KEY, y, 10.0, 1e-6, 1000.0)
+
+
+@slow
+def test_a_start_too_vague_to_smooth_is_refused():
+    def filtered(width):
+        model = chain(dist.Normal(0.0, width), lambda x: dist.Normal(x, 0.5), dist.Normal)
+        return smc.GaussianFilter(model).run(KEY, Y)
+
+    variance = exact.kalman(Y, 1.0, 0.25, 1.0, 1.0, 0.0, 1e6).smooth_cov[0, 0, 0]
+    np.testing.assert_allclose(smc.forward_backward(filtered(1e5)).std()["x0"] ** 2, variance, rtol=1e-3)
+    for smoother in (smc.forward_backward, lambda result: smc.backward_sample(KEY, result, num_samples=2)):
+        with pytest.raises(smc.ModelError, match=r"'x0'.*narrower prior.*enable_x64"):
+            smoother(filtered(1e10))
+
+
+@slow
+def test_a_python_loop_is_judged_too():
+    def loop(y):
+        x = sample("x0", dist.Normal(NORTH, 1.0))
+        for t, y_t in enumerate(y, 1):
+            x = sample(f"x{t}", dist.Normal(x, 0.1))
+            sample(f"y{t}", dist.Normal(x, 0.1), obs=y_t)
+
+    with refused():
+        read_model(loop, (NORTH + 0.2 * Y[:12],), {})
 
 
 @slow

@@ -67,9 +67,11 @@ class GaussianFilterResult(GaussianSummaries, Result):
         return voided(self._end, jnp.logical_not(is_valid))
 
     def smoothed(self) -> rts.GaussianSmootherResult:
+        rts.check_vagueness(self.model, self.rule, self._joints, self._means, self._covariances)
         return rts.GaussianSmootherResult(self, *rts.smooth(self.model, self.rule, self._joints))
 
     def draw_paths(self, rng_key: Array, num_samples: int) -> Sites:
+        rts.check_vagueness(self.model, self.rule, self._joints, self._means, self._covariances)
         return rts.sample(rng_key, self.model, self.rule, self._joints, self.is_resumed, num_samples)
 
     def draw_last(self, key: Array, num_samples: int) -> State:

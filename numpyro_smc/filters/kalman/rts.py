@@ -10,12 +10,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, random
 
+from numpyro_smc._private import eval_context
+from numpyro_smc.errors import ModelError, is_concrete
 from numpyro_smc.filters.kalman import passes
 from numpyro_smc.filters.kalman.passes import Joints
 from numpyro_smc.filters.kalman.step import KalmanStep, unflattened
-from numpyro_smc.filters.kalman.summaries import GaussianSummaries, moments_of, moments_over_time
+from numpyro_smc.filters.kalman.summaries import GaussianSummaries, moments_of, moments_over_time, variance_of
 from numpyro_smc.filters.result import Contents, Smoothed
 from numpyro_smc.gaussian import factors
 from numpyro_smc.gaussian import matrices as mx
@@ -27,6 +30,9 @@ from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Label
 from numpyro_smc.model.tracing.program import labels
 from numpyro_smc.particles.streams import fast_key
+
+_VAGUE = 1e4  # times the filter's usual standard deviation, and times 1
+_ROUNDINGS = 4  # of a standard deviation, that are left of it when later data has cancelled it
 
 
 @jax.tree_util.register_dataclass
@@ -71,6 +77,42 @@ def smooth(model: StateSpace, rule: Rule, filtered: Joints) -> tuple[Sites, Site
     first = jax.tree.map(lambda leaf: leaf[0], moments_of(step.program, joints.opening, initial))
     means, covariances = moments_over_time(step, joints.steps, ())
     return first[0] | means, first[1] | covariances, joints
+
+
+def check_vagueness(model: StateSpace, rule: Rule, joints: Joints, means: Sites, covariances: Sites) -> None:
+    """Raise if a start is so vague that its rounding errors outweigh what the data leaves of its variance."""
+    if not is_concrete((model, joints)) or not means:
+        return
+    # A look at the factors spares most models a compilation.
+    if all(np.all(np.abs(leaf) < _VAGUE) for leaf in jax.device_get(jax.tree.leaves(joints))):
+        return
+    with eval_context():
+        widths = jax.device_get(_widths(model, joints, means, covariances))
+    usual = np.median(
+        np.concatenate([one.ravel() for name in means for one in jax.tree.leaves(widths[name])])
+    )
+    widths = {name: width for name, width in widths.items() if isinstance(width, np.ndarray)}
+    is_vague = {name: width > _VAGUE * max(usual, 1) for name, width in widths.items()}
+    if not any(flags.any() for flags in is_vague.values()):
+        return
+    with eval_context():
+        smoothed = jax.tree.map(variance_of, *smooth(model, rule, joints)[:2])
+    for name in (name for name in widths if name in smoothed):
+        floor = _ROUNDINGS * np.finfo(widths[name].dtype).eps * widths[name]
+        if np.any(is_vague[name] & (np.sqrt(smoothed[name]) < floor)):
+            raise ModelError(
+                f"Site {name!r} starts with a standard deviation of {widths[name].max():.2g}, and the data "
+                "narrows it by more than floats of this width can follow backwards. Give the initial state a "
+                "narrower prior, or call numpyro.enable_x64() first."
+            )
+
+
+@jax.jit
+def _widths(model: StateSpace, joints: Joints, means: Sites, covariances: Sites) -> Sites:
+    """The standard deviations before smoothing, with those of the initial state."""
+    initial = [name for name in model.drawn if ("value", name) in joints.opening.names]
+    first = jax.tree.map(lambda leaf: leaf[0], moments_of(model.program, joints.opening, initial))
+    return jax.tree.map(lambda *both: jnp.sqrt(variance_of(*both)), means | first[0], covariances | first[1])
 
 
 @functools.partial(jax.jit, static_argnames=("rule", "is_resumed", "num_samples"))

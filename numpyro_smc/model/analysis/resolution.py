@@ -26,6 +26,7 @@ _ROUNDING = math.sqrt(2 / 12)  # of the distance between two rounded numbers, in
 _MIN_SCALE = 10  # in spacings
 _LEAST_ROWS = 4  # that tell anything about the noise
 _STEEP = 2000  # spacings from row to row, beyond which a straight line is taken to be meant as one
+_FAR = 1000.0  # from zero, for data to be worth a compilation
 _WIDE = 0.01  # a spacing in which real changes may vanish altogether
 _REMEDY = "Subtract a nearby origin from the data and the model, or call numpyro.enable_x64() first."
 
@@ -43,7 +44,7 @@ def check_resolution(model: StateSpace, *, has_particles: bool = False) -> None:
     model = with_concrete_params(model)
     for name, (data, settings) in _constants_by_site(program).items():
         for position in (position for position in data if is_concrete(model.constants[position])):
-            rows = as_floats(model.constants[position])
+            rows = _rows(model, name, position)
             # The rows of a model that was put in time order may lie along any axis.
             axes = range(rows.ndim if program.form else 1)
             lines = [_blurred(rows, axis, needed, is_alone=len(data) == 1) for axis in axes]
@@ -103,6 +104,16 @@ def typical_change(rows: np.ndarray, order: int = 1) -> np.ndarray:
     return np.where(count >= _LEAST_ROWS - 1, np.take_along_axis(ordered, count // 2, 0), np.inf)[0]
 
 
+def _rows(model: StateSpace, name: str, position: int) -> np.ndarray:
+    """The data in one constant. A Python loop's is stacked among its other numbers, and must be taken out."""
+    rows = as_floats(model.constants[position])
+    is_stacked = model.program.form and model.program.form.stacks
+    if is_stacked and is_concrete(model) and (np.abs(rows[np.isfinite(rows)]) > _FAR).any():
+        with eval_context():
+            return as_floats(_data(model, name))
+    return rows
+
+
 def _blurred(data: np.ndarray, axis: int, needed: float, is_alone: bool) -> np.ndarray:
     """For each line along this axis: whether what cannot be foreseen of it spans fewer floats than needed."""
     rows = np.moveaxis(data, axis, 0)
@@ -121,7 +132,7 @@ def _blurred(data: np.ndarray, axis: int, needed: float, is_alone: bool) -> np.n
 
 def _is_observed(model: StateSpace, name: str, position: int, elements: np.ndarray) -> bool:
     """Whether the site's data reads these elements of a constant, which may be a table with other columns."""
-    if np.all(elements):
+    if np.all(elements) or (model.program.form and model.program.form.stacks):
         return True
     if not is_concrete(model):
         return False
