@@ -16,12 +16,15 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jax.scipy.special import gammaln, i0e
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import RecursiveLinearTransform
 
 from numpyro_smc.model.distributions.layers import WRAPPERS
 
+# Names a value that NumPyro may have got by dividing by a mean of 0. `tracing/refining` mends its slope.
+INFINITE_RATIO = "numpyro_smc: infinite ratio"
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)  # from 15 on, the next term is below 1e-15
 
 
@@ -93,7 +96,8 @@ def _log_prob_inside(fn: Any, value: Array) -> Array:
     if own is dist.BinomialLogits.log_prob:
         return _binomial_by_logits(*_floats(value, fn.total_count - value, fn.logits))
     if own is dist.GammaPoisson.log_prob:
-        return _negative_binomial(*_floats(value, fn.concentration), -jnp.log(fn.rate))
+        rate = checkpoint_name(*_floats(fn.rate), INFINITE_RATIO)
+        return _negative_binomial(*_floats(value, fn.concentration), -jnp.log(rate))
     if own is dist.NegativeBinomialLogits.log_prob:
         return _negative_binomial(*_floats(value, fn.total_count, fn.logits))
     if own is dist.BetaBinomial.log_prob:

@@ -15,10 +15,11 @@ import numpy as np
 from jax import lax
 from jax.extend import core, linear_util
 
+from numpyro_smc.model.distributions.densities import INFINITE_RATIO
 from numpyro_smc.model.tracing.derivatives import bind
 from numpyro_smc.model.tracing.graph import Body, Graph, Operation, body_of
 from numpyro_smc.model.tracing.near_one import Formula, NearOne
-from numpyro_smc.model.tracing.primitives import name_of
+from numpyro_smc.model.tracing.primitives import RESHAPING, name_of
 
 _FULL = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 _SOURCES_OF_ROUNDING = {"exp", "exp2", "log", "log1p", "logistic", "pow", "integer_pow", "reduce_prod", "sub"}
@@ -79,6 +80,7 @@ class _Rewriting:
         opened = [self._opened(op) for op in operations]
         near_one = NearOne(self.types.__getitem__, {**numbers, **_numbers(self.literals)}, written, recorded)
         formulas = {op.outputs: one for part in opened for op in part if (one := near_one.better(op))}
+        formulas |= _guarded_ratios([op for part in opened for op in part])
         read = {node for one in formulas.values() for node in one.nodes if node >= self.num_traced}
         found: list[Operation] = []
         for whole, part in zip(operations, opened, strict=True):
@@ -130,6 +132,27 @@ class _Rewriting:
 
         traced = jax.make_jaxpr(result)(*(self.types[node] for node in formula.nodes))
         return self._copied(body_of(traced), formula.nodes, op)
+
+
+def _guarded_ratios(operations: Sequence[Operation]) -> dict[tuple[int, ...], Formula]:
+    """For each `INFINITE_RATIO`, the same division with a slope of 0, and not NaN, where it is by 0."""
+    makers, found = {node: op for op in operations for node in op.outputs}, {}
+    for named in (op for op in operations if op.params.get("name") == INFINITE_RATIO):
+        moves, op = list[Operation](), makers.get(named.inputs[0])
+        while op and op.primitive.name in RESHAPING - {"name"} | {"convert_element_type"}:
+            moves.insert(0, op)
+            op = makers.get(op.inputs[0])
+        if op and op.primitive.name == "div":
+            found[named.outputs] = Formula(functools.partial(_guarded_ratio, moves), op.inputs)
+    return found
+
+
+def _guarded_ratio(moves: Sequence[Operation], above: Any, below: Any) -> Any:
+    is_infinite = (below == 0) & (above != 0)
+    ratio = jnp.where(is_infinite, jnp.inf, above / jnp.where(is_infinite, 1, below))
+    for op in moves:
+        (ratio,) = bind(op.primitive, op.params, ratio)
+    return ratio
 
 
 def _has_tokens(jaxpr: Any) -> bool:

@@ -297,6 +297,20 @@ def test_an_absorbing_state_is_never_left_and_has_a_gradient():
     np.testing.assert_allclose(found, [exact(0.1), (exact(0.1001) - exact(0.0999)) / 2e-4], rtol=1e-4)
 
 
+def test_a_mean_that_a_state_switches_off_has_a_gradient():
+    y = np.array([0, 2, 0])
+
+    def found(mean):
+        model = chain(lambda _: dist.Bernoulli(0.5), lambda x, _: dist.NegativeBinomial2(mean * x, 2.0), 0)
+        return smc.DiscreteFilter(model).log_likelihood(KEY, y)
+
+    def exact(mean):
+        return np.log((stats.nbinom.pmf(y, 2, 2 / (2 + mean)) + (y == 0)) / 2).sum()
+
+    truth = exact(1.5), (exact(1.501) - exact(1.499)) / 2e-3
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(found))(1.5), truth, rtol=1e-4)
+
+
 def test_an_interval_may_end_at_the_edge_of_the_support_or_at_infinity():
     bounds = np.array([[0.0, 0.5], [1.0, 2.0], [3.0, np.inf], [np.nan, np.nan]])
     model = chain(
