@@ -17,7 +17,7 @@ _MOST_READINGS = 64
 
 def copied(value: Any) -> Any:
     """Arguments with a copy of each array, table, list and dict. Dicts keep their order."""
-    if isinstance(value, np.ndarray) or hasattr(value, "to_numpy"):
+    if isinstance(value, np.ndarray) or (hasattr(value, "to_numpy") and hasattr(value, "copy")):
         return value.copy()
     if type(value) is dict:
         return {key: copied(part) for key, part in value.items()}
