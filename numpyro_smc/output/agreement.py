@@ -9,7 +9,7 @@ import numpy as np
 from numpyro_smc.model.dynamics import Dynamics, Sites, as_written, observations, own_observations
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.data import as_arrays
-from numpyro_smc.model.tracing.program import SCORED
+from numpyro_smc.model.tracing.program import SCORED, observed_sites
 
 # Two readings may add the same numbers in different orders.
 _ROUNDING = 1e-4
@@ -85,7 +85,11 @@ def changed_as_written(new: StateSpace, old: StateSpace, sites: Sites) -> list[s
     A site's density may be a sum over all its rows, so the arrays of its distribution are compared.
     """
     written = old.program.written
-    earlier = {name: _fitted_part(new, old, name, sites[name]) for name in sites if name in written.names()}
+    shapes = {name: old.program.form.type_of(name).shape for name in sites if name in written.names()}
+    # The fitted elements of a flattened panel need not be its first, unless all are alike.
+    flattened = [name for name in shapes if _is_flattened(new, old, name)]
+    sites = sites | {name: jnp.full_like(sites[name], sites[name][0]) for name in flattened}
+    earlier = {name: first_part(sites[name], shape) for name, shape in shapes.items()}
     # The priors of the parameters and of the initial state have done their work.
     given = (*old.params, *old.drawn)
     names = tuple(name for name in written.names(None, "latent", *SCORED) if name not in given)
@@ -99,15 +103,16 @@ def changed_as_written(new: StateSpace, old: StateSpace, sites: Sites) -> list[s
     ]
 
 
-def _fitted_part(new: StateSpace, old: StateSpace, name: str, value: Any) -> Any:
-    """The elements of a site that belong to the fitted steps. In a flattened panel they are not the first."""
-    shape = old.program.form.type_of(name).shape
-    for one in new.program.form.layout.placements:
-        steps = np.unravel_index(one.positions, one.rows_shape)[0]
-        is_fitted = steps < old.program.num_steps
-        if one.name == name and len(shape) == 1 and is_fitted.sum() == shape[0]:
-            return np.asarray(value)[is_fitted]
-    return first_part(value, shape)
+def _is_flattened(new: StateSpace, old: StateSpace, name: str) -> bool:
+    """Whether a site is a vector that has grown by more elements than any axis of the data has."""
+
+    def growth(site: str) -> list[int]:
+        now, then = (one.program.form.type_of(site).shape for one in (new, old))
+        return [size - earlier for size, earlier in zip(now, then, strict=False)]
+
+    observed = set(observed_sites(old.program.written)) & set(new.program.written.names())
+    new_rows = max((rows for site in observed for rows in growth(site)), default=0)
+    return len(growth(name)) == 1 and growth(name)[0] > new_rows
 
 
 def _agree(new: Any, old: Any, floor: float | None = None) -> bool:

@@ -256,6 +256,17 @@ def test_a_covariate_that_is_centred_on_a_given_mean(form):
         smc.predict(KEY, fitted, PRICE - PRICE.mean(), SALES)
 
 
+@slow
+def test_a_flattened_panel_may_grow():
+    def model(y):
+        steps = numpyro.sample("steps", dist.Normal(0.0, 0.3).expand([y.size]))
+        numpyro.sample("y", dist.Normal(jnp.cumsum(steps.reshape(2, -1), 1).T, 0.5), obs=y)
+
+    y = np.column_stack([SALES, -SALES])
+    level = exact.kalman(SALES, 1.0, 0.09, 1.0, 0.25, 0.0, 0.0).smooth_mean[1:]
+    assert_mean(smc.predict(KEY, smc.GaussianFilter(model).run(KEY, y[:4]), y)["y"], level * [1, -1])
+
+
 @pytest.mark.exact
 def test_changed_data_after_the_scan_gives_new_paths():
     def model(y, last):
