@@ -71,8 +71,8 @@ def trial(
 @jax.jit
 def candidates(
     model: StateSpace, key: Array, given: Mapping[str, Array], is_central: bool
-) -> tuple[Array, Array, Array]:
-    """Positions (MAX_STARTS, d), as many draws from the prior, and which coordinates are `given`.
+) -> tuple[Array, Array, Array, Array]:
+    """Positions (MAX_STARTS, d), as many finite draws, the prior's own, and the `given` coordinates.
 
     They come in turn from the prior, which knows each parameter's scale, and from near the origin, which is
     the better guess under a very vague prior. Where the prior gives no draws, logistic ones stand in.
@@ -92,7 +92,7 @@ def candidates(
     is_given = space.position({name: jnp.float32(name in given) for name in space.names}) > 0
     positions = jnp.where(is_given, space.position({**space.origin, **given}), positions)
     stand_ins = jnp.log((2.001 + near_origin) / (2.001 - near_origin))
-    return positions, jnp.where(jnp.isfinite(drawn), drawn, stand_ins), is_given
+    return positions, jnp.where(jnp.isfinite(drawn), drawn, stand_ins), drawn, is_given
 
 
 def find_start(
@@ -198,15 +198,22 @@ def _searched(request: _Request) -> _Found:
     """With a fixed key, so that a pilot and all the chains after it can share one search."""
     model, engine, given, with_path, is_central = request.arguments
     runs = _Runs(model, engine, with_path, random.key(0))
-    positions, draws, is_given = jax.device_get(candidates(model, runs.key, given, is_central))
+    positions, draws, drawn, is_given = jax.device_get(candidates(model, runs.key, given, is_central))
     unmoved = [Peak(positions[0], np.zeros(len(is_given)), Heights(-np.inf, -np.inf))]
     if is_given.all():
         return _Found(unmoved, draws, MAX_STARTS)
+    space = ParameterSpace(model)
     effort = _EFFORT._replace(max_scan_points=affordable_scan(model, engine))
     effort = effort if model.program.tracking is None else _TRACKING_EFFORT
-    search = Search(runs.heights, draws, ~is_given, periodic_coordinates(ParameterSpace(model)), effort)
+    search = Search(runs.heights, draws, ~is_given, periodic_coordinates(space), effort)
     if not (peaks := search.peaks(positions)):
         return _Found(unmoved, draws, 1)
+
+    def loss_at(index: int, value: float) -> float:
+        position = np.where(np.arange(len(is_given)) == index, value, peaks[0].position)
+        return peaks[0].heights.log_likelihood - runs.heights(position).log_likelihood
+
+    space.check_rounding(drawn, loss_at)
     lowest = peaks[0].heights.log_posterior - _RIVAL
     rivals = [peak for peak in peaks if peak.heights.log_posterior >= lowest]
     narrowing = np.divide(_WIDTH * peaks[0].steps, search.spread, np.ones(len(is_given)), where=~is_given)
@@ -234,7 +241,7 @@ def _traced_start(
     suggested: Array | None,
 ) -> tuple[Point, Array]:
     """Where `jit` or `vmap` hides the numbers from a search: the best of all the candidates."""
-    positions, draws, _ = candidates(model, key, given, is_central)
+    positions, draws, *_ = candidates(model, key, given, is_central)
     is_settled = suggested is not None or set(model.free_parameters) <= set(given)
     positions = positions if suggested is None else jnp.resize(suggested, positions.shape)
 

@@ -1,6 +1,6 @@
 """A model's free parameters as one unconstrained vector."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -10,10 +10,14 @@ from jax import Array, random
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions import biject_to
 
+from numpyro_smc.errors import ModelError
 from numpyro_smc.model.dynamics import Sites, total
 from numpyro_smc.model.sparse_priors import SparsePrior, sparse_prior
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.streams import draw_with
+
+_ROUNDED_SHARE = 0.02  # of a prior's draws
+_RULED_OUT = 5.0  # a loss of log-likelihood
 
 
 class ParameterSpace:
@@ -106,6 +110,28 @@ class ParameterSpace:
             else:
                 drawn[name] = transform.inv(scope.get("value", [name])[name]) + jnp.nan
         return drawn
+
+    def check_rounding(self, draws: np.ndarray, loss_at: Callable[[int, float], float]) -> None:
+        """Raise if a prior has mass where its values round to an edge, and the data allow that edge.
+
+        :param draws: (S, d), positions of `draw`.
+        :param loss_at: how far the log-likelihood falls from the posterior's when a coordinate takes a value.
+        """
+        for index, column in enumerate(draws.T):
+            for edge in (column.min(), column.max()):
+                is_rounded = column == edge
+                if is_rounded.sum() < max(_ROUNDED_SHARE * len(column), 2) or is_rounded.all():
+                    continue
+                others = column[~is_rounded]
+                if loss_at(index, others.min() if edge < others.min() else others.max()) < _RULED_OUT:
+                    name = next(name for name in self.names if self.by_coordinate({name: 1})[index])
+                    is_single = jnp.result_type(float) == jnp.float32
+                    raise ModelError(
+                        f"The prior of {name!r} has {is_rounded.mean():.0%} of its mass where floats of this "
+                        "width cannot tell it from the edge of its support, and the data do not rule that "
+                        f"out. {'Call numpyro.enable_x64(), or use' if is_single else 'Use'} a Dirichlet, "
+                        "Beta or Gamma prior as it is, or one that is less sparse."
+                    )
 
     def prior_spread(self, key: Array) -> Array:
         """A robust standard deviation of the prior along each coordinate, or 1 where it has none."""

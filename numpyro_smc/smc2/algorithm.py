@@ -184,10 +184,14 @@ class SMC2:
                 # Exchanging the filters in mid-run would weigh by the very noise that is too large.
                 pf = _resized(pf, min(size * noisy.args[0], self.max_filter_particles))
                 saved = None
-        if not cloud.has_mixed:
-            remedy = "Raise max_filter_particles, or give the filter a proposal. " * (
-                size > 0 and not can_grow
+        cloud.check_rounding()
+        remedy = "Raise max_filter_particles, or give the filter a proposal. " * (size > 0 and not can_grow)
+        if cloud.has_collapsed:
+            raise ModelError(
+                "SMC2's moves failed, so its parameter particles became copies of a few, which give neither "
+                f"the evidence nor the posterior. {remedy}Raise num_particles, or use smc.PMMH."
             )
+        if not cloud.has_mixed:
             warn(
                 "Some of SMC2's moves hardly changed the cloud, so the evidence and the posterior may be "
                 f"far off. {remedy}If the posterior has several modes or many parameters, raise "

@@ -23,8 +23,11 @@ from numpyro_smc.smc2.filters import Filters
 
 _ESS_SHARE = 0.5
 _DEGREES = 6  # of the independence proposal
-_MAX_MOVES = 40
 _MIXED, _UNMIXED = 0.25, 0.8  # correlations between a cloud before and after its moves
+_MOVES_PER_ROUND = 40
+_MAX_MOVES = 400
+_LEAST_PROGRESS = 0.05  # in that correlation, for which a round of moves earns another
+_LEAST_DISTINCT = 0.1, 20  # positions after the moves: a share of the cloud, or a number if that is less
 _LOW_ACCEPTANCE = 0.15
 _MAX_NOISE = 2.5  # the variance of a filter's log-likelihood
 
@@ -68,8 +71,11 @@ class Cloud:
         self.filters, self.rng = filters, filters.rng
         self.size, self.can_grow, self.time = size, can_grow, time
         self.has_mixed, self.accept_prob = True, np.nan
+        self.has_collapsed = False
+        self.prior_draws: np.ndarray | None = None
         if saved is None:
             positions = np.asarray(_from_prior(filters.models[0], self.rng.integers(2**31), size))
+            self.prior_draws = positions
             params, log_prior = self._constrained(positions)
             particles = Particles(positions, params, log_prior, np.zeros(size), np.zeros((size, 0)))
             saved = Saved(particles, None, np.where(log_prior > -np.inf, -np.log(size), -np.inf), 0.0)
@@ -130,13 +136,37 @@ class Cloud:
             self.states, self.states, ancestors, np.zeros(self.size, bool), self.filters.mesh
         )
         self.log_weights, start = np.full(self.size, -np.log(self.size)), self.particles.positions
+        earlier = 1.0
         for count in range(_MAX_MOVES):
             self._move(proposal, power)
             if count == 0 and self.can_grow and self.accept_prob < _LOW_ACCEPTANCE:
                 self._check_noise(power)
             if (correlation := _correlation(start, self.particles.positions)) < _MIXED:
                 break
+            if (count + 1) % _MOVES_PER_ROUND == 0:
+                if correlation > earlier - _LEAST_PROGRESS:
+                    break
+                earlier = correlation
         self.has_mixed &= correlation < _UNMIXED
+        copies = np.unique(self.particles.positions, axis=0, return_counts=True)[1]
+        distinct = self.size**2 / np.square(copies).sum()
+        share, number = _LEAST_DISTINCT
+        self.has_collapsed |= bool(start.size) and distinct < min(share * self.size, number)
+
+    def check_rounding(self) -> None:
+        """Raise if rounding has taken mass from a prior where the posterior has some."""
+        if self.prior_draws is None:
+            return
+        weights = self.log_weights
+
+        def loss_at(index: int, value: float) -> float:
+            positions = self.particles.positions.copy()
+            positions[:, index] = value
+            gains = self._evaluated(positions)[0].past - self.particles.past
+            # The median, because a noisy filter's ratios have a long tail.
+            return -float(np.median(gains[weights > np.median(weights) - 1]))
+
+        ParameterSpace(self.filters.models[0]).check_rounding(self.prior_draws, loss_at)
 
     def _evaluated(self, positions: np.ndarray) -> tuple[Particles, Any]:
         params, log_prior = self._constrained(positions)

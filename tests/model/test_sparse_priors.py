@@ -72,6 +72,26 @@ def test_evidence():
     assert_mean(ratios, 1.0)
 
 
+def rescaled(y):
+    """A sparse prior behind a transform, which only its rounded values can score."""
+    stretch = dist.transforms.AffineTransform(1.0, 2.0, domain=dist.constraints.unit_interval)
+    level = numpyro.sample("level", dist.TransformedDistribution(dist.Beta(2.0, 0.05), stretch))
+    scan(lambda _, y_t: (numpyro.sample("y", dist.Normal(level, 0.1), obs=y_t), None), 0.0, y)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda y: smc.PMMH(rescaled, num_particles=1).init(KEY, 0, None, (y,), {}),
+        pytest.param(lambda y: smc.SMC2(rescaled, num_particles=500).run(KEY, y), marks=pytest.mark.slow),
+    ],
+)
+def test_another_sparse_prior_is_refused_unless_the_data_rule_out_its_edge(run):
+    with pytest.raises(smc.ModelError, match=r"'level'.*enable_x64"):
+        run(np.full(3, 3.0))
+    run(np.full(3, 2.0))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kernel", [smc.PMMH, smc.ParticleGibbs])
 def test_posterior(kernel):
