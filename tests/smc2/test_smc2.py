@@ -134,8 +134,8 @@ def test_a_noisy_filter_grows():
 
 
 @slow
-def test_a_filter_that_may_not_grow_warns():
-    with pytest.warns(smc.SMCWarning, match="max_filter_particles"):
+def test_a_cloud_that_collapses_under_a_filter_that_may_not_grow_is_refused():
+    with pytest.raises(smc.ModelError, match=r"copies of a few.*max_filter_particles"):
         sampler(smc.SIR(num_particles=1), max_filter_particles=1).run(KEY, np.tile(Y, 8))
 
 
