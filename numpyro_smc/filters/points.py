@@ -130,7 +130,7 @@ def find_start(
         if len(points) == 1:
             return jax.device_put((points[0], draws))
     number = random.randint(key, (), 0, len(points))
-    return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves))[number], *points), draws
+    return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves))[number], *points), jnp.asarray(draws)
 
 
 class _Runs:
