@@ -96,7 +96,7 @@ def _log_prob_inside(fn: Any, value: Array) -> Array:
     if own is dist.BinomialLogits.log_prob:
         return _binomial_by_logits(*_floats(value, fn.total_count - value, fn.logits))
     if own is dist.GammaPoisson.log_prob:
-        rate = checkpoint_name(*_floats(fn.rate), INFINITE_RATIO)
+        rate = checkpoint_name(jnp.asarray(fn.rate, float), INFINITE_RATIO)
         return _negative_binomial(*_floats(value, fn.concentration), -jnp.log(rate))
     if own is dist.NegativeBinomialLogits.log_prob:
         return _negative_binomial(*_floats(value, fn.total_count, fn.logits))
