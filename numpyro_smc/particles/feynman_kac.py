@@ -62,6 +62,14 @@ class FeynmanKac(ABC):
     def advance(self, key: Array, time: Array, state: Any, num_particles: int, slot: Array | None) -> Move:
         """The cloud after step `time`."""
 
+    def revise(self, key: Array, time: Array, cloud: Move, log_likelihood: Array) -> Move:
+        """The cloud after step `time`, changed in the light of all its particles. By default it is kept.
+
+        :param cloud: what `advance` gave, with whole log-weights, whose sum is this step's likelihood.
+        :param log_likelihood: of the earlier steps of this run.
+        """
+        return cloud
+
     def finish(self, state: Any, num_particles: int) -> Move:
         """Weighs the last cloud by whatever is observed after the steps."""
         return Move(state, jnp.zeros(num_particles), None)

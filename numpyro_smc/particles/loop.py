@@ -58,6 +58,7 @@ class _Cloud(NamedTuple):
     state: Any
     weights: Weights
     slot: Array | None
+    log_likelihood: Array  # of the steps so far
 
 
 def _select(
@@ -106,6 +107,22 @@ def _select(
     return *lax.cond(is_due, select, keep), is_due
 
 
+def _step(
+    model: FeynmanKac, settings: Settings, keys: tuple[Array, Array], time: Array, cloud: _Cloud, allowed: Any
+) -> tuple[_Cloud, Any, Array, Array]:
+    """Resample, move and weigh: (the new cloud, its record, its ancestors, whether it was resampled)."""
+    select_key, move_key = keys
+    ancestors, state, log_weights, slot, resampled = _select(
+        model, settings, select_key, time, cloud, allowed
+    )
+    move = spread(model.advance(move_key, time, state, settings.num_particles, slot), settings.mesh)
+    move = move._replace(log_weights=zero_if_invalid(log_weights + move.log_weights))
+    move = model.revise(move_key, time, move, cloud.log_likelihood)
+    weights = normalize(move.log_weights)
+    following = _Cloud(move.state, weights, slot, cloud.log_likelihood + weights.log_total)
+    return following, move.record, ancestors, resampled
+
+
 def run_loop(
     model: FeynmanKac,
     settings: Settings,
@@ -135,17 +152,13 @@ def run_loop(
     initial = normalize(zero_if_invalid(first.log_weights))
 
     def advance(cloud: _Cloud, inputs: tuple[Array, Array, Array]) -> tuple[_Cloud, Any]:
-        time, select_key, move_key = inputs
-        ancestors, state, log_weights, slot, resampled = _select(
-            model, settings, select_key, time, cloud, allowed
-        )
-        move = spread(model.advance(move_key, time, state, n, slot), settings.mesh)
-        weights = normalize(zero_if_invalid(log_weights + move.log_weights))
-        row = ((move.record, weights.log, ancestors), weights.ess, resampled) if keep_history else None
-        return _Cloud(move.state, weights, slot), (weights.log_total, row)
+        cloud, record, ancestors, resampled = _step(model, settings, inputs[1:], inputs[0], cloud, allowed)
+        weights = cloud.weights
+        row = ((record, weights.log, ancestors), weights.ess, resampled) if keep_history else None
+        return cloud, (weights.log_total, row)
 
     inputs = times, random.split(select_key, len(times)), random.split(move_key, len(times))
-    cloud = _Cloud(first.state, initial, slot)
+    cloud = _Cloud(first.state, initial, slot, initial.log_total - jnp.log(n))
     if summarise is None:
         cloud, (increments, rows), summaries = *lax.scan(advance, cloud, inputs), None
     else:
@@ -188,12 +201,10 @@ def run_span(
 
     def advance(time: Array, carry: tuple[_Cloud, Array]) -> tuple[_Cloud, Array]:
         select_key, move_key = random.split(random.fold_in(key, time))
-        _, state, log_weights, *_ = _select(model, settings, select_key, time, carry[0], model.may_resample)
-        move = model.advance(move_key, time, state, n, None)
-        weights = normalize(zero_if_invalid(log_weights + move.log_weights))
-        return _Cloud(move.state, weights, None), carry[1].at[time].set(weights.log_total)
+        cloud = _step(model, settings, (select_key, move_key), time, carry[0], model.may_resample)[0]
+        return cloud, carry[1].at[time].set(cloud.weights.log_total)
 
-    first = _Cloud(state, normalize(log_weights), None), jnp.zeros(model.num_steps)
+    first = _Cloud(state, normalize(log_weights), None, jnp.zeros(())), jnp.zeros(model.num_steps)
     cloud, increments = lax.fori_loop(span[0], span[1], advance, first)
     closing = normalize(
         zero_if_invalid(cloud.weights.log + model.finish(cloud.state, n).log_weights)
@@ -203,6 +214,23 @@ def run_span(
         cloud.weights.log,
         increments.at[-1].add(jnp.where(span[1] == model.num_steps, closing, 0)),
     )
+
+
+def run_until(model: FeynmanKac, settings: Settings, key: Array, stop: Array) -> Move:
+    """The cloud after the first `stop` steps, which may be traced. Its weights sum to their likelihood."""
+    n = settings.num_particles
+    first = model.start(key, n, None)
+    weights = normalize(zero_if_invalid(first.log_weights))
+    cloud = _Cloud(first.state, weights, None, weights.log_total - jnp.log(n))
+
+    @jax.jit  # so that it is traced once
+    def advance(time: Array, cloud: _Cloud) -> tuple[_Cloud, Any]:
+        select_key, move_key = random.split(random.fold_in(key, time))
+        return _step(model, settings, (select_key, move_key), time, cloud, model.may_resample)[:2]
+
+    nothing = jax.tree.map(jnp.zeros_like, advance.eval_shape(jnp.int32(0), cloud)[1])
+    cloud, record = lax.fori_loop(jnp.int32(0), stop, lambda t, last: advance(t, last[0]), (cloud, nothing))
+    return Move(cloud.state, cloud.weights.log + cloud.log_likelihood, record)
 
 
 def _scan_summarising(advance: Callable, cloud: _Cloud, inputs: Any, summarise: Callable) -> tuple:

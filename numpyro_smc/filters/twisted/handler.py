@@ -6,23 +6,27 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from numpyro_smc.errors import ModelError
+from numpyro_smc.errors import ModelError, positive_count
 from numpyro_smc.filters.engine import Engine
 from numpyro_smc.filters.particle.engine import ParticleEngine
 from numpyro_smc.filters.particle.handler import ParticleFilter
 from numpyro_smc.filters.particle.result import FilterResult
 from numpyro_smc.filters.result import Result
-from numpyro_smc.filters.twisted.laplace import log_evidence
+from numpyro_smc.filters.twisted.laplace import log_evidence, modes
 from numpyro_smc.filters.twisted.noise import DESCRIBERS, check_is_continuous
 from numpyro_smc.filters.twisted.sampler import Twisting
 from numpyro_smc.filters.twisted.stages import Guess, Stages
+from numpyro_smc.filters.twisted.starts import NUM_STYLES, first_guess
+from numpyro_smc.model.analysis.peaks import has_one_peak
 from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
 from numpyro_smc.particles.loop import Settings
+from numpyro_smc.particles.trees import rows_of, where
 
 
 class TwistedPF(ParticleFilter):
@@ -30,14 +34,15 @@ class TwistedPF(ParticleFilter):
 
     Newton's method finds the mode of the path. Particles follow the Gaussian there, and are weighed by its
     error alone, so a few of them often do the work of thousands. The likelihood estimate is unbiased however
-    poor the fit is. But if the path has several modes, the particles seldom leave the one that was found:
-    use `SIR` then, or `AutoFilter`, which looks for that.
+    poor the fit is. Unless the graph proves that the path has one mode, the particles follow the fits of
+    several searches, and a share of them is a plain filter, which grows where the fits do badly.
 
     States must be continuous, and densities twice differentiable. The clouds have seen later data, so they
     are no filtering distributions. `run` gives a `TwistedResult`, with the likelihood and paths only.
 
     :param fn: the model.
-    :param num_particles: N, at least 1. 16 is often enough.
+    :param num_particles: N, at least 1. 16 is often enough for one mode, and 256 for several.
+    :param num_fits: the number of searches, where one mode is not proved. Each starts from another path.
 
     `params` and `initial_state` are those of `SIR`.
 
@@ -46,16 +51,19 @@ class TwistedPF(ParticleFilter):
     """
 
     has_surrogate = True
+    num_fits = 1  # of a filter that was stored without this option
 
     def __init__(
         self,
         fn: Callable[..., Any] | None = None,
         *,
         num_particles: int,
+        num_fits: int = NUM_STYLES,
         params: Mapping[str, Any] | None = None,
         initial_state: Iterable[str] | None = None,
     ) -> None:
         super().__init__(fn, num_particles=num_particles, params=params, initial_state=initial_state)
+        self.num_fits = positive_count("num_fits", num_fits)
 
     def check(self, model: StateSpace) -> None:
         super().check(model)
@@ -65,7 +73,8 @@ class TwistedPF(ParticleFilter):
         return (*super()._describers(), *DESCRIBERS)
 
     def _settings(self, model: StateSpace) -> Settings:
-        return super()._settings(model)._replace(sampler=Twisting(has_gaps_in_inputs(model)))
+        twisting = Twisting(has_gaps_in_inputs(model), 1 if has_one_peak(model) else self.num_fits)
+        return super()._settings(model)._replace(sampler=twisting)
 
     def engine(self, model: StateSpace) -> "TwistedEngine":
         return TwistedEngine(self._settings(model), has_gaps_in_inputs(model))
@@ -102,7 +111,7 @@ class TwistedEngine(ParticleEngine):
         return log_evidence(model, self.is_forward)
 
     def first_guess(self, model: StateSpace, rng_key: Array | None = None) -> Guess:
-        return _first_guess(model, self.is_forward, rng_key)
+        return _first_guess(model, self.settings.sampler)
 
     def for_start(self) -> "TwistedEngine":
         return self
@@ -111,9 +120,13 @@ class TwistedEngine(ParticleEngine):
         return {"filter": "TwistedPF", "num_particles": self.settings.num_particles}
 
 
-@functools.partial(jax.jit, static_argnames="is_forward")
-def _first_guess(model: StateSpace, is_forward: bool, rng_key: Array | None) -> Guess:
-    return Stages(model, is_forward).first_guess(rng_key)
+@functools.partial(jax.jit, static_argnames="twisting")
+def _first_guess(model: StateSpace, twisting: Twisting) -> Guess:
+    if twisting.num_fits == 1:
+        return first_guess(Stages(model, twisting.is_forward))
+    log_masses, found = modes(model, twisting.is_forward, twisting.num_fits)
+    best = rows_of(found, log_masses.argmax())
+    return where(log_masses.max() > -jnp.inf, best, first_guess(Stages(model, twisting.is_forward)))
 
 
 @jax.tree_util.register_dataclass

@@ -5,7 +5,7 @@ that are computed from noise need no transition density.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from numpyro.distributions import biject_to
 
 from numpyro_smc.errors import ModelError
 from numpyro_smc.gaussian.kalman import LOG_ROOT_TWO_PI
+from numpyro_smc.model.analysis.peaks import mark_arguments
 from numpyro_smc.model.distributions.moments import mark_moments
 from numpyro_smc.model.distributions.placement import mark_placement, placed, standardised
 from numpyro_smc.model.dynamics import Dynamics, Sites, State
@@ -24,7 +25,7 @@ from numpyro_smc.model.tracing.program import Stage
 from numpyro_smc.particles.trees import flattened
 from numpyro_smc.proposals.description import mark_origin
 
-DESCRIBERS = (mark_placement, mark_origin, mark_moments)
+DESCRIBERS = (mark_placement, mark_origin, mark_moments, mark_arguments)
 _NORMAL = ("Normal", "MultivariateNormal")
 
 
@@ -46,6 +47,14 @@ def check_is_continuous(model: StateSpace) -> None:
             )
 
 
+class Drawn(NamedTuple):
+    """The sites of one stage, with their noise and its log-density."""
+
+    sites: Sites
+    log_density: Array
+    noise: Array
+
+
 class Noise:
     """The noise of one stage. Gaps in the data that later code reads have none: they come from the model."""
 
@@ -59,12 +68,17 @@ class Noise:
         }
         self.size = sum(kind.size for kind in self.types.values())
         owners = [name for name, kind in self.types.items() for _ in range(kind.size)]
-        self.is_normal = np.array([self.program[n].family in (*_NORMAL, "LogNormal") for n in owners], bool)
         self.is_placed = np.array([("placement", name) in graph for name in owners], bool)
 
-    def values(self, scope: Scope, noise: Array, seeds: Mapping[str, Array] | None) -> tuple[Sites, Array]:
-        """The sites, and the noise's log-density. Without `seeds`, gaps are filled with their mean."""
+    def values(
+        self, scope: Scope, noise: Array, seeds: Mapping[str, Array] | None, is_plain: Array | None = None
+    ) -> Drawn:
+        """The sites that some noise gives. Without `seeds`, gaps are filled with their mean.
+
+        Where `is_plain`, the noise must be standard normal, and sites that have other noise draw their own.
+        """
         values: Sites = {}
+        used = []
         log_density, start = jnp.zeros(()), 0
         # In the model's order, because a site's distribution may read the sites before it.
         for name in self.sites:
@@ -74,6 +88,10 @@ class Noise:
                 continue
             kind = self.types[name]
             own, start = noise[start : start + kind.size].reshape(kind.shape), start + kind.size
+            if is_plain is not None and seeds and self.program[name].family not in _NORMAL:
+                drawn = _read(known.given("seed", {name: seeds[name]}), "value", name)
+                own = jnp.where(is_plain, _noise_of(known, name, drawn), own)
+            used.append(own)
             if ("placement", name) in scope.graph:
                 values[name], log_slope = placed(own, *_read(known, "placement", name))
             else:
@@ -84,19 +102,19 @@ class Noise:
                 log_density -= (own**2 / 2 + LOG_ROOT_TWO_PI).sum()
             else:
                 log_density += _read(known.given("value", {name: values[name]}), "log_prob", name) + log_slope
-        return values, log_density
+        return Drawn(values, log_density, flattened(used))
 
     def of(self, scope: Scope, values: Mapping[str, Array]) -> Array:
         """The noise that gives these values. Where it has no effect it is 0."""
         known = scope.given("value", {name: values[name] for name in self.sites})
-
-        def noise(name: str) -> Array:
-            if ("placement", name) in scope.graph:
-                return standardised(values[name], *_read(known, "placement", name))
-            return biject_to(_read(known, "support", name)).inv(values[name]) - _read(known, "origin", name)
-
-        found = flattened([noise(name) for name in self.types])
+        found = flattened([_noise_of(known, name, values[name]) for name in self.types])
         return jnp.where(jnp.isnan(found), 0.0, found)
+
+
+def _noise_of(scope: Scope, name: str, value: Array) -> Array:
+    if ("placement", name) in scope.graph:
+        return standardised(value, *_read(scope, "placement", name))
+    return biject_to(_read(scope, "support", name)).inv(value) - _read(scope, "origin", name)
 
 
 def _read(scope: Scope, role: str, name: str) -> Any:

@@ -1,8 +1,19 @@
 """The `FeynmanKac` model of the twisted filter.
 
-Each step's noise is drawn from the fit, given the particle's state. A weight is the model's density over the
-fit's, times the change in the twist: the fit's density of all later data. The twists cancel along a path, so
-whatever the fit is, the likelihood is unbiased.
+Each step's noise is drawn from a fit, given the particle's state. A weight is the model's density over the
+proposal's, times the change in the twist: the fit's density of all later data. The twists cancel along a path,
+so whatever the fit is, the likelihood is unbiased.
+
+Unless the graph proves that the path has one peak, no fit is trusted. The twist is then the mixture
+
+    twist(s) = a + (1 - a) sum_k b_k twist_k(s) / c_k,
+
+where c_k is the mean of fit k's twist over the filtering cloud, and a particle picks its next proposal in
+proportion to these terms: the model itself for the first, and fit k for the others. So a share a of the cloud
+is always a plain filter, whose weights are bounded and which reaches other modes. That share grows while
+plain draws do better than the fits.
+
+Reference: Guarniero, Johansen and Lee, The Iterated Auxiliary Particle Filter.
 """
 
 import functools
@@ -12,17 +23,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, random
-from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import ndtr
+from jax import Array, lax, random
+from jax.nn import log_softmax, logsumexp
 
 from numpyro_smc.filters.particle.importance import ImportanceSampler, recorded_move
+from numpyro_smc.filters.twisted.guide import Guide, Guides, guides_of
 from numpyro_smc.filters.twisted.laplace import fit
 from numpyro_smc.filters.twisted.noise import Noise
 from numpyro_smc.filters.twisted.stages import Stages
-from numpyro_smc.gaussian import quadratic as qd
-from numpyro_smc.gaussian.kalman import LOG_ROOT_TWO_PI
+from numpyro_smc.filters.twisted.starts import first_guess
 from numpyro_smc.model.analysis.peaks import has_one_peak
 from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.model.state_space import StateSpace
@@ -32,12 +41,15 @@ from numpyro_smc.particles.feynman_kac import FeynmanKac, Move
 from numpyro_smc.particles.loop import Settings
 from numpyro_smc.particles.streams import draw_with, particle_seeds, seeds_by_site
 from numpyro_smc.particles.trees import rows_of, where
+from numpyro_smc.particles.weights import zero_if_invalid
 
-_MAX_TWIST = 1e3  # in logs. A larger one would not cancel in float32.
-# Noise that is not normal may have heavier tails than the fit, so this share of it is drawn from a Cauchy.
-_CAUCHY_SHARE = 0.03
-_CAUCHY_SCALE = 2.0
-_REACH = 4.0  # of the fit, in its standard deviations
+# The plain share at the start: if a search converged, if one ended somewhere, and if none did.
+_FIRST_SHARES = (0.1, 0.5, 0.98)
+_LEAST_SHARE = 0.05
+# Where plain draws are of no use, they add this over N to the variance. A long series gets a smaller share.
+_MAX_WASTE = 2.0
+_LEARNING_RATE = 0.3  # of the plain share
+_LOG_DOUBTS = (-2.0, -30.0)  # log b_k for a search that did not converge, and for one that is not finite
 
 
 @dataclass(frozen=True)
@@ -45,108 +57,90 @@ class Twisting:
     """The `sampler` of the loop's settings."""
 
     is_forward: bool
+    num_fits: int = 1
 
     def __call__(self, model: StateSpace, reference: Sites | None, settings: Settings) -> FeynmanKac:
-        return TwistedSampler(model, reference, settings, self.is_forward)
+        return TwistedSampler(Stages(model, self.is_forward), reference, settings, self.num_fits)
 
 
 class _Twisted(NamedTuple):
+    """A particle. If one fit is trusted, it has only the first two fields."""
+
     state: State
     log_twist: Array
+    plain_share: Array | None = None  # a, which is the same for all
+    log_choices: Array | None = None  # (K + 1,): the probability of each fit for its next draw, and of none
 
 
-class _Proposal(NamedTuple):
-    """Of one stage, in the distance d = (s, 1) - `entering` of a particle's state."""
+class _Moved(NamedTuple):
+    """A particle that has moved, and whose weight has no twist yet."""
 
-    entering: Array
-    following: Array  # the same, for the state that it hands on
-    noise: Array  # the mean is this plus gain @ d
-    gain: Array
-    root: Array
-    log_determinant: Array
-    future: Array  # the twist's curvature in the new distance
-    spreads: tuple[Array, Array] | None = None  # the standard deviations of both states
-    prediction: Array | None = None  # of the new distance at the mean, as a matrix on d
-    correction: Array | None = None  # of the mean, for each unit by which that prediction fails
-
-
-def _proposals(stages: Stages) -> tuple[_Proposal, _Proposal]:
-    """For the code before the scan, and for the steps. Where the fit failed, the noise is standard normal."""
-    found, size, first_size = fit(stages), stages.size, stages.first_noise.size
-    points, conditional = found.guess.points, rows_of(found.stages, slice(1, -1))
-    states = points[:, size:] - stages.one
-    # The constant term of a twist would only cost precision.
-    futures = found.stages.curvature[1:] * (1 - np.outer(stages.one, stages.one))
-    first = _Proposal(
-        jnp.zeros(stages.width),
-        states[1],
-        states[0, :first_size],
-        found.first.lift[:first_size] * stages.one,
-        *qd.roots(found.first.covariance, first_size),
-        futures[0],
-    )
-    moments = conditional.lift[:, :size], *qd.roots(conditional.covariance, size)
-    steps = _Proposal(states[1:-1], states[2:], points[1:-1, :size], *moments, futures[1:])
-    is_curved = not has_one_peak(stages.model)
-    if is_curved:
-        variances = jnp.diagonal(qd.covariances(found.chain, found.first, found.stages), axis1=1, axis2=2)
-        spreads = jnp.sqrt(jnp.abs(variances[:, size:]))
-        first = first._replace(spreads=(spreads[0], spreads[1]))
-        steps = steps._replace(spreads=(spreads[1:-1], spreads[2:]))
-    if is_curved and stages.noise.is_placed.any():
-        # Where the data pins the new state down, the noise must make up for the curvature of the dynamics.
-        transition = found.chain.transition[1:-1]
-        effect = transition[..., :size] * stages.noise.is_placed
-        gram = qd.product(effect.mT, effect)
-        gram += (1e-5 * gram + jnp.finfo(gram.dtype).tiny ** 0.5) * np.eye(size, dtype=gram.dtype)
-        pinned = jnp.clip(1 - jnp.diagonal(conditional.covariance, axis1=1, axis2=2)[:, :size], 0.0, 1.0)
-        undone = effect.mT / gram if size == 1 else jnp.linalg.solve(gram, effect.mT)
-        steps = steps._replace(
-            prediction=qd.product(transition, conditional.lift), correction=-pinned[..., None] * undone
-        )
-    plain = [
-        jax.tree.map(jnp.zeros_like, one)._replace(root=jnp.eye(one.root.shape[-1])) for one in (first, steps)
-    ]
-    return where(
-        jnp.isfinite(found.slope + first.log_determinant + steps.log_determinant.sum()), [first, steps], plain
-    )
+    state: State
+    log_twists: Array  # (K,)
+    plain_share: Array | None
+    plainness: Array | None  # the probability that its draw was a plain one
 
 
 class _Stage(NamedTuple):
     name: Stage
     noise: Noise
-    proposal: _Proposal
+    guides: Guide  # (K, ...)
     scope: Callable[[State, Sites], Scope]  # of a particle that enters in a state, and draws these sites
     state_after: Callable[[State, Sites], State]
 
 
-class TwistedSampler(ImportanceSampler):
-    """Importance sampling from the Laplace fit."""
+def _fitted(stages: Stages, num_fits: int) -> Guides:
+    """The guides (K, ...) of searches from several starts. The first start is the model's `guess`, if any."""
+    given = stages.model.guess
+    if num_fits == 1:
+        guides = guides_of(stages, fit(stages, first_guess(stages) if given is None else given))
+        return jax.tree.map(lambda leaf: leaf[None], guides)
 
-    def __init__(
-        self, model: StateSpace, reference: Sites | None, settings: Settings, is_forward: bool
-    ) -> None:
-        super().__init__(model, reference, settings)
-        self.stages = Stages(model, is_forward)
-        self.first, self.steps = _proposals(self.stages)
+    def search(number: Array) -> Guides:
+        guess = first_guess(stages, number)
+        return guides_of(stages, fit(stages, guess if given is None else where(number == 0, given, guess)))
+
+    return lax.map(search, jnp.arange(num_fits))
+
+
+class TwistedSampler(ImportanceSampler):
+    """Importance sampling from Laplace fits."""
+
+    def __init__(self, stages: Stages, reference: Sites | None, settings: Settings, num_fits: int) -> None:
+        super().__init__(stages.model, reference, settings)
+        self.stages = stages
+        self.is_trusted = has_one_peak(stages.model)
+        self.guides = _fitted(stages, 1 if self.is_trusted else num_fits)
+        doubts = jnp.where(self.guides.is_finite, *_LOG_DOUBTS)
+        self.log_fit_shares = log_softmax(jnp.where(self.guides.has_converged, 0.0, doubts))
 
     def start(self, key: Array, num_particles: int, slot: Array | None) -> Move:
         stage = _Stage(
             "before",
             self.stages.first_noise,
-            self.first,
+            self.guides.first,
             lambda _, values: self.dynamics.before(values),
             lambda _, values: self.dynamics.first_state(values),
         )
-        return self._move(key, stage, _Twisted(State({}, {}), jnp.zeros(num_particles)), slot, self.reference)
+        particle = _Twisted(State({}, {}), jnp.zeros(()))
+        if not self.is_trusted:
+            outcomes = [self.guides.has_converged.any(), self.guides.is_finite.any()]
+            share = jnp.select(outcomes, _FIRST_SHARES[:2], _FIRST_SHARES[2]).astype(float)
+            log_choices = jnp.append(jnp.log1p(-share) + self.log_fit_shares, jnp.log(share))
+            particle = particle._replace(plain_share=share, log_choices=log_choices)
+        cloud = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (num_particles, *leaf.shape)), particle)
+        moved = self._move(key, stage, cloud, slot, self.reference)
+        return self._twisted(moved._replace(log_weights=zero_if_invalid(moved.log_weights)))
 
     def advance(self, key: Array, time: Array, state: Any, num_particles: int, slot: Array | None) -> Move:
-        scope, state_after = (
-            functools.partial(self.dynamics.step, time),
-            functools.partial(self.dynamics.next_state, time),
-        )
-        stage = _Stage("step", self.stages.noise, rows_of(self.steps, time), scope, state_after)
+        scope = functools.partial(self.dynamics.step, time)
+        state_after = functools.partial(self.dynamics.next_state, time)
+        guides = rows_of(self.guides.steps, (slice(None), time))
+        stage = _Stage("step", self.stages.noise, guides, scope, state_after)
         return self._move(key, stage, state, slot, self._reference_row(time, state.state, slot))
+
+    def revise(self, key: Array, time: Array, cloud: Move, log_likelihood: Array) -> Move:
+        return self._twisted(cloud)
 
     def finish(self, state: Any, num_particles: int) -> Move:
         move = super().finish(state.state, num_particles)
@@ -155,18 +149,22 @@ class TwistedSampler(ImportanceSampler):
     def draw_states(self, key: Array, state: Any) -> State:
         return state.state
 
-    def _centre(self, stage: _Stage, state: State) -> Array:
-        """The mean of one particle's noise."""
-        proposal = stage.proposal
-        distance = _within_reach(
-            self.stages.vector(state) - proposal.entering, proposal.spreads and proposal.spreads[0]
-        )
-        centre = proposal.noise + qd.apply(proposal.gain, distance)
-        if proposal.prediction is None or proposal.correction is None:
-            return centre
-        reached = stage.state_after(state, stage.noise.values(stage.scope(state, {}), centre, None)[0])
-        error = self.stages.vector(reached) - proposal.following - qd.apply(proposal.prediction, distance)
-        return centre + jnp.nan_to_num(qd.apply(proposal.correction, error), posinf=0.0, neginf=0.0)
+    def _twisted(self, cloud: Move) -> Move:
+        """A cloud of `_Moved` particles, with the twist in its weights."""
+        moved, log_weights = cloud.state, cloud.log_weights
+        if self.is_trusted:
+            log_twist = moved.log_twists[:, 0]
+            return Move(_Twisted(moved.state, log_twist), log_weights + log_twist, cloud.record)
+        # A cloud with no weight left must not turn into NaN.
+        log_filtering = log_softmax(jnp.where(log_weights.max() > -jnp.inf, log_weights, 0.0))[:, None]
+        log_terms = moved.log_twists - logsumexp(log_filtering + moved.log_twists, 0) + self.log_fit_shares
+        earned = (jnp.exp(log_filtering + log_terms) * moved.plainness[:, None]).sum()
+        share = moved.plain_share + _LEARNING_RATE * (earned - moved.plain_share)
+        share = jnp.clip(share, min(_LEAST_SHARE, _MAX_WASTE / self.num_steps), _FIRST_SHARES[2])
+        log_terms = jnp.column_stack([jnp.log1p(-share[:, None]) + log_terms, jnp.log(share)])
+        log_twist = logsumexp(log_terms, 1)
+        twisted = _Twisted(moved.state, log_twist, share, log_terms - log_twist[:, None])
+        return Move(twisted, log_weights + log_twist, cloud.record)
 
     def _move(
         self,
@@ -176,57 +174,62 @@ class TwistedSampler(ImportanceSampler):
         slot: Array | None,
         reference: Mapping[str, Array] | None,
     ) -> Move:
-        noise, proposal, count = stage.noise, stage.proposal, len(cloud.log_twist)
+        noise, count, vector = stage.noise, len(cloud.log_twist), self.stages.vector
+        fits = jnp.arange(len(self.log_fit_shares))
         deterministic = self.model.program.names("step", "deterministic") if stage.name == "step" else ()
+        carried = self.model.free_parameters if stage.name == "step" else ()
 
-        def move(old: _Twisted, draw: Array, seeds: Sites, index: Array) -> tuple:
-            centre, entered = self._centre(stage, old.state), stage.scope(old.state, {})
-            if reference is not None and noise.size:
-                own = solve_triangular(proposal.root, noise.of(entered, reference) - centre, lower=True)
-                draw = jnp.where(index == slot, own, draw)
-            values, log_prior = noise.values(entered, centre + qd.apply(proposal.root, draw), seeds)
+        def move(old: _Twisted, normal: Array, choice: Array, seeds: Sites, index: Array) -> tuple:
+            entered = stage.scope(old.state, {})
+
+            def state_after(point: Array) -> Array:
+                return vector(stage.state_after(old.state, noise.values(entered, point, None).sites))
+
+            centres = jax.vmap(lambda guide: guide.centre(vector(old.state), state_after))(stage.guides)
+            points = centres + jax.vmap(lambda guide: guide.offset(normal))(stage.guides)
+            is_own, point, is_plain = fits == choice, points[choice], None
+            if not self.is_trusted:
+                is_plain = choice == len(fits)
+                point = jnp.where(is_plain, normal, point)
+            if reference is not None:
+                point = jnp.where(index == slot, noise.of(entered, reference), point)
+                is_own &= index != slot
+                is_plain = None if is_plain is None else is_plain & (index != slot)
+            values, log_prior, point = noise.values(entered, point, seeds, is_plain)
             if reference is not None:
                 values = where(index == slot, {name: reference[name] for name in values}, values)
-            scope, new = stage.scope(old.state, values), stage.state_after(old.state, values)
-            distance = _within_reach(
-                self.stages.vector(new) - proposal.following, proposal.spreads and proposal.spreads[1]
-            )
-            log_twist = -qd.apply(qd.apply(proposal.future, distance)[None], distance)[0] / 2
-            log_twist = jnp.clip(jnp.nan_to_num(log_twist), -_MAX_TWIST, _MAX_TWIST)
-            log_ratio = log_prior - _log_density(draw, noise) + proposal.log_determinant
-            terms, recorded = (
-                self._terms(stage.name, scope, noise.sites),
-                values | scope.get("value", deterministic),
-            )
-            return _Twisted(new, log_twist), terms, recorded, log_ratio + (log_twist - old.log_twist)
 
-        seeds, own_seed = seeds_by_site(key, count, noise.sites), particle_seeds(key, 1, len(noise.sites))[0]
-        draws = draw_with(own_seed, lambda key: _draws(key, count, noise))
-        state, terms, recorded, log_ratios = jax.vmap(move)(cloud, draws, seeds, jnp.arange(count))
+            # A draw's own scores are known, and rounding would blur them on the way back.
+            scores = jnp.where(is_own[:, None], normal, jax.vmap(Guide.score)(stage.guides, point - centres))
+            if self.is_trusted and reference is None:
+                scores = normal[None]
+            log_fits = jax.vmap(Guide.log_density)(stage.guides, scores)
+            log_ratio, plainness = log_prior - log_fits[0], None
+            if old.log_choices is not None:
+                log_terms = old.log_choices + jnp.append(zero_if_invalid(log_fits), log_prior)
+                log_ratio = log_prior - logsumexp(log_terms)
+                plainness = jnp.nan_to_num(jnp.exp(old.log_choices[-1] + log_ratio))
+
+            scope, new = stage.scope(old.state, values), stage.state_after(old.state, values)
+            log_twists = jax.vmap(lambda guide: guide.log_twist(vector(new)))(stage.guides)
+            recorded = {name: old.state.static[name] for name in carried if name in old.state.static}
+            recorded |= values | scope.get("value", deterministic)
+            moved = _Moved(new, log_twists, old.plain_share, plainness)
+            return moved, self._terms(stage.name, scope, noise.sites), recorded, log_ratio - old.log_twist
+
+        def draw(sample: Callable[[Array, tuple[int, ...]], Array], stream: int, *shape: int) -> Array:
+            seed = particle_seeds(key, 1, len(noise.sites) + stream)[0]
+            return draw_with(seed, lambda key: sample(key, (count, *shape)))
+
+        choices = None
+        if cloud.log_choices is not None:
+            choices = (draw(random.uniform, 1, 1) >= jnp.exp(cloud.log_choices[:, :-1]).cumsum(1)).sum(1)
+        state, terms, recorded, log_ratios = jax.vmap(move, (0, 0, None if choices is None else 0, 0, 0))(
+            cloud,
+            draw(random.normal, 0, noise.size),
+            0 if choices is None else choices,
+            seeds_by_site(key, count, noise.sites),
+            jnp.arange(count),
+        )
         moved = recorded_move(count, state, terms, recorded, {})
         return moved._replace(log_weights=moved.log_weights + log_ratios)
-
-
-def _within_reach(distance: Array, spread: Array | None) -> Array:
-    """Far from the mode the quadratics mean nothing, and one stray particle could take all the weight."""
-    if spread is None:
-        return distance
-    excess = jnp.where(spread > 0, jnp.abs(distance) / (_REACH * spread), 0.0).max()
-    return jnp.where(spread > 0, distance / jnp.maximum(excess, 1.0), distance)
-
-
-def _draws(key: Array, count: int, noise: Noise) -> Array:
-    if noise.is_normal.all():
-        return random.normal(key, (count, noise.size))
-    normal, divisor, choice = random.normal(key, (3, count, noise.size))
-    is_cauchy = ~noise.is_normal & (ndtr(choice) < _CAUCHY_SHARE)
-    return jnp.where(is_cauchy, _CAUCHY_SCALE * normal / divisor, normal)
-
-
-def _log_density(draw: Array, noise: Noise) -> Array:
-    normal = -(draw**2) / 2 - LOG_ROOT_TWO_PI
-    if noise.is_normal.all():
-        return normal.sum()
-    cauchy = jax.scipy.stats.cauchy.logpdf(draw, scale=_CAUCHY_SCALE)
-    mixed = jnp.logaddexp(normal + jnp.log1p(-_CAUCHY_SHARE), cauchy + jnp.log(_CAUCHY_SHARE))
-    return jnp.where(noise.is_normal, normal, mixed).sum()

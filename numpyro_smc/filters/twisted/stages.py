@@ -12,20 +12,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax, random
+from jax import Array
 
 from numpyro_smc.filters.twisted.noise import Noise, as_state
 from numpyro_smc.gaussian.quadratic import Chain, later
-from numpyro_smc.model.analysis.peaks import has_one_peak
 from numpyro_smc.model.dynamics import Dynamics, State, total
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Scope
 from numpyro_smc.model.tracing.program import Stage
-from numpyro_smc.particles.streams import fast_key
-from numpyro_smc.particles.trees import flattened
-from numpyro_smc.particles.weights import zero_if_invalid
-
-_NUM_CANDIDATES = 32
+from numpyro_smc.particles.trees import flattened, where
 
 
 class Guess(NamedTuple):
@@ -42,9 +37,14 @@ class Guess(NamedTuple):
 
 
 class Stages:
-    """Of one model. Forward mode is slower, but gives no NaN where the step's inputs have gaps."""
+    """The stages of one model.
 
-    def __init__(self, model: StateSpace, is_forward: bool) -> None:
+    :param is_forward: forward mode is slower, but gives no NaN where the step's inputs have gaps.
+    :param horizon: if given, only so many steps count, and nothing after them.
+    """
+
+    def __init__(self, model: StateSpace, is_forward: bool, horizon: Array | None = None) -> None:
+        self.horizon = horizon
         self.model, self.dynamics, self.is_forward = model, Dynamics(model), is_forward
         self.first_noise, self.noise = Noise(model, "before"), Noise(model, "step")
         state = jax.eval_shape(lambda: flattened(self.dynamics.first_state(_zeros(model))))
@@ -63,49 +63,26 @@ class Stages:
     def _weights(self, stage: Stage, scope: Scope) -> Array:
         return total(scope.get("log_weight", self.dynamics.scored(stage)).values())
 
-    def _first(self, point: Array) -> tuple[Array, Array]:
+    def first(self, point: Array) -> tuple[Array, Array]:
+        """The log-density of the code before the scan at z, and the (s, 1) that it hands on."""
         used = range(self.size, self.size + self.first_noise.size)
-        values, log_density = self.first_noise.values(
+        values, log_density, _ = self.first_noise.values(
             self.dynamics.scope, point[used.start : used.stop], None
         )
         log_density += self._weights("before", self.dynamics.before(values))
         is_unused = ~np.isin(np.arange(len(point)), [*used, len(point) - 1])
         return log_density - (is_unused * point**2).sum() / 2, self.vector(self.dynamics.first_state(values))
 
-    def _step(self, time: Array, point: Array) -> tuple[Array, Array]:
+    def step(self, time: Array, point: Array) -> tuple[Array, Array]:
+        """The same for one step."""
         dynamics, state = self.dynamics, as_state(self.dynamics, point[self.size :])
-        values, log_density = self.noise.values(dynamics.step(time, state, {}), point[: self.size], None)
+        values, log_density, _ = self.noise.values(dynamics.step(time, state, {}), point[: self.size], None)
         log_density += self._weights("step", dynamics.step(time, state, values))
         return log_density, self.vector(dynamics.next_state(time, state, values))
 
     def _last(self, point: Array) -> tuple[Array, Array]:
         scope = self.dynamics.after(as_state(self.dynamics, point[self.size :]))
         return self._weights("after", scope) - (point[: self.size] ** 2).sum() / 2, jnp.zeros(self.width)
-
-    def first_guess(self, key: Array | None = None) -> Guess:
-        """Where a search starts if nothing better is known. With a key, it is one of many such places."""
-        times, margin = self.dynamics.times, (self.size, 0)
-        keys = random.split(fast_key(random.key(0) if key is None else key), len(times) + 1)
-        first = jnp.pad(
-            self.one + (0 if key is None else (1 - self.one) * random.normal(keys[-1], self.one.shape)),
-            margin,
-        )
-        state = self._first(first)[1]
-
-        def follow_data(state: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            draws = random.normal(inputs[1], (_NUM_CANDIDATES, self.size + 1))
-            noise = draws[:, 1:] * jnp.linspace(0.0, 3.0, _NUM_CANDIDATES)[:, None]
-            points = jnp.pad(noise, [(0, 0), (0, self.width)]) + jnp.pad(state, margin)
-            scores, following = jax.vmap(self._step, (None, 0))(inputs[0], points)
-            best = zero_if_invalid(scores if key is None else scores + draws[:, 0]).argmax()
-            return following[best], points[best]
-
-        if key is None and has_one_peak(self.model):
-            steps = jnp.tile(jnp.pad(state, margin), (len(times), 1))
-        else:
-            state, steps = lax.scan(follow_data, state, (times, keys[:-1]))
-        points = jnp.concatenate([first[None], steps, jnp.pad(state, margin)[None]])
-        return Guess(points, jnp.zeros((len(points), self.width)))
 
     def _derivatives(self, function: Callable, point: Array, multipliers: Array) -> tuple:
         def lagrangian(point: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -125,9 +102,9 @@ class Stages:
         """Each stage's log-density at a guess, and the quadratic model in the distances from there."""
 
         def step(time: Array, *row: Array) -> tuple:
-            return self._derivatives(functools.partial(self._step, time), *row)
+            return self._derivatives(functools.partial(self.step, time), *row)
 
-        first = self._derivatives(self._first, guess.points[0], guess.multipliers[0])
+        first = self._derivatives(self.first, guess.points[0], guess.multipliers[0])
         steps = jax.vmap(step)(self.dynamics.times, guess.points[1:-1], guess.multipliers[1:-1])
         last = self._derivatives(self._last, guess.points[-1], guess.multipliers[-1])
         log_densities, curvature, transition = (
@@ -135,9 +112,15 @@ class Stages:
             for before, rows, after in zip(first, steps, last, strict=True)
         )
         following = later(guess.points[:, self.size :]) - self.one
-        return log_densities, Chain(
-            curvature, transition - following[..., None] * np.pad(self.one, (self.size, 0))
+        chain = Chain(curvature, transition - following[..., None] * np.pad(self.one, (self.size, 0)))
+        if self.horizon is None:
+            return log_densities, chain
+        counts = jnp.arange(len(log_densities)) <= self.horizon
+        idle = Chain(
+            np.diag(np.arange(curvature.shape[-1]) < self.size),
+            np.outer(self.one, np.pad(self.one, (self.size, 0))),
         )
+        return jnp.where(counts, log_densities, 0.0), where(counts[:, None, None], chain, idle)
 
 
 def _zeros(model: StateSpace) -> dict[str, Array]:

@@ -1,31 +1,61 @@
-"""Tells from the graph alone whether the posterior of a path can be expected to have one peak."""
+"""Proves from the graph alone that the posterior of a path is log-concave, and so has one peak.
+
+The states must be linear and Gaussian. In each observation, one argument may depend on them, as an affine
+predictor seen through a link under which that family's log-density is concave. The proof gives up at any
+other family, argument or operation.
+"""
 
 import functools
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
 
 from numpyro_smc.model.analysis.affine import AFFINE, CONSTANT, degrees_by_node
+from numpyro_smc.model.distributions.layers import layers
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.model.tracing.graph import primitives_in
+from numpyro_smc.model.tracing.graph import Graph, Mark, Operation, primitives_in
 from numpyro_smc.model.tracing.program import SCORED, Program, labels
 
 _STATES = {"Normal", "MultivariateNormal"}
-# Their log-densities are concave in a linear predictor, under the usual links.
-_OBSERVATIONS = {
-    *(*_STATES, "LogNormal", "Logistic", "Gamma", "Exponential"),
-    *("Poisson", "GammaPoisson", "NegativeBinomial2", "NegativeBinomialLogits"),
-    *("BernoulliLogits", "BinomialLogits", "CategoricalLogits", "MultinomialLogits"),
-    *("BernoulliProbs", "BinomialProbs"),
+# For each family, all of its arguments, with the link under which the log-density is concave if there is one.
+_LINKS: dict[type, dict[str, str | None]] = {
+    dist.Normal: {"loc": "identity", "scale": "log"},
+    dist.LogNormal: {"loc": "identity", "scale": "log"},
+    dist.Logistic: {"loc": "identity", "scale": "log"},
+    dist.MultivariateNormal: {"loc": "identity", "scale_tril": None},
+    dist.Exponential: {"rate": "log"},
+    dist.Poisson: {"rate": "log"},
+    dist.Gamma: {"rate": "log", "concentration": None},
+    dist.GammaPoisson: {"rate": "log", "concentration": None},
+    dist.NegativeBinomial2: {"rate": "log", "concentration": None},
+    dist.NegativeBinomialLogits: {"logits": "identity", "total_count": None},
+    dist.BernoulliLogits: {"logits": "identity"},
+    dist.CategoricalLogits: {"logits": "identity"},
+    dist.BinomialLogits: {"logits": "identity", "total_count": None},
+    dist.MultinomialLogits: {"logits": "identity", "total_count": None},
+    dist.BernoulliProbs: {"probs": "logit"},
+    dist.BinomialProbs: {"probs": "logit", "total_count": None},
 }
-# What a link is made of, if each has only one argument that depends on the state.
-_MONOTONE = {
-    *("exp", "logistic", "sqrt", "neg", "add", "sub", "mul", "div"),
-    *("broadcast_in_dim", "convert_element_type", "copy", "jit", "name", "reshape", "select_n", "squeeze"),
-}
+_INVERSE_LINKS = {"exp": "log", "logistic": "logit"}
+_COPIES = {"broadcast_in_dim", "convert_element_type", "copy", "name", "reshape", "slice", "squeeze"}
+# These keep the logarithm of their arguments affine.
+_POWERS = {"div", "integer_pow", "mul", "rsqrt", "sqrt", "square"}
+
+
+def mark_arguments(mark: Mark, name: str, fn: dist.Distribution) -> None:
+    """A `Describer` for `("arguments", name)`: for a family with links, its arguments by their link."""
+    base = layers(fn)[-1]
+    if links := _LINKS.get(type(base)):
+        arguments = {link or "fixed": getattr(base, argument) for argument, link in links.items()}
+        mark(("arguments", name), arguments, in_place=True)
 
 
 def has_one_peak(model: StateSpace) -> bool:
     """Whether the states are linear and Gaussian, and are observed as in a generalised linear model.
 
-    False proves nothing. The model must have been read with `mark_placement` and `mark_law`.
+    False proves nothing. The model must have been read with `mark_placement`, `mark_law` and
+    `mark_arguments`.
     """
     return _has_one_peak(model.program, model.random_sites, model.structure.random_leaves)
 
@@ -38,20 +68,49 @@ def _has_one_peak(program: Program, sites: tuple[str, ...], leaves: tuple[int, .
     observed = [
         n for n in program.names(None, *SCORED) if program.sources([("log_weight", n)]) & {*variables}
     ]
-    families = [{program[name].family for name in names} for names in (latent, observed)]
-    if families[0] - _STATES or families[1] - _OBSERVATIONS:
+    if any(program[name].family not in _STATES for name in latent):
+        return False
+    # A gap that later steps read is drawn, and would bring in noise of its own family.
+    if any(program[name].family not in _STATES for name in sites if name not in latent):
         return False
 
-    found = degrees_by_node(graph, variables, set(program.inputs()) - set(variables), ())
+    degrees = degrees_by_node(graph, variables, set(program.inputs()) - set(variables), ())
     means = graph.nodes([*labels("placement", latent), *labels("init", leaves), *labels("next", leaves)])
     scales = [graph.leaves(label)[1] for label in labels("placement", latent)]
-    if any(found.get(node, CONSTANT) > AFFINE for node in means) or any(map(found.get, scales)):
+    if any(degrees.get(node, CONSTANT) > AFFINE for node in means) or any(map(degrees.get, scales)):
         return False
-    if any(found.get(node) for node in graph.nodes(labels("data", observed))):
+    links = _links_by_node(graph, degrees)
+    return all(_is_concave(graph, name, links) for name in observed)
+
+
+def _is_concave(graph: Graph, name: str, links: Mapping[int, str | None]) -> bool:
+    """Whether an observation reads the states through one argument alone, and by its proper link."""
+    if ("arguments", name) not in graph or graph.nodes([("data", name)]) & links.keys():
         return False
-    curved = {node for node in program.behind(labels("law", observed)) if found.get(node, CONSTANT) > AFFINE}
-    return all(
-        set(primitives_in(op)) <= _MONOTONE and sum(bool(found.get(node)) for node in op.inputs) == 1
-        for op in graph.operations
-        if curved.intersection(op.outputs)
+    has_random_mask = any(
+        graph.type_at(node).dtype == bool for node in graph.nodes([("law", name)]) & {*links}
     )
+    arguments = graph.read(("arguments", name), lambda node: node)
+    are_proper = [links[node] == link for link, node in arguments.items() if node in links]
+    return are_proper == [True] and not has_random_mask
+
+
+def _links_by_node(graph: Graph, degrees: Mapping[int, int]) -> dict[int, str | None]:
+    """For each value that depends on the states, the link that makes it affine in them, if one does."""
+    links = {node: "identity" if degree == AFFINE else None for node, degree in degrees.items() if degree}
+    for op in graph.operations:
+        if len(op.outputs) == 1 and degrees.get(op.outputs[0], CONSTANT) > AFFINE:
+            links[op.outputs[0]] = _link_of(graph, op, {links[node] for node in op.inputs if node in links})
+    return links
+
+
+def _link_of(graph: Graph, op: Operation, given: set[str | None]) -> str | None:
+    """The link of an operation's result, from those of its random arguments."""
+    names = [name for name in primitives_in(op) if name != "jit"]
+    is_float = jnp.issubdtype(graph.type_at(op.outputs[0]).dtype, jnp.floating)
+    if len(names) != 1 or len(given) != 1 or not is_float:
+        return None
+    if given == {"identity"}:
+        return _INVERSE_LINKS.get(names[0])
+    is_kept = names[0] in _COPIES or (given == {"log"} and names[0] in _POWERS)
+    return given.pop() if is_kept else None
