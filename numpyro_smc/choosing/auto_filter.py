@@ -1,33 +1,42 @@
 """`AutoFilter`: the handler that hands its work to the filter that suits the model."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from jax import Array
 
-from numpyro_smc.choosing.candidates import DESCRIBERS, Choice, candidates
+from numpyro_smc._private import eval_context
+from numpyro_smc.choosing.alarms import alarms_for
+from numpyro_smc.choosing.candidates import DESCRIBERS, Choice, candidates, fitted_size
+from numpyro_smc.choosing.contest import STEADY
 from numpyro_smc.choosing.rules import Needs, choose
-from numpyro_smc.errors import ModelError, positive_count
+from numpyro_smc.errors import ModelError, is_concrete, positive_count
 from numpyro_smc.filters.engine import Engine
 from numpyro_smc.filters.handler import check_key
 from numpyro_smc.filters.particle.handler import MIN_PARTICLES_FOR_PATHS
 from numpyro_smc.filters.scan import ScanFilter
+from numpyro_smc.filters.series import SeriesFilter
+from numpyro_smc.filters.twisted.mending import MendedSIR
+from numpyro_smc.model.series import one_series
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
 from numpyro_smc.model.tracing.surroundings import under_stock_inference
+from numpyro_smc.proposals import Laplace
 
 LEAST_PARTICLES = 1000
+_MAX_VARIANCE = 10.0  # of a log-likelihood, which is then typically 5 nats too low
 
 
 class AutoFilter(ScanFilter[Any]):
     """The best unbiased filter for a model. `smc.explain` tells which that is, and why.
 
     It is `GaussianFilter` or `DiscreteFilter` where one of them is exact. Otherwise short pilot runs decide
-    among `TwistedPF`, `RaoBlackwellizedPF` and `SIR` with or without a proposal, by variance times cost, and
-    set the number of particles for a log-likelihood variance of at most about 1. Independent series are
-    filtered apart, and a `multi_target` model gets `RBMCDA`. `run` leaves out `TwistedPF`, which gives no
-    filtering distributions.
+    among `TwistedPF`, `RaoBlackwellizedPF` and `SIR` with or without a proposal, by the level, the variance
+    and the cost of their estimates, and set the number of particles. If none will do, it raises `ModelError`.
+    Independent series are filtered apart, and a `multi_target` model gets `RBMCDA`. `run` needs filtering
+    distributions, so it uses `TwistedPF` only to draw a cloud afresh at a row where it collapses.
 
     The same model and data give the same choice. Where `jit` or `vmap` hides the numbers, the graph alone
     decides. Each call runs the pilot again, so in a loop call the filter that `chosen` returns.
@@ -52,9 +61,35 @@ class AutoFilter(ScanFilter[Any]):
         super().__init__(fn, params=params, initial_state=initial_state)
         self.num_particles = None if num_particles is None else positive_count("num_particles", num_particles)
 
-    def choice(self, model: StateSpace, *, online: bool = False) -> Choice:
-        """For a model that this filter has read. If `online`, one that gives filtering distributions."""
-        return choose(model, Needs(LEAST_PARTICLES, self.num_particles, ("TwistedPF",) * online))[0]
+    def choice(self, model: StateSpace) -> Choice:
+        """The filter for the likelihood of a model that this one has read. It raises if none would do."""
+        outcome = choose(model, Needs(LEAST_PARTICLES, self.num_particles, is_repeated=False))
+        is_noisy = _MAX_VARIANCE < outcome.variance < math.inf
+        if self.num_particles is None and (is_noisy or (outcome.is_low and outcome.variance < math.inf)):
+            raise ModelError(
+                f"No filter can estimate this likelihood: even by {outcome.choice} its log would be far too "
+                f"low. The state and its noise have {fitted_size(one_series(model, 0))} elements that depend "
+                f"on each other, over {model.program.num_steps:,} steps. {outcome.reason} Check that the "
+                "parameters fit the data, or give the observations heavier tails. With num_particles= you "
+                "get the estimate as it is."
+            )
+        return outcome.choice
+
+    def _online(self, model: StateSpace) -> ScanFilter:
+        """The filter that gives filtering distributions."""
+        outcome = choose(model, Needs(LEAST_PARTICLES, self.num_particles, ("TwistedPF",)))
+        choice = outcome.choice
+        if choice.name not in ("SIR", "RaoBlackwellizedPF") or not is_concrete(model):
+            return choice.filter(self)
+        can_mend = candidates(model)[0].name == "TwistedPF"
+        with eval_context():
+            alarms = alarms_for(choice, model, can_mend, outcome.variance > STEADY)
+        if not can_mend or (alarms is None and choice.marginalize):
+            return choice.filter(self)
+        proposal = Laplace() if choice.has_proposal else None
+        pf = MendedSIR(num_particles=choice.num_particles, proposal=proposal, alarms=alarms)
+        pf = pf.for_model(self.fn, self.params, self.initial_state)
+        return SeriesFilter(pf) if choice.by_series else pf
 
     def chosen(self, *args: Any, **kwargs: Any) -> Any:
         """The filter that `log_likelihood` uses on these arguments, with its model and options."""
@@ -63,7 +98,7 @@ class AutoFilter(ScanFilter[Any]):
     def run(self, rng_key: Array, *args: Any, **kwargs: Any) -> Any:
         """Filter `model(*args, **kwargs)`. The result is that of the chosen filter."""
         check_key(rng_key, "AutoFilter")
-        return self.choice(self.read(args, kwargs), online=True).filter(self).run(rng_key, *args, **kwargs)
+        return self._online(self.read(args, kwargs)).run(rng_key, *args, **kwargs)
 
     def log_likelihood(self, rng_key: Array, *args: Any, **kwargs: Any) -> Array:
         """The log-likelihood, or the log of an unbiased estimate."""
@@ -94,7 +129,7 @@ class AutoFilter(ScanFilter[Any]):
         return self.choice(model).engine(model)
 
     def filter_model(self, model: StateSpace, rng_key: Array) -> Any:
-        return self.choice(model, online=True).filter(self).filter_model(model, rng_key)
+        return self._online(model).filter_model(model, rng_key)
 
     def for_paths(self) -> "AutoFilter":
         return self.with_options(num_particles=max(self.num_particles or 0, MIN_PARTICLES_FOR_PATHS))

@@ -20,6 +20,7 @@ from numpyro_smc.filters.twisted.handler import TwistedPF
 from numpyro_smc.model.analysis.linearity import GAUSSIAN_FAMILIES, linearity_of
 from numpyro_smc.model.series import num_series, one_series
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.model.tracing.graph import Label
 from numpyro_smc.model.tracing.program import Describer, labels
 from numpyro_smc.proposals import Laplace
 from numpyro_smc.tracking.inference.rbmcda import RBMCDA
@@ -28,7 +29,10 @@ _FILTERS = {
     one.__name__: one for one in (GaussianFilter, DiscreteFilter, TwistedPF, RaoBlackwellizedPF, SIR, RBMCDA)
 }
 NUM_TWISTED = 16  # particles with which the twisted filter is tried
-_MAX_FITTED = 64  # elements of a step's states and carry. The twisted filter's cost grows as their cube.
+_MAX_FITTED = 128  # elements of a step's states and carry. The twisted filter's cost grows as their cube.
+_MAX_PROPOSED = (
+    8  # elements. `Laplace()` factors a matrix of this size for every particle, many times a step.
+)
 _MAX_SUBSETS = 64
 
 
@@ -42,12 +46,14 @@ class Choice:
     by_series: bool = False
     marginalize: tuple[str, ...] = ()
     has_proposal: bool = False
+    num_fits: int = 1  # of the twisted filter
 
     def plain(self) -> Filter:
         """The filter of one series, with no model."""
         options: dict[str, Any] = {"marginalize": self.marginalize} if self.marginalize else {}
         options |= {"num_particles": self.num_particles} if self.num_particles else {}
         options |= {"proposal": Laplace()} if self.has_proposal else {}
+        options |= {"num_fits": self.num_fits} if self.name == "TwistedPF" else {}
         return _FILTERS[self.name](**options)
 
     def filter(self, like: Filter | None = None) -> Any:
@@ -63,12 +69,14 @@ class Choice:
 
     def as_tried(self) -> "Choice":
         """A filter that is good enough to find a chain's start, and that the pilot has compiled."""
-        return replace(self, num_particles=NUM_TWISTED) if self.name == "TwistedPF" else self
+        is_cheap = self.name == "TwistedPF" and self.num_fits == 1
+        return replace(self, num_particles=NUM_TWISTED) if is_cheap else self
 
     def __str__(self) -> str:
         options = [f"num_particles={self.num_particles}"] if self.num_particles else []
         options += [f"marginalize={list(self.marginalize)}"] if self.marginalize else []
         options += ["proposal=Laplace()"] if self.has_proposal else []
+        options += [f"num_fits={self.num_fits}"] if self.num_fits > 1 else []
         return f"{self.name}({', '.join(options)})" + " for each series" * self.by_series
 
 
@@ -91,6 +99,16 @@ _SAMPLES = (
 DESCRIBERS = tuple(map(_optional, dict.fromkeys(d for one in _SAMPLES for d in one.plain().describers)))
 
 
+def _size(model: StateSpace, wanted: list[Label]) -> int:
+    graph = model.program.graph
+    return sum(graph.type_at(node).size for node in graph.nodes(wanted))
+
+
+def fitted_size(model: StateSpace) -> int:
+    """The number of elements in a step's states and in the random part of its carry."""
+    return _size(model, [*labels("value", model.states), *labels("carry", model.structure.random_leaves)])
+
+
 def _is_linear(model: StateSpace, sites: tuple[str, ...] | None) -> bool:
     try:
         return not linearity_of(model, sites).flaws
@@ -101,7 +119,10 @@ def _is_linear(model: StateSpace, sites: tuple[str, ...] | None) -> bool:
 def _is_valid(choice: Choice, model: StateSpace) -> bool:
     try:
         choice.plain().check(model)
-        return not choice.has_proposal or bool(Laplace().proposed_sites(model.program).sites)
+        if not choice.has_proposal:
+            return True
+        proposed = Laplace().proposed_sites(model.program).sites
+        return 0 < _size(model, labels("value", proposed)) <= _MAX_PROPOSED
     except ModelError:
         return False
 
@@ -111,8 +132,7 @@ def _conceivable(model: StateSpace, by_series: bool) -> Iterator[Choice]:
     if _is_linear(model, None):
         yield Choice("GaussianFilter", None, by_series)
     yield Choice("DiscreteFilter", None, by_series)
-    fitted = [*labels("value", model.states), *labels("carry", model.structure.random_leaves)]
-    if sum(program.graph.type_at(node).size for node in program.graph.nodes(fitted)) <= _MAX_FITTED:
+    if fitted_size(model) <= _MAX_FITTED:
         yield Choice("TwistedPF", 1, by_series)
     gaussian = [name for name in program.names("step", "latent") if program[name].family in GAUSSIAN_FAMILIES]
     subsets = (

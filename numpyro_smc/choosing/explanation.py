@@ -85,11 +85,11 @@ def _explanation(model: StateSpace) -> Explanation:
 
     # The kernels move continuous parameters only, and the pilot does the same.
     moved = () if any(program[name].is_discrete for name in model.free_parameters) else model.free_parameters
-    choice, reason = choose(model, Needs(LEAST_PARTICLES), moved)
+    outcome = choose(model, Needs(LEAST_PARTICLES, is_repeated=bool(moved)), moved)
     found: dict[str, Any] = {
         "parameters": shapes(model.free_parameters),
-        "filter": str(choice),
-        "reason": reason,
+        "filter": str(outcome.choice),
+        "reason": outcome.reason,
     }
     if program.tracking is not None:
         rows = program.tracking.num_rows

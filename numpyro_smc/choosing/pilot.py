@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -16,13 +16,52 @@ from jax import Array, random
 
 from numpyro_smc.filters.engine import Engine
 from numpyro_smc.filters.points import Point, find_start, trial
+from numpyro_smc.filters.series import each_series
+from numpyro_smc.filters.twisted.laplace import modes
+from numpyro_smc.filters.twisted.starts import NUM_STYLES
+from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
 from numpyro_smc.model.state_space import StateSpace
 
 _NUM_SWEEPS = 30
 _MAX_MOVES = 1500
 _NUM_RUNS = 64
 _MOSTLY_ZERO = 16.0  # the variance that stands for estimates of which most are zero
-_NUM_SEARCHES = 8
+_MUCH_WORK = 4e6  # particles times steps times series
+_NUM_GROUPS = 4  # of runs, all of which must reach a level for it to count
+_MAX_MISSED = 0.1  # in logs: the share of the likelihood that typical runs may miss
+# Nats by which a mode may be lower than the best, and be ignored. It is large because a search that ends in
+# one error may make others too.
+_NEGLIGIBLE = 30.0
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """The logs (R,) of independent unbiased estimates of one likelihood."""
+
+    values: np.ndarray
+
+    @property
+    def variance(self) -> float:
+        """Their variance, judged by the upper half: a low estimate wastes one move, and a high one many."""
+        upper = np.sort(self.values)[len(self.values) // 2 :]
+        if np.isfinite(upper).all():
+            return float(np.square(upper[1:] - upper[0]).mean())
+        return _MOSTLY_ZERO if np.isfinite(upper).any() else math.inf
+
+    @property
+    def lower_bound(self) -> float:
+        """A level that the true log-likelihood nearly surely reaches.
+
+        By Markov's inequality the mean of a group is d nats too high with a probability of at most exp(-d).
+        """
+        groups = self.values.reshape(_NUM_GROUPS, -1)
+        return float(np.logaddexp.reduce(groups, 1).min() - np.log(groups.shape[1]))
+
+    def falls_short_of(self, level: float) -> bool:
+        """Whether they are lower than their variance explains, as when every run misses the same mass."""
+        error = math.sqrt(math.pi / 2 * self.variance / len(self.values))
+        rounding = 1e-6 * abs(level)
+        return np.median(self.values) + self.variance / 2 + 3 * error + rounding + _MAX_MISSED < level
 
 
 class Pilot:
@@ -58,22 +97,26 @@ class Pilot:
                 scales[index] *= 2.0 if is_accepted else 0.6
         return position
 
-    def variance(self, engine: Engine, position: np.ndarray) -> float:
-        """Of the log-likelihood, from its upper half: a low estimate wastes one move, a high one many."""
-        estimates = np.sort([float(self._run(engine, position).log_likelihood) for _ in range(_NUM_RUNS)])
-        upper = estimates[_NUM_RUNS // 2 :]
-        if np.isfinite(upper).all():
-            return float(np.square(upper[1:] - upper[0]).mean())
-        return _MOSTLY_ZERO if np.isfinite(upper).any() else math.inf
+    def estimates(self, engine: Engine, position: np.ndarray, work: float) -> Estimates:
+        """The log-likelihoods of independent runs. There are fewer if each takes much `work`."""
+        count = _NUM_RUNS if work < _MUCH_WORK else _NUM_RUNS // 4
+        found = [self._run(engine, position).log_likelihood for _ in range(count)]
+        return Estimates(np.nan_to_num(jax.device_get(found), nan=-np.inf, neginf=-np.inf).astype(float))
 
-    def finds_one_mode(self, engine: Engine, position: np.ndarray) -> bool:
-        """Whether searches for the mode of the path, from scattered starts, end at the same place."""
+    def finds_one_mode(self, engine: Engine, position: np.ndarray, by_series: bool) -> bool:
+        """Whether the twisted filter's first search finds a mode of the path, and no other finds a rival."""
         model = self.model.given_parameters(self._run(engine, position).sites)
-        found = [_mode(model, engine, self.key, np.int32(number)) for number in range(_NUM_SEARCHES)]
-        modes = [mode for height, mode in jax.device_get(found) if np.isfinite(height)]
-        return 2 * len(modes) >= _NUM_SEARCHES and all(map(modes[0].is_near, modes))
+        search = functools.partial(modes, is_forward=has_gaps_in_inputs(model), count=NUM_STYLES)
+        found = each_series(search, model) if by_series else jax.tree.map(lambda x: x[None], search(model))
+        masses, paths = jax.device_get(found)
+        for mass, points in zip(masses, paths.points, strict=True):
+            rivals = points[mass > mass[0] - _NEGLIGIBLE]
+            if not np.isfinite(mass[0]) or not all(_are_near(points[0], rival) for rival in rivals):
+                return False
+        return True
 
 
-@functools.partial(jax.jit, static_argnames="engine")
-def _mode(model: StateSpace, engine: Engine, key: Array, number: Array) -> tuple:
-    return engine.surrogate(replace(model, guess=engine.first_guess(model, random.fold_in(key, number))))
+def _are_near(path: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two paths (T + 2, n) differ by much less than each varies over time."""
+    spread = path[1:].std(0) + 1e-2 * (1 + np.abs(path[1:]).max(0))
+    return bool((np.abs(path - other)[1:] < 0.2 * spread).all())

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from numpyro_smc.filters.twisted.starts import first_guess
 from numpyro_smc.filters.twisted.stages import Guess, Stages
+from numpyro_smc.filters.twisted.starts import first_guess
 from numpyro_smc.gaussian import quadratic as qd
 from numpyro_smc.gaussian.kalman import LOG_ROOT_TWO_PI
 from numpyro_smc.gaussian.quadratic import Chain, Conditional

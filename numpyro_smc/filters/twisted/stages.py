@@ -29,12 +29,6 @@ class Guess(NamedTuple):
     points: Array  # (T + 2, n): each stage's z
     multipliers: Array  # (T + 2, w): Lagrange's, for the state that it hands on
 
-    def is_near(self, other: "Guess") -> bool:
-        """Whether two paths differ by much less than each varies over time."""
-        steps = self.points[..., 1:, :]
-        spread = steps.std(-2, keepdims=True) + 1e-2 * (1 + abs(steps).max(-2, keepdims=True))
-        return bool((abs(steps - other.points[..., 1:, :]) < 0.2 * spread).all())
-
 
 class Stages:
     """The stages of one model.

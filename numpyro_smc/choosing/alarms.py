@@ -1,0 +1,75 @@
+"""Looks at one run of a plain filter, to find the rows at which its cloud must be drawn afresh."""
+
+import math
+
+import jax
+import numpy as np
+from jax import Array
+
+from numpyro_smc.choosing.candidates import Choice, fitted_size
+from numpyro_smc.errors import ModelError
+from numpyro_smc.filters.particle import limits, running
+from numpyro_smc.filters.series import each_series
+from numpyro_smc.filters.twisted.mending import Alarms
+from numpyro_smc.filters.twisted.starts import NUM_STYLES
+from numpyro_smc.model.analysis.peaks import has_one_peak
+from numpyro_smc.model.series import num_series, one_series
+from numpyro_smc.model.state_space import StateSpace
+
+_FEW = 30.0  # an ESS at which a row's summaries are doubtful
+_ENOUGH = 100.0  # one at which they are not, even in the wake of a collapse
+_COLLAPSED = 3.0
+_MAX_WORK = 1e9  # in steps of one scalar particle, for all the rows that are drawn afresh: about a minute
+_ITERATIONS = 20  # of a typical search
+
+
+def alarms_for(choice: Choice, model: StateSpace, can_mend: bool, is_noisy: bool) -> Alarms | None:
+    """When the filter `choice` should draw a row afresh, or None if it need not or cannot.
+
+    It raises if the cloud collapses at most rows and nothing can be done about that.
+
+    :param is_noisy: whether its likelihood varies much. The cloud may then be wrong with no drop in its ESS.
+    """
+    assert choice.num_particles
+    size = choice.num_particles
+    ess, terms = _one_run(choice, model)
+    one = one_series(model, 0)
+    scored = terms[np.isfinite(terms) & (np.abs(terms) > 1e-4)]  # the others are gaps
+    # With several peaks, a row that fits this badly may have a better explanation that no particle drew.
+    is_safe = not can_mend or not scored.size or has_one_peak(one)
+    least_term = -math.inf if is_safe else math.floor(np.median(scored) - math.log(size))
+    if can_mend and (is_noisy or ess.min() < min(_FEW, size / 10) or terms.min() < least_term):
+        options = [math.inf] * is_noisy + [min(_ENOUGH, size / 3), min(_FEW, size / 10), _COLLAPSED]
+        for least_ess in options:
+            num_rows = 1 + ((ess < least_ess) | (terms < least_term)).any(0).sum()
+            if num_rows * num_series(model) * _work_of_row(one, size) < _MAX_WORK:
+                return Alarms(least_ess, least_term)
+    if ess.min() > 0 and np.median(ess) < _COLLAPSED < size / 10:
+        raise ModelError(
+            f"AutoFilter cannot filter this model: its state and noise have {fitted_size(one)} elements that "
+            f"depend on each other, over {model.program.num_steps:,} steps, and most steps leave fewer than "
+            f"{_COLLAPSED:.0f} of {size:,} particles. For approximate filtering distributions use "
+            "smc.GaussianFilter, and for the likelihood and paths of continuous states smc.TwistedPF."
+        )
+    return None
+
+
+def _one_run(choice: Choice, model: StateSpace) -> tuple[np.ndarray, np.ndarray]:
+    """The ESS and the log-likelihood of each row, (series, T)."""
+    settings = choice.plain().engine(one_series(model, 0)).settings
+    limits.check_history_fits(model, settings, "Give AutoFilter fewer particles, or call log_likelihood.")
+
+    def run(one: StateSpace) -> tuple[Array, Array]:
+        found = running.full_run(one, None, settings, jax.random.key(0), None, True)
+        return found.history.ess, found.increments
+
+    ess, terms = each_series(run, model) if choice.by_series else run(model)
+    return np.atleast_2d(ess), np.atleast_2d(terms)
+
+
+def _work_of_row(model: StateSpace, num_particles: int) -> float:
+    """Of the fits, whose matrices are multiplied in blocks, and of a run over half of the rows."""
+    size = fitted_size(model)
+    num_fits = 1 if has_one_peak(model) else NUM_STYLES
+    per_step = _ITERATIONS * (10 + size**3 / 100) + num_particles * (1 + size**2 / 100) / 2
+    return num_fits * model.program.num_steps * per_step

@@ -1,0 +1,106 @@
+"""A plain filter whose cloud is drawn afresh, by the twisted filter, at each row where it collapses.
+
+After a surprising row the filtering distribution lies beyond the reach of the cloud, and so do the states that
+lead there. No number of particles helps, and no proposal for that one step. But the last cloud of a twisted
+filter on the rows so far is a filtering distribution, with an estimate of their likelihood. The plain filter
+goes on from that. Each such row costs a run over all the earlier ones.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax, random
+
+from numpyro_smc.filters.particle.importance import ImportanceSampler
+from numpyro_smc.filters.particle.result import FilterResult
+from numpyro_smc.filters.particle.sir import SIR
+from numpyro_smc.filters.twisted.handler import TwistedPF
+from numpyro_smc.filters.twisted.sampler import TwistedSampler, Twisting
+from numpyro_smc.filters.twisted.stages import Stages
+from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.model.tracing.program import Describer
+from numpyro_smc.particles.feynman_kac import FeynmanKac, Move
+from numpyro_smc.particles.loop import Settings, run_until
+from numpyro_smc.particles.streams import neighbour
+from numpyro_smc.particles.trees import where
+from numpyro_smc.particles.weights import normalize, zero_if_invalid
+
+_PARTICLES_FOR_PATHS = 256
+_MAX_SHORTFALL = 5.0  # nats below the plain filter's estimate, at which the twisted filter has failed too
+
+
+class Alarms(NamedTuple):
+    """A row is drawn afresh if its ESS or its log-likelihood is below these."""
+
+    ess: float
+    log_likelihood: float
+
+
+@dataclass(frozen=True)
+class _Mending:
+    """The `sampler` of the loop's settings."""
+
+    alarms: Alarms
+    twisting: Twisting
+
+    def __call__(self, model: StateSpace, reference: Sites | None, settings: Settings) -> FeynmanKac:
+        return _MendingSampler(model, settings, self)
+
+
+class _MendingSampler(ImportanceSampler):
+    def __init__(self, model: StateSpace, settings: Settings, options: _Mending) -> None:
+        super().__init__(model, None, settings)
+        self.settings = settings._replace(sampler=None, proposal=None)
+        self.alarms = options.alarms
+        self.twisting = options.twisting
+
+    def revise(self, key: Array, time: Array, cloud: Move, log_likelihood: Array) -> Move:
+        weights = normalize(cloud.log_weights)
+        is_due = (weights.ess < self.alarms.ess) | (weights.log_total < self.alarms.log_likelihood)
+        # The last row gives the whole run the twisted filter's likelihood.
+        is_due |= time == self.num_steps - 1
+
+        def redraw(loop: tuple[Array, Move]) -> tuple[Array, Move]:
+            stages = Stages(self.model, self.twisting.is_forward, horizon=time + 1)
+            sampler = TwistedSampler(stages, None, self.settings, self.twisting.num_fits)
+            new = run_until(sampler, self.settings, random.fold_in(neighbour(key, 1), 0), time + 1)
+            log_weights = zero_if_invalid(new.log_weights - new.state.log_twist - log_likelihood)
+            is_better = normalize(log_weights).log_total > weights.log_total - _MAX_SHORTFALL
+            mended = Move(new.state.state, log_weights, cloud.record._replace(values=new.record.values))
+            return jnp.bool(False), where(is_better, mended, cloud)
+
+        # Unlike `cond`, a loop is skipped under `vmap` too.
+        return lax.while_loop(lambda loop: loop[0], redraw, (is_due, cloud))[1]
+
+
+class MendedSIR(SIR):
+    """`SIR` as `AutoFilter.run` uses it, on a model that `TwistedPF` takes too.
+
+    Its result is that of `SIR`, which resumes it. Where the result's own particles would give too few paths,
+    they come from the twisted filter.
+
+    :param alarms: for the rows that are drawn afresh. With None there are no such rows.
+    """
+
+    def __init__(self, *args: Any, alarms: Alarms | None, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.alarms = alarms
+
+    def for_paths(self) -> Any:
+        return super().for_paths() if self.alarms is None else self._twisted()
+
+    def filter_model(self, model: StateSpace, rng_key: Array) -> FilterResult:
+        plain = self._settings(model)
+        for_paths = self._twisted().engine(model).settings
+        settings = plain._replace(sampler=self.alarms and _Mending(self.alarms, for_paths.sampler))
+        result = self._filter(model, settings, rng_key, None)
+        return result.standing_for("SIR", plain, for_paths, is_mended=self.alarms is not None)
+
+    def _twisted(self) -> TwistedPF:
+        twisted = TwistedPF(num_particles=_PARTICLES_FOR_PATHS)
+        return twisted.for_model(self.fn, self.params, self.initial_state)
+
+    def _describers(self) -> tuple[Describer, ...]:
+        return (*super()._describers(), *self._twisted().describers)
