@@ -30,10 +30,14 @@ _FILTERS = {
 }
 NUM_TWISTED = 16  # particles with which the twisted filter is tried
 _MAX_FITTED = 128  # elements of a step's states and carry. The twisted filter's cost grows as their cube.
-_MAX_PROPOSED = (
-    8  # elements. `Laplace()` factors a matrix of this size for every particle, many times a step.
-)
+_MAX_PROPOSED = 8  # elements. `Laplace()` factors such a matrix for every particle, many times a step.
 _MAX_SUBSETS = 64
+# Costs, in steps of one scalar particle of the bootstrap filter.
+_FREE_ELEMENTS = 8  # of a state and its noise. More than these count as further particles.
+_FIT_COST = 100  # of one step of a search for the mode
+_FIT_COST_OF_CUBE = 0.2  # and further, for each unit of the cube of the fitted size
+_PROPOSAL_COST = 6
+_MARGINALIZED_COST = 3
 
 
 @jax.tree_util.register_static
@@ -107,6 +111,17 @@ def _size(model: StateSpace, wanted: list[Label]) -> int:
 def fitted_size(model: StateSpace) -> int:
     """The number of elements in a step's states and in the random part of its carry."""
     return _size(model, [*labels("value", model.states), *labels("carry", model.structure.random_leaves)])
+
+
+def work_of_step(choice: Choice, model: StateSpace) -> float:
+    """The cost of one step of one series, in steps of one scalar particle of the bootstrap filter."""
+    size = fitted_size(model)
+    cloud = (choice.num_particles or 1) * max(size / _FREE_ELEMENTS, 1)
+    if choice.name == "TwistedPF":
+        return choice.num_fits * (cloud + _FIT_COST + size**3 * _FIT_COST_OF_CUBE)
+    return cloud * (
+        _PROPOSAL_COST if choice.has_proposal else _MARGINALIZED_COST if choice.marginalize else 1
+    )
 
 
 def _is_linear(model: StateSpace, sites: tuple[str, ...] | None) -> bool:

@@ -1,6 +1,6 @@
 """Trials of the filters with particles, of which the one with the least variance times cost wins.
 
-Variance alone cannot see a filter that misses the same mass in every run. But each filter is unbiased, so each
+Variance alone cannot see a filter that misses the same mass in every run. But each is unbiased, so each
 shows a level that the likelihood reaches, and one whose typical runs stay below another's level is not
 believed. The filter that looks cheapest gets more particles until its runs are believed and steady, or until
 another looks cheaper. Cost is counted, not timed, so the same model and data give the same choice.
@@ -11,11 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from numpyro_smc.choosing.candidates import Choice
+from numpyro_smc.choosing.candidates import Choice, work_of_step
 from numpyro_smc.choosing.pilot import Estimates, Pilot
 from numpyro_smc.errors import quoted
 from numpyro_smc.filters.twisted.starts import NUM_STYLES
 from numpyro_smc.model.missing.gaps import NAN_INPUT, has_gaps_in_inputs
+from numpyro_smc.model.series import num_series, one_series
 from numpyro_smc.model.state_space import StateSpace
 
 MISSING_DERIVATIVE = (NotImplementedError, TypeError, ValueError)  # JAX has no error of its own for that
@@ -24,11 +25,9 @@ _GROWTH = 8  # of a cloud, from one trial to the next
 # A twisted filter's gradients make long moves, which are worth a variance of 0.4 rather than 1. Its first
 # particles cost about as much as a move's fits, so they are not spared until it is 0.1.
 _TWISTED_VARIANCES = (0.4, 0.1)
+_COUNTLESS = 1e12  # stands for infinitely many particles
 _CHEAP_TWISTED = 64
 _FEW_TWISTED = 128  # If these are enough with one fit, no other filter can be cheaper.
-_FIT_COST = 100  # in particles of the bootstrap filter
-_PROPOSAL_COST = 6  # of one particle, in the same units
-_MARGINALIZED_COST = 3
 
 
 class Contest:
@@ -37,15 +36,14 @@ class Contest:
     :param fixed: the model, with its parameters marked as known.
     :param most: the greatest number of particles.
     :param effort: the factor by which the variance should be below the 1 that suits a chain.
-    :param work: of one particle's run, in steps.
     """
 
-    def __init__(self, pilot: Pilot, fixed: StateSpace, most: int, effort: int, work: float) -> None:
+    def __init__(self, pilot: Pilot, fixed: StateSpace, most: int, effort: int) -> None:
         self.pilot = pilot
         self.fixed = fixed
         self.most = most
         self.effort = effort
-        self.work = work
+        self.one = one_series(fixed, 0)
         self.position: np.ndarray | None = None
         self.trials: dict[Choice, Estimates] = {}  # at that position
         self.notes: list[str] = []
@@ -99,9 +97,9 @@ class Contest:
             self._move_to(self.pilot.centre(engine))
         assert self.position is not None
         is_doubtful = choice.name == "TwistedPF" and not is_single
-        if is_doubtful and not self.pilot.finds_one_mode(engine, self.position, choice.by_series):
+        if is_doubtful and not self.pilot.finds_one_mode(self.position, choice.by_series):
             self.notes.append("The path has several modes, or none that Newton's method finds.")
-            choice = replace(choice, num_particles=_FEW_TWISTED, num_fits=NUM_STYLES)
+            choice = replace(choice, num_particles=max(_size(choice), _FEW_TWISTED), num_fits=NUM_STYLES)
         self._estimates(choice)
         return choice
 
@@ -114,7 +112,7 @@ class Contest:
     def _estimates(self, choice: Choice) -> Estimates:
         assert self.position is not None
         if choice not in self.trials:
-            work = self.work * _size(choice) * _particle_cost(choice)
+            work = work_of_step(choice, self.one) * self.fixed.program.num_steps * num_series(self.fixed)
             self.trials[choice] = self.pilot.estimates(choice.engine(self.fixed), self.position, work)
         return self.trials[choice]
 
@@ -127,7 +125,11 @@ class Contest:
 
     def _is_cheap(self, choice: Choice) -> bool:
         limit = _FEW_TWISTED if choice.name == "TwistedPF" else STEADY * _size(choice)
-        return choice.num_fits == 1 and self._needed(choice) <= limit and not self._is_low(choice)
+        return (
+            choice.num_fits == 1
+            and self._needed(choice) <= max(limit, _size(choice))
+            and not self._is_low(choice)
+        )
 
     def _can_grow(self, choice: Choice) -> bool:
         is_possible = math.isfinite(self._estimates(choice).variance)
@@ -144,7 +146,7 @@ class Contest:
         """The cost of a run with those, in particles of the bootstrap filter."""
         # Nothing says how many it takes to find the missing mass, but they are far more than were tried.
         needed = max(self._needed(choice), _GROWTH**2 * _size(choice) * self._is_low(choice))
-        return needed * _particle_cost(choice) + _FIT_COST * (choice.num_fits - 1)
+        return work_of_step(replace(choice, num_particles=math.ceil(min(needed, _COUNTLESS))), self.one)
 
     def _best(self, entrants: list[Choice]) -> Choice:
         """The cheapest of those that may yet do, or else the one with the highest estimates."""
@@ -176,13 +178,3 @@ class Contest:
 def _size(choice: Choice) -> int:
     assert choice.num_particles
     return choice.num_particles
-
-
-def _particle_cost(choice: Choice) -> int:
-    return (
-        _PROPOSAL_COST
-        if choice.has_proposal
-        else _MARGINALIZED_COST
-        if choice.marginalize
-        else choice.num_fits
-    )

@@ -20,6 +20,7 @@ from numpyro_smc.filters.series import each_series
 from numpyro_smc.filters.twisted.laplace import modes
 from numpyro_smc.filters.twisted.starts import NUM_STYLES
 from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
+from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 
 _NUM_SWEEPS = 30
@@ -71,7 +72,9 @@ class Pilot:
         self, model: StateSpace, names: tuple[str, ...], given: Mapping[str, Array], with_path: bool
     ) -> None:
         # Sites that are no parameters are left to the particles.
-        self.model = jax.device_put(model if names else replace(model, initial=model.drawn))
+        self.model = jax.device_put(
+            model if names or not model.free_parameters else replace(model, initial=model.drawn)
+        )
         self.given, self.with_path = given, with_path
         self.key, self.numbers = random.key(0), itertools.count()
 
@@ -80,12 +83,14 @@ class Pilot:
 
     def centre(self, engine: Engine, position: np.ndarray | None = None) -> np.ndarray:
         """A typical position, by Metropolis steps along one coordinate at a time. A mode may be atypical."""
+        if not self.model.free_parameters:
+            return np.zeros(0)
         if position is None:
             position = np.asarray(
                 find_start(self.model, engine, self.key, self.given, self.with_path, True)[0].position
             )
         generator, scales = np.random.default_rng(0), np.full(len(position), 0.5)
-        for _ in range(min(_NUM_SWEEPS, _MAX_MOVES // len(position) + 1) if len(position) else 0):
+        for _ in range(min(_NUM_SWEEPS, _MAX_MOVES // len(position) + 1)):
             # Afresh, so that a lucky estimate does not end the search.
             level = float(self._run(engine, position).log_posterior)
             for index in range(len(position)):
@@ -100,12 +105,17 @@ class Pilot:
     def estimates(self, engine: Engine, position: np.ndarray, work: float) -> Estimates:
         """The log-likelihoods of independent runs. There are fewer if each takes much `work`."""
         count = _NUM_RUNS if work < _MUCH_WORK else _NUM_RUNS // 4
-        found = [self._run(engine, position).log_likelihood for _ in range(count)]
+        if len(position):
+            found = [self._run(engine, position).log_likelihood for _ in range(count)]
+        else:
+            # The very function that will give the estimate, so that it is compiled once.
+            keys = (random.fold_in(self.key, next(self.numbers)) for _ in range(count))
+            found = [engine.log_likelihood(self.model, key) for key in keys]
         return Estimates(np.nan_to_num(jax.device_get(found), nan=-np.inf, neginf=-np.inf).astype(float))
 
-    def finds_one_mode(self, engine: Engine, position: np.ndarray, by_series: bool) -> bool:
+    def finds_one_mode(self, position: np.ndarray, by_series: bool) -> bool:
         """Whether the twisted filter's first search finds a mode of the path, and no other finds a rival."""
-        model = self.model.given_parameters(self._run(engine, position).sites)
+        model = _given(self.model, position)
         search = functools.partial(modes, is_forward=has_gaps_in_inputs(model), count=NUM_STYLES)
         found = each_series(search, model) if by_series else jax.tree.map(lambda x: x[None], search(model))
         masses, paths = jax.device_get(found)
@@ -114,6 +124,11 @@ class Pilot:
             if not np.isfinite(mass[0]) or not all(_are_near(points[0], rival) for rival in rivals):
                 return False
         return True
+
+
+@jax.jit
+def _given(model: StateSpace, position: Array) -> StateSpace:
+    return model.given(ParameterSpace(model).constrain(position)[0])
 
 
 def _are_near(path: np.ndarray, other: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ import jax
 from jax import Array
 
 from numpyro_smc._private import eval_context
-from numpyro_smc.choosing.candidates import NUM_TWISTED, Choice, candidates, fitted_size
+from numpyro_smc.choosing.candidates import NUM_TWISTED, Choice, candidates, work_of_step
 from numpyro_smc.choosing.contest import MISSING_DERIVATIVE, Contest
 from numpyro_smc.choosing.pilot import Pilot
 from numpyro_smc.errors import is_concrete
@@ -20,7 +20,6 @@ from numpyro_smc.model.state_space import StateSpace
 
 _MAX_PARTICLES = 8192
 _MAX_WORK = 4e6  # particles times steps times series, in one run
-_FREE_ELEMENTS = 8  # of a state and its noise. More than these count as further work.
 # A single estimate can afford this many times the particles of one that a chain repeats, and needs them.
 _SINGLE_USE = 8
 _EXACT = {
@@ -65,7 +64,10 @@ def choose(
     if valid[0].num_particles is None:
         return Outcome(valid[0], _EXACT[valid[0].name])
     least = max(needs.least_particles // count, min(needs.least_particles, 32))
-    valid = [replace(one, num_particles=NUM_TWISTED if one.name == "TwistedPF" else least) for one in valid]
+    effort = 1 if needs.is_repeated else _SINGLE_USE
+    # A single estimate starts with a cloud that mostly does, so that only one is compiled.
+    twisted = NUM_TWISTED if needs.is_repeated else max(least // 4, NUM_TWISTED)
+    valid = [replace(one, num_particles=twisted if one.name == "TwistedPF" else least) for one in valid]
     is_single = valid[0].name == "TwistedPF" and has_one_peak(one_series(fixed, 0))
     if model.program.tracking is not None:
         outcome = Outcome(valid[0], "The model has many targets.")
@@ -76,12 +78,11 @@ def choose(
         outcome = Outcome(choice, "The numbers are unknown, so the graph decides.")
     else:
         start = {name: value for name, value in (given or {}).items() if is_concrete(value)}
-        effort = 1 if needs.is_repeated else _SINGLE_USE
-        work = model.program.num_steps * count * max(fitted_size(one_series(fixed, 0)) / _FREE_ELEMENTS, 1)
+        work = model.program.num_steps * count * work_of_step(Choice("SIR", 1), one_series(fixed, 0))
         most = max(effort * min(_MAX_PARTICLES, int(_MAX_WORK / work)), least)
         with eval_context():
             pilot = Pilot(model, parameters, jax.device_get(start), needs.with_path)
-            contest = Contest(pilot, fixed, 0 if needs.num_particles else most, effort, work)
+            contest = Contest(pilot, fixed, 0 if needs.num_particles else most, effort)
             outcome = Outcome(*contest.decide(valid, is_single))
     size = needs.num_particles or outcome.choice.num_particles
     return outcome._replace(choice=replace(outcome.choice, num_particles=size))

@@ -1,16 +1,18 @@
 """A plain filter whose cloud is drawn afresh, by the twisted filter, at each row where it collapses.
 
-After a surprising row the filtering distribution lies beyond the reach of the cloud, and so do the states that
-lead there. No number of particles helps, and no proposal for that one step. But the last cloud of a twisted
+After a surprising row the filtering distribution lies beyond the reach of the cloud, and so do the states
+that lead there. No number of particles helps, nor a proposal for one step. But the last cloud of a twisted
 filter on the rows so far is a filtering distribution, with an estimate of their likelihood. The plain filter
 goes on from that. Each such row costs a run over all the earlier ones.
 """
 
+import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax, random
+from jax.typing import ArrayLike
 
 from numpyro_smc.filters.particle.importance import ImportanceSampler
 from numpyro_smc.filters.particle.result import FilterResult
@@ -18,6 +20,7 @@ from numpyro_smc.filters.particle.sir import SIR
 from numpyro_smc.filters.twisted.handler import TwistedPF
 from numpyro_smc.filters.twisted.sampler import TwistedSampler, Twisting
 from numpyro_smc.filters.twisted.stages import Stages
+from numpyro_smc.model.analysis.peaks import has_one_peak
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
@@ -31,18 +34,22 @@ _PARTICLES_FOR_PATHS = 256
 _MAX_SHORTFALL = 5.0  # nats below the plain filter's estimate, at which the twisted filter has failed too
 
 
-class Alarms(NamedTuple):
-    """A row is drawn afresh if its ESS or its log-likelihood is below these."""
+def is_surprising(model: StateSpace, term: ArrayLike, earlier: ArrayLike, time: ArrayLike, size: int) -> Any:
+    """Whether a row fits so badly that it may have a better explanation, which no particle drew.
 
-    ess: float
-    log_likelihood: float
+    The weights need not show that, unless the path has one peak.
+
+    :param term: the row's log-likelihood, and `earlier` that of the `time` rows before it.
+    :param size: the number of particles. They reach about its log into the tail, in nats.
+    """
+    return (time * (term + math.log(size)) < earlier) & (time > 0) & (not has_one_peak(model))
 
 
 @dataclass(frozen=True)
 class _Mending:
     """The `sampler` of the loop's settings."""
 
-    alarms: Alarms
+    least_ess: float
     twisting: Twisting
 
     def __call__(self, model: StateSpace, reference: Sites | None, settings: Settings) -> FeynmanKac:
@@ -53,12 +60,13 @@ class _MendingSampler(ImportanceSampler):
     def __init__(self, model: StateSpace, settings: Settings, options: _Mending) -> None:
         super().__init__(model, None, settings)
         self.settings = settings._replace(sampler=None, proposal=None)
-        self.alarms = options.alarms
+        self.least_ess = options.least_ess
         self.twisting = options.twisting
 
     def revise(self, key: Array, time: Array, cloud: Move, log_likelihood: Array) -> Move:
         weights = normalize(cloud.log_weights)
-        is_due = (weights.ess < self.alarms.ess) | (weights.log_total < self.alarms.log_likelihood)
+        is_due = weights.ess < self.least_ess
+        is_due |= is_surprising(self.model, weights.log_total, log_likelihood, time, len(cloud.log_weights))
         # The last row gives the whole run the twisted filter's likelihood.
         is_due |= time == self.num_steps - 1
 
@@ -81,22 +89,22 @@ class MendedSIR(SIR):
     Its result is that of `SIR`, which resumes it. Where the result's own particles would give too few paths,
     they come from the twisted filter.
 
-    :param alarms: for the rows that are drawn afresh. With None there are no such rows.
+    :param least_ess: rows with less, and surprising ones, are drawn afresh. With None no row is.
     """
 
-    def __init__(self, *args: Any, alarms: Alarms | None, **options: Any) -> None:
+    def __init__(self, *args: Any, least_ess: float | None, **options: Any) -> None:
         super().__init__(*args, **options)
-        self.alarms = alarms
+        self.least_ess = least_ess
 
     def for_paths(self) -> Any:
-        return super().for_paths() if self.alarms is None else self._twisted()
+        return super().for_paths() if self.least_ess is None else self._twisted()
 
     def filter_model(self, model: StateSpace, rng_key: Array) -> FilterResult:
         plain = self._settings(model)
         for_paths = self._twisted().engine(model).settings
-        settings = plain._replace(sampler=self.alarms and _Mending(self.alarms, for_paths.sampler))
+        settings = plain._replace(sampler=self.least_ess and _Mending(self.least_ess, for_paths.sampler))
         result = self._filter(model, settings, rng_key, None)
-        return result.standing_for("SIR", plain, for_paths, is_mended=self.alarms is not None)
+        return result.standing_for("SIR", plain, for_paths, is_mended=self.least_ess is not None)
 
     def _twisted(self) -> TwistedPF:
         twisted = TwistedPF(num_particles=_PARTICLES_FOR_PATHS)

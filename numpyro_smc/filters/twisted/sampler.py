@@ -1,8 +1,8 @@
 """The `FeynmanKac` model of the twisted filter.
 
 Each step's noise is drawn from a fit, given the particle's state. A weight is the model's density over the
-proposal's, times the change in the twist: the fit's density of all later data. The twists cancel along a path,
-so whatever the fit is, the likelihood is unbiased.
+proposal's, times the change in the twist: the fit's density of all later data. The twists cancel along a
+path, so whatever the fit is, the likelihood is unbiased.
 
 Unless the graph proves that the path has one peak, no fit is trusted. The twist is then the mixture
 

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from numpyro_smc.choosing.candidates import Choice, fitted_size
+from numpyro_smc.choosing.candidates import Choice, fitted_size, work_of_step
 from numpyro_smc.errors import ModelError
 from numpyro_smc.filters.particle import limits, running
 from numpyro_smc.filters.series import each_series
-from numpyro_smc.filters.twisted.mending import Alarms
+from numpyro_smc.filters.twisted.mending import is_surprising
 from numpyro_smc.filters.twisted.starts import NUM_STYLES
 from numpyro_smc.model.analysis.peaks import has_one_peak
 from numpyro_smc.model.series import num_series, one_series
@@ -20,11 +20,10 @@ _FEW = 30.0  # an ESS at which a row's summaries are doubtful
 _ENOUGH = 100.0  # one at which they are not, even in the wake of a collapse
 _COLLAPSED = 3.0
 _MAX_WORK = 1e9  # in steps of one scalar particle, for all the rows that are drawn afresh: about a minute
-_ITERATIONS = 20  # of a typical search
 
 
-def alarms_for(choice: Choice, model: StateSpace, can_mend: bool, is_noisy: bool) -> Alarms | None:
-    """When the filter `choice` should draw a row afresh, or None if it need not or cannot.
+def least_ess_for(choice: Choice, model: StateSpace, can_mend: bool, is_noisy: bool) -> float | None:
+    """The ESS below which the filter `choice` should draw a row afresh, or None if it need not or cannot.
 
     It raises if the cloud collapses at most rows and nothing can be done about that.
 
@@ -34,16 +33,14 @@ def alarms_for(choice: Choice, model: StateSpace, can_mend: bool, is_noisy: bool
     size = choice.num_particles
     ess, terms = _one_run(choice, model)
     one = one_series(model, 0)
-    scored = terms[np.isfinite(terms) & (np.abs(terms) > 1e-4)]  # the others are gaps
-    # With several peaks, a row that fits this badly may have a better explanation that no particle drew.
-    is_safe = not can_mend or not scored.size or has_one_peak(one)
-    least_term = -math.inf if is_safe else math.floor(np.median(scored) - math.log(size))
-    if can_mend and (is_noisy or ess.min() < min(_FEW, size / 10) or terms.min() < least_term):
+    with np.errstate(invalid="ignore"):  # after an impossible row
+        surprises = is_surprising(one, terms, terms.cumsum(1) - terms, np.arange(terms.shape[1]), size)
+    if can_mend and (is_noisy or ess.min() < min(_FEW, size / 10) or surprises.any()):
         options = [math.inf] * is_noisy + [min(_ENOUGH, size / 3), min(_FEW, size / 10), _COLLAPSED]
         for least_ess in options:
-            num_rows = 1 + ((ess < least_ess) | (terms < least_term)).any(0).sum()
+            num_rows = 1 + ((ess < least_ess) | surprises).any(0).sum()
             if num_rows * num_series(model) * _work_of_row(one, size) < _MAX_WORK:
-                return Alarms(least_ess, least_term)
+                return least_ess
     if ess.min() > 0 and np.median(ess) < _COLLAPSED < size / 10:
         raise ModelError(
             f"AutoFilter cannot filter this model: its state and noise have {fitted_size(one)} elements that "
@@ -68,8 +65,7 @@ def _one_run(choice: Choice, model: StateSpace) -> tuple[np.ndarray, np.ndarray]
 
 
 def _work_of_row(model: StateSpace, num_particles: int) -> float:
-    """Of the fits, whose matrices are multiplied in blocks, and of a run over half of the rows."""
-    size = fitted_size(model)
+    """That of a twisted filter on half of the rows."""
     num_fits = 1 if has_one_peak(model) else NUM_STYLES
-    per_step = _ITERATIONS * (10 + size**3 / 100) + num_particles * (1 + size**2 / 100) / 2
-    return num_fits * model.program.num_steps * per_step
+    choice = Choice("TwistedPF", num_particles // 2, num_fits=num_fits)
+    return model.program.num_steps * work_of_step(choice, model)
