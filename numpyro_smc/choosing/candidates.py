@@ -119,9 +119,9 @@ def work_of_step(choice: Choice, model: StateSpace) -> float:
     cloud = (choice.num_particles or 1) * max(size / _FREE_ELEMENTS, 1)
     if choice.name == "TwistedPF":
         return choice.num_fits * (cloud + _FIT_COST + size**3 * _FIT_COST_OF_CUBE)
-    return cloud * (
-        _PROPOSAL_COST if choice.has_proposal else _MARGINALIZED_COST if choice.marginalize else 1
-    )
+    if choice.has_proposal:
+        return cloud * _PROPOSAL_COST
+    return cloud * _MARGINALIZED_COST if choice.marginalize else cloud
 
 
 def _is_linear(model: StateSpace, sites: tuple[str, ...] | None) -> bool:

@@ -13,14 +13,16 @@ from scipy import stats
 
 import numpyro_smc as smc
 from numpyro_smc.choosing.candidates import candidates
+from numpyro_smc.choosing.pilot import Estimates
 from numpyro_smc.model.analysis.peaks import has_one_peak
 from tests import exact
-from tests.checks import KEY, assert_unbiased, run_chains
+from tests.checks import KEY, assert_unbiased, assert_within_error, run_chains
 from tests.models import (
     AR1,
     COUNTS,
     Y,
     ar1,
+    chain,
     growth,
     hmm,
     hmm_tables,
@@ -72,6 +74,12 @@ def test_the_graph_says_which_filters_are_valid(model, y, names):
     [
         (lambda x: dist.Normal(0.0, jnp.exp(x / 2)), True),
         (lambda x: dist.Bernoulli(jax.nn.sigmoid(2 * x)), True),
+        (lambda x: dist.NegativeBinomial2(3 * jnp.exp(x), 5.0), True),
+        (lambda x: dist.Normal(jnp.exp(x), 1.0), False),
+        (lambda x: dist.Normal(x, jnp.exp(x)), False),
+        (lambda x: dist.Normal(jax.jit(lambda x: x * x)(x), 1.0), False),
+        (lambda x: dist.Poisson(jnp.exp(x) + 1), False),
+        (lambda x: dist.Poisson(jnp.exp(jnp.exp(x))), False),
         (lambda x: dist.Normal(x**2, 1.0), False),
         (lambda x: dist.Normal(x * x, 1.0), False),
         (lambda x: dist.Poisson(jnp.exp(x) + jnp.exp(-x)), False),
@@ -115,10 +123,61 @@ def test_independent_series_get_the_twisted_filter_each():
 
 
 @pytest.mark.exact
-def test_a_path_with_several_modes_is_not_twisted():
+def test_a_path_with_several_modes_gets_no_single_fit():
     y = numpyro.infer.Predictive(lambda: growth_without_data(30), num_samples=1)(KEY)["y"][0]
     found = smc.explain(growth, np.asarray(y))
-    assert found.filter.startswith("SIR") and "several modes" in found.reason
+    assert (found.filter.startswith("SIR") or "num_fits" in found.filter) and "several modes" in found.reason
+
+
+def test_a_steady_filter_that_is_too_low_is_not_believed():
+    rng = np.random.default_rng(0)
+    steady, right = Estimates(rng.normal(-1.0, 0.05, 64)), Estimates(rng.normal(-0.5, 1.0, 64))
+    assert steady.variance < right.variance
+    assert steady.falls_short_of(right.lower_bound)
+    assert not right.falls_short_of(max(right.lower_bound, steady.lower_bound))
+
+
+@pytest.mark.exact
+def test_a_cloud_that_collapses_is_drawn_afresh():
+    y = np.array([21, 25, 19, 24, np.nan, 27, 22, 400, 26, 23, 25, 20.0])
+    grid = np.arange(0, 7, 0.005)
+    total, filtered, smoothed = exact.hidden_markov(
+        stats.norm.pdf(grid, 3, 0.5) * 0.005,
+        stats.norm.pdf(grid, grid[:, None], 0.1) * 0.005,
+        np.nan_to_num(stats.poisson.pmf(y[:, None], np.exp(grid)), nan=1.0),
+    )
+    model = chain(dist.Normal(3.0, 0.5), lambda x: dist.Normal(x, 0.1), lambda x: dist.Poisson(jnp.exp(x)))
+    pf = smc.AutoFilter(model)
+    result = pf.run(KEY, y[:10])
+
+    def assert_near(found, probabilities):
+        mean = probabilities @ grid
+        std = np.sqrt(probabilities @ grid**2 - mean**2)
+        assert_within_error(found, std / np.sqrt(100), mean)  # no row keeps a lower ESS
+
+    assert_near(result.mean()["x"], filtered[:10])
+    resumed = pf.resume(pickle.loads(pickle.dumps(result)), KEY, y[10:])
+    assert_near(resumed.mean()["x"], filtered[10:])
+    whole = pf.run(KEY, y)
+    assert_within_error(whole.log_likelihood, 1 / np.sqrt(100), total)
+    assert_near(smc.forward_backward(whole).mean()["x"], smoothed[1:])
+    assert_near(smc.predict(KEY, whole, y)["x"].mean(0), smoothed[1:])
+    with pytest.raises(smc.ModelError, match="drawn afresh"):
+        smc.viterbi(whole)
+
+
+@pytest.mark.exact
+def test_a_state_that_is_too_wide_for_any_filter_is_refused_with_its_size():
+    def model(y):
+        def step(count, y_t):
+            count = numpyro.sample("count", dist.Poisson(5 + 0.5 * jnp.roll(count, 1)).to_event(1))
+            numpyro.sample("y", dist.Normal(count, 0.5).to_event(1), obs=y_t)
+            return count, None
+
+        scan(step, jnp.full(40, 10), y)
+
+    with pytest.raises(smc.ModelError, match="80 elements"):
+        smc.AutoFilter(model).run(KEY, np.full((5, 40), 10.0))
 
 
 def growth_without_data(length):

@@ -128,6 +128,65 @@ def test_the_likelihood_is_unbiased(name):
     )
 
 
+def hard_answer(grid, first, move, likelihoods):
+    width = grid[1] - grid[0]
+    return exact.hidden_markov(first.pdf(grid) * width, move(grid[:, None]).pdf(grid) * width, likelihoods)[0]
+
+
+def assert_typical_runs_are_right(pf, answer, y):
+    """An unbiased filter that is nearly always too low fails this."""
+    errors = np.asarray(replicate(lambda key: pf.log_likelihood(key, y), 200)) - answer
+    assert errors.var() < 0.5
+    assert_mean(np.exp(errors), 1.0)
+
+
+@pytest.mark.exact
+def test_an_outlier_is_tried_both_as_a_jump_and_as_an_error():
+    # The first is more likely a jump, which one search from nearby would miss, and the second an error.
+    y = Y + 9.0 * np.isin(np.arange(len(Y)), [5, 6, 7]) - 7.0 * (np.arange(len(Y)) == 14)
+    grid = np.arange(-14, 16, 0.02)
+    answer = hard_answer(
+        grid, stats.norm(), lambda x: stats.t(3, x, 0.5), stats.t.pdf(y[:, None], 6, grid, 0.2)
+    )
+    model = chain(dist.Normal(), lambda x: dist.StudentT(3.0, x, 0.5), lambda x: dist.StudentT(6.0, x, 0.2))
+    assert_typical_runs_are_right(smc.TwistedPF(model, num_particles=256), answer, y)
+
+
+@pytest.mark.exact
+def test_draws_are_stretched_where_a_count_of_zero_leaves_one_side_flat():
+    y, grid = np.array([0, 0, 900, 0, 40, 0, 0, 0, 300, 0.0]), np.arange(-30, 9, 0.01)
+    likelihoods = stats.poisson.pmf(y[:, None], np.exp(grid))
+    answer = hard_answer(grid, stats.norm(), lambda x: stats.norm(0.5 * x, 4), likelihoods)
+    model = chain(dist.Normal(), lambda x: dist.Normal(0.5 * x, 4.0), lambda x: dist.Poisson(jnp.exp(x)))
+    assert_typical_runs_are_right(smc.TwistedPF(model, num_particles=64), answer, y)
+
+
+@pytest.mark.exact
+def test_a_search_that_newtons_method_loses_goes_on_cautiously():
+    def renewal(y):
+        def step(carry, y_t):
+            log_rate = numpyro.sample("log_rate", dist.Normal(carry[0], 0.1))
+            new = jnp.exp(log_rate) * (carry[1] + carry[2]) / 2
+            numpyro.sample("y", dist.NegativeBinomial2(carry[2], 30.0), obs=y_t)
+            return (log_rate, new, carry[1]), None
+
+        scan(step, (0.6, 20.0, 20.0), y)
+
+    # Plain Monte Carlo in NumPy, with resampling.
+    rng, size = np.random.default_rng(0), 100_000
+    y = np.round(20 * np.exp(4 * np.sin(np.maximum(np.arange(30) - 1, 0) / 11)))
+    log_rate, last, before, answer = np.full(size, 0.6), np.full(size, 20.0), np.full(size, 20.0), 0.0
+    for count in y:
+        weights = stats.nbinom.pmf(count, 30, 30 / (30 + before))
+        answer += np.log(weights.mean())
+        kept = rng.choice(size, size, p=weights / weights.sum())
+        log_rate = rng.normal(log_rate[kept], 0.1)
+        last, before = np.exp(log_rate) * (last + before)[kept] / 2, last[kept]
+    pf = smc.TwistedPF(renewal, num_particles=16, num_fits=1)
+    # The reference has a standard error near 0.03.
+    np.testing.assert_allclose(replicate(lambda key: pf.log_likelihood(key, y), 50).mean(), answer, atol=0.2)
+
+
 @pytest.mark.exact
 def test_gaps_that_later_steps_read_are_drawn():
     def model(y):
