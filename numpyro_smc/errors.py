@@ -8,6 +8,8 @@ from typing import Any
 
 import jax
 
+MISSING_DERIVATIVE = (NotImplementedError, TypeError, ValueError)  # JAX has no error of its own for that
+
 
 class ModelError(ValueError):
     """The model cannot be treated exactly. The message names the site, the cause and the rewrite."""

@@ -9,7 +9,7 @@ from jax import Array
 
 from numpyro_smc._private import eval_context
 from numpyro_smc.choosing.candidates import DESCRIBERS, Choice, candidates, fitted_size
-from numpyro_smc.choosing.collapses import least_ess_for
+from numpyro_smc.choosing.collapses import remedy_for
 from numpyro_smc.choosing.contest import STEADY
 from numpyro_smc.choosing.rules import Needs, choose
 from numpyro_smc.errors import ModelError, is_concrete, positive_count
@@ -83,11 +83,11 @@ class AutoFilter(ScanFilter[Any]):
             return choice.filter(self)
         can_mend = candidates(model)[0].name == "TwistedPF"
         with eval_context():
-            least_ess = least_ess_for(choice, model, can_mend, outcome.variance > STEADY)
-        if not can_mend or (least_ess is None and choice.marginalize):
+            remedy = remedy_for(choice, model, can_mend, outcome.variance > STEADY)
+        if not can_mend or (remedy.least_ess is None and choice.marginalize):
             return choice.filter(self)
         proposal = Laplace() if choice.has_proposal else None
-        pf = MendedSIR(num_particles=choice.num_particles, proposal=proposal, least_ess=least_ess)
+        pf = MendedSIR(num_particles=choice.num_particles, proposal=proposal, **remedy._asdict())
         pf = pf.for_model(self.fn, self.params, self.initial_state)
         return SeriesFilter(pf) if choice.by_series else pf
 
@@ -105,8 +105,9 @@ class AutoFilter(ScanFilter[Any]):
         check_key(rng_key, "AutoFilter")
         model = self.read(args, kwargs)
         choice = self.choice(model)
-        if choice.num_particles is None or model.free_parameters or model.program.tracking:
+        if choice.num_particles is None or model.program.tracking:
             return choice.filter(self).log_likelihood(rng_key, *args, **kwargs)
+        choice.filter(self).read_checked(args, kwargs)
         # On the pilot's own reading, for which it has compiled the filter.
         return choice.engine(model).log_likelihood(model, rng_key)
 

@@ -1,6 +1,7 @@
 """Looks at one run of a plain filter, to find the rows at which its cloud must be drawn afresh."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,8 +23,15 @@ _COLLAPSED = 3.0
 _MAX_WORK = 1e9  # in steps of one scalar particle, for all the rows that are drawn afresh: about a minute
 
 
-def least_ess_for(choice: Choice, model: StateSpace, can_mend: bool, is_noisy: bool) -> float | None:
-    """The ESS below which the filter `choice` should draw a row afresh, or None if it need not or cannot.
+class Remedy(NamedTuple):
+    """The options of `MendedSIR`."""
+
+    least_ess: float | None = None
+    has_leapt: bool = False
+
+
+def remedy_for(choice: Choice, model: StateSpace, can_mend: bool, is_noisy: bool) -> Remedy:
+    """Which rows the filter `choice` should draw afresh: by default none, if it need not or cannot.
 
     It raises if the cloud collapses at most rows and nothing can be done about that.
 
@@ -40,7 +48,7 @@ def least_ess_for(choice: Choice, model: StateSpace, can_mend: bool, is_noisy: b
         for least_ess in options:
             num_rows = 1 + ((ess < least_ess) | surprises).any(0).sum()
             if num_rows * num_series(model) * _work_of_row(one, size) < _MAX_WORK:
-                return least_ess
+                return Remedy(least_ess, bool(ess[:, 1:].min(initial=size) < _COLLAPSED))
     if ess.min() > 0 and np.median(ess) < _COLLAPSED < size / 10:
         raise ModelError(
             f"AutoFilter cannot filter this model: its state and noise have {fitted_size(one)} elements that "
@@ -48,7 +56,7 @@ def least_ess_for(choice: Choice, model: StateSpace, can_mend: bool, is_noisy: b
             f"{_COLLAPSED:.0f} of {size:,} particles. For approximate filtering distributions use "
             "smc.GaussianFilter, and for the likelihood and paths of continuous states smc.TwistedPF."
         )
-    return None
+    return Remedy()
 
 
 def _one_run(choice: Choice, model: StateSpace) -> tuple[np.ndarray, np.ndarray]:

@@ -13,13 +13,12 @@ import numpy as np
 
 from numpyro_smc.choosing.candidates import Choice, work_of_step
 from numpyro_smc.choosing.pilot import Estimates, Pilot
-from numpyro_smc.errors import quoted
+from numpyro_smc.errors import MISSING_DERIVATIVE, quoted
 from numpyro_smc.filters.twisted.starts import NUM_STYLES
 from numpyro_smc.model.missing.gaps import NAN_INPUT, has_gaps_in_inputs
 from numpyro_smc.model.series import num_series, one_series
 from numpyro_smc.model.state_space import StateSpace
 
-MISSING_DERIVATIVE = (NotImplementedError, TypeError, ValueError)  # JAX has no error of its own for that
 STEADY = 4.0  # the variance below which it falls as 1 / N
 _GROWTH = 8  # of a cloud, from one trial to the next
 # A twisted filter's gradients make long moves, which are worth a variance of 0.4 rather than 1. Its first

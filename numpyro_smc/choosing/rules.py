@@ -10,9 +10,9 @@ from jax import Array
 
 from numpyro_smc._private import eval_context
 from numpyro_smc.choosing.candidates import NUM_TWISTED, Choice, candidates, work_of_step
-from numpyro_smc.choosing.contest import MISSING_DERIVATIVE, Contest
+from numpyro_smc.choosing.contest import Contest
 from numpyro_smc.choosing.pilot import Pilot
-from numpyro_smc.errors import is_concrete
+from numpyro_smc.errors import MISSING_DERIVATIVE, is_concrete
 from numpyro_smc.filters.twisted.starts import NUM_STYLES
 from numpyro_smc.model.analysis.peaks import has_one_peak
 from numpyro_smc.model.series import num_series, one_series

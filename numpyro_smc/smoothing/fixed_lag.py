@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from numpyro_smc.filters.particle.result import FilterResult
+from numpyro_smc.errors import ModelError
+from numpyro_smc.filters.particle.result import DRAWN_AFRESH, FilterResult
 from numpyro_smc.filters.result import checked
 from numpyro_smc.filters.series import by_series
 from numpyro_smc.smoothing.result import SmootherResult
@@ -26,6 +27,8 @@ def fixed_lag(filtered: FilterResult, *, lag: int) -> SmootherResult:
     Reference: Djuric and Bugallo, Particle Filtering, section 5.9.
     """
     checked(filtered, "fixed_lag").check_ancestry("fixed_lag")
+    if not filtered.has_lineage:
+        raise ModelError(f"fixed_lag cannot use this result: {DRAWN_AFRESH}")
     if isinstance(lag, bool) or not hasattr(lag, "__index__") or operator.index(lag) < 0:
         raise ValueError(f"lag must be a number of steps, 0 or more, not {lag!r}.")
     clouds = filtered.initial_log_weights, filtered.log_weights, filtered.ancestors

@@ -3,19 +3,30 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from numpyro_smc.errors import is_concrete
+from numpyro_smc.filters.collapse import ess_of
+from numpyro_smc.filters.own_shapes import stepwise
 from numpyro_smc.filters.particle.result import FilterResult
 from numpyro_smc.filters.result import ClosedForm, checked
 from numpyro_smc.filters.series import by_series
+from numpyro_smc.particles.trees import rows_of
 from numpyro_smc.particles.weights import normalize, zero_if_invalid
 from numpyro_smc.smoothing.result import Densities, SmootherResult
+from numpyro_smc.smoothing.sampling import separate_runs
 from numpyro_smc.smoothing.trellis import Trellis, check_transition_density
+
+_MAX_PATHS = 1000
 
 
 @by_series
 def forward_backward(filtered: Any) -> Any:
     """Smooth a filter's result, in time T N^2 and memory T N. The model needs a transition density.
+
+    If the particles of a result of `AutoFilter` are too few, whole paths of `TwistedPF` take their place.
 
     :param filtered: the result of a filter's `run`.
     :return: a `SmootherResult`: the same particles, (T, N, ...), with smoothing weights. For a
@@ -27,8 +38,14 @@ def forward_backward(filtered: Any) -> Any:
     """
     if isinstance(checked(filtered, "forward_backward"), ClosedForm):
         return filtered.smoothed()
+    if isinstance(filtered, FilterResult) and filtered.has_leapt:
+        return _from_standby(filtered)
     check_transition_density(filtered, "forward_backward")
     log_weights, initial_log_weights, densities = _backward_pass(filtered.with_origin(None))
+    if is_concrete(log_weights) and filtered.needs_standby(
+        ess_of(np.exp(np.vstack([initial_log_weights, log_weights])))
+    ):
+        return _from_standby(filtered)
     return SmootherResult(
         particles=filtered.particles,
         log_weights=log_weights,
@@ -36,6 +53,25 @@ def forward_backward(filtered: Any) -> Any:
         initial_log_weights=initial_log_weights,
         filtered=filtered,
         _densities=densities,
+        _algorithm="forward_backward",
+    )
+
+
+def _from_standby(filtered: FilterResult) -> SmootherResult:
+    """Equally weighted paths from the filter that stands by. They are repeated to fill the clouds."""
+    size = filtered.log_weights.shape[-1]
+    with stepwise():
+        paths = separate_runs(jax.random.key(0), filtered, num_samples=min(size, _MAX_PATHS))
+    clouds = rows_of(paths, np.arange(size) % _MAX_PATHS)
+    uniform = jnp.full_like(filtered.log_weights, -np.log(size))
+    return SmootherResult(
+        particles={name: clouds[name].swapaxes(0, 1) for name in filtered.particles},
+        log_weights=uniform,
+        initial_particles={name: clouds[name] for name in filtered.initial_particles},
+        initial_log_weights=uniform[0],
+        filtered=filtered,
+        # NaN, because the results for independent series must be alike.
+        _densities=Densities(uniform * np.nan, uniform * np.nan, uniform[0] * np.nan),
         _algorithm="forward_backward",
     )
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_smc.errors import ModelError, is_concrete
 from numpyro_smc.filters.collapse import ess_of, rows_behind
 from numpyro_smc.filters.particle.result import CloudSummaries, FilterResult
 
@@ -75,6 +76,17 @@ class SmootherResult(CloudSummaries):
 
     def densities(self, caller: str = "This") -> Densities:
         """What gives the smoothing density, if this smoother computes it."""
+        messages = self._densities and self._densities.log_messages
+        if (
+            self.filtered.has_standby
+            and messages is not None
+            and is_concrete(messages)
+            and np.isnan(messages).all()
+        ):
+            raise ModelError(
+                f"{caller} needs densities, but the filter's particles were too few for this smoother, which "
+                "drew whole paths instead. Use its mean, or filter by smc.SIR with more particles."
+            )
         if self._densities is None:
             raise ValueError(
                 f"{caller} needs densities, which {self._algorithm} does not compute. Use "

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from numpyro_smc.errors import is_concrete, positive_count
+from numpyro_smc.errors import MISSING_DERIVATIVE, ModelError, is_concrete, positive_count
 from numpyro_smc.filters.collapse import check_collapse, ess_of, first_cause, refuse
 from numpyro_smc.filters.handler import check_key
 from numpyro_smc.filters.own_shapes import in_own_shapes
@@ -56,19 +56,24 @@ def backward_sample(
     num_samples = positive_count("num_samples", num_samples)
     if isinstance(checked(filtered, "backward_sample"), ClosedForm):
         return filtered.draw_paths(rng_key, num_samples)
-    check_transition_density(filtered, "backward_sample")
     mcmc_steps = None if mcmc_steps is None else positive_count("mcmc_steps", mcmc_steps)
+    if isinstance(filtered, FilterResult) and not filtered.has_lineage:
+        return separate_runs(rng_key, filtered, num_samples=num_samples)
+    check_transition_density(filtered, "backward_sample")
     paths, picks = _backward_sample(rng_key, filtered.with_origin(None), num_samples, mcmc_steps)
     if num_samples >= _LEAST_PATHS and is_concrete(picks):
-        refuse("backward_sample", first_cause(filtered, lambda one: one.collapse() or _sharing(one, picks)))
+        ess = np.array([ess_of(np.bincount(row)) for row in np.asarray(picks)])
+        # The cloud's ESS, from that of a sample which can itself have no more than S.
+        if filtered.needs_standby(1 / np.maximum(1 / ess - 1 / num_samples, 1e-9)):
+            return separate_runs(rng_key, filtered, num_samples=num_samples)
+        refuse("backward_sample", first_cause(filtered, lambda one: one.collapse() or _sharing(one, ess)))
     return paths
 
 
-def _sharing(filtered: FilterResult, picks: Array) -> str | None:
-    """Where paths that picked the particles (T + 1, S) mostly share one, in words."""
+def _sharing(filtered: FilterResult, ess: np.ndarray) -> str | None:
+    """Where paths whose picks have this ESS (T + 1,) mostly share one, in words."""
     if (clouds := filtered.judged_clouds()) is None:
         return None
-    ess = np.array([ess_of(np.bincount(row)) for row in np.asarray(picks)])
     cause = clouds.thinning(ess[1:], range(filtered.num_steps), "the paths have")
     return cause or clouds.thinning_of_start(filtered.initial_particles, ess[0], "the paths have")
 
@@ -87,6 +92,13 @@ def ancestral_sample(rng_key: Array, filtered: Result, *, num_samples: int) -> d
     num_samples = positive_count("num_samples", num_samples)
     paths = checked(filtered, "ancestral_sample").draw_paths(rng_key, num_samples)
     if num_samples >= _LEAST_PATHS:
+        one = getattr(filtered, "stacked", filtered)
+        if (
+            isinstance(one, FilterResult)
+            and one.has_standby
+            and first_cause(filtered, FilterResult.coalescence)
+        ):
+            return separate_runs(rng_key, filtered, num_samples=num_samples)
         refuse("ancestral_sample", first_cause(filtered, lambda one: one.collapse() or one.coalescence()))
     return paths
 
@@ -96,7 +108,13 @@ def ancestral_sample(rng_key: Array, filtered: Result, *, num_samples: int) -> d
 def separate_runs(rng_key: Array, filtered: FilterResult, *, num_samples: int) -> dict[str, Array]:
     """Draw each path from a new run of the filter, in time S T N, so that no two share a particle."""
     check_collapse(filtered, "A sample of paths")
-    estimates, paths = filtered.rerun(rng_key, num_samples)
+    try:
+        estimates, paths = filtered.rerun(rng_key, num_samples)
+    except MISSING_DERIVATIVE as error:
+        raise ModelError(
+            "The particles give too few paths, and smc.TwistedPF, which would draw others, needs derivatives "
+            "that the model lacks. Use smc.SIR with more particles, or smc.PMMH."
+        ) from error
     if is_concrete(estimates) and not (spread := np.std(np.asarray(estimates))) < _MAX_DISAGREEMENT:
         cause = filtered.coalescence() or "its lines of ancestors coalesce"
         refuse("A sample of paths", f"{cause}, and new runs differ by {spread:.1f} in log-likelihood")

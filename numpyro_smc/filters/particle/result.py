@@ -2,8 +2,8 @@
 
 import functools
 from abc import abstractmethod
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,15 @@ from numpyro_smc.particles.resampling import independent, resample
 from numpyro_smc.particles.streams import fast_key, for_mesh, later_key
 from numpyro_smc.particles.trees import rows_of, voided
 from numpyro_smc.particles.weights import normalize, weighted_mean, weighted_quantile, weighted_std
+
+DRAWN_AFRESH = (
+    "its cloud collapsed and was drawn afresh, so it does not follow from the one before. Use "
+    "smc.forward_backward or smc.backward_sample, which then draw whole paths."
+)
+# The ESS below which paths come from the standby. Thinning at the start is no chance dip, but has built up.
+_FEW_PATHS = 3.0
+_FEW_PATHS_AT_START = 20.0
+_BATCH_WORK = 10**6  # particles times steps, in runs that are made side by side
 
 
 class CloudSummaries(Marginals):
@@ -75,6 +84,14 @@ class CloudSummaries(Marginals):
         return self._summarise(weighted_quantile, checked_levels(q))
 
 
+class Standby(NamedTuple):
+    """For a filter that the package chose: another, whose paths serve where the result's own would not."""
+
+    settings: Settings
+    is_mended: bool  # whether it drew some clouds afresh, so that they have no ancestors
+    has_leapt: bool  # whether such a cloud lies beyond the reach of the one before
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class FilterResult(CloudSummaries, Result):
@@ -118,6 +135,7 @@ class FilterResult(CloudSummaries, Result):
     # Why particles can neither be paired nor traced back through their ancestors, if they cannot.
     _obstacle: str | None = field(default=None, metadata={"static": True})
     _angles: tuple[str, ...] = field(default=(), metadata={"static": True})
+    _standby: Standby | None = field(default=None, metadata={"static": True})
 
     def mean(self) -> dict[str, Array]:
         """The weighted mean: `{site: (T, ...)}`."""
@@ -186,7 +204,7 @@ class FilterResult(CloudSummaries, Result):
         return [name for name in names if name in self.initial_particles]
 
     def coalescence(self) -> str | None:
-        if (clouds := self.judged_clouds()) is None:
+        if (clouds := self.judged_clouds()) is None or not self.has_lineage:
             return None
         ess = ess_of_ancestors(np.asarray(self.log_weights)[-1], self.ancestors)
         subject = "the lines of ancestors have coalesced to"
@@ -196,11 +214,40 @@ class FilterResult(CloudSummaries, Result):
         return cause or clouds.thinning_of_start(start, ess[0], subject)
 
     def rerun(self, rng_key: Array, num_runs: int) -> tuple[Array, Sites]:
-        """The log-likelihoods (S,) of new runs of this filter, and one path (S, T, ...) from each."""
-        return _rerun(random.split(rng_key, num_runs), self.model, self._settings)
+        """The log-likelihoods (S,) of new runs, by the standby if any, and one path (S, T, ...) from each."""
+        settings = self._settings if self._standby is None else self._standby.settings
+        return _rerun(random.split(rng_key, num_runs), self.model, settings)
+
+    def with_standby(self, settings: Settings, standby: Standby) -> "FilterResult":
+        """This result as that of `SIR` with these settings, which can then resume it."""
+        return replace(self, _algorithm="SIR", _settings=settings, _standby=standby)
+
+    @property
+    def has_standby(self) -> bool:
+        """Whether another filter gives the paths where its own are too few."""
+        return self._standby is not None
+
+    @property
+    def has_lineage(self) -> bool:
+        """Whether every particle descends from its ancestor."""
+        return self._standby is None or not self._standby.is_mended
+
+    def needs_standby(self, ess: Any) -> bool:
+        """Whether another filter should give the paths, if its own have this `ess` (T + 1,) in the clouds."""
+        if not self.has_standby or not is_concrete(ess):
+            return False
+        ess = np.asarray(ess)[int(not continuous(self.initial_particles)) :]
+        return bool(ess.min() < _FEW_PATHS or ess[:2].max() < _FEW_PATHS_AT_START)
+
+    @property
+    def has_leapt(self) -> bool:
+        """Whether some cloud was drawn afresh beyond the reach of the one before."""
+        return self._standby is not None and self._standby.has_leapt
 
     def check_ancestry(self, caller: str) -> None:
         self.check(caller)
+        if self.has_leapt:
+            raise ModelError(f"{caller} cannot use this result: {DRAWN_AFRESH}")
         if self._obstacle:
             raise ModelError(f"{caller} cannot use this result: {self._obstacle}. Filter with smc.SIR.")
 
@@ -252,6 +299,8 @@ class FilterResult(CloudSummaries, Result):
             return fast_key(later_key(rng_key, 2**30))
 
     def draw_paths(self, rng_key: Array, num_samples: int) -> Sites:
+        if not self.has_lineage:
+            return self.rerun(rng_key, num_samples)[1]
         self.check_ancestry("ancestral_sample")
         return _follow_ancestors(rng_key, self.with_origin(None), num_samples)
 
@@ -296,5 +345,10 @@ def _follow_ancestors(rng_key: Array, filtered: FilterResult, num_samples: int) 
 
 @functools.partial(jax.jit, static_argnames="settings")
 def _rerun(keys: Array, model: StateSpace, settings: Settings) -> tuple[Array, Sites]:
-    estimates, paths = lax.map(functools.partial(draw_path, model, None, settings), keys)
+    # The runs of a batch share their fits, if they have any. A second size of batch would compile again.
+    most = max(_BATCH_WORK // (settings.num_particles * model.program.num_steps), 1)
+    batch_size = max(size for size in range(1, min(most, len(keys)) + 1) if len(keys) % size == 0)
+    estimates, paths = lax.map(
+        functools.partial(draw_path, model, None, settings), keys, batch_size=batch_size
+    )
     return estimates, jax.vmap(Dynamics(model).with_deterministic)(paths)

@@ -15,7 +15,7 @@ from jax import Array, lax, random
 from jax.typing import ArrayLike
 
 from numpyro_smc.filters.particle.importance import ImportanceSampler
-from numpyro_smc.filters.particle.result import FilterResult
+from numpyro_smc.filters.particle.result import FilterResult, Standby
 from numpyro_smc.filters.particle.sir import SIR
 from numpyro_smc.filters.twisted.handler import TwistedPF
 from numpyro_smc.filters.twisted.sampler import TwistedSampler, Twisting
@@ -30,7 +30,7 @@ from numpyro_smc.particles.streams import neighbour
 from numpyro_smc.particles.trees import where
 from numpyro_smc.particles.weights import normalize, zero_if_invalid
 
-_PARTICLES_FOR_PATHS = 256
+_PARTICLES_FOR_PATHS = 128
 _MAX_SHORTFALL = 5.0  # nats below the plain filter's estimate, at which the twisted filter has failed too
 
 
@@ -90,11 +90,13 @@ class MendedSIR(SIR):
     they come from the twisted filter.
 
     :param least_ess: rows with less, and surprising ones, are drawn afresh. With None no row is.
+    :param has_leapt: whether some such row is known to lie beyond the reach of the cloud before it.
     """
 
-    def __init__(self, *args: Any, least_ess: float | None, **options: Any) -> None:
+    def __init__(self, *args: Any, least_ess: float | None, has_leapt: bool, **options: Any) -> None:
         super().__init__(*args, **options)
         self.least_ess = least_ess
+        self.has_leapt = has_leapt
 
     def for_paths(self) -> Any:
         return super().for_paths() if self.least_ess is None else self._twisted()
@@ -104,7 +106,7 @@ class MendedSIR(SIR):
         for_paths = self._twisted().engine(model).settings
         settings = plain._replace(sampler=self.least_ess and _Mending(self.least_ess, for_paths.sampler))
         result = self._filter(model, settings, rng_key, None)
-        return result.standing_for("SIR", plain, for_paths, is_mended=self.least_ess is not None)
+        return result.with_standby(plain, Standby(for_paths, self.least_ess is not None, self.has_leapt))
 
     def _twisted(self) -> TwistedPF:
         twisted = TwistedPF(num_particles=_PARTICLES_FOR_PATHS)
