@@ -132,7 +132,13 @@ class Contest:
 
     def _can_grow(self, choice: Choice) -> bool:
         is_possible = math.isfinite(self._estimates(choice).variance)
-        return is_possible and _size(choice) < self.most and not self._is_settled(choice)
+        return is_possible and 2 * _size(choice) <= self._most_tried(choice) and not self._is_settled(choice)
+
+    def _most_tried(self, choice: Choice) -> int:
+        """No trial has a cloud that costs more than the greatest plain one."""
+        plain = work_of_step(Choice("SIR", 1), self.one)
+        two, one = (work_of_step(replace(choice, num_particles=size), self.one) for size in (2, 1))
+        return round(self.most * plain / (two - one))
 
     def _needed(self, choice: Choice) -> float:
         """The number of particles that a chain needs."""
@@ -158,7 +164,7 @@ class Contest:
 
     def _grown(self, choice: Choice) -> Choice:
         """The same filter with more particles."""
-        grown = replace(choice, num_particles=min(_GROWTH * _size(choice), self.most))
+        grown = replace(choice, num_particles=min(_GROWTH * _size(choice), self._most_tried(choice)))
         if self._estimates(choice).variance > STEADY:
             # With a noisy filter the search stops short, at parameters that flatter it.
             self._move_to(self.pilot.centre(grown.engine(self.fixed), self.position))
