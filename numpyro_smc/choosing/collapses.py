@@ -10,6 +10,7 @@ from jax import Array
 from numpyro_smc.choosing.candidates import Choice, fitted_size, work_of_step
 from numpyro_smc.errors import ModelError
 from numpyro_smc.filters.particle import limits, running
+from numpyro_smc.filters.particle.engine import ParticleEngine
 from numpyro_smc.filters.series import each_series
 from numpyro_smc.filters.twisted.mending import is_surprising
 from numpyro_smc.filters.twisted.starts import NUM_STYLES
@@ -61,7 +62,9 @@ def remedy_for(choice: Choice, model: StateSpace, can_mend: bool, is_noisy: bool
 
 def _one_run(choice: Choice, model: StateSpace) -> tuple[np.ndarray, np.ndarray]:
     """The ESS and the log-likelihood of each row, (series, T)."""
-    settings = choice.plain().engine(one_series(model, 0)).settings
+    engine = choice.plain().engine(one_series(model, 0))
+    assert isinstance(engine, ParticleEngine)
+    settings = engine.settings
     limits.check_history_fits(model, settings, "Give AutoFilter fewer particles, or call log_likelihood.")
 
     def run(one: StateSpace) -> tuple[Array, Array]:

@@ -60,6 +60,7 @@ def backward_sample(
     if isinstance(filtered, FilterResult) and not filtered.has_lineage:
         return separate_runs(rng_key, filtered, num_samples=num_samples)
     check_transition_density(filtered, "backward_sample")
+    assert isinstance(filtered, FilterResult)
     paths, picks = _backward_sample(rng_key, filtered.with_origin(None), num_samples, mcmc_steps)
     if num_samples >= _LEAST_PATHS and is_concrete(picks):
         ess = np.array([ess_of(np.bincount(row)) for row in np.asarray(picks)])
@@ -105,8 +106,9 @@ def ancestral_sample(rng_key: Array, filtered: Result, *, num_samples: int) -> d
 
 @in_own_shapes
 @by_series
-def separate_runs(rng_key: Array, filtered: FilterResult, *, num_samples: int) -> dict[str, Array]:
+def separate_runs(rng_key: Array, filtered: Result, *, num_samples: int) -> dict[str, Array]:
     """Draw each path from a new run of the filter, in time S T N, so that no two share a particle."""
+    assert isinstance(filtered, FilterResult)
     check_collapse(filtered, "A sample of paths")
     try:
         estimates, paths = filtered.rerun(rng_key, num_samples)

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax, random
-from jax.typing import ArrayLike
 
 from numpyro_smc.filters.particle.importance import ImportanceSampler
 from numpyro_smc.filters.particle.result import FilterResult, Standby
@@ -30,11 +30,14 @@ from numpyro_smc.particles.streams import neighbour
 from numpyro_smc.particles.trees import where
 from numpyro_smc.particles.weights import normalize, zero_if_invalid
 
+_Numbers = Array | np.ndarray
 _PARTICLES_FOR_PATHS = 128
 _MAX_SHORTFALL = 5.0  # nats below the plain filter's estimate, at which the twisted filter has failed too
 
 
-def is_surprising(model: StateSpace, term: ArrayLike, earlier: ArrayLike, time: ArrayLike, size: int) -> Any:
+def is_surprising(
+    model: StateSpace, term: _Numbers, earlier: _Numbers, time: _Numbers, size: int
+) -> _Numbers:
     """Whether a row fits so badly that it may have a better explanation, which no particle drew.
 
     The weights need not show that, unless the path has one peak.
@@ -104,7 +107,9 @@ class MendedSIR(SIR):
     def filter_model(self, model: StateSpace, rng_key: Array) -> FilterResult:
         plain = self._settings(model)
         for_paths = self._twisted().engine(model).settings
-        settings = plain._replace(sampler=self.least_ess and _Mending(self.least_ess, for_paths.sampler))
+        assert isinstance(for_paths.sampler, Twisting)
+        mending = None if self.least_ess is None else _Mending(self.least_ess, for_paths.sampler)
+        settings = plain._replace(sampler=mending)
         result = self._filter(model, settings, rng_key, None)
         return result.with_standby(plain, Standby(for_paths, self.least_ess is not None, self.has_leapt))
 

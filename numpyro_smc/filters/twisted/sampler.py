@@ -187,7 +187,9 @@ class TwistedSampler(ImportanceSampler):
 
             centres = jax.vmap(lambda guide: guide.centre(vector(old.state), state_after))(stage.guides)
             points = centres + jax.vmap(lambda guide: guide.offset(normal))(stage.guides)
-            is_own, point, is_plain = fits == choice, points[choice], None
+            is_own = fits == choice
+            point = points[0] if len(fits) == 1 else points[choice]
+            is_plain = None
             if not self.is_trusted:
                 is_plain = choice == len(fits)
                 point = jnp.where(is_plain, normal, point)
@@ -221,15 +223,11 @@ class TwistedSampler(ImportanceSampler):
             seed = particle_seeds(key, 1, len(noise.sites) + stream)[0]
             return draw_with(seed, lambda key: sample(key, (count, *shape)))
 
-        choices = None
+        choices = jnp.zeros(count, int)
         if cloud.log_choices is not None:
             choices = (draw(random.uniform, 1, 1) >= jnp.exp(cloud.log_choices[:, :-1]).cumsum(1)).sum(1)
-        state, terms, recorded, log_ratios = jax.vmap(move, (0, 0, None if choices is None else 0, 0, 0))(
-            cloud,
-            draw(random.normal, 0, noise.size),
-            0 if choices is None else choices,
-            seeds_by_site(key, count, noise.sites),
-            jnp.arange(count),
-        )
+        normals = draw(random.normal, 0, noise.size)
+        seeds = seeds_by_site(key, count, noise.sites)
+        state, terms, recorded, log_ratios = jax.vmap(move)(cloud, normals, choices, seeds, jnp.arange(count))
         moved = recorded_move(count, state, terms, recorded, {})
         return moved._replace(log_weights=moved.log_weights + log_ratios)

@@ -111,8 +111,8 @@ class Stages:
             return log_densities, chain
         counts = jnp.arange(len(log_densities)) <= self.horizon
         idle = Chain(
-            np.diag(np.arange(curvature.shape[-1]) < self.size),
-            np.outer(self.one, np.pad(self.one, (self.size, 0))),
+            jnp.diag(np.arange(curvature.shape[-1]) < self.size),
+            jnp.outer(self.one, np.pad(self.one, (self.size, 0))),
         )
         return jnp.where(counts, log_densities, 0.0), where(counts[:, None, None], chain, idle)
 

@@ -18,10 +18,10 @@ from numpyro_smc.particles.weights import zero_if_invalid
 
 
 class _Style(NamedTuple):
-    reach: float  # of the widest candidate, in standard deviations of the noise
-    num_rounds: int  # each of which looks closer around the best so far
-    luck: float  # the scale of the random numbers that are added to the scores
-    scatter: float  # of the initial state, in its standard deviations
+    reach: Array | float  # of the widest candidate, in standard deviations of the noise
+    num_rounds: Array | int  # each of which looks closer around the best so far
+    luck: Array | float  # the scale of the random numbers that are added to the scores
+    scatter: Array | float  # of the initial state, in its standard deviations
 
 
 _STYLES = (
