@@ -87,7 +87,8 @@ class AutoFilter(ScanFilter[Any]):
         if not can_mend or (remedy.least_ess is None and choice.marginalize):
             return choice.filter(self)
         proposal = Laplace() if choice.has_proposal else None
-        pf = MendedSIR(num_particles=choice.num_particles, proposal=proposal, **remedy._asdict())
+        remedy = remedy._replace(num_particles=self.num_particles or remedy.num_particles)
+        pf = MendedSIR(proposal=proposal, **remedy._asdict())
         pf = pf.for_model(self.fn, self.params, self.initial_state)
         return SeriesFilter(pf) if choice.by_series else pf
 

@@ -21,12 +21,14 @@ from numpyro_smc.model.state_space import StateSpace
 _FEW = 30.0  # an ESS at which a row's summaries are doubtful
 _ENOUGH = 100.0  # one at which they are not, even in the wake of a collapse
 _COLLAPSED = 3.0
+_PARTICLES_AFRESH = 1000  # are enough if every row is drawn afresh
 _MAX_WORK = 1e9  # in steps of one scalar particle, for all the rows that are drawn afresh: about a minute
 
 
 class Remedy(NamedTuple):
     """The options of `MendedSIR`."""
 
+    num_particles: int
     least_ess: float | None = None
     has_leapt: bool = False
 
@@ -48,8 +50,9 @@ def remedy_for(choice: Choice, model: StateSpace, can_mend: bool, is_noisy: bool
         options = [math.inf] * is_noisy + [min(_ENOUGH, size / 3), min(_FEW, size / 10), _COLLAPSED]
         for least_ess in options:
             num_rows = 1 + ((ess < least_ess) | surprises).any(0).sum()
-            if num_rows * num_series(model) * _work_of_row(one, size) < _MAX_WORK:
-                return Remedy(least_ess, bool(ess[:, 1:].min(initial=size) < _COLLAPSED))
+            count = size if math.isfinite(least_ess) else min(size, _PARTICLES_AFRESH)
+            if num_rows * num_series(model) * _work_of_row(one, count) < _MAX_WORK:
+                return Remedy(count, least_ess, bool(ess[:, 1:].min(initial=size) < _COLLAPSED))
     if ess.min() > 0 and np.median(ess) < _COLLAPSED < size / 10:
         raise ModelError(
             f"AutoFilter cannot filter this model: its state and noise have {fitted_size(one)} elements that "
@@ -57,7 +60,7 @@ def remedy_for(choice: Choice, model: StateSpace, can_mend: bool, is_noisy: bool
             f"{_COLLAPSED:.0f} of {size:,} particles. For approximate filtering distributions use "
             "smc.GaussianFilter, and for the likelihood and paths of continuous states smc.TwistedPF."
         )
-    return Remedy()
+    return Remedy(size)
 
 
 def _one_run(choice: Choice, model: StateSpace) -> tuple[np.ndarray, np.ndarray]:
