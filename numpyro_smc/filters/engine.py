@@ -39,8 +39,8 @@ class Engine(ABC):
         """
         return self.log_likelihood(model, jax.random.key(0)), None
 
-    def first_guess(self, model: StateSpace, rng_key: Array | None = None) -> Any:
-        """What the filter starts from if the model has no `guess`. With a key, one of many alternatives."""
+    def first_guess(self, model: StateSpace) -> Any:
+        """The `guess` from which a chain starts."""
         return None
 
     @property

@@ -104,8 +104,8 @@ class SeriesEngine(GibbsEngine):
         values, guesses = each_series(self.inner.surrogate, model)
         return values.sum(), guesses
 
-    def first_guess(self, model: StateSpace, rng_key: Array | None = None) -> Any:
-        return each_series(self.inner.first_guess, model, None if rng_key is None else _keys(model, rng_key))
+    def first_guess(self, model: StateSpace) -> Any:
+        return each_series(self.inner.first_guess, model)
 
     def value_and_grad(self, function: Callable[[Array], Array], position: Array) -> tuple[Array, Array]:
         return self.inner.value_and_grad(function, position)

@@ -16,6 +16,7 @@ from numpyro_smc.estimates.marginal_map import ps_map
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.online.artificial_dynamics import start_of
 from numpyro_smc.filters.online.augmented import AugmentedPF
+from numpyro_smc.filters.own_shapes import for_an_algorithm
 from numpyro_smc.filters.particle.sir import SIR
 from numpyro_smc.filters.scan import ScanFilter
 from numpyro_smc.learning.learner import DEFAULT_NUM_PARTICLES, Ending, Fit, Learner
@@ -104,7 +105,8 @@ class SmoothedMAP(Learner):
             raise ModelError(f"SmoothedMAP needs a walk for {quoted(still)}. Give it a positive scale.")
         check_transition_density(filtered, "SmoothedMAP")
         smoothed = forward_backward(filtered)
-        modes = ps_map(smoothed, refine=self.refine)
+        with for_an_algorithm():  # A thin cloud is reported below, as a fit that has not converged.
+            modes = ps_map(smoothed, refine=self.refine)
         values = {name: modes[start_of(name)] for name in problem.names}
         fit.record(np.asarray(_position(problem, values), float))
         walks = {*problem.names, *map(start_of, problem.names)}

@@ -18,6 +18,7 @@ from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.gaussian.kalman import LOG_ROOT_TWO_PI
 from numpyro_smc.model.analysis.affine import AFFINE, CONSTANT, degrees
 from numpyro_smc.model.analysis.linearity import GAUSSIAN_FAMILIES
+from numpyro_smc.model.distributions.samplers import student
 from numpyro_smc.model.dynamics import Dynamics, Sites, State
 from numpyro_smc.model.tracing.program import Program, labels
 from numpyro_smc.particles.streams import draw_with, particle_seeds
@@ -104,7 +105,7 @@ class GuidedProposal:
 
         normal = offset = noise(random.normal, 0, target.size)
         if self.df is not None:
-            offset = _student(noise(random.uniform, 1, 2, target.size), self.df)
+            offset = student(noise(random.uniform, 1, 2, target.size), self.df)
         if fit.split is not None:
             is_upper = noise(random.uniform, 2, target.size) < fit.split.upper_share
             offset = jnp.abs(offset) * jnp.where(is_upper, fit.split.upper, -fit.split.lower)
@@ -191,11 +192,6 @@ def _is_sound(target: Target, fit: Fit) -> Array:
     if not target.is_gaussian:
         probe += target.each(target.log_prior, fit.mean, target.each(target.values, fit.mean))
     return jnp.isfinite(probe)
-
-
-def _student(uniform: Array, df: float) -> Array:
-    """Student's t from pairs of uniforms: one coordinate of a bivariate t, which needs no rejection."""
-    return jnp.sqrt(df * jnp.expm1(-2 / df * jnp.log1p(-uniform[0]))) * jnp.cos(2 * jnp.pi * uniform[1])
 
 
 def _log_fitted(fit: Fit, offset: Array, df: float | None) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_smc.errors import ModelError, positive_count
+from numpyro_smc.filters.collapse import first_cause
 from numpyro_smc.filters.engine import Engine
 from numpyro_smc.filters.particle.engine import ParticleEngine
 from numpyro_smc.filters.particle.handler import ParticleFilter
@@ -110,14 +111,17 @@ class TwistedEngine(ParticleEngine):
     def surrogate(self, model: StateSpace) -> tuple[Array, Guess]:
         return log_evidence(model, self.is_forward)
 
-    def first_guess(self, model: StateSpace, rng_key: Array | None = None) -> Guess:
+    def first_guess(self, model: StateSpace) -> Guess:
         return _first_guess(model, self.settings.sampler)
 
     def for_start(self) -> "TwistedEngine":
         return self
 
     def describe(self) -> dict[str, Any]:
-        return {"filter": "TwistedPF", "num_particles": self.settings.num_particles}
+        twisting = self.settings.sampler
+        assert isinstance(twisting, Twisting)
+        fits = {"num_fits": twisting.num_fits} if twisting.num_fits > 1 else {}
+        return {"filter": "TwistedPF", "num_particles": self.settings.num_particles, **fits}
 
 
 @functools.partial(jax.jit, static_argnames="twisting")
@@ -135,7 +139,7 @@ class TwistedResult(Result):
     """What `TwistedPF` gives. `smc.ancestral_sample`, `smc.forecast` and `smc.predict` take it.
 
     Whatever needs filtering distributions refuses it. Its paths are those of N particles, so for many
-    different ones use many particles, or `PMMH`.
+    different ones use many particles, or `PMMH`. If they all share an ancestor, each comes from a new run.
 
     :ivar log_likelihood: the log of the likelihood estimate.
     :ivar ess: (T,), the effective sample size after each step, which is near N if the fit is good.
@@ -187,6 +191,8 @@ class TwistedResult(Result):
         return {"algorithm": "TwistedPF", "num_particles": self._run.describe()["num_particles"]}
 
     def draw_paths(self, rng_key: Array, num_samples: int) -> Sites:
+        if num_samples > 1 and first_cause(self._run, FilterResult.coalescence):
+            return self._run.rerun(rng_key, num_samples)[1]
         return self._run.draw_paths(rng_key, num_samples)
 
     def draw_last(self, key: Array, num_samples: int) -> State:

@@ -32,6 +32,8 @@ def sample(fn: Any, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         if own is dist.Normal.sample:
             return base.loc + base.scale * noise
         return base.loc + sum(base.scale_tril[..., i] * noise[..., i, None] for i in range(shape[-1]))
+    if own is dist.StudentT.sample:
+        return base.loc + base.scale * student(random.uniform(key, (2, *shape)), base.df)
     if own is dist.Gamma.sample:
         # In logs, so that a draw underflows only if it is too small after the rate has been applied.
         draw = jnp.exp(random.loggamma(key, spread(base.concentration)) - jnp.log(base.rate))
@@ -67,6 +69,11 @@ def sample(fn: Any, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
     else:
         return moved_inside(base.support, jnp.asarray(_with_our_parts(fn).sample(key, sample_shape)))
     return multinomial(key, jnp.broadcast_to(base.total_count, shape[:-1]), weights)
+
+
+def student(uniform: Array, df: Array | float) -> Array:
+    """Student's t from pairs of uniforms: one coordinate of a bivariate t, which needs no rejection."""
+    return jnp.sqrt(df * jnp.expm1(-2 / df * jnp.log1p(-uniform[0]))) * jnp.cos(2 * jnp.pi * uniform[1])
 
 
 def _category(key: Array, weights: Array, shape: tuple[int, ...]) -> Array:
