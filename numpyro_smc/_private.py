@@ -26,12 +26,23 @@ def active_handlers() -> list[Any]:
     return list(_PYRO_STACK)
 
 
-def run_length() -> int | None:
-    """The `num_samples` of the `MCMC` whose `run` has led to this call. No hook of a kernel is told it."""
+def _running_mcmc() -> Any:
     frame = inspect.currentframe()
     while frame and frame.f_code is not MCMC.run.__code__:
         frame = frame.f_back
-    return frame.f_locals["self"].num_samples if frame else None
+    return frame.f_locals["self"] if frame else None
+
+
+def run_length() -> int | None:
+    """The `num_samples` of the `MCMC` whose `run` has led to this call. No hook of a kernel is told it."""
+    mcmc = _running_mcmc()
+    return None if mcmc is None else mcmc.num_samples
+
+
+def forget_compiled_loops() -> None:
+    """Make that `MCMC` trace its kernel again. It knows an array by its identity, whatever that holds now."""
+    if (mcmc := _running_mcmc()) is not None:
+        mcmc._cache.clear()
 
 
 def is_scan(msg: dict[str, Any]) -> bool:

@@ -11,7 +11,7 @@ from numpyro import handlers
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 
-from numpyro_smc._private import is_prng_key, is_scan
+from numpyro_smc._private import forget_compiled_loops, is_prng_key, is_scan
 from numpyro_smc.choosing.auto_filter import AutoFilter
 from numpyro_smc.errors import is_concrete, warn_if
 from numpyro_smc.filters.engine import Engine
@@ -21,6 +21,7 @@ from numpyro_smc.model.analysis.resolution import check_resolution
 from numpyro_smc.model.analysis.stability import UNSTABLE, amplifies_rounding
 from numpyro_smc.model.dynamics import Dynamics, Sites, own_sites
 from numpyro_smc.model.missing.skipping import skip_missing
+from numpyro_smc.model.readings import Readings
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
 
@@ -102,6 +103,11 @@ class ParticleKernel(MCMCKernel):
             args, kwargs or {}, self._describers(), known_complete=known | self._never_missing
         )
 
+    @functools.cached_property
+    def readings(self) -> Readings:
+        """The data of its runs as it was then, for the export."""
+        return Readings()
+
     def take_up(self, model: StateSpace, state: Any) -> Filter:
         """Use the filter of the chain that is in `state`, which may be from another run, and return it."""
         return self.filter
@@ -110,6 +116,9 @@ class ParticleKernel(MCMCKernel):
         """Read the model for a new run, and settle what must not change when `MCMC` traces the data."""
         self._known_complete = self._never_missing = frozenset(known_complete)
         model = self.read(args, kwargs)
+        if self.readings.was_refilled(args, kwargs, model):
+            forget_compiled_loops()
+        self.readings.keep(args, kwargs, model)
         self._known_complete = frozenset(model.program.written.names(None, "observed"))
         self._sample_fn = self._step
         return model
@@ -131,6 +140,7 @@ class ParticleKernel(MCMCKernel):
     def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
         """One iteration, of one chain or of a batch of them."""
         model = self.read(model_args, model_kwargs)
+        self.readings.keep(model_args, model_kwargs, model)
         self.take_up(model, state)
         # Outside `vmap`, so that work for warm-up alone is really skipped afterwards.
         is_warming_up = (state.i < state.num_warmup).any()

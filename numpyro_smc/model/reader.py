@@ -29,6 +29,7 @@ from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.model.analysis.resolution import check_resolution
 from numpyro_smc.model.analysis.rounding import check_rounding
 from numpyro_smc.model.analysis.structure import initial_sites
+from numpyro_smc.model.lookups import check_lookups
 from numpyro_smc.model.missing.gaps import check_gaps, choose_treatment
 from numpyro_smc.model.ordering.derivation import in_time_order
 from numpyro_smc.model.state_space import StateSpace
@@ -73,6 +74,7 @@ def read_model(
     read = functools.partial(_read, call, extras, params, initial_state, gap_options)
     found = read()
     # 6. Checks.
+    check_lookups(found)
     check_resolution(found, has_particles=has_particles)
     check_rounding(found, read)
     return found

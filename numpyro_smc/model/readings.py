@@ -10,6 +10,7 @@ import numpy as np
 
 from numpyro_smc.errors import is_concrete
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.model.tracing.identity import is_key
 
 # A kernel may serve any number of runs, and must not hold the data of them all.
 _MOST_READINGS = 64
@@ -50,6 +51,16 @@ class Readings:
         """Remember that `model` was read from these arguments, unless its numbers are being traced."""
         if is_concrete((args, kwargs, model)):
             self._kept.append(Reading((args, kwargs), copied((args, kwargs)), model))
+
+    def was_refilled(self, args: Any, kwargs: Mapping[str, Any], model: StateSpace) -> bool:
+        """Whether these very arguments gave other numbers than those of `model` when they were last read."""
+        last = self.find(args, kwargs)
+        if last is None or last.model is None or not is_concrete(model):
+            return False
+        pairs = zip(last.model.constants, model.constants, strict=True)
+        return last.model.program != model.program or not all(
+            is_key(old) or np.array_equal(old, new, equal_nan=True) for old, new in pairs
+        )
 
     def find(self, args: Any, kwargs: Mapping[str, Any]) -> Reading | None:
         """The reading of the `MCMC.run` that has these very arguments, if it is still known."""

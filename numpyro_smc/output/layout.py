@@ -84,12 +84,19 @@ class Layout:
             return dims
         site = self.program[name]
         rank = site_type.ndim + (site.stage == "step") - (name in self.timed)
-        for from_right, plate, size in site.plates:
-            axis = from_right + rank
-            if 0 <= axis < len(shape) and shape[axis] == size:
-                is_taken = plate in (*_DRAWS, "quantile", *leading)
-                is_taken |= plate == "time" and size != len(self.coords["time"])
-                dims[axis] = f"{plate}_plate" if is_taken else plate
+        named = {
+            from_right + rank: (plate, "_plate")
+            for from_right, plate, size in site.plates
+            if 0 <= from_right + rank < len(shape) and shape[from_right + rank] == size
+        }
+        # A density has fewer axes than the value, and those that it has come first.
+        for axis, dim in enumerate(site.event_dims, rank - len(site.event_dims)):
+            if 0 <= axis < len(shape):
+                named[axis] = dim, "_dim"
+        for axis, (dim, ending) in named.items():
+            is_taken = dim in (*_DRAWS, "quantile", *leading)
+            is_taken |= dim == "time" and shape[axis] != len(self.coords["time"])
+            dims[axis] = dim + ending if is_taken else dim
         return dims
 
     def _names_of_dims(self) -> dict[str, str]:

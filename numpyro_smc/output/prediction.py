@@ -15,7 +15,6 @@ from numpyro_smc.filters.engine import Engine
 from numpyro_smc.filters.forecasting import invalid_future
 from numpyro_smc.filters.handler import check_key
 from numpyro_smc.model.dynamics import Dynamics, Sites, observations, own_observations, own_sites
-from numpyro_smc.model.lookups import check_lookups
 from numpyro_smc.model.replication import mark_replica, replicate, replicate_as_written
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import RANDOM, SCORED, observed_sites
@@ -125,7 +124,6 @@ def _read(source: Fitted, args: Any, kwargs: Any) -> StateSpace:
         raise ModelError(f"Site {quoted(unknown)} was fitted, but with these arguments the model lacks it.")
     if names := [name for name in observed_sites(program) if ("replica", name) not in program.graph]:
         raise ModelError(f"Site {quoted(names)} cannot be drawn. Give its distribution a `sample` method.")
-    check_lookups(model)
     return model.given(source.params)
 
 

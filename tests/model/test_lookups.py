@@ -82,7 +82,7 @@ def quick_first(names, count):
 
 
 def read(model, *args):
-    check_lookups(read_model(model, args, {}))
+    read_model(model, args, {})
 
 
 @pytest.mark.parametrize("name", quick_first(OVERRUNNING, 3))
@@ -102,6 +102,11 @@ def test_a_model_without_lookups_compiles_nothing():
     with compilations() as seen:
         check_lookups(model)
     assert not seen
+
+
+def test_a_filter_refuses_a_short_covariate():
+    with pytest.raises(smc.ModelError, match="beyond its end"):
+        smc.SIR(OVERRUNNING["counter"], num_particles=10).run(KEY, RAIN[:4], Y[:5])
 
 
 def test_predictions_need_the_future_of_a_covariate():

@@ -63,6 +63,23 @@ def test_a_site_cannot_be_called_draw():
         smc.to_inference_data(named("draw", "x", "unit"), num_samples=10)
 
 
+def test_event_dims_name_axes_beside_plates():
+    def model(y):
+        def step(x, y_t):
+            with numpyro.plate("ship", 2):
+                x = numpyro.sample("x", dist.Normal(x, 1.0).to_event(1), infer={"event_dims": ["axis"]})
+                numpyro.sample("y", dist.Normal(x, 1.0).to_event(1), obs=y_t, infer={"event_dims": ["axis"]})
+            return x, None
+
+        scan(step, jnp.zeros((2, 2)), y)
+
+    result = smc.GaussianFilter(model).run(KEY, Y[:8].reshape(2, 2, 2))
+    idata = smc.to_inference_data(result, num_samples=10, coords={"axis": ["east", "north"]})
+    assert idata.posterior["x"].dims[2:] == idata.observed_data["y"].dims == ("time", "ship", "axis")
+    assert idata.log_likelihood["y"].dims[2:] == ("time", "ship")
+    assert list(idata.filtering["x_covariance"]["axis_bis"].values) == ["east", "north"]
+
+
 def faces(y):
     def step(_, y_t):
         face = numpyro.sample("face", dist.DiscreteUniform(-2, 3).expand(y_t.shape))

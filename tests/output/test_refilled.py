@@ -1,14 +1,16 @@
 """An array that is refilled after a fit never reaches its export."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
-from numpyro.infer import NUTS
+from numpyro.infer import MCMC, NUTS
 
 import numpyro_smc as smc
 from numpyro_smc.model.readings import copied
 from tests import exact
-from tests.checks import KEY, assert_mean, run_chains
+from tests.checks import KEY, assert_chain_mean, assert_mean, run_chains
 from tests.models import AR1, Y, ar1
 
 slow = pytest.mark.slow
@@ -46,6 +48,37 @@ def test_chains_of_a_stock_kernel_are_refused_until_the_data_is_back():
         smc.predict(KEY, mcmc, np.append(Y, np.nan))
     y[3] = Y[3]
     np.testing.assert_allclose(smc.to_inference_data(mcmc).observed_data["y"], Y, rtol=1e-6)
+
+
+@pytest.mark.parametrize("has_warmup", [False, pytest.param(True, marks=slow)])
+def test_chains_of_one_kernel_on_one_buffer_export_their_own_data(has_warmup):
+    y = Y.copy()
+    kernel = smc.PMMH(ar1, num_particles=30)
+    mcmc = MCMC(kernel, num_warmup=300, num_samples=2000, progress_bar=False)
+    if has_warmup:
+        mcmc.warmup(KEY, y)
+    mcmc.run(KEY, y)
+    y[3] += 0.5
+    if not has_warmup:
+        kernel.init(KEY, 10, None, (y,), {})
+    for chains in (mcmc, pickle.loads(pickle.dumps(mcmc))):
+        idata = smc.to_inference_data(chains, log_likelihood=False)
+        np.testing.assert_allclose(idata.observed_data["y"], Y, rtol=1e-6)
+
+
+@pytest.mark.exact
+def test_a_second_run_on_a_refilled_buffer_samples_the_new_data():
+    y = Y.copy()
+    kernel = smc.PMMH(ar1, num_particles=30, params={"phi": 0.8})
+    mcmc = MCMC(kernel, num_warmup=300, num_samples=4000, progress_bar=False)
+    mcmc.run(KEY, y)
+    y[3] += 2
+    mcmc.run(KEY, y)
+    # Given q, each path is a draw from Kalman's smoother.
+    samples = mcmc.get_samples()
+    grid = np.linspace(samples["q"].min(), samples["q"].max(), 50)
+    means = np.interp(samples["q"], grid, [exact.ar1(y, q=q).smooth_mean[4, 0] for q in grid])
+    assert_chain_mean((samples["x"][:, 3] - means)[None], 0.0)
 
 
 def test_copies_keep_their_form():

@@ -70,6 +70,7 @@ class Site(NamedTuple):
     family: str = ""  # the class of its distribution, inside any `expand`, `to_event` and `mask`
     is_circular: bool = False
     has_density: bool = True  # False if it can only be simulated; its `log_prob` is then NaN
+    event_dims: tuple[str, ...] = ()  # names of its last axes, which ArviZ takes from `infer`
 
 
 class Scan(NamedTuple):

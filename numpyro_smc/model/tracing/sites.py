@@ -86,6 +86,7 @@ class SiteRecorder:
                 describe(self.mark, msg["name"], self._as_wide_as_value(msg))
         if kind in ("latent", "observed", "imputed"):
             self._mark_parts(msg)
+        facts["event_dims"] = tuple(msg.get("infer", {}).get("event_dims", ()))
         self.sites[msg["name"]] = Site(msg["name"], stage, kind, plates, **facts)
 
     def _mark_parts(self, msg: Message) -> None:
