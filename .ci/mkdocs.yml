@@ -78,6 +78,7 @@ plugins:
               - "!^(filter_model|resume_model|own_layout|density_sites|best_path|draw_last|draw_parameters)$"
               - "!^(bind|proposed_sites|covariance_weights|completed|first_carries|known_obstacle|layout)$"
               - "!^(noiseless_sites|path_key|start_for|densities|sigma_points|carried)$"
+              - "!^(collapse|coalescence|judged_clouds|rerun|needs_standby)$"
             heading_level: 2
             merge_init_into_class: true
             separate_signature: true

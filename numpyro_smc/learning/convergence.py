@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_smc.learning.estep.smoothers import Failure, Smoother
 from numpyro_smc.learning.optimization import Local, precision
 from numpyro_smc.learning.problem import log_prior_at
-from numpyro_smc.learning.smoothers import Failure, Smoother
 
 _PROBE = 0.1  # for an exact score, in standard errors that the complete data would give
 _STRIDE = 0.25  # for differences of values, in standard errors

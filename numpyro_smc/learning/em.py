@@ -5,10 +5,10 @@ import functools
 import numpy as np
 
 from numpyro_smc.learning.convergence import Verdict, gap_by_values, judge_exactly, resolution
+from numpyro_smc.learning.estep.smoothers import Smoothed, Smoother, smoother_for
 from numpyro_smc.learning.learner import Ending, Fit
 from numpyro_smc.learning.likelihood import EXACT_TOLERANCE, LikelihoodLearner
 from numpyro_smc.learning.optimization import maximize, precision
-from numpyro_smc.learning.smoothers import Smoothed, Smoother, smoother_for
 
 _APPROXIMATE_TOLERANCE = 0.1  # the filter and its smoother approximate differently, so their maxima differ
 _NOT_LINEAR = (

@@ -17,10 +17,10 @@ from numpyro_smc.filters.particle.sir import SIR
 from numpyro_smc.filters.scan import ScanFilter
 from numpyro_smc.filters.series import SeriesEngine
 from numpyro_smc.learning.convergence import judge_by_values
+from numpyro_smc.learning.estep.smoothers import Failure
 from numpyro_smc.learning.learner import Ending, Fit, Learner
 from numpyro_smc.learning.panel import coordinates_read, panel_pass
 from numpyro_smc.learning.problem import Problem, first_position, values_at
-from numpyro_smc.learning.smoothers import Failure
 from numpyro_smc.learning.starts import Start, is_real, prior_draws
 from numpyro_smc.model.parameters import spread_of
 from numpyro_smc.model.tracing.data import by_site

@@ -11,10 +11,10 @@ from jax.flatten_util import ravel_pytree
 from numpyro_smc.errors import positive_count
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.scan import ScanFilter
+from numpyro_smc.learning.estep.smoothers import BestPath, Failure, Smoothed
 from numpyro_smc.learning.learner import DEFAULT_NUM_PARTICLES, Ending, Fit, Learner
 from numpyro_smc.learning.optimization import maximize, precision
 from numpyro_smc.learning.problem import log_prior_at, values_at
-from numpyro_smc.learning.smoothers import BestPath, Failure, Smoothed
 
 _COLLAPSE = "If a scale falls towards zero, fix it with params={...}, or use smc.EM."
 _MAX_GAIN = 0.5  # a scale that collapses changes little in norm, but keeps raising the density

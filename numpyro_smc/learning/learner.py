@@ -22,7 +22,8 @@ from numpyro_smc.filters.particle.sir import SIR
 from numpyro_smc.filters.scan import ScanFilter
 from numpyro_smc.filters.series import SeriesFilter, inner_of
 from numpyro_smc.filters.twisted.handler import TwistedPF
-from numpyro_smc.learning.complete_data import mark_edges, valid_centrings
+from numpyro_smc.learning.estep.complete_data import mark_edges, valid_centrings
+from numpyro_smc.learning.estep.smoothers import Failure, Smoother
 from numpyro_smc.learning.optimization import Local
 from numpyro_smc.learning.problem import (
     Problem,
@@ -34,7 +35,6 @@ from numpyro_smc.learning.problem import (
     values_at,
 )
 from numpyro_smc.learning.result import LearningResult
-from numpyro_smc.learning.smoothers import Failure, Smoother
 from numpyro_smc.learning.starts import Start, search_start
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.series import num_series

@@ -9,9 +9,9 @@ import numpy as np
 from numpyro_smc.errors import positive_count, quoted
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.learning.convergence import Verdict, judge_with_noise
+from numpyro_smc.learning.estep.smoothers import Smoothed, Smoother
 from numpyro_smc.learning.learner import Ending, Fit, Learner
 from numpyro_smc.learning.problem import on_edges
-from numpyro_smc.learning.smoothers import Smoothed, Smoother
 
 Update = Callable[[int, np.ndarray, Smoothed], np.ndarray]  # (iteration, position, its E-step) to the next
 EXACT_TOLERANCE, _RANDOM_TOLERANCE = 1e-6, 0.1

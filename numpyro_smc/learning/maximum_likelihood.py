@@ -9,11 +9,11 @@ from numpyro.optim import Adam
 
 from numpyro_smc.filters.engine import Engine
 from numpyro_smc.learning.convergence import Verdict, resolution
+from numpyro_smc.learning.estep.smoothers import Failure, Smoothed, Smoother, checked_run, gain, smoother_for
 from numpyro_smc.learning.learner import Ending, Fit
 from numpyro_smc.learning.likelihood import EXACT_TOLERANCE, LikelihoodLearner
 from numpyro_smc.learning.optimization import Local, differentiate, maximize
 from numpyro_smc.learning.problem import Problem, log_prior_at
-from numpyro_smc.learning.smoothers import Failure, Smoothed, Smoother, checked_run, gain, smoother_for
 
 _STEP = 0.5  # in standard errors that the complete data would give
 _FAR = 2.0  # a gap for each parameter, beyond which an M-step goes further than Adam's

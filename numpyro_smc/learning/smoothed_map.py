@@ -19,9 +19,9 @@ from numpyro_smc.filters.online.augmented import AugmentedPF
 from numpyro_smc.filters.own_shapes import for_an_algorithm
 from numpyro_smc.filters.particle.sir import SIR
 from numpyro_smc.filters.scan import ScanFilter
+from numpyro_smc.learning.estep.smoothers import Failure, checked_run
 from numpyro_smc.learning.learner import DEFAULT_NUM_PARTICLES, Ending, Fit, Learner
 from numpyro_smc.learning.problem import Problem, values_at
-from numpyro_smc.learning.smoothers import Failure, checked_run
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace

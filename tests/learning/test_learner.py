@@ -16,7 +16,7 @@ from numpyro.distributions import constraints, transforms
 import numpyro_smc as smc
 from numpyro_smc import EM, JointMAP, LiuWest, MaximumLikelihood, SmoothedMAP
 from numpyro_smc.learning import learner as learner_module
-from numpyro_smc.learning import smoothers
+from numpyro_smc.learning.estep import smoothers
 from tests import models
 from tests.checks import KEY
 

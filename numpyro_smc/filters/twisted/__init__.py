@@ -1,5 +1,6 @@
 """The twisted particle filter, whose particles follow a Gaussian fit to the whole path.
 
 Start at `handler.py`. `noise.py` and `stages.py` write the model as a function of standardised noise,
-`laplace.py` fits the Gaussian, and `sampler.py` moves and weighs the particles.
+`laplace.py` fits the Gaussian from one of the paths of `starts.py`, `guide.py` turns a fit into proposals and
+twists, and `sampler.py` moves and weighs the particles. `mending.py` lends the filter to a plain one.
 """

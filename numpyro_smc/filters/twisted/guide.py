@@ -86,8 +86,8 @@ class Guides(NamedTuple):
     has_converged: Array
 
 
-def guides_of(stages: Stages, found: Fit) -> Guides:
-    """The guides of a fit."""
+def guides_of(stages: Stages, found: Fit, is_trusted: bool) -> Guides:
+    """The guides of a fit. If it `is_trusted`, no plain draws stand by, so it must have converged."""
     size, first_size = stages.size, stages.first_noise.size
     points, conditional = found.guess.points, rows_of(found.stages, slice(1, -1))
     states = points[:, size:] - stages.one
@@ -120,10 +120,8 @@ def guides_of(stages: Stages, found: Fit) -> Guides:
     first = first._replace(stretch=_stretch(first, first_stage))
     steps = steps._replace(stretch=jax.vmap(step_stretch)(stages.dynamics.times, steps, points[1:-1]))
     is_finite = jnp.isfinite(found.slope + first.log_determinant + steps.log_determinant.sum())
-    if has_one_peak(stages.model):
-        # No plain draws will stand by, so only a fit that has arrived is used.
-        is_finite &= found.has_converged
-    else:
+    is_finite &= found.has_converged | (not is_trusted)
+    if not has_one_peak(stages.model):
         first, steps = _for_curved_dynamics(stages, found, first, steps)
     first, steps = where(is_finite, [first, steps], [_idle(first), _idle(steps)])
     return Guides(first, steps, is_finite, is_finite & found.has_converged)

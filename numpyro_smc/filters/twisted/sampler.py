@@ -4,7 +4,7 @@ Each step's noise is drawn from a fit, given the particle's state. A weight is t
 proposal's, times the change in the twist: the fit's density of all later data. The twists cancel along a
 path, so whatever the fit is, the likelihood is unbiased.
 
-Unless the graph proves that the path has one peak, no fit is trusted. The twist is then the mixture
+A single fit is trusted if the graph proves that each step has one peak. Otherwise the twist is the mixture
 
     twist(s) = a + (1 - a) sum_k b_k twist_k(s) / c_k,
 
@@ -32,7 +32,7 @@ from numpyro_smc.filters.twisted.laplace import fit
 from numpyro_smc.filters.twisted.noise import Noise
 from numpyro_smc.filters.twisted.stages import Stages
 from numpyro_smc.filters.twisted.starts import first_guess
-from numpyro_smc.model.analysis.peaks import has_one_peak
+from numpyro_smc.model.analysis.peaks import has_concave_steps
 from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Scope
@@ -89,16 +89,18 @@ class _Stage(NamedTuple):
     state_after: Callable[[State, Sites], State]
 
 
-def _fitted(stages: Stages, num_fits: int) -> Guides:
+def _fitted(stages: Stages, num_fits: int, is_trusted: bool) -> Guides:
     """The guides (K, ...) of searches from several starts. The first start is the model's `guess`, if any."""
     given = stages.model.guess
     if num_fits == 1:
-        guides = guides_of(stages, fit(stages, first_guess(stages) if given is None else given))
+        guides = guides_of(stages, fit(stages, first_guess(stages) if given is None else given), is_trusted)
         return jax.tree.map(lambda leaf: leaf[None], guides)
 
     def search(number: Array) -> Guides:
         guess = first_guess(stages, number)
-        return guides_of(stages, fit(stages, guess if given is None else where(number == 0, given, guess)))
+        return guides_of(
+            stages, fit(stages, guess if given is None else where(number == 0, given, guess)), False
+        )
 
     return lax.map(search, jnp.arange(num_fits))
 
@@ -109,8 +111,8 @@ class TwistedSampler(ImportanceSampler):
     def __init__(self, stages: Stages, reference: Sites | None, settings: Settings, num_fits: int) -> None:
         super().__init__(stages.model, reference, settings)
         self.stages = stages
-        self.is_trusted = has_one_peak(stages.model)
-        self.guides = _fitted(stages, 1 if self.is_trusted else num_fits)
+        self.is_trusted = num_fits == 1 and has_concave_steps(stages.model)
+        self.guides = _fitted(stages, num_fits, self.is_trusted)
         doubts = jnp.where(self.guides.is_finite, *_LOG_DOUBTS)
         self.log_fit_shares = log_softmax(jnp.where(self.guides.has_converged, 0.0, doubts))
 

@@ -7,6 +7,7 @@ other family, argument or operation.
 
 import functools
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -51,36 +52,43 @@ def mark_arguments(mark: Mark, name: str, fn: dist.Distribution) -> None:
         mark(("arguments", name), arguments, in_place=True)
 
 
+class _Proof(NamedTuple):
+    has_concave_steps: bool
+    has_linear_states: bool = False
+
+
 def has_one_peak(model: StateSpace) -> bool:
     """Whether the states are linear and Gaussian, and are observed as in a generalised linear model.
 
     False proves nothing. The model must have been read with `mark_placement`, `mark_law` and
     `mark_arguments`.
     """
-    return _has_one_peak(model.program, model.random_sites, model.structure.random_leaves)
+    return all(_proof(model.program, model.random_sites, model.structure.random_leaves))
+
+
+def has_concave_steps(model: StateSpace) -> bool:
+    """As `has_one_peak`, but a state's mean and scale may be any function of earlier states."""
+    return _proof(model.program, model.random_sites, model.structure.random_leaves).has_concave_steps
 
 
 @functools.lru_cache(maxsize=128)
-def _has_one_peak(program: Program, sites: tuple[str, ...], leaves: tuple[int, ...]) -> bool:
+def _proof(program: Program, sites: tuple[str, ...], leaves: tuple[int, ...]) -> _Proof:
     graph = program.graph
     variables = [*labels("value", sites), *labels("carry", leaves), *labels("final", leaves)]
     latent = [name for name in sites if program[name].kind == "latent"]
     observed = [
         n for n in program.names(None, *SCORED) if program.sources([("log_weight", n)]) & {*variables}
     ]
-    if any(program[name].family not in _STATES for name in latent):
-        return False
-    # A gap that later steps read is drawn, and would bring in noise of its own family.
-    if any(program[name].family not in _STATES for name in sites if name not in latent):
-        return False
+    # The sites include gaps that later steps read, which bring in noise of their own family.
+    if any(program[name].family not in _STATES for name in sites):
+        return _Proof(False)
 
     degrees = degrees_by_node(graph, variables, set(program.inputs()) - set(variables), ())
+    links = _links_by_node(graph, degrees)
     means = graph.nodes([*labels("placement", latent), *labels("init", leaves), *labels("next", leaves)])
     scales = [graph.leaves(label)[1] for label in labels("placement", latent)]
-    if any(degrees.get(node, CONSTANT) > AFFINE for node in means) or any(map(degrees.get, scales)):
-        return False
-    links = _links_by_node(graph, degrees)
-    return all(_is_concave(graph, name, links) for name in observed)
+    is_curved = any(degrees.get(node, CONSTANT) > AFFINE for node in means) or any(map(degrees.get, scales))
+    return _Proof(all(_is_concave(graph, name, links) for name in observed), not is_curved)
 
 
 def _is_concave(graph: Graph, name: str, links: Mapping[int, str | None]) -> bool:

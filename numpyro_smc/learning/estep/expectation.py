@@ -15,7 +15,7 @@ from jax import Array
 
 from numpyro_smc.filters.kalman.rts import SigmaPoints
 from numpyro_smc.filters.series import each_series
-from numpyro_smc.learning.complete_data import starts_at_random
+from numpyro_smc.learning.estep.complete_data import starts_at_random
 from numpyro_smc.learning.optimization import Local, differentiate
 from numpyro_smc.learning.problem import Problem
 from numpyro_smc.model.dynamics import Dynamics, Sites, State

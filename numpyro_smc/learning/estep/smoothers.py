@@ -20,8 +20,8 @@ from numpyro_smc.filters.particle.result import FilterResult
 from numpyro_smc.filters.particle.sir import SIR
 from numpyro_smc.filters.scan import ScanFilter
 from numpyro_smc.filters.series import SeriesResult, each_series, inner_of
-from numpyro_smc.learning.complete_data import has_kinks, no_density
-from numpyro_smc.learning.expectation import EachSeries, Paths, Points, expected
+from numpyro_smc.learning.estep.complete_data import has_kinks, no_density
+from numpyro_smc.learning.estep.expectation import EachSeries, Paths, Points, expected
 from numpyro_smc.learning.optimization import Local, with_secants
 from numpyro_smc.learning.problem import Problem
 from numpyro_smc.model.analysis.stability import UNSTABLE, amplifies_rounding
