@@ -83,11 +83,11 @@ class AutoFilter(ScanFilter[Any]):
             return choice.filter(self)
         can_mend = candidates(model)[0].name == "TwistedPF"
         with eval_context():
-            remedy = remedy_for(choice, model, can_mend, outcome.variance > STEADY)
-        if not can_mend or (remedy.least_ess is None and choice.marginalize):
-            return choice.filter(self)
-        proposal = Laplace() if choice.has_proposal else None
+            remedy = remedy_for(choice, model, can_mend, not self.num_particles, outcome.variance > STEADY)
         remedy = remedy._replace(num_particles=self.num_particles or remedy.num_particles)
+        if not can_mend or (remedy.least_ess is None and choice.marginalize):
+            return replace(choice, num_particles=remedy.num_particles).filter(self)
+        proposal = Laplace() if choice.has_proposal else None
         pf = MendedSIR(proposal=proposal, **remedy._asdict())
         pf = pf.for_model(self.fn, self.params, self.initial_state)
         return SeriesFilter(pf) if choice.by_series else pf

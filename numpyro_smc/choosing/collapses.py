@@ -1,6 +1,7 @@
 """Looks at one run of a plain filter, to find the rows at which its cloud must be drawn afresh."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -22,7 +23,10 @@ _FEW = 30.0  # an ESS at which a row's summaries are doubtful
 _ENOUGH = 100.0  # one at which they are not, even in the wake of a collapse
 _COLLAPSED = 3.0
 _PARTICLES_AFRESH = 1000  # are enough if every row is drawn afresh
-_MAX_WORK = 1e9  # in steps of one scalar particle, for all the rows that are drawn afresh: about a minute
+_GROWTH = 8  # of a cloud that is too thin
+_MAX_PARTICLES = 600_000
+_MAX_PLAIN_WORK = 3e7  # in steps of one scalar particle, all of which are stored
+_MAX_WORK = 1e9  # in the same units, for all the rows that are drawn afresh: about a minute
 
 
 class Remedy(NamedTuple):
@@ -33,8 +37,8 @@ class Remedy(NamedTuple):
     has_leapt: bool = False
 
 
-def remedy_for(choice: Choice, model: StateSpace, can_mend: bool, is_noisy: bool) -> Remedy:
-    """Which rows the filter `choice` should draw afresh: by default none, if it need not or cannot.
+def remedy_for(choice: Choice, model: StateSpace, can_mend: bool, can_grow: bool, is_noisy: bool) -> Remedy:
+    """Which rows the filter `choice` should draw afresh; or if it cannot, how many particles it needs.
 
     It raises if the cloud collapses at most rows and nothing can be done about that.
 
@@ -46,7 +50,8 @@ def remedy_for(choice: Choice, model: StateSpace, can_mend: bool, is_noisy: bool
     one = one_series(model, 0)
     with np.errstate(invalid="ignore"):  # after an impossible row
         surprises = is_surprising(one, terms, terms.cumsum(1) - terms, np.arange(terms.shape[1]), size)
-    if can_mend and (is_noisy or ess.min() < min(_FEW, size / 10) or surprises.any()):
+    is_thin = ess.min() < min(_FEW, size / 10)
+    if can_mend and (is_noisy or is_thin or surprises.any()):
         options = [math.inf] * is_noisy + [min(_ENOUGH, size / 3), min(_FEW, size / 10), _COLLAPSED]
         for least_ess in options:
             num_rows = 1 + ((ess < least_ess) | surprises).any(0).sum()
@@ -60,6 +65,10 @@ def remedy_for(choice: Choice, model: StateSpace, can_mend: bool, is_noisy: bool
             f"{_COLLAPSED:.0f} of {size:,} particles. For approximate filtering distributions use "
             "smc.GaussianFilter, and for the likelihood and paths of continuous states smc.TwistedPF."
         )
+    grown = replace(choice, num_particles=_GROWTH * size)
+    is_affordable = _GROWTH * size <= _MAX_PARTICLES and ess.size * work_of_step(grown, one) < _MAX_PLAIN_WORK
+    if can_grow and is_thin and is_affordable:
+        return remedy_for(grown, model, False, True, False)
     return Remedy(size)
 
 
