@@ -123,9 +123,8 @@ NONLINEAR = {
 @pytest.mark.parametrize("name", NONLINEAR)
 def test_the_likelihood_is_unbiased(name):
     model, start, *densities = NONLINEAR[name]
-    assert_unbiased(
-        smc.TwistedPF(model, num_particles=32), answer_on_grid(*start, *densities), GAPS, count=4000
-    )
+    pf = smc.TwistedPF(model, num_particles=32, num_fits=3 if name == "heavy tails" else 1)
+    assert_unbiased(pf, answer_on_grid(*start, *densities), GAPS, count=4000)
 
 
 def hard_answer(grid, first, move, likelihoods):

@@ -5,13 +5,14 @@ once the search has converged. Chaotic dynamics therefore do no harm, and the mo
 good start. Each Newton step is shortened until it improves the log-density less a penalty on the constraints.
 
 Far from the mode the curvature may have the wrong sign, and Newton's steps then lead nowhere. A search that
-fails begins again with cautious steps, for which every stage's quadratic is made concave, as in the method of
-Gauss and Newton.
+fails begins again with cautious steps, for which the path obeys the dynamics and every stage's quadratic is
+made concave, as in the method of Gauss and Newton.
 
 Reference: Nocedal and Wright, Numerical Optimization, chapter 18.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -74,31 +75,36 @@ def _solve(chain: Chain) -> tuple[Conditional, Conditional, Guess]:
     return first, stages, Guess(means * (np.arange(means.shape[1]) < means.shape[1] - 1), multipliers)
 
 
-def _concave_if(is_wanted: Array, curvature: Array) -> Array:
-    """The stages' curvatures (R, n, n), without their negative eigenvalues."""
-
-    def clipped(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        hessians = state[1][:, :-1, :-1]
-        # The states have units of their own, which would drown the small eigenvalues.
-        sizes = jnp.sqrt(jnp.abs(jnp.diagonal(hessians, axis1=1, axis2=2)))
-        sizes = jnp.where(sizes > 0, sizes, 1.0)
-        units = sizes[:, None] * sizes[..., None]
-        values, vectors = jnp.linalg.eigh(hessians / units)
-        change = qd.product(-vectors * jnp.minimum(values, 0.0)[:, None], vectors.mT) * units
-        return jnp.bool(False), state[1].at[:, :-1, :-1].add(change)
-
+def _if(is_wanted: Array, function: Callable[[Array], Array], value: Array) -> Array:
+    """`function(value)` if that is wanted, or else `value`."""
     # Unlike `cond`, a loop is skipped under `vmap` too.
-    return lax.while_loop(lambda state: state[0], clipped, (is_wanted, curvature))[1]
+    return lax.while_loop(
+        lambda loop: loop[0], lambda loop: (jnp.bool(False), function(loop[1])), (is_wanted, value)
+    )[1]
+
+
+def _concave(curvature: Array) -> Array:
+    """The stages' curvatures (R, n, n), without their negative eigenvalues."""
+    hessians = curvature[:, :-1, :-1]
+    # The states have units of their own, which would drown the small eigenvalues.
+    sizes = jnp.sqrt(jnp.abs(jnp.diagonal(hessians, axis1=1, axis2=2)))
+    sizes = jnp.where(sizes > 0, sizes, 1.0)
+    units = sizes[:, None] * sizes[..., None]
+    values, vectors = jnp.linalg.eigh(hessians / units)
+    change = qd.product(-vectors * jnp.minimum(values, 0.0)[:, None], vectors.mT) * units
+    return curvature.at[:, :-1, :-1].add(change)
 
 
 def _try(stages: Stages, search: _Search) -> tuple[_Search, Fit]:
     line, length, count, is_cautious, _ = search
     guess = jax.tree.map(lambda base, target: base + length * (target - base), line.base, line.target)
     is_modified = is_cautious & (line.slope >= _NEAR)
+    if not has_one_peak(stages.model):
+        guess = guess._replace(points=_if(is_modified, stages.obeying_dynamics, guess.points))
     # Without multipliers, the quadratics leave out the curvature of the dynamics.
     log_densities, chain = stages.expand(Guess(guess.points, jnp.where(is_modified, 0.0, guess.multipliers)))
     if not has_one_peak(stages.model):
-        chain = chain._replace(curvature=_concave_if(is_modified, chain.curvature))
+        chain = chain._replace(curvature=_if(is_modified, _concave, chain.curvature))
     first, others, (step, multipliers) = _solve(chain)
     mode, rounding = Guess(guess.points + step, multipliers), 8 * jnp.finfo(step.dtype).eps
     defects = jnp.abs(chain.transition[..., -1]) - rounding * jnp.abs(

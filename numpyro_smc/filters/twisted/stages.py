@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from numpyro_smc.filters.twisted.noise import Noise, as_state
 from numpyro_smc.gaussian.quadratic import Chain, later
@@ -77,6 +77,18 @@ class Stages:
     def _last(self, point: Array) -> tuple[Array, Array]:
         scope = self.dynamics.after(as_state(self.dynamics, point[self.size :]))
         return self._weights("after", scope) - (point[: self.size] ** 2).sum() / 2, jnp.zeros(self.width)
+
+    def obeying_dynamics(self, points: Array) -> Array:
+        """The points (T + 2, n) with the same noise, and with the states that follow from it."""
+
+        def advance(state: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            time, noise = row
+            point = jnp.append(noise, state)
+            return jnp.nan_to_num(self.step(time, point)[1]), point
+
+        rows = self.dynamics.times, points[1:-1, : self.size]
+        last, steps = lax.scan(advance, self.first(points[0])[1], rows)
+        return points.at[1:-1].set(steps).at[-1, self.size :].set(last)
 
     def _derivatives(self, function: Callable, point: Array, multipliers: Array) -> tuple:
         def lagrangian(point: Array) -> tuple[Array, tuple[Array, Array]]:
