@@ -84,7 +84,6 @@ class AutoFilter(ScanFilter[Any]):
         can_mend = candidates(model)[0].name == "TwistedPF"
         with eval_context():
             remedy = remedy_for(choice, model, can_mend, not self.num_particles, outcome.variance > STEADY)
-        remedy = remedy._replace(num_particles=self.num_particles or remedy.num_particles)
         if not can_mend or (remedy.least_ess is None and choice.marginalize):
             return replace(choice, num_particles=remedy.num_particles).filter(self)
         proposal = Laplace() if choice.has_proposal else None

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from numpyro_smc.errors import ModelError
+from numpyro_smc.errors import MISSING_DERIVATIVE, ModelError
 from numpyro_smc.filters.discrete.discrete_filter import DiscreteFilter
 from numpyro_smc.filters.engine import Engine
 from numpyro_smc.filters.handler import Filter
@@ -140,6 +140,16 @@ def _is_valid(choice: Choice, model: StateSpace) -> bool:
         return 0 < _size(model, labels("value", proposed)) <= _MAX_PROPOSED
     except ModelError:
         return False
+
+
+def can_run(choice: Choice, model: StateSpace) -> bool:
+    """Whether the model has the derivatives that the filter needs. That takes a trace, but no numbers."""
+    unknown = {name: model.type_of(name) for name, value in model.params.items() if value is None}
+    try:
+        jax.eval_shape(choice.engine(model).log_likelihood, model.given(unknown), jax.random.key(0))
+    except MISSING_DERIVATIVE:
+        return False
+    return True
 
 
 def _conceivable(model: StateSpace, by_series: bool) -> Iterator[Choice]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from numpyro_smc.choosing.candidates import Choice, fitted_size, work_of_step
+from numpyro_smc.choosing.candidates import Choice, can_run, fitted_size, work_of_step
 from numpyro_smc.errors import ModelError
 from numpyro_smc.filters.particle import limits, running
 from numpyro_smc.filters.particle.engine import ParticleEngine
@@ -51,13 +51,16 @@ def remedy_for(choice: Choice, model: StateSpace, can_mend: bool, can_grow: bool
     with np.errstate(invalid="ignore"):  # after an impossible row
         surprises = is_surprising(one, terms, terms.cumsum(1) - terms, np.arange(terms.shape[1]), size)
     is_thin = ess.min() < min(_FEW, size / 10)
-    if can_mend and (is_noisy or is_thin or surprises.any()):
+    is_doubtful = is_noisy or is_thin or surprises.any()
+    if can_mend and is_doubtful and can_run(Choice("TwistedPF", 1, choice.by_series), model):
+        # Only a filter that draws the whole state can take over a cloud, and its own clouds are thinner.
+        plain = _one_run(replace(choice, name="SIR", marginalize=()), model)[0] if choice.marginalize else ess
         options = [math.inf] * is_noisy + [min(_ENOUGH, size / 3), min(_FEW, size / 10), _COLLAPSED]
         for least_ess in options:
-            num_rows = 1 + ((ess < least_ess) | surprises).any(0).sum()
-            count = size if math.isfinite(least_ess) else min(size, _PARTICLES_AFRESH)
+            num_rows = 1 + ((plain < least_ess) | surprises).any(0).sum()
+            count = size if math.isfinite(least_ess) or not can_grow else min(size, _PARTICLES_AFRESH)
             if num_rows * num_series(model) * _work_of_row(one, count) < _MAX_WORK:
-                return Remedy(count, least_ess, bool(ess[:, 1:].min(initial=size) < _COLLAPSED))
+                return Remedy(count, least_ess, bool(plain[:, 1:].min(initial=size) < _COLLAPSED))
     if ess.min() > 0 and np.median(ess) < _COLLAPSED < size / 10:
         raise ModelError(
             f"AutoFilter cannot filter this model: its state and noise have {fitted_size(one)} elements that "

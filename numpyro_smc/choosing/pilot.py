@@ -28,6 +28,7 @@ _MAX_MOVES = 1500
 _NUM_RUNS = 64
 _MOSTLY_ZERO = 16.0  # the variance that stands for estimates of which most are zero
 _MUCH_WORK = 4e6  # particles times steps times series
+_DOUBTFUL = (3.0, 30.0)  # variances
 _NUM_GROUPS = 4  # of runs, all of which must reach a level for it to count
 _MAX_MISSED = 0.1  # in logs: the share of the likelihood that typical runs may miss
 # Nats by which a mode may be lower than the best, and be ignored. It is large because a search that ends in
@@ -60,6 +61,8 @@ class Estimates:
 
     def falls_short_of(self, level: float) -> bool:
         """Whether they are lower than their variance explains, as when every run misses the same mass."""
+        if math.isinf(self.variance):
+            return level > -math.inf
         error = math.sqrt(math.pi / 2 * self.variance / len(self.values))
         rounding = 1e-6 * abs(level)
         return np.median(self.values) + self.variance / 2 + 3 * error + rounding + _MAX_MISSED < level
@@ -103,8 +106,16 @@ class Pilot:
         return position
 
     def estimates(self, engine: Engine, position: np.ndarray, work: float) -> Estimates:
-        """The log-likelihoods of independent runs. There are fewer if each takes much `work`."""
-        count = _NUM_RUNS if work < _MUCH_WORK else _NUM_RUNS // 4
+        """The log-likelihoods of independent runs. There may be fewer if each takes much `work`."""
+        first = self._estimates(engine, position, _NUM_RUNS // 4)
+        # So few can tell only a variance that is very small or very large.
+        if work >= _MUCH_WORK and not _DOUBTFUL[0] < first.variance < _DOUBTFUL[1]:
+            return first
+        return Estimates(
+            np.append(first.values, self._estimates(engine, position, 3 * _NUM_RUNS // 4).values)
+        )
+
+    def _estimates(self, engine: Engine, position: np.ndarray, count: int) -> Estimates:
         if len(position):
             found = [self._run(engine, position).log_likelihood for _ in range(count)]
         else:

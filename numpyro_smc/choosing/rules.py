@@ -9,10 +9,10 @@ import jax
 from jax import Array
 
 from numpyro_smc._private import eval_context
-from numpyro_smc.choosing.candidates import NUM_TWISTED, Choice, candidates, work_of_step
+from numpyro_smc.choosing.candidates import NUM_TWISTED, Choice, can_run, candidates, work_of_step
 from numpyro_smc.choosing.contest import Contest
 from numpyro_smc.choosing.pilot import Pilot
-from numpyro_smc.errors import MISSING_DERIVATIVE, is_concrete
+from numpyro_smc.errors import is_concrete
 from numpyro_smc.filters.twisted.starts import NUM_STYLES
 from numpyro_smc.model.analysis.peaks import has_one_peak
 from numpyro_smc.model.series import num_series, one_series
@@ -84,8 +84,12 @@ def choose(
             pilot = Pilot(model, parameters, jax.device_get(start), needs.with_path)
             contest = Contest(pilot, fixed, 0 if needs.num_particles else most, effort)
             outcome = Outcome(*contest.decide(valid, is_single))
-    size = needs.num_particles or outcome.choice.num_particles
-    return outcome._replace(choice=replace(outcome.choice, num_particles=size))
+    if needs.num_particles is None:
+        return outcome
+    variance = outcome.variance * (outcome.choice.num_particles or 1) / needs.num_particles
+    return outcome._replace(
+        choice=replace(outcome.choice, num_particles=needs.num_particles), variance=variance
+    )
 
 
 def _by_graph(fixed: StateSpace, valid: list[Choice], is_single: bool, least: int) -> Choice:
@@ -96,9 +100,4 @@ def _by_graph(fixed: StateSpace, valid: list[Choice], is_single: bool, least: in
     if valid[0].name != "TwistedPF":
         return valid[0]
     choice = replace(valid[0], num_particles=least, num_fits=NUM_STYLES)
-    sizes = {name: fixed.type_of(name) for name, value in fixed.params.items() if value is None}
-    try:
-        jax.eval_shape(choice.engine(fixed).log_likelihood, fixed.given(sizes), jax.random.key(0))
-    except MISSING_DERIVATIVE:
-        return valid[1]
-    return choice
+    return choice if can_run(choice, fixed) else valid[1]

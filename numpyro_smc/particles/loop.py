@@ -219,7 +219,8 @@ def run_span(
 def run_until(model: FeynmanKac, settings: Settings, key: Array, stop: Array) -> Move:
     """The cloud after the first `stop` steps, which may be traced. Its weights sum to their likelihood."""
     n = settings.num_particles
-    first = model.start(key, n, None)
+    start_key, key = random.split(key)
+    first = model.start(start_key, n, None)
     weights = normalize(zero_if_invalid(first.log_weights))
     cloud = _Cloud(first.state, weights, None, weights.log_total - jnp.log(n))
 

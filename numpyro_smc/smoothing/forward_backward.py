@@ -17,7 +17,7 @@ from numpyro_smc.particles.trees import rows_of
 from numpyro_smc.particles.weights import normalize, zero_if_invalid
 from numpyro_smc.smoothing.result import Densities, SmootherResult
 from numpyro_smc.smoothing.sampling import separate_runs
-from numpyro_smc.smoothing.trellis import Trellis, check_transition_density
+from numpyro_smc.smoothing.trellis import Trellis, check_transition_density, obstacle_to_pairing
 
 _MAX_PATHS = 1000
 
@@ -38,7 +38,8 @@ def forward_backward(filtered: Any) -> Any:
     """
     if isinstance(checked(filtered, "forward_backward"), ClosedForm):
         return filtered.smoothed()
-    if isinstance(filtered, FilterResult) and filtered.has_leapt:
+    is_mended = isinstance(filtered, FilterResult) and not filtered.has_lineage
+    if is_mended and (filtered.has_leapt or obstacle_to_pairing(filtered)):
         return _from_standby(filtered)
     check_transition_density(filtered, "forward_backward")
     log_weights, initial_log_weights, densities = _backward_pass(filtered.with_origin(None))
@@ -64,8 +65,14 @@ def _from_standby(filtered: FilterResult) -> SmootherResult:
         paths = separate_runs(jax.random.key(0), filtered, num_samples=min(size, _MAX_PATHS))
     clouds = rows_of(paths, np.arange(size) % _MAX_PATHS)
     uniform = jnp.full_like(filtered.log_weights, -np.log(size))
+
+    def rows(name: str) -> Array:
+        if name in filtered.initial_particles:  # a parameter that each particle drew
+            return jnp.broadcast_to(clouds[name], filtered.particles[name].shape)
+        return clouds[name].swapaxes(0, 1)
+
     return SmootherResult(
-        particles={name: clouds[name].swapaxes(0, 1) for name in filtered.particles},
+        particles={name: rows(name) for name in filtered.particles},
         log_weights=uniform,
         initial_particles={name: clouds[name] for name in filtered.initial_particles},
         initial_log_weights=uniform[0],

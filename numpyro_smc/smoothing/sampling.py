@@ -25,7 +25,6 @@ from numpyro_smc.smoothing.trellis import Trellis, check_transition_density, obs
 
 Link = Callable[[State, Sites], Array]
 _LEAST_PATHS = 20  # fewer are taken for single draws, which claim no spread and may agree by chance
-_MAX_DISAGREEMENT = 3.0  # the standard deviation of the log-likelihoods of runs whose paths are pooled
 
 
 @in_own_shapes
@@ -91,15 +90,13 @@ def ancestral_sample(rng_key: Array, filtered: Result, *, num_samples: int) -> d
     """
     check_key(rng_key, "ancestral_sample")
     num_samples = positive_count("num_samples", num_samples)
-    paths = checked(filtered, "ancestral_sample").draw_paths(rng_key, num_samples)
-    if num_samples >= _LEAST_PATHS:
-        one = getattr(filtered, "stacked", filtered)
-        if (
-            isinstance(one, FilterResult)
-            and one.has_standby
-            and first_cause(filtered, FilterResult.coalescence)
-        ):
+    one = getattr(checked(filtered, "ancestral_sample"), "stacked", filtered)
+    if isinstance(one, FilterResult) and one.has_standby:
+        has_coalesced = num_samples >= _LEAST_PATHS and first_cause(filtered, FilterResult.coalescence)
+        if has_coalesced or not one.has_lineage:
             return separate_runs(rng_key, filtered, num_samples=num_samples)
+    paths = filtered.draw_paths(rng_key, num_samples)
+    if num_samples >= _LEAST_PATHS:
         refuse("ancestral_sample", first_cause(filtered, lambda one: one.collapse() or one.coalescence()))
     return paths
 
@@ -111,16 +108,14 @@ def separate_runs(rng_key: Array, filtered: Result, *, num_samples: int) -> dict
     assert isinstance(filtered, FilterResult)
     check_collapse(filtered, "A sample of paths")
     try:
-        estimates, paths = filtered.rerun(rng_key, num_samples)
+        return filtered.rerun(rng_key, num_samples)
+    except ModelError:
+        raise
     except MISSING_DERIVATIVE as error:
         raise ModelError(
             "The particles give too few paths, and smc.TwistedPF, which would draw others, needs derivatives "
             "that the model lacks. Use smc.SIR with more particles, or smc.PMMH."
         ) from error
-    if is_concrete(estimates) and not (spread := np.std(np.asarray(estimates))) < _MAX_DISAGREEMENT:
-        cause = filtered.coalescence() or "its lines of ancestors coalesce"
-        refuse("A sample of paths", f"{cause}, and new runs differ by {spread:.1f} in log-likelihood")
-    return paths
 
 
 def best_sampler(filtered: Any) -> Callable[..., Sites]:

@@ -12,7 +12,14 @@ from jax import Array, lax, random
 from jax.typing import ArrayLike
 
 from numpyro_smc.errors import ModelError, is_concrete
-from numpyro_smc.filters.collapse import LEAST_PARTICLES, Clouds, continuous, ess_of_ancestors, rows_behind
+from numpyro_smc.filters.collapse import (
+    LEAST_PARTICLES,
+    Clouds,
+    continuous,
+    ess_of_ancestors,
+    refuse,
+    rows_behind,
+)
 from numpyro_smc.filters.particle.running import Earlier, draw_path, feynman_kac_of
 from numpyro_smc.filters.result import Contents, Marginals, Result, checked_levels
 from numpyro_smc.model.dynamics import Dynamics, Sites, State, continued_path
@@ -32,6 +39,7 @@ DRAWN_AFRESH = (
 # The ESS below which paths come from the standby. Thinning at the start is no chance dip, but has built up.
 _FEW_PATHS = 3.0
 _FEW_PATHS_AT_START = 20.0
+_MAX_DISAGREEMENT = 3.0  # the standard deviation of the log-likelihoods of runs whose paths are pooled
 _BATCH_WORK = 10**6  # particles times steps, in runs that are made side by side
 
 
@@ -167,7 +175,7 @@ class FilterResult(CloudSummaries, Result):
     def contents(self) -> Contents:
         clouds, ancestors = super().contents(), (("time", "particle"), self.ancestors)
         lineage: dict[str, Any] = {"ancestors": ancestors, "resampled": (("time",), self.resampled)}
-        return clouds._replace(arrays={**clouds.arrays, **lineage})
+        return clouds._replace(arrays={**clouds.arrays, **lineage}) if self.has_lineage else clouds
 
     def _failure(self) -> str | None:
         if (ess := np.asarray(self.ess)).all():
@@ -213,10 +221,14 @@ class FilterResult(CloudSummaries, Result):
         cause = clouds.thinning(ess[1:], range(self.num_steps), subject)
         return cause or clouds.thinning_of_start(start, ess[0], subject)
 
-    def rerun(self, rng_key: Array, num_runs: int) -> tuple[Array, Sites]:
-        """The log-likelihoods (S,) of new runs, by the standby if any, and one path (S, T, ...) from each."""
+    def rerun(self, rng_key: Array, num_runs: int) -> Sites:
+        """One path (S, T, ...) from each of S new runs, by the standby if any. It raises if they disagree."""
         settings = self._settings if self._standby is None else self._standby.settings
-        return _rerun(random.split(rng_key, num_runs), self.model, settings)
+        estimates, paths = _rerun(random.split(rng_key, num_runs), self.model, settings)
+        if is_concrete(estimates) and not (spread := float(jnp.std(estimates))) < _MAX_DISAGREEMENT:
+            cause = self.coalescence() or "its lines of ancestors coalesce"
+            refuse("A sample of paths", f"{cause}, and new runs differ by {spread:.1f} in log-likelihood")
+        return paths
 
     def with_standby(self, settings: Settings, standby: Standby) -> "FilterResult":
         """This result as that of `SIR` with these settings, which can then resume it."""
@@ -300,7 +312,7 @@ class FilterResult(CloudSummaries, Result):
 
     def draw_paths(self, rng_key: Array, num_samples: int) -> Sites:
         if not self.has_lineage:
-            return self.rerun(rng_key, num_samples)[1]
+            return self.rerun(rng_key, num_samples)
         self.check_ancestry("ancestral_sample")
         return _follow_ancestors(rng_key, self.with_origin(None), num_samples)
 

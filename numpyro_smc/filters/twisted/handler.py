@@ -192,7 +192,7 @@ class TwistedResult(Result):
 
     def draw_paths(self, rng_key: Array, num_samples: int) -> Sites:
         if num_samples > 1 and first_cause(self._run, FilterResult.coalescence):
-            return self._run.rerun(rng_key, num_samples)[1]
+            return self._run.rerun(rng_key, num_samples)
         return self._run.draw_paths(rng_key, num_samples)
 
     def draw_last(self, key: Array, num_samples: int) -> State:

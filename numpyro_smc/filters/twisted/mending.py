@@ -26,7 +26,6 @@ from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
 from numpyro_smc.particles.feynman_kac import FeynmanKac, Move
 from numpyro_smc.particles.loop import Settings, run_until
-from numpyro_smc.particles.streams import neighbour
 from numpyro_smc.particles.trees import where
 from numpyro_smc.particles.weights import normalize, zero_if_invalid
 
@@ -72,11 +71,12 @@ class _MendingSampler(ImportanceSampler):
         is_due |= is_surprising(self.model, weights.log_total, log_likelihood, time, len(cloud.log_weights))
         # The last row gives the whole run the twisted filter's likelihood.
         is_due |= time == self.num_steps - 1
+        is_due &= log_likelihood > -jnp.inf
 
         def redraw(loop: tuple[Array, Move]) -> tuple[Array, Move]:
             stages = Stages(self.model, self.twisting.is_forward, horizon=time + 1)
             sampler = TwistedSampler(stages, None, self.settings, self.twisting.num_fits)
-            new = run_until(sampler, self.settings, random.fold_in(neighbour(key, 1), 0), time + 1)
+            new = run_until(sampler, self.settings, random.fold_in(key, 0), time + 1)
             log_weights = zero_if_invalid(new.log_weights - new.state.log_twist - log_likelihood)
             is_better = normalize(log_weights).log_total > weights.log_total - _MAX_SHORTFALL
             mended = Move(new.state.state, log_weights, cloud.record._replace(values=new.record.values))

@@ -4,7 +4,7 @@ In these coordinates a transition with very little noise is no harder than any o
 that are computed from noise need no transition density.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -71,11 +71,17 @@ class Noise:
         self.is_placed = np.array([("placement", name) in graph for name in owners], bool)
 
     def values(
-        self, scope: Scope, noise: Array, seeds: Mapping[str, Array] | None, is_plain: Array | None = None
+        self,
+        scope: Scope,
+        noise: Array,
+        seeds: Mapping[str, Array] | None,
+        is_plain: Array | None = None,
+        pin: Callable[[str, Array], Array] | None = None,
     ) -> Drawn:
         """The sites that some noise gives. Without `seeds`, gaps are filled with their mean.
 
         Where `is_plain`, the noise must be standard normal, and sites that have other noise draw their own.
+        `pin(name, value)` may replace a gap's draw before later sites read it.
         """
         values: Sites = {}
         used = []
@@ -85,6 +91,7 @@ class Noise:
             known = scope.given("value", values)
             if name not in self.types:
                 values[name] = _gap_filled(known, name, seeds)
+                values[name] = values[name] if pin is None else pin(name, values[name])
                 continue
             kind = self.types[name]
             own, start = noise[start : start + kind.size].reshape(kind.shape), start + kind.size

@@ -184,6 +184,9 @@ class TwistedSampler(ImportanceSampler):
         def move(old: _Twisted, normal: Array, choice: Array, seeds: Sites, index: Array) -> tuple:
             entered = stage.scope(old.state, {})
 
+            def pin(name: str, value: Array) -> Array:
+                return value if reference is None else jnp.where(index == slot, reference[name], value)
+
             def state_after(point: Array) -> Array:
                 return vector(stage.state_after(old.state, noise.values(entered, point, None).sites))
 
@@ -199,9 +202,8 @@ class TwistedSampler(ImportanceSampler):
                 point = jnp.where(index == slot, noise.of(entered, reference), point)
                 is_own &= index != slot
                 is_plain = None if is_plain is None else is_plain & (index != slot)
-            values, log_prior, point = noise.values(entered, point, seeds, is_plain)
-            if reference is not None:
-                values = where(index == slot, {name: reference[name] for name in values}, values)
+            values, log_prior, point = noise.values(entered, point, seeds, is_plain, pin)
+            values = {name: pin(name, value) for name, value in values.items()}
 
             # A draw's own scores are known, and rounding would blur them on the way back.
             scores = jnp.where(is_own[:, None], normal, jax.vmap(Guide.score)(stage.guides, point - centres))

@@ -124,7 +124,7 @@ class Stages:
         counts = jnp.arange(len(log_densities)) <= self.horizon
         idle = Chain(
             jnp.diag(np.arange(curvature.shape[-1]) < self.size),
-            jnp.outer(self.one, np.pad(self.one, (self.size, 0))),
+            jnp.asarray(np.outer(self.one, np.pad(self.one, (self.size, 0)))),
         )
         return jnp.where(counts, log_densities, 0.0), where(counts[:, None, None], chain, idle)
 
