@@ -140,11 +140,11 @@ class Search:
                 break
         return sorted(found, key=_level, reverse=True)
 
-    def climb(self, start: np.ndarray, steps: np.ndarray | None = None) -> Peak:
-        """Go uphill until a sweep over all directions gains little."""
+    def climb(self, start: np.ndarray, steps: np.ndarray | None = None, last: int | None = None) -> Peak:
+        """Go uphill until a sweep over all directions gains little. The coordinate `last` moves last."""
         position = start
         steps = self.spread / 2 if steps is None else steps
-        directions = list(np.diag(steps)[self.free])
+        directions = list(np.diag(steps)[sorted(self.free, key=lambda index: index == last)])
         last_run = self.num_runs + self.effort.max_climb_runs
         drop = _DROP
         while self.num_runs < last_run:
@@ -266,7 +266,7 @@ class Search:
         )
 
     def _climbs_along(self, base: Peak, index: int) -> list[Peak]:
-        """Climb from the highest peaks that a fine scan of one coordinate shows."""
+        """Climb from the highest peaks, and the deepest trough, that a fine scan of one coordinate shows."""
         for power in itertools.count(2):
             count = min(_NUM_COARSE * _REFINEMENT**power, self.effort.max_scan_points)
             positions, heights = self._scan(base.position, index, count)
@@ -274,10 +274,12 @@ class Search:
             if _POINTS_PER_PEAK * len(tops) <= count or count == self.effort.max_scan_points:
                 break
         found = []
-        for top in tops[np.argsort(-heights[tops, 1])[:_NUM_TRIED]]:
+        # At the right period with the opposite phase, the scan has a trough and hardly a peak.
+        trough = np.nan_to_num(_depths(heights[:, 0]), posinf=0.0).argmax()
+        for top in (*tops[np.argsort(-heights[tops, 1])[:_NUM_TRIED]], trough):
             steps = base.steps.copy()
             steps[index] = np.gradient(positions[:, index])[top] / 2
-            found.append(self.climb(positions[top], steps))
+            found.append(self.climb(positions[top], steps, last=index))
         return found
 
 

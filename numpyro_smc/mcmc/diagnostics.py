@@ -129,7 +129,9 @@ def check_while_running(model: StateSpace, state: Any, remedies: Remedies) -> No
 def check_finished(model: StateSpace, state: Any, remedies: Remedies) -> None:
     """Warn if the chains that ended in `state` have failed."""
     if state.monitor is not None and (count := int(np.max(state.i - state.num_warmup))) > 0:
-        draws, frozen = _evidence(model, count, state.z, state.monitor, state.i.ndim > 0)
+        # Parallel chains leave their state on a mesh, which the model's own arrays do not share.
+        sites, monitor = jax.device_get((state.z, state.monitor))
+        draws, frozen = _evidence(model, count, sites, monitor, state.i.ndim > 0)
         _judge(count, draws, frozen, model.program.names("step"), remedies, is_last=True)
 
 

@@ -47,7 +47,9 @@ def test_draws_and_density_agree_with_the_family_beyond_rounding():
     assert_mean(size, 2.0)
     assert_mean(drawn["c"], special.digamma(0.04) - special.digamma(0.06))
     # The last coordinate is the log of the ratio of the last two shares.
-    assert_mean(drawn["b"][..., 1] - special.digamma(size * SHARES[1]) + special.digamma(size * SHARES[2]), 0)
+    errors = drawn["b"][..., 1] - special.digamma(size * SHARES[1]) + special.digamma(size * SHARES[2])
+    variance = (special.polygamma(1, size * SHARES[1]) + special.polygamma(1, size * SHARES[2])).mean()
+    assert_mean(errors, 0, max_error=1.2 * np.sqrt(variance / len(errors)))
 
     position = jnp.array([0.5, -1.0, 0.3, 2.0, -0.7, 1.5])
     values, log_density = jax.device_get(jax.jit(space.constrain)(position))

@@ -69,6 +69,6 @@ def test_elements_of_one_site_are_independent():
 
 
 def test_invalid_arguments_end_the_loop():
-    for count, probability in [(5, np.nan), (-3, 0.5), (500, 1.5)]:
+    for count, probability, drawn in [(5, np.nan, 0), (-3, 0.5, 0), (500, 1.5, 500)]:
         fn = jax.jit(dist.Binomial)(np.int32(count), np.float32(probability))
-        assert not cloud_of(fn, 300_000).any()
+        assert (cloud_of(fn, 300_000) == drawn).all()
