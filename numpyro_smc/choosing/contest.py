@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from numpyro_smc.choosing.candidates import Choice, work_of_step
+from numpyro_smc.choosing.candidates import Choice, fitted_size, work_of_step
 from numpyro_smc.choosing.pilot import Estimates, Pilot
 from numpyro_smc.errors import MISSING_DERIVATIVE, quoted
 from numpyro_smc.filters.twisted.starts import NUM_STYLES
@@ -24,6 +24,9 @@ _GROWTH = 8  # of a cloud, from one trial to the next
 # A twisted filter's gradients make long moves, which are worth a variance of 0.4 rather than 1. Its first
 # particles cost about as much as a move's fits, so they are not spared until it is 0.1.
 _TWISTED_VARIANCES = (0.4, 0.1)
+# The particles needed grow exponentially with the elements of a state, so a wide one that is noisy stays so.
+_WIDE = 32
+_HOPELESS = 100.0  # variance
 _COUNTLESS = 1e12  # stands for infinitely many particles
 _CHEAP_TWISTED = 64
 _FEW_TWISTED = 128  # If these are enough with one fit, no other filter can be cheaper.
@@ -131,7 +134,8 @@ class Contest:
         )
 
     def _can_grow(self, choice: Choice) -> bool:
-        is_possible = math.isfinite(self._estimates(choice).variance)
+        is_wide = choice.name != "TwistedPF" and fitted_size(self.one) > _WIDE
+        is_possible = self._estimates(choice).variance < (_HOPELESS if is_wide else math.inf)
         return is_possible and 2 * _size(choice) <= self._most_tried(choice) and not self._is_settled(choice)
 
     def _most_tried(self, choice: Choice) -> int:
