@@ -21,7 +21,7 @@ def numbered(in_ci, count):
     return [pytest.param(n, marks=pytest.mark.exact if n in in_ci else pytest.mark.slow) for n in numbers]
 
 
-@pytest.mark.parametrize("number", numbered({15, 40, 65, 23, 48}, NUM_MODELS))
+@pytest.mark.parametrize("number", numbered({40, 23, 48}, NUM_MODELS))
 def test_the_likelihood(number):
     case = RandomModel(number)
     pf = smc.AutoFilter(case.model, params={"q": case.q})

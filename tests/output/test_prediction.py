@@ -288,5 +288,5 @@ def test_a_partly_missing_row_is_replicated_whole():
         numpyro.deterministic("filled", rows)
 
     y = np.column_stack([PAST, Y[:8]])
-    drawn = smc.predict(KEY, smc.SIR(model, num_particles=100).run(KEY, y), y, num_samples=2000)
+    drawn = smc.predict(KEY, smc.SIR(model, num_particles=2000).run(KEY, y), y, num_samples=2000)
     assert_mean((drawn["y"] - drawn["z"].cumsum(1))[:, 3].prod(1), 0.9)
