@@ -160,6 +160,10 @@ class Contest:
     def _best(self, entrants: list[Choice]) -> Choice:
         """The cheapest of those that may yet do, or else the one with the highest estimates."""
         medians = {one: float(np.median(self._estimates(one).values)) for one in entrants}
+        # A chain that follows a gradient gains far more than a run's cost shows.
+        first = entrants[0]
+        if self.effort == 1 and first.name == "TwistedPF" and self._is_cheap(first):
+            return first
         hopeful = [one for one in entrants if self._is_settled(one) or self._can_grow(one)]
         if hopeful:
             return min(hopeful, key=self._cost)

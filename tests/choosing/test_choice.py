@@ -180,6 +180,15 @@ def test_a_state_that_is_too_wide_for_any_filter_is_refused_with_its_size():
         smc.AutoFilter(model).run(KEY, np.full((5, 40), 10.0))
 
 
+@pytest.mark.slow
+def test_a_chain_keeps_the_twisted_filter_where_a_plain_one_would_do():
+    def model(y):
+        q = numpyro.sample("q", dist.LogNormal(-1.0, 0.3))
+        chain(dist.Normal(), lambda x: dist.Normal(jnp.tanh(x), q), lambda x: dist.Logistic(x, 2.0))(y)
+
+    assert smc.explain(model, Y).filter.startswith("TwistedPF")
+
+
 def growth_without_data(length):
     with numpyro.handlers.uncondition():
         growth(jnp.zeros(length))
