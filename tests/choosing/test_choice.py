@@ -150,14 +150,18 @@ def test_a_cloud_that_collapses_is_drawn_afresh():
     pf = smc.AutoFilter(model)
     result = pf.run(KEY, y[:10])
 
-    def assert_near(found, probabilities):
+    def assert_near(found, probabilities, ess=100):  # no row of a run keeps a lower ESS
         mean = probabilities @ grid
         std = np.sqrt(probabilities @ grid**2 - mean**2)
-        assert_within_error(found, std / np.sqrt(100), mean)  # no row keeps a lower ESS
+        assert_within_error(found, std / np.sqrt(ess), mean)
 
     assert_near(result.mean()["x"], filtered[:10])
     resumed = pf.resume(pickle.loads(pickle.dumps(result)), KEY, y[10:])
-    assert_near(resumed.mean()["x"], filtered[10:])
+    # Resumed rows are not drawn afresh, so their error is set by the old particles that they descend from.
+    parents = resumed.ancestors[0][resumed.ancestors[1]]
+    ess = 1 / np.square(np.bincount(parents, np.exp(resumed.log_weights[1]))).sum()
+    assert ess > 10
+    assert_near(resumed.mean()["x"], filtered[10:], ess)
     whole = pf.run(KEY, y)
     assert_within_error(whole.log_likelihood, 1 / np.sqrt(100), total)
     assert_near(smc.forward_backward(whole).mean()["x"], smoothed[1:])
