@@ -40,13 +40,16 @@ def daily_counts():
 
 
 def ours(size):
-    pf, counts = smc.SIR(school, num_particles=size), daily_counts()
+    pf = smc.SIR(school, num_particles=size)
+    counts = daily_counts()
     return functools.partial(jax.jit(lambda key: pf.log_likelihood(key, counts)), jax.random.key(0))
 
 
 def in_numpy(size):
     def log_likelihood():
-        rng, state, total = np.random.default_rng(0), [np.full(size, count) for count in SCHOOL], 0.0
+        rng = np.random.default_rng(0)
+        state = [np.full(size, count) for count in SCHOOL]
+        total = 0.0
         for count in IN_BED:
             for _ in range(STEPS):
                 state = advanced(np, lambda i, n, p: rng.binomial(n, p), state)

@@ -10,23 +10,23 @@ import time
 import numpy as np
 from scipy import special, stats
 
-NUM_INNER, CHAIN = 100, 10
+NUM_INNER = 100
+CHAIN = 10
 _RNG = np.random.default_rng(0)
 Y = 1100 + _RNG.normal(0, 38, 100).cumsum() + _RNG.normal(0, 123, 100)
 
 
 def exact():
     q, r = np.meshgrid(np.arange(0.5, 300), np.arange(0.5, 300))
-    mean, variance, total = (
-        1000.0,
-        200.0**2,
-        stats.halfnorm.logpdf(q, 0, 100) + stats.halfnorm.logpdf(r, 0, 200),
-    )
+    mean = 1000.0
+    variance = 200.0**2
+    total = stats.halfnorm.logpdf(q, 0, 100) + stats.halfnorm.logpdf(r, 0, 200)
     for value in Y:
         variance = variance + q**2
         total += stats.norm.logpdf(value, mean, np.sqrt(variance + r**2))
         gain = variance / (variance + r**2)
-        mean, variance = mean + gain * (value - mean), (1 - gain) * variance
+        mean = mean + gain * (value - mean)
+        variance = (1 - gain) * variance
     return special.logsumexp(total)
 
 
@@ -39,7 +39,8 @@ def ours(size, is_exact=False):
     import numpyro_smc as smc
 
     def model(y):
-        q, r = numpyro.sample("q", dist.HalfNormal(100.0)), numpyro.sample("r", dist.HalfNormal(200.0))
+        q = numpyro.sample("q", dist.HalfNormal(100.0))
+        r = numpyro.sample("r", dist.HalfNormal(200.0))
 
         def step(x, y_t):
             x = numpyro.sample("x", dist.Normal(x, q))
@@ -92,12 +93,16 @@ if __name__ == "__main__":
     parser.add_argument("size", type=int)
     parser.add_argument("runs", type=int)
     options = parser.parse_args()
-    run, truth, errors, seconds = globals()[options.name](options.size), exact(), [], []
+    run = globals()[options.name](options.size)
+    truth = exact()
+    errors = []
+    seconds = []
     for seed in range(options.runs):
         began = time.process_time()
         errors.append(run(seed) - truth)
         seconds.append(time.process_time() - began)
-    error, typical = np.sqrt(np.mean(np.square(errors))), np.median(seconds[1:])
+    error = np.sqrt(np.mean(np.square(errors)))
+    typical = np.median(seconds[1:])
     print(
         f"{options.name}, N = {options.size}: {seconds[0]:.1f} CPU seconds at first and then {typical:.2f}; "
         f"root mean square error {error:.3f}, at most {np.abs(errors).max():.2f}; "

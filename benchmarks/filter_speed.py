@@ -33,7 +33,8 @@ def print_table(title, reports):
     for report in reports:
         figures = report["figures"][title]
         times = (f"{figures[size]['ns']:.1f}" for size in sizes)
-        first, mean = figures[str(SIZES[0])]["first"], figures[sizes[-1]]["mean"]
+        first = figures[str(SIZES[0])]["first"]
+        mean = figures[sizes[-1]]["mean"]
         print_row(
             f"{report['name']} {report['version']}",
             report["jax"] or "",

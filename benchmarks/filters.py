@@ -52,7 +52,8 @@ def smcx(work, data, size):
         "resampling_threshold": 1.1 if work.ess_threshold == 1 else work.ess_threshold,
         "store_history": False,
     }
-    column, shape = jnp.asarray(data)[:, None], MODELS[work.model].shape or (1,)
+    column = jnp.asarray(data)[:, None]
+    shape = MODELS[work.model].shape or (1,)
 
     def from_key(key):
         run = bootstrap_filter(key, lambda k, n: first(k, (n, *shape)), move, score, column, size, **options)
@@ -107,10 +108,8 @@ def pypomp(work, data, size):
     import jax.numpy as jnp
 
     first, move, score = _pieces(work)
-    is_scalar, names = (
-        not MODELS[work.model].shape,
-        [f"x{i}" for i in range(np.prod(MODELS[work.model].shape, dtype=int))],
-    )
+    is_scalar = not MODELS[work.model].shape
+    names = [f"x{i}" for i in range(np.prod(MODELS[work.model].shape, dtype=int))]
 
     def joined(parts):
         return parts["x0"] if is_scalar else jnp.stack([parts[name] for name in names], -1)
@@ -134,7 +133,8 @@ def pypomp(work, data, size):
 def particles(work, data, size):
     import particles
 
-    model, rng = MODELS[work.model], np.random.default_rng(0)
+    model = MODELS[work.model]
+    rng = np.random.default_rng(0)
 
     def normal():
         return rng.standard_normal((size, *model.shape))
@@ -164,7 +164,8 @@ def c_loop(work, data, size):
         return None
     with tempfile.TemporaryDirectory() as folder:
         flags = ["-O3", "-march=native", "-ffast-math", "-fPIC"]
-        source, built = Path(__file__).with_name("volatility.c"), Path(folder, "volatility")
+        source = Path(__file__).with_name("volatility.c")
+        built = Path(folder, "volatility")
         # Linked without -ffast-math, which would change the whole process's floating-point mode.
         subprocess.run(["cc", *flags, "-c", source, "-o", f"{built}.o"], check=True)
         subprocess.run(["cc", "-shared", f"{built}.o", "-o", f"{built}.so", "-lm"], check=True)

@@ -113,12 +113,14 @@ def filtering(model, y):
 
 
 def measure(name, factor):
-    (model, peer, length), generator = FORMS[name], np.random.default_rng(0)
+    model, peer, length = FORMS[name]
+    generator = np.random.default_rng(0)
     length *= factor
     y = 0.3 * generator.normal(size=length).cumsum() + 0.5 * generator.normal(size=length)
     began = time.perf_counter()
     smc.SIR(model, num_particles=1).read((y,), {})
-    reading, seconds = time.perf_counter() - began, filtering(model, y)
+    reading = time.perf_counter() - began
+    seconds = filtering(model, y)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     ratio = f"{length:,} | {seconds / filtering(peer, y):.2f} | " if factor == 1 else ""
     print(f"{ratio}{reading:.1f} s, {1000 * seconds:.0f} ms, {peak / 1e9:.2f} GB")

@@ -37,7 +37,8 @@ def timed(function):
 
 def speed(size):
     rng = np.random.default_rng(0)
-    y, H = rng.normal(size=(NUM_STEPS, 1)), rng.normal(size=(1, size))
+    y = rng.normal(size=(NUM_STEPS, 1))
+    H = rng.normal(size=(1, size))
     F = 0.9 * np.linalg.qr(rng.normal(size=(size, size)))[0]
 
     def log_likelihood(variance):

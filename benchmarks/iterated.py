@@ -24,7 +24,10 @@ STARTS = [
     dict(zip(PUBLISHED, row, strict=True))
     for row in ((1.5, 0.6, 0.6), (5, 0.8, 0.9), (2, 2.8, 0.7), (4.5, 2.5, 0.55))
 ]
-NUM_PARTICLES, NUM_ITERATIONS, SCALE, COOLING = 2000, 100, 0.1, 0.1
+NUM_PARTICLES = 2000
+NUM_ITERATIONS = 100
+SCALE = 0.1
+COOLING = 0.1
 COUNTS = epidemic.daily_counts()
 
 
@@ -109,7 +112,8 @@ def score(params, count=10):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", choices=["ours", "pypomp"])
-    name, began = parser.parse_args().name, time.perf_counter()
+    name = parser.parse_args().name
+    began = time.perf_counter()
     ends = globals()[name]()
     print(
         f"{name} on JAX {jax.__version__}: {time.perf_counter() - began:.1f} s with compilation", flush=True

@@ -9,7 +9,8 @@ import numpy as np
 import numpyro_smc as smc
 from examples.thirty_targets import TRUTH, homing, scattered_starts, simulate
 
-NUM_CHAINS, WATCHED = 4, [*TRUTH, "c_count"]
+NUM_CHAINS = 4
+WATCHED = [*TRUTH, "c_count"]
 # Each gets about the same time.
 KERNELS = {
     "Default": ({}, 1000),
@@ -20,7 +21,9 @@ KERNELS = {
 
 def measure(options, num_iterations):
     """The last three quarters of the draws, and the seconds that all took, without compilation."""
-    kernel, data, num_warmup = smc.ParticleGibbs(homing, **options), simulate()[:2], num_iterations // 4
+    kernel = smc.ParticleGibbs(homing, **options)
+    data = simulate()[:2]
+    num_warmup = num_iterations // 4
 
     def chain(state):
         def step(state, _):
@@ -50,8 +53,6 @@ if __name__ == "__main__":
     )
     for label, setting in KERNELS.items():
         draws, seconds = measure(*setting)
-        ess, rhat = (
-            np.min([az.ess(value) for value in draws.values()]),
-            np.max([az.rhat(value) for value in draws.values()]),
-        )
+        ess = np.min([az.ess(value) for value in draws.values()])
+        rhat = np.max([az.rhat(value) for value in draws.values()])
         print(f"| {label} | {seconds:.0f} | {ess:.0f} | {rhat:.2f} | {ess / seconds:.2f} |", flush=True)

@@ -49,7 +49,8 @@ def nile_by_kalman(flow):
     q, r = _nile_prior()
 
     def update(moments, y):
-        mean, ahead = moments[0], moments[1] + q**2
+        mean = moments[0]
+        ahead = moments[1] + q**2
         gain = ahead / (ahead + r**2)
         log_density = dist.Normal(mean, jnp.sqrt(ahead + r**2)).log_prob(y)
         return (mean + gain * (y - mean), (1 - gain) * ahead), log_density
@@ -84,7 +85,8 @@ def volatility_non_centred(returns):
 
 def _vans_prior(law):
     """The level's noise, and what the seat-belt law and the month add to each log-rate."""
-    scale, effect = sample("scale", dist.HalfNormal(0.1)), sample("effect", dist.Normal())
+    scale = sample("scale", dist.HalfNormal(0.1))
+    effect = sample("effect", dist.Normal())
     by_month = jnp.pad(sample("season", dist.Normal(0.0, 0.5).expand([11])), (1, 0))
     return scale, effect * law + by_month[np.arange(len(law)) % 12]
 
@@ -141,7 +143,8 @@ def geyser_by_forward(waits):
 
 
 def _seizures_prior():
-    mu, phi = sample("mu", dist.Normal(1.0, 2.0)), sample("phi", dist.Beta(2.0, 2.0))
+    mu = sample("mu", dist.Normal(1.0, 2.0))
+    phi = sample("phi", dist.Beta(2.0, 2.0))
     spread = sample("spread", dist.HalfNormal(2.0))
     return mu, phi, spread, spread * jnp.sqrt(1 - phi**2)
 
@@ -167,7 +170,8 @@ def seizures_non_centred(counts):
 
 def _lynx_prior():
     """The expected log-count given the last two, its noise, and those two at the start, the later first."""
-    growth, scale = sample("growth", dist.Normal(0.0, 2.0).expand([3])), sample("scale", dist.HalfNormal(1.0))
+    growth = sample("growth", dist.Normal(0.0, 2.0).expand([3]))
+    scale = sample("scale", dist.HalfNormal(1.0))
 
     def expected(one_ago, two_ago):
         return one_ago + growth[0] + growth[1] * (one_ago - 7) + growth[2] * jnp.exp((two_ago - 7) / 2)
@@ -198,7 +202,8 @@ def lynx_without_a_loop(trapped):
 
 def influenza(counts):
     """The epidemic of `benchmarks/epidemic.py`. Its states are counts, so NUTS cannot run."""
-    contact, onset = sample("contact", dist.LogNormal(1.0, 0.5)), sample("onset", dist.LogNormal(0.5, 0.5))
+    contact = sample("contact", dist.LogNormal(1.0, 0.5))
+    onset = sample("onset", dist.LogNormal(0.5, 0.5))
     school(counts, contact, onset, sample("reported", dist.Beta(9.0, 1.0)))
 
 

@@ -12,7 +12,9 @@ from benchmarks.workloads import IN_BED, SCHOOL, STEPS, advanced
 NUM_PARTICLES = {"volatility": 200, "influenza": 2000}
 NAMES = ["first", "second", "third"]
 # Each parameter's maps to the real line and back.
-_SAME, _LOG, _LOGIT = (np.array, np.array), (np.log, np.exp), (special.logit, special.expit)
+_SAME = (np.array, np.array)
+_LOG = (np.log, np.exp)
+_LOGIT = (special.logit, special.expit)
 LINKS = {
     "volatility": {"mu": _SAME, "phi_unit": _LOGIT, "sigma2": _LOG},
     "influenza": {"contact": _LOG, "onset": _LOG, "reported": _LOGIT},
@@ -78,7 +80,8 @@ def pypomp(case, data, num_warmup, num_samples, seed, mean, covariance):
         ).to_struct()
         walk = MVNRWAdaptive(rw_var=2.38**2 / 3 * np.array(covariance), param_names=NAMES)
         order = [NAMES.index(name) for name in model.param_names]
-        start, keys = jnp.array([mean])[:, order], jax.random.key(seed)[None]
+        start = jnp.array([mean])[:, order]
+        keys = jax.random.key(seed)[None]
         draws = pypomp.functional.pmcmc(
             model, start, walk, NUM_PARTICLES[case], num_warmup + num_samples, keys
         )[2]
@@ -107,7 +110,8 @@ def particles(case, data, num_warmup, num_samples, seed, mean, covariance):
 
         def __init__(self, ssm, data):
             super().__init__(len(IN_BED))
-            self.rates, self.reported = np.exp([ssm["first"], ssm["second"]]), special.expit(ssm["third"])
+            self.rates = np.exp([ssm["first"], ssm["second"]])
+            self.reported = special.expit(ssm["third"])
 
         def M0(self, N):
             return self.M(0, np.tile(SCHOOL, (N, 1)))

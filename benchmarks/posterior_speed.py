@@ -88,7 +88,8 @@ def results_of(options):
             for seed in options.seeds:
                 task = {"case": case, "sampler": sampler, "seed": seed}
                 task |= {"num_warmup": lengths[0], "num_samples": lengths[1]}
-                key, source = digest(task, data, metadata.version("jax")), source_of(sampler)
+                key = digest(task, data, metadata.version("jax"))
+                source = source_of(sampler)
                 is_current = key in stored and stored[key]["source"] == source
                 if not (is_current or options.no_run):
                     print(f"Running {case}, {sampler}, seed {seed}", file=sys.stderr, flush=True)

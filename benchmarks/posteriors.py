@@ -35,10 +35,12 @@ def in_numpyro(sampler, case, data, num_warmup, num_samples, seed):
 
 def main():
     task = json.load(sys.stdin)
-    sampler, task["data"] = task.pop("sampler"), [np.array(part) for part in task["data"]]
+    sampler = task.pop("sampler")
+    task["data"] = [np.array(part) for part in task["data"]]
     run = PEERS[sampler](**task) if sampler in PEERS else in_numpyro(sampler, **task)
     with warnings.catch_warnings(record=True) as caught:
-        began, began_cpu = time.perf_counter(), time.process_time()
+        began = time.perf_counter()
+        began_cpu = time.process_time()
         draws = run()
         report = {"seconds": time.perf_counter() - began, "cpu_seconds": time.process_time() - began_cpu}
     report["warnings"] = [str(one.message) for one in caught if one.category.__name__ == "SMCWarning"]

@@ -14,7 +14,9 @@ import numpyro_smc as smc
 from examples.papers.report import over_runs, print_table, with_error
 from numpyro_smc.proposals import Laplace, Linearized, MomentMatching, Quadrature, SplitGaussian, Unscented
 
-STEPS, SIZE, RUNS = 200, 1000, 100
+STEPS = 200
+SIZE = 1000
+RUNS = 100
 PROPOSALS = [Linearized(), MomentMatching(), Quadrature(), Unscented(), Laplace(), SplitGaussian()]
 
 
@@ -91,7 +93,8 @@ def simulate(model):
 def measure(pf, y, runs):
     """The log-likelihood estimates, and the median seconds that one took, without compilation."""
     compiled = jax.jit(lambda key: pf.log_likelihood(key, y))
-    estimates, seconds = [], []
+    estimates = []
+    seconds = []
     for key in list(jax.random.split(jax.random.key(1), runs + 1)):
         began = time.perf_counter()
         estimates.append(float(compiled(key)))
@@ -116,9 +119,11 @@ def costs():
 
 
 def contests():
-    variances, timings = [], []
+    variances = []
+    timings = []
     for title, (model, entries) in CONTESTS.items():
-        y, baseline = simulate(model), None
+        y = simulate(model)
+        baseline = None
         for label, handler, options in entries:
             if handler is smc.GaussianFilter:
                 (estimate, *_), seconds = measure(handler(model, **options), y, 15)

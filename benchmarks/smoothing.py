@@ -11,16 +11,19 @@ from benchmarks.clock import median_seconds
 from benchmarks.model import volatility
 from benchmarks.workloads import MEAN, PERSISTENCE, SHOCK
 
-KEY, RETURNS = jax.random.key(0), np.random.default_rng(0).normal(0.0, 0.7, 20)
+KEY = jax.random.key(0)
+RETURNS = np.random.default_rng(0).normal(0.0, 0.7, 20)
 
 
 def tuned_pf_map(filtered, block):
     """The same estimator by hand, in float32 and in place, `block` rows at a time."""
     clouds = np.vstack([filtered.initial_particles["h0"], filtered.particles["h"]])
     log_weights = np.vstack([filtered.initial_log_weights, filtered.log_weights])
-    modes, scale = [], np.float32(0.5**0.5 / SHOCK)
+    modes = []
+    scale = np.float32(0.5**0.5 / SHOCK)
     for t, y in enumerate(RETURNS):
-        means, cloud = scale * (MEAN + PERSISTENCE * (clouds[t] - MEAN)), clouds[t + 1]
+        means = scale * (MEAN + PERSISTENCE * (clouds[t] - MEAN))
+        cloud = clouds[t + 1]
         log_density = -cloud / 2 - np.float32(y**2 / 2) * np.exp(-cloud)
         for start in range(0, len(cloud), block):
             terms = scale * cloud[start : start + block, None] - means
@@ -38,7 +41,8 @@ def plain_pf_map(filtered, block):
     log_weights = np.vstack([filtered.initial_log_weights, filtered.log_weights], dtype=float)
     modes = []
     for t, y in enumerate(RETURNS):
-        means, cloud = MEAN + PERSISTENCE * (clouds[t] - MEAN), clouds[t + 1]
+        means = MEAN + PERSISTENCE * (clouds[t] - MEAN)
+        cloud = clouds[t + 1]
         sums = [
             special.logsumexp(log_weights[t] - 0.5 * ((rows[:, None] - means) / SHOCK) ** 2, 1)
             for rows in np.split(cloud, len(cloud) // block)
@@ -56,7 +60,8 @@ if __name__ == "__main__":
         "\n| N | `pf_map`, ns per pair | Plain NumPy | Ratio | Tuned NumPy | Ratio |\n" + "| --- " * 6 + "|"
     )
     for size in (1000, 3000):
-        filtered, scale = filtered_with(size), 1e9 / len(RETURNS) / size**2
+        filtered = filtered_with(size)
+        scale = 1e9 / len(RETURNS) / size**2
         ours = scale * median_seconds(functools.partial(smc.pf_map, filtered))
         cells = [f"{size:,}", f"{ours:.2f}"]
         for peer in (plain_pf_map, tuned_pf_map):

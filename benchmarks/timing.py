@@ -16,7 +16,8 @@ SECONDS = 0.6  # for each figure, in at least 3 and at most 99 runs
 
 
 def measure(run, num_moves):
-    seconds, estimates = [], []
+    seconds = []
+    estimates = []
     while len(seconds) < 4 or (sum(seconds[1:]) < SECONDS and len(seconds) < 100):
         began = time.perf_counter()
         estimates.append(float(run(len(seconds))))
@@ -32,7 +33,8 @@ def version_of(name):
 
 
 if __name__ == "__main__":
-    name, data = sys.argv[1], {"volatility": np.array(json.load(sys.stdin)), "bearings": bearings_data()}
+    name = sys.argv[1]
+    data = {"volatility": np.array(json.load(sys.stdin)), "bearings": bearings_data()}
     if (version := version_of(name)) is not None:
         figures = {}
         for title, work in WORK.items():

@@ -17,8 +17,16 @@ from numpyro.infer import MCMC, init_to_median
 import numpyro_smc as smc
 from numpyro_smc import tracking
 
-SIDE, AGILITY, NOISE, SPEED, DETECTION, CLUTTER, SURVIVAL = 200.0, 0.2, 1.0, 1.5, 0.9, 10.0, 0.98
-BIRTHS, NUM_SCANS, CUTOFF = 0.15, 100, 10.0
+SIDE = 200.0
+AGILITY = 0.2
+NOISE = 1.0
+SPEED = 1.5
+DETECTION = 0.9
+CLUTTER = 10.0
+SURVIVAL = 0.98
+BIRTHS = 0.15
+NUM_SCANS = 100
+CUTOFF = 10.0
 
 
 def birth_law(width):
@@ -48,7 +56,8 @@ def unknown_radar(times, y):
 
 def simulate(seed, width=1):
     """For each scan, the true positions and the measurements."""
-    rng, states = np.random.default_rng(seed), np.zeros((0, 4))
+    rng = np.random.default_rng(seed)
+    states = np.zeros((0, 4))
     move, noise = (np.kron(block, np.eye(2)) for block in ([[1, 1], [0, 1]], [[1 / 3, 1 / 2], [1 / 2, 1]]))
     for _ in range(NUM_SCANS):
         states = states[rng.random(len(states)) < SURVIVAL] @ move.T
@@ -98,7 +107,8 @@ def stone_soup(scans, gate, confirm):
     from stonesoup.types.update import Update
     from stonesoup.updater.kalman import KalmanUpdater
 
-    sensor, start = LinearGaussian(4, (0, 2), NOISE**2 * np.eye(2)), datetime.datetime(2000, 1, 1)
+    sensor = LinearGaussian(4, (0, 2), NOISE**2 * np.eye(2))
+    start = datetime.datetime(2000, 1, 1)
     predictor = KalmanPredictor(CombinedLinearGaussianTransitionModel([ConstantVelocity(AGILITY**2)] * 2))
     updater = KalmanUpdater(sensor)
     associator = GNNWith2DAssignment(
@@ -151,7 +161,8 @@ def compare():
 
 def growth():
     print("\n| Measurements of 5 targets in clutter | Seconds, 100 particles |\n| --- | --- |")
-    rng, pf = np.random.default_rng(0), smc.RBMCDA(radar, num_particles=100, resampling="systematic")
+    rng = np.random.default_rng(0)
+    pf = smc.RBMCDA(radar, num_particles=100, resampling="systematic")
     for num_scans in (100, 1000):
         targets = rng.normal(np.linspace(40, 160, 5)[:, None], NOISE, (num_scans, 5, 2))
         y = np.concatenate([targets, rng.uniform(0, SIDE, (num_scans, 5, 2))], 1).reshape(-1, 2)

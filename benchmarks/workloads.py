@@ -9,12 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-MEAN, PERSISTENCE, SHOCK = -0.87, 0.978, 0.16
+MEAN = -0.87
+PERSISTENCE = 0.978
+SHOCK = 0.16
 SPREAD = SHOCK / (1 - PERSISTENCE**2) ** 0.5
 
 # East and north of the sensor, and their velocities.
-START, START_SPREAD = np.array([50.0, 20.0, -0.1, 0.2]), np.array([5.0, 5.0, 0.05, 0.05])
-MOTION, JOLT, BEARING_NOISE = np.eye(4) + np.eye(4, k=2), np.array([0.1, 0.1, 0.005, 0.005]), 0.05
+START = np.array([50.0, 20.0, -0.1, 0.2])
+START_SPREAD = np.array([5.0, 5.0, 0.05, 0.05])
+MOTION = np.eye(4) + np.eye(4, k=2)
+JOLT = np.array([0.1, 0.1, 0.005, 0.005])
+BEARING_NOISE = 0.05
 
 
 class Model(NamedTuple):
@@ -59,7 +64,9 @@ WORK = {
 
 
 def bearings_data(num_steps=200):
-    rng, x, bearings = np.random.default_rng(0), START, []
+    rng = np.random.default_rng(0)
+    x = START
+    bearings = []
     for _ in range(num_steps):
         x = MODELS["bearings"].move(lambda: rng.normal(size=4), x)
         bearings.append(np.arctan2(x[1], x[0]) + BEARING_NOISE * rng.normal())
@@ -68,7 +75,11 @@ def bearings_data(num_steps=200):
 
 # The epidemic of `epidemic.py`.
 IN_BED = np.array([1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4])
-CONTACT, ONSET, RECOVERY, REPORTED, STEPS = 3.57235, 1.94169, 512 / 1540, 0.98454, 12
+CONTACT = 3.57235
+ONSET = 1.94169
+RECOVERY = 512 / 1540
+REPORTED = 0.98454
+STEPS = 12
 SCHOOL = (762, 1, 0)
 
 

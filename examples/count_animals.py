@@ -100,7 +100,8 @@ def spread_over_cells(positions, cell):
 
 def report_pairs(labels, identities):
     first, second = np.triu_indices(len(labels), 1)
-    found, true = labels[first] == labels[second], identities[first] == identities[second]
+    found = labels[first] == labels[second]
+    true = identities[first] == identities[second]
     hits = (found & true).sum()
     print(f"The id column, which only scores the result, has {len(set(identities))} animals.")
     print(
@@ -131,7 +132,8 @@ def main():
     options = parse_options()
     options.output.mkdir(parents=True, exist_ok=True)
     if options.csv is None:
-        options.csv, options.id = options.output / "simulated.csv", "id"
+        options.csv = options.output / "simulated.csv"
+        options.id = "id"
         write_simulated(options.csv, 4 if options.quick else 12)
     table = read_sightings(options.csv, options)
     starts = period_starts(table[options.date], table[options.period] if options.period else None)
@@ -145,7 +147,9 @@ def main():
         and (is_repeat := pd.DataFrame({"day": days, "mark": marks}).duplicated() & (marks > 0)).any()
     ):
         print(f"{is_repeat.sum()} of them repeat a tag within a period, and are left out.")
-        table, days, marks = table[~is_repeat], days[~is_repeat], marks[~is_repeat]
+        table = table[~is_repeat]
+        days = days[~is_repeat]
+        marks = marks[~is_repeat]
     positions = spread_over_cells(table[[options.east, options.north]].to_numpy(float), options.cell)
     # Map coordinates are too large for float32 until they are centred.
     positions -= positions.mean(0)
@@ -155,7 +159,8 @@ def main():
         smc.ParticleGibbs(home_ranges, max_tree_depth=4), num_warmup=warmup, num_samples=draws, num_chains=2
     )
     mcmc.run(jax.random.key(0), days, positions, positions.std(0), marks)
-    posterior, idata = smc.tracking_posterior(mcmc), smc.to_inference_data(mcmc, time=table[options.date])
+    posterior = smc.tracking_posterior(mcmc)
+    idata = smc.to_inference_data(mcmc, time=table[options.date])
     print(az.summary(idata, var_names=["animal_count", *posterior.params], round_to=2).to_string())
     lower, median, upper = np.quantile(posterior.num_targets, [0.05, 0.5, 0.95], method="inverted_cdf")
     print(f"\n{len(table)} sightings are of about {median} animals (90% interval {lower} to {upper}).")

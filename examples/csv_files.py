@@ -78,9 +78,11 @@ def decode(raw, encoding):
 def split(text, separator):
     """The cells of each row that has any, by line number."""
     reader = csv.reader(io.StringIO(text + "\n\n", newline=None), delimiter=separator, skipinitialspace=True)
-    rows, line = {}, 1
+    rows = {}
+    line = 1
     for row in reader:
-        rows[line], line = [cell.strip() for cell in row], reader.line_num + 1
+        rows[line] = [cell.strip() for cell in row]
+        line = reader.line_num + 1
     # The empty line added above is a row of its own, unless a quote swallowed it.
     unclosed = max(rows) if rows[max(rows)] else None
     return {line: row for line, row in rows.items() if any(row)}, unclosed
@@ -89,7 +91,8 @@ def split(text, separator):
 def find_table(text, names, remedy, header=None):
     """The cells below the header by line number, each name's place among them, and the separator."""
     wanted = {name.strip().casefold() for name in names}
-    splits, headers = {}, []
+    splits = {}
+    headers = []
     # In a tie there is one column, and a comma can only be part of a number.
     for separator in "\t;,":
         try:
@@ -110,7 +113,8 @@ def find_table(text, names, remedy, header=None):
         raise ValueError(f"line {unclosed} opens a quote that is never closed")
     if header:
         start, header = 0, header + [""] * (len(rows[start]) - len(header))
-    header, places = header or rows[start], {}
+    header = header or rows[start]
+    places = {}
     for name in names:
         alike = [place for place, cell in enumerate(header) if cell.casefold() == name.strip().casefold()]
         matches = [place for place in alike if header[place] == name] or alike
@@ -119,7 +123,8 @@ def find_table(text, names, remedy, header=None):
         if len(matches) > 1:
             raise ValueError(f"line {start} has {len(matches)} columns named {name!r}. Rename all but one")
         places[name] = matches[0]
-    width, body = len(header), {line: row for line, row in rows.items() if line > start}
+    width = len(header)
+    body = {line: row for line, row in rows.items() if line > start}
     for line, row in body.items():
         if any(row[width:]):
             raise ValueError(
@@ -176,7 +181,8 @@ def as_number(cell, mark):
     """NaN for a gap, and infinity for anything else that is no number with this decimal mark."""
     if GAP.fullmatch(cell):
         return np.nan
-    cell, grouping = cell.replace("\N{MINUS SIGN}", "-"), rf"[\s'{',' if mark == '.' else '.'}]"
+    cell = cell.replace("\N{MINUS SIGN}", "-")
+    grouping = rf"[\s'{',' if mark == '.' else '.'}]"
     whole = rf"\d+|[1-9]\d?\d?({grouping}\d\d\d)+"
     if not re.fullmatch(rf"[-+]?(({whole})([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?", cell):
         return np.inf
@@ -209,7 +215,8 @@ def as_numbers(table, kinds, decimal, separator):
 
 def refuse_a_final_sum(numbers):
     """Totals need have no label, and may be those of figures that were rounded afterwards."""
-    above, last = numbers.iloc[:-1], numbers.iloc[-1]
+    above = numbers.iloc[:-1]
+    last = numbers.iloc[-1]
     tolerance = np.where(last.abs() > above.abs().max(), 0.01, 1e-9) * last.abs()
     if len(above) > 2 and ((above.sum() - last).abs() < tolerance).all():
         raise ValueError(

@@ -19,7 +19,8 @@ import numpyro_smc as smc
 from numpyro_smc import tracking
 
 TRUTH = {"state_noise": 3.0, "sensor_noise": 1.0}
-DETECTION_PROB, CLUTTER_RATE = 0.85, 1.5
+DETECTION_PROB = 0.85
+CLUTTER_RATE = 1.5
 TARGETS = [(0, 30, -22.0), (0, 18, 5.0), (8, 30, 24.0), (16, 30, -8.0)]  # arrival, departure, first position
 
 
@@ -89,7 +90,9 @@ def many_modes(key, num_samples, axes, output):
         print(f"{name:12} {value:7.2f} {params[name]:8.2f}   {low:.2f} to {high:.2f}", flush=True)
 
     filtered = smc.SIR(growth, num_particles=2000, params=params).run(filter_key, y)
-    mean, pf_map, ps_map = filtered.mean(), smc.pf_map(filtered), smc.ps_map(smc.forward_backward(filtered))
+    mean = filtered.mean()
+    pf_map = smc.pf_map(filtered)
+    ps_map = smc.ps_map(smc.forward_backward(filtered))
     print("\nEstimate of the state                Median error   Steps that the sensor rules out")
     for name, sites in [
         ("Mean, given the data so far", mean),

@@ -58,7 +58,8 @@ def main():
     parser.add_argument("--quick", action="store_true", help="short runs, to see that it works")
     options = parser.parse_args()
     data = nile.load_pandas().data
-    years, flow = data["year"].to_numpy(int), data["volume"].to_numpy()
+    years = data["year"].to_numpy(int)
+    flow = data["volume"].to_numpy()
     mcmc_key, filter_key, path_key = jax.random.split(jax.random.key(0), 3)
 
     warmup, draws = (100, 100) if options.quick else (1000, 6000)

@@ -20,7 +20,9 @@ from numpyro.contrib.control_flow import scan
 import numpyro_smc as smc
 
 IN_BED = np.array([1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4])
-BOYS, STEPS, KNOWN_DAYS = 763, 4, 7
+BOYS = 763
+STEPS = 4
+KNOWN_DAYS = 7
 
 
 def epidemic(counts, infect_in_bed):
@@ -35,7 +37,8 @@ def epidemic(counts, infect_in_bed):
     def step(state, count):
         well, ill, in_bed = state
         infected = flow("infected", well, contact * (in_bed if infect_in_bed else ill) / BOYS)
-        bedded, recovered = flow("bedded", ill, onset), flow("recovered", in_bed, recovery)
+        bedded = flow("bedded", ill, onset)
+        recovered = flow("recovered", in_bed, recovery)
         in_bed += bedded - recovered
         numpyro.sample("count", dist.NegativeBinomial2(in_bed + 0.1, 20.0), obs=count)
         return (well - infected, ill + infected - bedded, in_bed), None
@@ -56,7 +59,8 @@ def as_rows(daily):
 
 def draw(path, first_week, whole, forecast):
     figure, axes = plt.subplots(2, 2, figsize=(10, 6), layout="constrained")
-    days, ax = 1 + np.arange(len(IN_BED)), axes[0, 0]
+    days = 1 + np.arange(len(IN_BED))
+    ax = axes[0, 0]
     low, median, high = np.quantile(forecast["count"][:, STEPS - 1 :: STEPS], [0.05, 0.5, 0.95], 0)
     ax.plot(days, median, label="median")
     ax.fill_between(days, low, high, alpha=0.2, label="90%")
@@ -81,8 +85,10 @@ def main():
     parser.add_argument("--quick", action="store_true", help="fewer particles, to see that it works")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
-    keys, results = iter(jax.random.split(jax.random.key(0), 8)), {}
-    early, late = as_rows(IN_BED[:KNOWN_DAYS]), as_rows(IN_BED[KNOWN_DAYS:])
+    keys = iter(jax.random.split(jax.random.key(0), 8))
+    results = {}
+    early = as_rows(IN_BED[:KNOWN_DAYS])
+    late = as_rows(IN_BED[KNOWN_DAYS:])
 
     for name, model in MODELS.items():
         sampler = smc.SMC2(

@@ -54,7 +54,8 @@ def walkers(frames, boxes, ranks):
         survival_prob=numpyro.sample("survival_prob", dist.Beta(20.0, 1.0)),
     )
     # A tall box has a vague centre. A low score makes all of a box vaguer, and more likely to be clutter.
-    scales, attributes = np.exp(boxes[:, 3:]) ** np.array([1, 1, 0, 0]), None
+    scales = np.exp(boxes[:, 3:]) ** np.array([1, 1, 0, 0])
+    attributes = None
     if ranks is not None:
         scales = scales * numpyro.sample("blur", dist.LogNormal(1.0, 1.0)) ** (0.5 - ranks[:, None])
         tilts = numpyro.sample("score_tilt", dist.LogNormal(0.5, 1.0).expand([2]).to_event(1))
@@ -68,7 +69,8 @@ def walkers(frames, boxes, ranks):
 
     # Boxes of one camera are alike: the lower in the picture, the larger.
     seen = boxes[np.isfinite(boxes[:, 0])]
-    mean, cov = seen.mean(0), np.cov(seen.T, bias=True) + np.diag([1.0, 1.0, 1e-3, 1e-3])
+    mean = seen.mean(0)
+    cov = np.cov(seen.T, bias=True) + np.diag([1.0, 1.0, 1e-3, 1e-3])
     smc.multi_target(
         "person",
         times=frames,
@@ -112,7 +114,9 @@ def as_scans(detections):
     """Frames, boxes, and the scores' ranks if they tell anything. A frame with no box gets a row of NaN."""
     frames = pd.DataFrame({"frame": range(detections["frame"].min(), detections["frame"].max() + 1)})
     rows = frames.merge(detections, how="left")
-    corners, sizes, ranks = rows[BOX[:2]].to_numpy(), rows[BOX[2:]].to_numpy(), None
+    corners = rows[BOX[:2]].to_numpy()
+    sizes = rows[BOX[2:]].to_numpy()
+    ranks = None
     if "score" in rows and rows["score"].nunique() > 1:
         ranks = ((rows["score"].rank() - 0.5) / len(detections)).fillna(0.5).to_numpy()
     return rows["frame"].to_numpy(), np.hstack([corners + sizes / 2, np.log(sizes)]), ranks
@@ -130,7 +134,8 @@ def score(found, truth):
     """The CLEAR MOT figures, where boxes match if their overlap is at least half of their union."""
     tally = motmetrics.MOTAccumulator(auto_id=True)
     for frame in np.union1d(truth["frame"], found["frame"]):
-        real, own = truth[truth["frame"] == frame], found[found["frame"] == frame]
+        real = truth[truth["frame"] == frame]
+        own = found[found["frame"] == frame]
         overlap = motmetrics.distances.boxiou(
             real[BOX].to_numpy(float)[:, None], own[BOX].to_numpy(float)[None]
         )
@@ -165,7 +170,8 @@ def main():
     kernel = smc.ParticleGibbs(walkers, filter=tracker, max_tree_depth=3, init_strategy=init_to_median)
     mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws)
     mcmc.run(jax.random.key(0), frames, boxes, ranks)
-    posterior, idata = smc.tracking_posterior(mcmc), smc.to_inference_data(mcmc)
+    posterior = smc.tracking_posterior(mcmc)
+    idata = smc.to_inference_data(mcmc)
     print(
         az.summary(idata, var_names=[*posterior.params, "person_count"], kind="stats", round_to=3).to_string()
     )

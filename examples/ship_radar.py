@@ -22,7 +22,10 @@ from numpyro_smc import tracking
 
 # Lengths are in kilometres, and speeds in kilometres a minute. Pairs are for the radar and the station.
 TRUTH = {"detection_prob": [0.85, 0.6], "clutter_rate": [2.0, 0.5], "agility": 0.03}
-RADAR_NOISE, STATION_NOISE, REACH, SPEED = np.array([0.05, 0.015]), 0.1, 25.0, 0.25
+RADAR_NOISE = np.array([0.05, 0.015])
+STATION_NOISE = 0.1
+REACH = 25.0
+SPEED = 0.25
 STATE = ["east", "north", "east_speed", "north_speed"]
 
 
@@ -33,7 +36,8 @@ def radar(state, ship):
 
 def seen_by_radar(y, ship):
     """The state of a boat that the radar sees for the first time."""
-    along, across = jnp.array([jnp.sin(y[1]), jnp.cos(y[1])]), jnp.array([jnp.cos(y[1]), -jnp.sin(y[1])])
+    along = jnp.array([jnp.sin(y[1]), jnp.cos(y[1])])
+    across = jnp.array([jnp.cos(y[1]), -jnp.sin(y[1])])
     root = jnp.column_stack([along, y[0] * across]) * RADAR_NOISE
     return jnp.append(ship + y[0] * along, jnp.zeros(2)), (SPEED**2 * jnp.eye(4)).at[:2, :2].set(
         root @ root.T
@@ -66,7 +70,9 @@ def boats(times, sensor, ship, y):
 
 def simulate(num_minutes):
     """The log, in which a row without values says that a sensor looked; and the boats' true positions."""
-    rng, rows, truth = np.random.default_rng(0), [], []
+    rng = np.random.default_rng(0)
+    rows = []
+    truth = []
     states = np.array([[-6, 4, 0.3, -0.1], [5, 5, -0.25, -0.2], [-3, -5, 0.1, 0.3], [6, -3, -0.3, 0.05]])
     move, noise = (np.kron(block, np.eye(2)) for block in ([[1, 1], [0, 1]], [[1 / 3, 1 / 2], [1 / 2, 1]]))
     for minute, time in enumerate(pd.date_range("2024-06-01 09:00", periods=num_minutes, freq="min")):
@@ -128,9 +134,11 @@ def main():
         boats, filter=smc.RBMCDA(num_particles=4, max_targets=32), association_sweeps=1
     )
     mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws)
-    ship, y = log[["ship_east", "ship_north"]], log[["first", "second"]]
+    ship = log[["ship_east", "ship_north"]]
+    y = log[["first", "second"]]
     mcmc.run(jax.random.key(0), log["time"], log["sensor"], ship, y)
-    posterior, idata = smc.tracking_posterior(mcmc), smc.to_inference_data(mcmc)
+    posterior = smc.tracking_posterior(mcmc)
+    idata = smc.to_inference_data(mcmc)
     print(az.summary(idata, var_names=[*TRUTH, "boat_count"], kind="stats", round_to=3).to_string())
     print(f"True values: {TRUTH}, and 4 boats.\n")
     tracks = posterior.tracks(min_detections=3).to_dataframe(STATE)

@@ -63,7 +63,8 @@ def main():
     options = parser.parse_args()
     data_key, filter_key = jax.random.split(jax.random.key(0))
     flown = Predictive(numpyro.handlers.substitute(flight, {"start": START}), num_samples=1)(data_key, None)
-    truth, heights = flown["position"][0], flown["height"][0]
+    truth = flown["position"][0]
+    heights = flown["height"][0]
 
     filtered = smc.SIR(flight, num_particles=1000 if options.quick else 5000).run(filter_key, heights)
     smoothed = smc.forward_backward(filtered)

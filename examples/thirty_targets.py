@@ -45,7 +45,8 @@ def simulate(num_sightings=150, seed=0):
     rate, scale, noise = TRUTH.values()
     homes = rng.uniform(0, 100, (NUM_TARGETS, 2))
     offsets = rng.normal(0, scale / np.sqrt(2 * rate), homes.shape)
-    times, seen = np.sort(rng.uniform(0, 1, num_sightings)), rng.integers(NUM_TARGETS, size=num_sightings)
+    times = np.sort(rng.uniform(0, 1, num_sightings))
+    seen = rng.integers(NUM_TARGETS, size=num_sightings)
     sightings = []
     for gap, target in zip(np.diff(times, prepend=0.0), seen, strict=True):
         kept = np.exp(-rate * gap)
@@ -84,7 +85,8 @@ def main():
     began = time.perf_counter()
     mcmc = MCMC(smc.ParticleGibbs(homing), num_warmup=warmup, num_samples=draws, num_chains=4)
     mcmc.run(jax.random.key(0), times, y, init_params=scattered_starts(4))
-    idata, posterior = smc.to_inference_data(mcmc), smc.tracking_posterior(mcmc)
+    idata = smc.to_inference_data(mcmc)
+    posterior = smc.tracking_posterior(mcmc)
     print(az.summary(idata, var_names=[*TRUTH, "c_count"], round_to=3).to_string())
     print(f"True values: {TRUTH}, and {len(ends)} targets seen. It took {time.perf_counter() - began:.0f} s.")
 

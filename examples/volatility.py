@@ -42,7 +42,8 @@ def volatility(returns):
 
 def read_returns(path, column, encoding=None, decimal=None):
     """Empty cells are missing days."""
-    kinds, remedy = {column: "number or gap"}, "Name the returns with --column"
+    kinds = {column: "number or gap"}
+    remedy = "Name the returns with --column"
     return read_columns(path, kinds, encoding=encoding, decimal=decimal, remedy=remedy)[column].to_numpy()
 
 

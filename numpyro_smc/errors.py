@@ -21,9 +21,11 @@ class SMCWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `SMCWarning`, attributed to the user's own line."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("numpyro_smc", "numpyro"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, SMCWarning, stacklevel=level)
 
 

@@ -36,7 +36,8 @@ def euler_step(v, p):
     v_plus = jnp.maximum(v, 1e-6)  # an Euler step can overshoot zero
     compensation = p["jump_rate"] * jnp.expm1(p["jump_mean"] + p["jump_scale"] ** 2 / 2)
     drift = (p["mu"] - compensation - v_plus / 2) * DT
-    chance, jumps = p["jump_rate"] * DT * jnp.exp(-p["jump_rate"] * DT), jnp.array([0.0, 1.0])
+    chance = p["jump_rate"] * DT * jnp.exp(-p["jump_rate"] * DT)
+    jumps = jnp.array([0.0, 1.0])
     returns = jnp.stack([1 - chance, chance]), drift + jumps * p["jump_mean"], jumps * p["jump_scale"] ** 2
     return v + p["kappa"] * (p["theta"] - v_plus) * DT, v_plus * DT, returns
 
@@ -59,7 +60,8 @@ def bates(returns, length=None):
 def optimal(v, observed, p):
     """The new variance given the return: a Kalman update for each number of jumps."""
     expected, diffusion, (chances, means, jump_variances) = euler_step(v, p)
-    spread, cross = diffusion + jump_variances, p["rho"] * p["xi"] * diffusion
+    spread = diffusion + jump_variances
+    cross = p["rho"] * p["xi"] * diffusion
     logits = jnp.log(chances) + dist.Normal(means, jnp.sqrt(spread)).log_prob(observed)
     given_jump = dist.Normal(
         expected + cross / spread * (observed - means), jnp.sqrt(p["xi"] ** 2 * diffusion - cross**2 / spread)
@@ -74,7 +76,8 @@ def simulate(key, length=1000, params=TRUTH):
 
 
 def main(quick):
-    size, runs = 2000, 30
+    size = 2000
+    runs = 30
     draw = jax.jit(lambda key, rho: simulate(key, params=TRUTH | {"rho": rho}))
     rows = []
     for name, proposal in {
@@ -90,7 +93,9 @@ def main(quick):
             return result.mean()["v"], result.std()["v"], result.resampled.sum()
 
         for rho in [-0.8] if quick else [-0.2, -0.8]:
-            errors, spreads, counts = [], [], []
+            errors = []
+            spreads = []
+            counts = []
             for data_key, key in jax.random.split(jax.random.key(0), (runs, 2)):
                 returns, truth = draw(data_key, rho)
                 mean, spread, count = run(key, returns, rho)

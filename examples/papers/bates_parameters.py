@@ -23,7 +23,9 @@ def posterior(key, returns):
 
 
 def main(quick):
-    length, size, runs = 1000, 2000, 5
+    length = 1000
+    size = 2000
+    runs = 5
     data_key, key = jax.random.split(jax.random.key(0))
     returns = jax.device_get(simulate(data_key, length)[0])
     columns = {

@@ -15,7 +15,8 @@ from examples.papers.report import over_runs, print_table, replicate, with_error
 
 # The chapter gives the model but no numbers, so these are ours.
 SENSORS = np.array([[0.0, 0.0], [100.0, 0.0]])
-START, START_SCALE = np.array([20.0, 60.0, 1.0, 0.0]), np.array([1.0, 1.0, 0.1, 0.1])
+START = np.array([20.0, 60.0, 1.0, 0.0])
+START_SCALE = np.array([1.0, 1.0, 0.1, 0.1])
 NUM_STEPS = 50
 ONLINE = {
     "Liu-West, as published (5.9)": (smc.LiuWest, {"defensive": 0, "ess_threshold": 1}),
@@ -50,7 +51,8 @@ def measure(pf, num_runs, with_likelihood=True):
         data_key, key, other_key = jax.random.split(key, 3)
         truth = simulate(data_key)
         result = pf.run(key, truth["y"])
-        mean, std = result.mean(), result.std()
+        mean = result.mean()
+        std = result.std()
         squares = [
             jnp.square(mean["position"] - truth["position"]).sum(1).mean(),
             jnp.square(mean["bias"][-1] - truth["bias"]).mean(),
@@ -68,7 +70,8 @@ def measure(pf, num_runs, with_likelihood=True):
 
 
 def main(quick: bool) -> None:
-    num_runs, sizes = 400, [100] if quick else [100, 1000]
+    num_runs = 400
+    sizes = [100] if quick else [100, 1000]
     rows = []
     for size in sizes:
         sampled = smc.SIR(bearings, num_particles=size)

@@ -23,7 +23,8 @@ PAPER = {
     "Sigma-point EM": (0.997, 0.909, 0.989, 0.972, 0.731),
 }
 NOISES = (0.01, 1.0)  # each multiplies the R that was drawn
-LENGTH, NUM_SERIES = 100, 20
+LENGTH = 100
+NUM_SERIES = 20
 
 
 def growth(y, length=None):
@@ -41,7 +42,8 @@ def growth(y, length=None):
 
 def simulate(noise):
     """The true parameters of each series, and its key and data."""
-    draw, rng = simulator(growth, LENGTH), np.random.default_rng(0)
+    draw = simulator(growth, LENGTH)
+    rng = np.random.default_rng(0)
     truths = [{name: rng.normal(*law) for name, law in PRIORS.items()} for _ in range(NUM_SERIES)]
     truths = [truth | {"log_R": truth["log_R"] + float(np.log(noise))} for truth in truths]
     keys = jax.random.split(jax.random.key(0), (NUM_SERIES, 2))
@@ -91,7 +93,8 @@ def gaussian_pairs(truths, series):
         paths = smc.backward_sample(path_key, filtered, num_samples=200)
         return jnp.column_stack([paths["x0"], paths["x"]]).T
 
-    rng, steps = np.random.default_rng(0), {"Smoothed paths": [], "Gaussians with their moments": []}
+    rng = np.random.default_rng(0)
+    steps = {"Smoothed paths": [], "Gaussians with their moments": []}
     for truth, run in zip(truths, series, strict=True):
         paths = np.asarray(smoothed(*run, truth), float)
         pairs = np.stack([paths[:-1], paths[1:]], 1)
@@ -103,10 +106,12 @@ def gaussian_pairs(truths, series):
 
 def main(quick):
     agreement = [["Thesis", method, *figures] for method, figures in PAPER.items()]
-    errors, steps = [], []
+    errors = []
+    steps = []
     for noise in NOISES[: 1 if quick else None]:
         truths, series = simulate(noise)
-        fits, estimates = {}, {}
+        fits = {}
+        estimates = {}
         for method, learner in list(learners(noise).items())[: 2 if quick else None]:
             fits[method] = [quietly(learner.run, *run) for run in series]
             estimates[method] = as_array(fit.params for fit in fits[method])

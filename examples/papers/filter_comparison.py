@@ -15,7 +15,9 @@ from numpyro.contrib.control_flow import scan
 import numpyro_smc as smc
 from examples.papers.report import over_runs, print_table, replicate, with_error
 
-PERSISTENCE, MODAL_VOLATILITY, VARIANCE = 0.9702, 0.5992, 0.178
+PERSISTENCE = 0.9702
+MODAL_VOLATILITY = 0.5992
+VARIANCE = 0.178
 STATIONARY_SCALE = (VARIANCE / (1 - PERSISTENCE**2)) ** 0.5
 FILTERS = {"SIR": smc.SIR, "Auxiliary": smc.AuxiliaryPF, "Gaussian": smc.GaussianPF}
 
@@ -33,7 +35,8 @@ def exact_means(y):
     """The filtering means for series (runs, T), on a fine grid."""
     grid = np.linspace(-12, 12, 600)
     moves = np.exp(-0.5 * (grid - PERSISTENCE * grid[:, None]) ** 2 / VARIANCE)
-    variances, means = MODAL_VOLATILITY**2 * np.exp(grid), []
+    variances = MODAL_VOLATILITY**2 * np.exp(grid)
+    means = []
     density = np.exp(-0.5 * (grid / STATIONARY_SCALE) ** 2)
     for row in y.T:
         density = density @ moves * np.exp(-0.5 * row[:, None] ** 2 / variances) / np.sqrt(variances)
@@ -43,7 +46,9 @@ def exact_means(y):
 
 
 def main(quick):
-    num_runs, num_steps, sizes = 1000, 200, [20] if quick else [20, 100, 500, 2000]
+    num_runs = 1000
+    num_steps = 200
+    sizes = [20] if quick else [20, 100, 500, 2000]
 
     def simulate(key):
         trace = handlers.trace(handlers.seed(volatility, key)).get_trace(None, num_steps)

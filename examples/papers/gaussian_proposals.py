@@ -96,7 +96,8 @@ def accuracy(model, options, name, size, data):
 
 
 def compare(title, model, options, names, published, quick):
-    data, rows = simulate(model, options, 100), []
+    data = simulate(model, options, 100)
+    rows = []
     for size in list(published)[: 1 if quick else None]:
         theirs = dict(zip(names, published[size], strict=False))
         for name in names:
@@ -116,7 +117,8 @@ def smoothed_masses(particles, weights):
 
 
 def divergences(quick):
-    series, sizes = simulate(growth, (True,), 10)[1], (100,) if quick else (100, 1000)
+    series = simulate(growth, (True,), 10)[1]
+    sizes = (100,) if quick else (100, 1000)
 
     def densities(name, size):
         clouds = (

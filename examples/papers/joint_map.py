@@ -42,7 +42,9 @@ def row_of(method, length, paper, estimates):
 
 
 def main(quick):
-    size, runs, few = 500, 50, 10
+    size = 500
+    runs = 50
+    few = 10
     simulate = simulator(growth, 1000)
     keys = jax.random.split(jax.random.key(0), (runs, 2))
     long = [(key, simulate(data_key, TRUTH)) for data_key, key in keys]

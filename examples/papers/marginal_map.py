@@ -71,7 +71,8 @@ def thinned(num_components):
 
 
 def main(quick: bool) -> None:
-    num_runs, length = 20, 200
+    num_runs = 20
+    length = 200
     estimators = [smc.pf_map, smc.endpoint_map, lambda filtered: smc.pf_map(filtered, refine=True)]
     header = ["N", "pf-MAP, paper", "Ours", "End-point Viterbi, paper", "Ours", "Refined pf-MAP"]
     for title, model, paper in [

@@ -25,7 +25,8 @@ def roughened(theta, variance, k):
 
 def chaos(y, prior, noise, roughening):
     def step(state, row):
-        (x, theta), (k, y_k) = state, row
+        x, theta = state
+        k, y_k = row
         x = numpyro.sample("x", dist.Normal(theta * x * (1 - x), jnp.sqrt(0.01 / k)))
         numpyro.sample("y", dist.Normal(x, noise**0.5), obs=y_k)
         return (x, roughened(theta, roughening, k)), None
@@ -43,7 +44,8 @@ def simulate_chaos(key, noise):
 
 def growth(y, roughening):
     def step(state, row):
-        (x, theta), (k, y_k) = state, row
+        x, theta = state
+        k, y_k = row
         x = numpyro.sample("x", dist.Normal(x / 2 + theta * x / (1 + x**2) + 8 * jnp.cos(1.2 * k), 10**0.5))
         numpyro.sample("y", dist.Normal(x**2 / 20, 1.0), obs=y_k)
         return (x, roughened(theta, roughening, k)), None
@@ -59,7 +61,8 @@ def simulate_growth(key):
 
 def measure(model, simulate, truth, roughening, is_marginalised, num_particles, num_runs):
     """Medians over runs of the last estimate, its error and its reported spread; and the runs that failed."""
-    model, site = functools.partial(model, roughening=roughening), "theta_k" if roughening else "theta"
+    model = functools.partial(model, roughening=roughening)
+    site = "theta_k" if roughening else "theta"
     options = {"num_particles": num_particles, "store_history": False}
     if is_marginalised:
         pf = smc.RaoBlackwellizedPF(model, marginalize=[site], **options)

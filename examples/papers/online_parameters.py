@@ -42,7 +42,8 @@ def ar1(y):
 
 def simulate_ar1(num_steps):
     rng = np.random.default_rng(0)
-    x, y = rng.normal(), []
+    x = rng.normal()
+    y = []
     for _ in range(num_steps):
         x = 0.8 * x + 0.7 * rng.normal()
         y.append(x + rng.normal())
@@ -51,11 +52,15 @@ def simulate_ar1(num_steps):
 
 def exact_ar1(y):
     phi, q = np.meshgrid(np.linspace(-1, 1, 300), np.linspace(0.005, 2.5, 300))
-    mean, variance, log_density = 0.0, 1.0, -(q**2) / 2
+    mean = 0.0
+    variance = 1.0
+    log_density = -(q**2) / 2
     for value in y:
-        mean, variance = phi * mean, phi**2 * variance + q**2
+        mean = phi * mean
+        variance = phi**2 * variance + q**2
         log_density -= (np.log(variance + 1) + (value - mean) ** 2 / (variance + 1)) / 2
-        mean, variance = mean + variance / (variance + 1) * (value - mean), variance / (variance + 1)
+        mean = mean + variance / (variance + 1) * (value - mean)
+        variance = variance / (variance + 1)
     return grid_moments(log_density, phi, q)
 
 
@@ -72,7 +77,8 @@ def volatility(y):
 
 def simulate_volatility(num_steps):
     rng = np.random.default_rng(0)
-    x, y = rng.normal(), []
+    x = rng.normal()
+    y = []
     for _ in range(num_steps):
         x = PERSISTENCE * x + VARIANCE**0.5 * rng.normal()
         y.append(MODAL_VOLATILITY * np.exp(x / 2) * rng.normal())
@@ -81,21 +87,25 @@ def simulate_volatility(num_steps):
 
 def exact_volatility(y, num_cells=20, num_states=100):
     """From a filter on a grid of states, at the middle of each cell of a grid of parameters."""
-    middles, x = (np.arange(num_cells) + 0.5) / num_cells, np.linspace(-10, 10, num_states)
+    middles = (np.arange(num_cells) + 0.5) / num_cells
+    x = np.linspace(-10, 10, num_states)
     alpha, beta, variance = (low + (high - low) * middles for low, high in BOUNDS.values())
     # The axes are alpha, the variance, beta and the state.
     floor = 1e-100  # keeps clear of subnormal numbers, which are slow
     moves = stats.norm.pdf(x, alpha[:, None, None, None] * x[:, None], variance[:, None, None] ** 0.5) + floor
-    density, log_density = stats.norm.pdf(x[None]), 0.0
+    density = stats.norm.pdf(x[None])
+    log_density = 0.0
     for value in y:
         density = density @ moves * stats.norm.pdf(value, 0.0, beta[:, None] * np.exp(x / 2))
         total = density.sum(-1, keepdims=True)
-        density, log_density = density / total + floor, log_density + np.log(total[..., 0])
+        density = density / total + floor
+        log_density = log_density + np.log(total[..., 0])
     return grid_moments(log_density.swapaxes(1, 2), *np.meshgrid(alpha, beta, variance, indexing="ij"))
 
 
 def grid_moments(log_density, *grids):
-    weights, moments = np.exp(log_density - log_density.max()), []
+    weights = np.exp(log_density - log_density.max())
+    moments = []
     for grid in grids:
         centre = np.average(grid, weights=weights)
         moments += [centre, np.sqrt(np.average((grid - centre) ** 2, weights=weights))]

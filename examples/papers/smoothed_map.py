@@ -179,7 +179,8 @@ def main(quick: bool) -> None:
     ]:
         # Later steps say next to nothing about the start.
         modes = initial_modes(model, proposal, 100, 10 if quick else 500)
-        mean, variance = over_runs(np.mean, modes), over_runs(lambda runs: runs.var(ddof=1), modes)
+        mean = over_runs(np.mean, modes)
+        variance = over_runs(lambda runs: runs.var(ddof=1), modes)
         rows.append([name, paper[0], with_error(*mean), paper[1], with_error(*variance)])
     header = ["Table", "Mean, paper", "Ours", "Variance, paper", "Ours"]
     print_table("Tables II and III: the ps-MAP of an initial state of 10", header, rows)

@@ -48,8 +48,12 @@ TABLES = {
 
 def main(quick):
     # The walk of Table V forgets within 60 steps.
-    length, size, num_series, repeats = 60 if quick else 500, 1000, 10, 3
-    rows, comparison = [], []
+    length = 60 if quick else 500
+    size = 1000
+    num_series = 10
+    repeats = 3
+    rows = []
+    comparison = []
     for table, (model, truth, bound, variance, paper, pf) in list(TABLES.items())[1 if quick else 0 :]:
         simulate = simulator(model, length)
         series = [simulate(key, {"theta": truth}) for key in jax.random.split(jax.random.key(0), num_series)]

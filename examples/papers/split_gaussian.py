@@ -17,7 +17,9 @@ from scipy import stats
 import numpyro_smc as smc
 from examples.papers.report import over_runs, print_table, replicate, with_error
 
-PERSISTENCE, NOISE, STEPS = 0.8, 0.8, 50
+PERSISTENCE = 0.8
+NOISE = 0.8
+STEPS = 50
 COVARIATES = np.column_stack([np.ones(STEPS), np.sin(np.arange(STEPS))])
 PROPOSALS = {
     "Bootstrap": None,
@@ -40,7 +42,9 @@ def regression(counts):
 
 def simulate():
     """Counts from the model, but for the first two, which are set."""
-    rng, x, counts = np.random.default_rng(0), np.zeros(2), []
+    rng = np.random.default_rng(0)
+    x = np.zeros(2)
+    counts = []
     for covariates in COVARIATES:
         x = PERSISTENCE * x + NOISE * rng.normal(size=2)
         counts.append(rng.poisson(np.exp(covariates @ x)))
@@ -63,7 +67,9 @@ def exact_tail_quantity(counts):
 
 
 def main(quick):
-    counts, rows, (size, runs) = simulate(), [], (1000, 200)
+    counts = simulate()
+    rows = []
+    size, runs = (1000, 200)
     exact = float(exact_tail_quantity(counts))
     for name in ["Laplace", "Split, bounded"] if quick else PROPOSALS:
         pf = smc.SIR(regression, num_particles=size, proposal=PROPOSALS[name])

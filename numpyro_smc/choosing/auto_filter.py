@@ -115,7 +115,8 @@ class AutoFilter(ScanFilter[Any]):
         """Continue from the last row of `result` over new data only, with the filter that gave it."""
         if not hasattr(result, "describe"):
             raise TypeError("The first argument of resume is the earlier result, and the second a key.")
-        made, model = result.describe(), self.read(args, kwargs)
+        made = result.describe()
+        model = self.read(args, kwargs)
         known = model.given(dict.fromkeys(result.fixed_params))
         for choice in candidates(known):
             if choice.name == made["algorithm"] and choice.has_proposal == ("proposal" in made):

@@ -179,7 +179,8 @@ def candidates(model: StateSpace) -> list[Choice]:
     if model.program.tracking is not None:
         Choice("RBMCDA", 1).plain().check(model)
         return [Choice("RBMCDA", 1)]
-    one, found = one_series(model, 0), []
+    one = one_series(model, 0)
+    found = []
     for choice in (each for each in _conceivable(one, num_series(model) > 1) if _is_valid(each, one)):
         if choice.num_particles is None:
             return [choice]

@@ -78,7 +78,8 @@ def explain(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Explanat
 
 
 def _explanation(model: StateSpace) -> Explanation:
-    program, fixed = model.program, model.outline
+    program = model.program
+    fixed = model.outline
 
     def shapes(names: Iterable[str]) -> Shapes:
         return {name: (program.form or model).type_of(name).shape for name in names}

@@ -78,8 +78,10 @@ class Pilot:
         self.model = jax.device_put(
             model if names or not model.free_parameters else replace(model, initial=model.drawn)
         )
-        self.given, self.with_path = given, with_path
-        self.key, self.numbers = random.key(0), itertools.count()
+        self.given = given
+        self.with_path = with_path
+        self.key = random.key(0)
+        self.numbers = itertools.count()
 
     def _run(self, engine: Engine, position: np.ndarray) -> Point:
         return trial(self.model, engine, self.with_path, position, self.key, np.int32(next(self.numbers)))
@@ -92,7 +94,8 @@ class Pilot:
             position = np.asarray(
                 find_start(self.model, engine, self.key, self.given, self.with_path, True)[0].position
             )
-        generator, scales = np.random.default_rng(0), np.full(len(position), 0.5)
+        generator = np.random.default_rng(0)
+        scales = np.full(len(position), 0.5)
         for _ in range(min(_NUM_SWEEPS, _MAX_MOVES // len(position) + 1)):
             # Afresh, so that a lucky estimate does not end the search.
             level = float(self._run(engine, position).log_posterior)

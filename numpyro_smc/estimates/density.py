@@ -47,10 +47,12 @@ def marginal_log_density(
     Estimation For General State Space Models, equations 11, 14 and 26.
     """
     filtered = checked_filter(result, "marginal_log_density")
-    model, num_steps = filtered.model, len(filtered.step_log_likelihood)
+    model = filtered.model
+    num_steps = len(filtered.step_log_likelihood)
     evaluate: Callable[..., Array]
     if isinstance(result, ClosedForm):
-        names, evaluate = result.density_sites(initial=t is None), result.log_density
+        names = result.density_sites(initial=t is None)
+        evaluate = result.log_density
     else:
         names = list(filtered.initial_particles) if t is None else model.scored_coordinates
         evaluate = functools.partial(_normalised, result.with_origin(None))
@@ -60,7 +62,8 @@ def marginal_log_density(
         raise ModelError(
             f"The density is joint over the sites {quoted(names) or '(none)'}. Give their values."
         )
-    arrays, batches = {name: jnp.asarray(as_array(values[name])) for name in names}, []
+    arrays = {name: jnp.asarray(as_array(values[name])) for name in names}
+    batches = []
     shapes = {name: model.program.graph.type_of(("value", name)).shape for name in names}
     for name, array in arrays.items():
         batches.append(array.shape[: max(array.ndim - len(shapes[name]), 0)])
@@ -105,7 +108,8 @@ class Mixtures:
 
     def at(self, time: Array | None, points: Sites, parents: tuple[State, Array] | None = None) -> Array:
         """At points of row `time`, or of the initial state. `parents` replaces the previous cloud."""
-        trellis, size = self.trellis, self.trellis.size_of(points)
+        trellis = self.trellis
+        size = self.trellis.size_of(points)
         if time is None:
             future = self._log_future(trellis.times[0], trellis.first_states(points), size)
             return zero_if_invalid(trellis.log_opening(points) + future)
@@ -123,7 +127,8 @@ def _normalised(result: Clouds, time: Array | None, points: Sites) -> Array:
     opening, constants = trellis.log_constants()
     log_density = mixtures.at(time, points) - (opening if time is None else constants[time])
     # The graph would round a fractional value of an integer site.
-    graph, size = trellis.model.program.graph, len(log_density)
+    graph = trellis.model.program.graph
+    size = len(log_density)
     for name in (name for name in points if trellis.model.program[name].is_discrete):
         is_whole = points[name].astype(graph.type_of(("value", name)).dtype) == points[name]
         log_density = jnp.where(is_whole.reshape(size, -1).all(1), log_density, -jnp.inf)

@@ -99,7 +99,8 @@ def ps_map(smoothed: Any, *, refine: bool = False) -> dict[str, Array]:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _ps_map(smoothed: SmootherResult, refine: bool) -> Sites:
-    mixtures, densities = Mixtures(smoothed), smoothed.densities()
+    mixtures = Mixtures(smoothed)
+    densities = smoothed.densities()
 
     def mode(time: Array) -> Sites:
         cloud = {name: smoothed.particles[name][time] for name in mixtures.trellis.names}
@@ -133,7 +134,8 @@ def _mode(mixtures: Mixtures, time: Array | None, cloud: Sites, log_density: Arr
 
 def highest(cloud: Sites, log_density: Array) -> Sites:
     """The particle of highest density. Float sites are NaN if none has any."""
-    best, exists = log_density.argmax(), log_density.max() > -jnp.inf
+    best = log_density.argmax()
+    exists = log_density.max() > -jnp.inf
     return {
         name: jnp.where(exists, values[best], jnp.nan)
         if jnp.issubdtype(values.dtype, jnp.floating)

@@ -96,7 +96,8 @@ class Clouds:
 
     def __init__(self, particles: Mapping[str, Any], log_weights: Any, step_log_likelihood: Any) -> None:
         """If only the last cloud was kept, it stands for all rows."""
-        self.particles, self.log_weights = particles, log_weights
+        self.particles = particles
+        self.log_weights = log_weights
         self.size = log_weights.shape[-1]
         self.least_at_start = np.clip(self.size / 100, _ONE, _ONE_AT_START)
         terms = np.asarray(step_log_likelihood, float)

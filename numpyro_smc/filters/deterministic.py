@@ -69,7 +69,8 @@ def _hidden(model: StateSpace, role: str, results: Any) -> Any:
 
     Any number in their place would make later code plausibly wrong.
     """
-    program, (leaves, tree) = model.program.written, jax.tree.flatten(results)
+    program = model.program.written
+    leaves, tree = jax.tree.flatten(results)
     path = labels("value", program.names(None, *RANDOM))
     for i, leaf in enumerate(leaves):
         if (role == "stacked" or i in program.changed) and not program.history([(role, i)]).isdisjoint(path):

@@ -89,7 +89,8 @@ def _read_for_simulation(call: functools.partial, earlier: StateSpace) -> StateS
 
 
 def _check_can_simulate(model: StateSpace) -> None:
-    program, graph = model.program, model.program.graph
+    program = model.program
+    graph = model.program.graph
     observed = program.names("step", "imputed")
     ends = labels("data", observed) + labels("missing", observed) + program.inputs()
     wanted = labels("draw", model.states) + labels("next", program.changed)
@@ -115,7 +116,8 @@ def _draw_last(filtered: Result, rng_key: Array, num_samples: int) -> State:
 def _simulate(
     model: StateSpace, rng_key: Array, first: State, num_samples: int, is_valid: Any
 ) -> tuple[Sites, Sites]:
-    dynamics, program = Dynamics(without_gradient(model)), model.program
+    dynamics = Dynamics(without_gradient(model))
+    program = model.program
     gaps = dict.fromkeys(program.names("step", "imputed"), True)
 
     def advance(time: Array, state: State, seeds: Sites) -> tuple[State, tuple[Sites, Sites]]:

@@ -43,7 +43,8 @@ class Filter(Messenger, ABC):
         initial_state: Iterable[str] | None = None,
     ) -> None:
         super().__init__(fn)
-        self.params, self.initial_state = by_site(params), site_names(initial_state)
+        self.params = by_site(params)
+        self.initial_state = site_names(initial_state)
 
     def with_options(self, **changes: Any) -> Self:
         """A copy with other values of some attributes, which are not checked."""

@@ -60,7 +60,8 @@ def in_own_shapes(function: Function) -> Function:
             sites = function(*args, **kwargs)
         if function.__name__ in ("pf_map", "ps_map", "viterbi", "endpoint_map"):
             return own_modes(results[0].model, sites)
-        axis, rows = _FURTHER_AXIS.get(function.__name__), {one.row_name: one for one in layout.placements}
+        axis = _FURTHER_AXIS.get(function.__name__)
+        rows = {one.row_name: one for one in layout.placements}
         moved = [name for name in sites if name in rows and sites[name].ndim > len(rows[name].rows_shape)]
         if axis is None:
             return layout.own(sites)
@@ -82,7 +83,8 @@ def own_modes(model: StateSpace, modes: Sites) -> Sites:
 
 @jax.jit
 def _affine_sites(model: StateSpace, modes: Sites) -> Sites:
-    program, dynamics = model.program, Dynamics(model)
+    program = model.program
+    dynamics = Dynamics(model)
     rows = {name: modes[name] for name in program.names("step") if name in modes}
     known = labels("value", rows)
     others = [name for name in program.names("step", "deterministic") if name not in rows]

@@ -142,7 +142,8 @@ class SeriesFilter(ScanFilter["SeriesResult"]):
 
     def __init__(self, inner: ScanFilter) -> None:
         super().__init__(inner.fn, params=inner.params, initial_state=inner.initial_state)
-        self.inner, self.has_surrogate = inner, inner.has_surrogate
+        self.inner = inner
+        self.has_surrogate = inner.has_surrogate
 
     @property
     def num_particles(self) -> int:
@@ -249,7 +250,8 @@ class SeriesSummaries(Marginals):
             raise IndexError(
                 f"There are {len(self.series_log_likelihood)} series, so none is number {index}."
             )
-        own, filtered = jax.tree.map(lambda leaf: leaf[index], self.stacked), self.filtered
+        own = jax.tree.map(lambda leaf: leaf[index], self.stacked)
+        filtered = self.filtered
         if not isinstance(self, SeriesResult):
             return replace(own, filtered=filtered.series(index))
         return own.with_model(one_series(filtered.model, index) if filtered.has_model else None)

@@ -25,13 +25,15 @@ from numpyro_smc.model.tracing.sites import Message
 class _ExposeParameters(Messenger):
     def __init__(self, model: StateSpace, rng_key: Array) -> None:
         super().__init__()
-        self.model, self.rng_key = model, rng_key
+        self.model = model
+        self.rng_key = rng_key
         self.exposed: dict[str, Message] = {}
         self.waiting = set(model.program.names("before", "latent", "fixed"))
         self.scans = iter(model.program.written.scans)
 
     def process_message(self, msg: Message) -> None:
-        program, name = self.model.program, msg.get("name", "")
+        program = self.model.program
+        name = msg.get("name", "")
         if msg["type"] == "sample" and name not in program.written.names():
             return  # an outer handler's own, such as the Jacobian of a stock kernel
         is_stepped = msg["type"] == "sample" and name not in program.names("before")
@@ -44,9 +46,11 @@ class _ExposeParameters(Messenger):
         if scan:
             types = (program.written.graph.type_of(("stacked", i)) for i in scan.outputs)
             outputs = scan.output_tree.unflatten(map(jnp.ones_like, types))
-            msg["value"], msg["stop"] = scan_reply(scan.length, msg["args"][1], outputs), True
+            msg["value"] = scan_reply(scan.length, msg["args"][1], outputs)
+            msg["stop"] = True
         elif is_stepped:
-            msg["value"], msg["stop"] = jnp.ones_like(program.written.graph.type_of(("value", name))), True
+            msg["value"] = jnp.ones_like(program.written.graph.type_of(("value", name)))
+            msg["stop"] = True
         elif msg["type"] in ("sample", "param") and self._is_parameter(msg):
             msg["value"] = self.model.params.get(name, msg["value"])
             self.exposed[name] = msg
@@ -57,7 +61,8 @@ class _ExposeParameters(Messenger):
                 self.rng_key, msg["kwargs"]["rng_key"] = random.split(self.rng_key)
 
     def _is_parameter(self, msg: Message) -> bool:
-        name, model = msg["name"], self.model
+        name = msg["name"]
+        model = self.model
         is_state = name in model.initial and name in model.drawn
         is_hidden = msg.get("is_observed") or model.program[name].kind == "deterministic"
         return not (is_state or is_hidden or model.initial_parents(name))
@@ -111,13 +116,16 @@ def replies(model: StateSpace, replay: Replay) -> list[Any]:
 class _FollowPath(Messenger):
     def __init__(self, values: Mapping[str, Any], replies: list[Any]) -> None:
         super().__init__()
-        self.values, self.replies = values, iter(replies)
+        self.values = values
+        self.replies = iter(replies)
 
     def process_message(self, msg: Message) -> None:
         if is_scan(msg):
-            msg["value"], msg["stop"] = next(self.replies), True
+            msg["value"] = next(self.replies)
+            msg["stop"] = True
         elif msg["type"] == "sample" or (msg["type"] == "param" and msg["name"] in self.values):
-            msg["value"], msg["stop"] = self.values[msg["name"]], True
+            msg["value"] = self.values[msg["name"]]
+            msg["stop"] = True
 
 
 def continue_from(call: Callable[[], Any], model: StateSpace, replay: Replay) -> Any:

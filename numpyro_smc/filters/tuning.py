@@ -65,7 +65,8 @@ def recommend_num_particles(
             )
             break
         wanted = max(size * max(ratio, 0.1), _MIN_PARTICLES, devices**2)
-        tried, size = size, min(devices * math.ceil(wanted / devices), max_particles)
+        tried = size
+        size = min(devices * math.ceil(wanted / devices), max_particles)
         if 2 / 3 <= size / tried <= 3 / 2 and ratio <= 3 / 2:
             break
     return size

@@ -75,15 +75,19 @@ def eliminated(
             return reduced, (jnp.where(jnp.arange(len(rows))[:, None] >= j, products, 0.0), rest[j])
 
         rest, (products, remainders) = lax.scan(step, rows, jnp.arange(count))
-        rest, products = rest[count:], mx.transpose(products)
+        rest = rest[count:]
+        products = mx.transpose(products)
     else:
-        rest, columns, leading = rows, [], []
+        rest = rows
+        columns = []
+        leading = []
         for j in range(count):
             leading.append(rest[0])
             rest, column = eliminate(rest, rest[0], 0, least[j])
             rest = mx.stored(rest[1:])
             columns.append(jnp.pad(column, [(j, 0), (0, 0)]))
-        products, remainders = jnp.stack(columns, 1), jnp.stack(leading)
+        products = jnp.stack(columns, 1)
+        remainders = jnp.stack(leading)
     pivots = mx.diagonal(products[:count])
     scales = jnp.where(pivots < least, 0.0, lax.rsqrt(jnp.where(pivots < least, 1.0, pivots)))
     return Elimination(
@@ -119,7 +123,8 @@ def compressed(factor: Array) -> tuple[Array, Array]:
 
 @compressed.defjvp
 def _compressed_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    (root, directions), (change,) = compressed(*primals), tangents
+    root, directions = compressed(*primals)
+    (change,) = tangents
     along = mx.product(change, mx.transpose(directions), is_stored=False)
     across = change - mx.product(along, directions, is_stored=False)
     return (root, directions), (along, mx.solve_lower(root, across))

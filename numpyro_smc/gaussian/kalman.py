@@ -63,7 +63,8 @@ def log_normal(residual: Array, lower: Array, missing: Array | bool = False) -> 
 
     A `missing` element is left out. It must be zero in the residual and in the factor.
     """
-    white, missing = mx.solve_lower(lower, residual), jnp.broadcast_to(missing, residual.shape)
+    white = mx.solve_lower(lower, residual)
+    missing = jnp.broadcast_to(missing, residual.shape)
 
     def term(scale: Array, white: Array, missing: Array) -> Array:
         log_scale = jnp.log(jnp.where(missing, 1.0, jnp.where(scale > 0, scale, jnp.nan)))

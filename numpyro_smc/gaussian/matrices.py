@@ -39,7 +39,9 @@ def diagonal(matrix: Array) -> Array:
 
 def block_diagonal(blocks: Sequence[Array]) -> Array:
     """Square blocks along a diagonal. They need not have a batch axis."""
-    rows, before, size = [], 0, sum(map(len, blocks))
+    rows = []
+    before = 0
+    size = sum(map(len, blocks))
     for block in blocks:
         margins = [(0, 0), (before, size - before - len(block)), (0, 0)]
         rows.append(jnp.pad(block, margins[: block.ndim]))
@@ -95,7 +97,8 @@ def cholesky(matrix: Array, semidefinite: bool = False, is_clipped: bool = False
 
     if size > MAX_UNROLLED:
         return transpose(lax.scan(eliminate, matrix, jnp.arange(size))[1])
-    rest, columns = matrix, []
+    rest = matrix
+    columns = []
     for j in range(size):
         column = scaled(rest[:, 0], rest[0, 0], matrix[j, j], rest)
         rest = rest[1:, 1:] - column[1:, None] * column[None, 1:]

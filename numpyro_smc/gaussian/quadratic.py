@@ -55,7 +55,8 @@ def _swept(matrix: Array, size: int) -> Array:
     """Goodnight's sweep of the first coordinates. Where the density is not concave in them, it is made so."""
 
     def sweep(matrix: Array, k: Any) -> Array:
-        is_pivot, pivot = jnp.arange(len(matrix)) == k, jnp.maximum(jnp.abs(matrix[k, k]), _MIN_PRECISION)
+        is_pivot = jnp.arange(len(matrix)) == k
+        pivot = jnp.maximum(jnp.abs(matrix[k, k]), _MIN_PRECISION)
         column = jnp.where(is_pivot, -1.0, matrix[k])
         return jnp.where(is_pivot | is_pivot[:, None], 0.0, matrix) - column[:, None] * column / pivot
 
@@ -77,7 +78,8 @@ def _conditional(swept: Array, size: int) -> Conditional:
 
 def backward(chain: Chain) -> tuple[Conditional, Conditional]:
     """The law of the first state, whose `curvature` is -2 times the greatest log-density, and the stages'."""
-    width, size = chain.transition.shape[1], chain.transition.shape[2] - chain.transition.shape[1]
+    width = chain.transition.shape[1]
+    size = chain.transition.shape[2] - chain.transition.shape[1]
 
     def step(future: Array, stage: Chain) -> tuple[Array, Array]:
         ahead = product(stage.transition.T, mx.stored(product(future, stage.transition)))
@@ -115,7 +117,8 @@ def covariances(chain: Chain, first: Conditional, stages: Conditional) -> Array:
 
 def roots(covariance: Array, size: int) -> tuple[Array, Array]:
     """Cholesky factors of the first `size` coordinates, (..., size, size), and their log-determinants."""
-    batch, covariance = covariance.shape[:-2], covariance[..., :size, :size]
+    batch = covariance.shape[:-2]
+    covariance = covariance[..., :size, :size]
     if not size:
         return covariance, jnp.zeros(batch)
     root = mx.cholesky(jnp.moveaxis(covariance.reshape(-1, size, size), 0, -1))

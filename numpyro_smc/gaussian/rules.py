@@ -147,7 +147,8 @@ class Symmetric(Rule):
                 others = np.delete(radii[: order + 1], level)
                 shares[level, order] = integral / np.prod(radii[level] ** 2 - others**2)
 
-        found, found_weights = [], []
+        found = []
+        found_weights = []
         for num_axes in range(min(top, size) + 1):
             for levels in itertools.product(range(1, count + 1), repeat=num_axes):
                 if sum(levels) > top:
@@ -215,7 +216,8 @@ def linearize(
     if wrap is not None and units[:, 0].any():
         # Angles are measured from the value at the mean, which lies among the others.
         units = np.pad(units, [(0, 0), (1, 0)])
-        weights, spread_weights = np.append(0, weights), np.append(0, spread_weights)
+        weights = np.append(0, weights)
+        spread_weights = np.append(0, spread_weights)
     factor = factors.triangular(state.root, factors.DOUBTFUL)
     points = state.mean[:, None] + mx.product(factor, jnp.asarray(units)[..., None])
     at_points = jax.vmap(lambda x: jax.vmap(function, -1, -1)(x, *arguments), 1, -2)

@@ -98,7 +98,9 @@ def judge_with_noise(smoother: Smoother, position: np.ndarray, count: int, toler
     gradients, informations, log_likelihoods = zip(
         *((*one.local[1:], one.log_likelihood) for one in smoother.repeat(position, count)), strict=True
     )
-    scores, log_likelihood, doubt = np.array(gradients), None, None
+    scores = np.array(gradients)
+    log_likelihood = None
+    doubt = None
     if log_likelihoods[0] is not None:
         # Weighting each run by its estimate of the likelihood removes the smoother's bias as runs add up.
         log_likelihood = float(np.logaddexp.reduce(log_likelihoods) - np.log(count))
@@ -113,7 +115,8 @@ def judge_with_noise(smoother: Smoother, position: np.ndarray, count: int, toler
     complete = Local(0.0, score, np.mean(informations, 0))
 
     def bound(basis: np.ndarray) -> tuple[float, bool]:
-        length, error = np.linalg.norm(score @ basis), _MARGIN * np.linalg.norm(errors @ basis)
+        length = np.linalg.norm(score @ basis)
+        error = _MARGIN * np.linalg.norm(errors @ basis)
         return float((length + error) ** 2 / 2), bool(length < error)
 
     # The complete data say more than the data, so they give a gap that is too small.
@@ -151,14 +154,16 @@ def judge_by_values(
 
     The points must lie about one standard error away. Pilots find that length, starting from `widths`.
     """
-    size, basis = len(position), np.diag(widths)
+    size = len(position)
+    basis = np.diag(widths)
     if not (spread := _spread(estimate(np.tile(position, (_NUM_REPEATS, 1))))) <= _MAX_SPREAD:
         return Verdict(
             np.inf,
             doubt=f"one filter's estimate has a standard deviation of {spread:.2g}, which hides the peak",
         )
     rows, columns = np.triu_indices(size)
-    count, verdict = max(_NUM_REPEATS, 2 * len(rows)), Verdict(np.inf, doubt="some filters nearby fail")
+    count = max(_NUM_REPEATS, 2 * len(rows))
+    verdict = Verdict(np.inf, doubt="some filters nearby fail")
     for attempt in range(_NUM_FITS):
         # In opposite pairs, so that the slope and the curvature are measured apart.
         offsets = rng.standard_normal((count * (1 + attempt // 2), size))
@@ -173,7 +178,8 @@ def judge_by_values(
         information[rows, columns] = -terms[1:]
         information += information.T
         curvatures, axes = np.linalg.eigh(information)
-        error, gap = _MARGIN * 2 * errors[1:].max(), np.inf
+        error = _MARGIN * 2 * errors[1:].max()
+        gap = np.inf
         # From much further out, a skewed peak would seem to lie elsewhere.
         if curvatures[0] > error and curvatures[-1] < _MAX_STRETCH:
             root = axes / np.sqrt(curvatures - error)

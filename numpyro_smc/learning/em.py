@@ -51,12 +51,16 @@ class EM(LikelihoodLearner):
         smoother = fit.smoother(smoother_for(fit.pf), self.num_samples)
         if smoother.is_random:
             return self._iterate_with_noise(fit, smoother, functools.partial(m_step, smoother))
-        position, iteration, next_check = fit.start.position, 0, 0
-        verdict, is_stuck = Verdict(np.inf), False
+        position = fit.start.position
+        iteration = 0
+        next_check = 0
+        verdict = Verdict(np.inf)
+        is_stuck = False
         while True:
             smoothed = smoother.smooth(position)
             fit.record(position, log_likelihood=smoothed.log_likelihood)
-            local, is_last = smoothed.local, is_stuck or iteration == self.max_iterations
+            local = smoothed.local
+            is_last = is_stuck or iteration == self.max_iterations
             tolerance = (self.tolerance or EXACT_TOLERANCE) + resolution(position, local)
             # The last information measured tells when it is worth measuring again.
             if verdict.observed is not None and verdict.gap < np.inf:
@@ -64,7 +68,8 @@ class EM(LikelihoodLearner):
             else:
                 is_due = local.gap <= tolerance and iteration >= next_check
             if is_due or is_last:
-                verdict, next_check = judge_exactly(smoother, position, local), 2 * iteration
+                verdict = judge_exactly(smoother, position, local)
+                next_check = 2 * iteration
                 if verdict.gap <= tolerance or is_last:
                     if fit.pf.engine(fit.problem.outline).approximation(fit.problem.outline):
                         return self._approximate_ending(fit, smoother, verdict, tolerance)
@@ -77,7 +82,8 @@ class EM(LikelihoodLearner):
         """An approximate E-step need not climb, so the filter's own likelihood judges where it ended."""
         heights = [sum(figures.values()) for _, figures in fit.rows]
         allowed = max(tolerance, _APPROXIMATE_TOLERANCE) + 16 * precision() * abs(heights[-1])
-        count, best = f"After {len(heights) - 1} iterations", int(np.argmax(heights))
+        count = f"After {len(heights) - 1} iterations"
+        best = int(np.argmax(heights))
         if heights[best] - heights[-1] > allowed:
             return Ending(
                 False,

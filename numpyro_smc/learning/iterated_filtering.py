@@ -100,8 +100,11 @@ class IteratedFiltering(Learner):
             )
         if positive_count("num_replicates", num_replicates) < 2:
             raise ValueError("A standard error needs num_replicates of at least 2.")
-        self.starts, self.scale, self.cooling = [by_site(one) for one in listed], scale, cooling
-        self.num_replicates, self.tolerance = num_replicates, tolerance
+        self.starts = [by_site(one) for one in listed]
+        self.scale = scale
+        self.cooling = cooling
+        self.num_replicates = num_replicates
+        self.tolerance = tolerance
 
     def _check_filter(self, pf: ScanFilter) -> None:
         if type(pf) not in (SIR, AutoFilter):
@@ -111,7 +114,8 @@ class IteratedFiltering(Learner):
             )
 
     def _learn(self, fit: Fit) -> Ending:
-        problem, (prior_key, walk_key, fresh_key) = fit.problem, random.split(fit.key, 3)
+        problem = fit.problem
+        prior_key, walk_key, fresh_key = random.split(fit.key, 3)
         engine = fit.pf.engine(problem.outline)
         is_panel = isinstance(engine, SeriesEngine)
         settings = (engine.inner if is_panel else engine).settings
@@ -128,7 +132,8 @@ class IteratedFiltering(Learner):
             return np.array(jax.device_get(found), float)
 
         swarms = jnp.asarray(np.repeat(starts[:, None], settings.num_particles, 1))
-        means, heights = [starts], []
+        means = [starts]
+        heights = []
         for iteration, share in enumerate(np.geomspace(1, self.cooling, self.max_iterations)):
             swarms, *figures = _iterate(
                 problem, settings, walk_key, iteration, swarms, share * scale, has_data, is_read

@@ -65,7 +65,8 @@ class JointMAP(Learner):
         )
         if not tolerance >= 0:
             raise ValueError(f"tolerance is a relative change, and cannot be {tolerance}.")
-        self.tolerance, self.patience = tolerance, positive_count("patience", patience)
+        self.tolerance = tolerance
+        self.patience = positive_count("patience", patience)
 
     def _check_filter(self, pf: ScanFilter) -> None:
         super()._check_filter(pf)
@@ -75,8 +76,10 @@ class JointMAP(Learner):
             )
 
     def _learn(self, fit: Fit) -> Ending:
-        problem, search = fit.problem, fit.smoother(BestPath, 1, needs_states=True)
-        position, streak = fit.start.position, 0
+        problem = fit.problem
+        search = fit.smoother(BestPath, 1, needs_states=True)
+        position = fit.start.position
+        streak = 0
         changes: list[float] = []
         while True:
             best = search.smooth(position)
@@ -91,7 +94,8 @@ class JointMAP(Learner):
             old, new = (np.asarray(ravel_pytree(values_at(problem, one))[0]) for one in (position, following))
             changes.append(np.linalg.norm(new - old) / max(float(np.linalg.norm(old)), 1e-30))
             is_small = changes[-1] <= self.tolerance and top.value + top.gap - best.local.value < _MAX_GAIN
-            position, streak = following, streak + 1 if is_small else 0
+            position = following
+            streak = streak + 1 if is_small else 0
         state = (
             f"In the last of {len(changes)} iterations the parameters changed by up to "
             f"{max(changes[-self.patience :]):.2g} of their norm."
@@ -131,9 +135,11 @@ def _look_ahead(
         except Failure:
             return -np.inf
 
-    position, drift = rows[-1][0], (rows[-1][0] - rows[0][0]) / (len(rows) - 1)
+    position = rows[-1][0]
+    drift = (rows[-1][0] - rows[0][0]) / (len(rows) - 1)
     reached = max(height(position), *(row["log_joint"] + row.get("log_prior", 0.0) for _, row in rows))
-    best, gain = position, 0.0
+    best = position
+    gain = 0.0
     for ahead in (position + stride * drift for stride in _STRIDES if drift.any()):
         rise = height(ahead) - reached
         if rise < gain - _MAX_GAIN_AHEAD:

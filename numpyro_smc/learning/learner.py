@@ -59,7 +59,10 @@ class Fit:
     """One run: the problem, its bound filter, and the history so far."""
 
     def __init__(self, learner: "Learner", pf: Any, model: StateSpace, key: Array, call: Any) -> None:
-        self.pf, self.key, self.call, self.caller = pf, key, call, type(learner).__name__
+        self.pf = pf
+        self.key = key
+        self.call = call
+        self.caller = type(learner).__name__
         if not is_concrete((model, key)):
             raise TypeError(f"{self.caller} iterates in Python, so it cannot run under jit or vmap.")
         if model.program.tracking is not None:
@@ -94,15 +97,18 @@ class Fit:
 
     def particle_choice(self, needs: Needs) -> Choice:
         """The filter that does best from the start on, for a model that has no exact one."""
-        problem, position = self.problem, self.start.position
+        problem = self.problem
+        position = self.start.position
         sampled = problem.model.free_parameters
-        values, free = values_at(problem, position), problem.space.by_name(jax.device_put(position))
+        values = values_at(problem, position)
+        free = problem.space.by_name(jax.device_put(position))
         model = problem.model.given({name: values[name] for name in problem.names if name not in sampled})
         return choose(model, needs, sampled, {name: free[name] for name in sampled})[0]
 
     def smoother(self, kind: type[Smoother], num_samples: int, needs_states: bool = False) -> Any:
         """The E-step, if the model has a complete-data likelihood that suits it."""
-        pf, problem = self.pf, self.problem
+        pf = self.pf
+        problem = self.problem
         described = pf.read(*self.call, describers=(mark_edges,))
         centrings = valid_centrings(
             Problem(described, problem.names, problem.use_prior),
@@ -151,8 +157,12 @@ class Learner(ABC):
             raise TypeError(
                 "filter must be a filter for a scan, with no model, such as smc.SIR(num_particles=1000)."
             )
-        self.model, self.filter, self.use_prior, self.progress_bar = model, filter, use_prior, progress_bar
-        self.init_params, self.params = by_site(init_params), by_site(params)
+        self.model = model
+        self.filter = filter
+        self.use_prior = use_prior
+        self.progress_bar = progress_bar
+        self.init_params = by_site(init_params)
+        self.params = by_site(params)
         self.initial_state = site_names(initial_state)
         self.max_iterations = positive_count("max_iterations", max_iterations)
         if filter is not None:
@@ -224,7 +234,8 @@ class Learner(ABC):
         return self._result(fit, ending)
 
     def _result(self, fit: Fit, ending: Ending) -> LearningResult:
-        problem, (position, figures) = fit.problem, fit.rows[-1]
+        problem = fit.problem
+        position, figures = fit.rows[-1]
         rows = [values_at(problem, one) | others for one, others in fit.rows]
         errors = None
         if ending.converged and ending.observed is not None:

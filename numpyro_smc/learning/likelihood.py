@@ -14,7 +14,8 @@ from numpyro_smc.learning.learner import Ending, Fit, Learner
 from numpyro_smc.learning.problem import on_edges
 
 Update = Callable[[int, np.ndarray, Smoothed], np.ndarray]  # (iteration, position, its E-step) to the next
-EXACT_TOLERANCE, _RANDOM_TOLERANCE = 1e-6, 0.1
+EXACT_TOLERANCE = 1e-6
+_RANDOM_TOLERANCE = 0.1
 _FIRST_CHECK = 20
 _MIN_RUNS_TO_JUDGE = 16
 
@@ -43,7 +44,8 @@ class LikelihoodLearner(Learner):
             raise ValueError(
                 f"tolerance is a finite gap in log-likelihood, and must be positive, not {tolerance}."
             )
-        self.tolerance, self.num_samples = tolerance, positive_count("num_samples", num_samples)
+        self.tolerance = tolerance
+        self.num_samples = positive_count("num_samples", num_samples)
 
     def _ending(self, fit: Fit, verdict: Verdict, tolerance: float) -> Ending:
         """The ending for the verdict on the last row of the history."""
@@ -81,11 +83,9 @@ class LikelihoodLearner(Learner):
 
     def _iterate_with_noise(self, fit: Fit, smoother: Smoother, update: Update) -> Ending:
         """Iterate, and whenever the count has doubled, judge the average of the later half."""
-        position, tolerance, next_check = (
-            fit.start.position,
-            self.tolerance or _RANDOM_TOLERANCE,
-            _FIRST_CHECK,
-        )
+        position = fit.start.position
+        tolerance = self.tolerance or _RANDOM_TOLERANCE
+        next_check = _FIRST_CHECK
         iteration = 0
         while True:
             iteration += 1

@@ -35,7 +35,8 @@ class MaximumLikelihood(LikelihoodLearner):
     """
 
     def _learn(self, fit: Fit) -> Ending:
-        pf, problem = fit.pf, fit.problem
+        pf = fit.pf
+        problem = fit.problem
         if fit.is_random:
             smoother = fit.smoother(smoother_for(pf), self.num_samples)
             return self._iterate_with_noise(fit, smoother, _Ascent(smoother))
@@ -74,7 +75,9 @@ class _Ascent:
     """Adam's steps, in coordinates that the complete data's information makes free of units."""
 
     def __init__(self, smoother: Smoother) -> None:
-        self.smoother, self.adam, self.next_restart = smoother, Adam(1.0, b1=0.5, b2=0.99), 0
+        self.smoother = smoother
+        self.adam = Adam(1.0, b1=0.5, b2=0.99)
+        self.next_restart = 0
         self.update = jax.jit(self.adam.update)
 
     def __call__(self, iteration: int, position: np.ndarray, smoothed: Smoothed) -> np.ndarray:
@@ -83,7 +86,8 @@ class _Ascent:
             self.next_restart = 0
             return maximize(functools.partial(self.smoother.expected, smoothed.hidden), position)[0]
         if iteration >= self.next_restart:
-            self.next_restart, self.basis = 2 * iteration, local.basis
+            self.next_restart = 2 * iteration
+            self.basis = local.basis
             self.state = self.adam.init(np.zeros(len(position)))
         before = np.asarray(self.adam.get_params(self.state))
         self.state = self.update(-local.gradient @ self.basis, self.state)

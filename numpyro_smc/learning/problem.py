@@ -53,7 +53,8 @@ class Problem:
 
     def owners(self, direction: np.ndarray) -> list[str]:
         """The parameters that take a notable part in a direction."""
-        parts, size = self.space.by_name(jnp.abs(direction)), np.abs(direction).max()
+        parts = self.space.by_name(jnp.abs(direction))
+        size = np.abs(direction).max()
         return [name for name in self.names if ravel_pytree(parts[name])[0].max() > 0.3 * size]
 
 
@@ -62,7 +63,8 @@ def on_edges(problem: Problem, observed: Local) -> dict[str, Any]:
 
     That edge is infinitely far away, so Newton's step stays long although nothing is left to gain.
     """
-    root, graph = observed.basis, problem.model.program.graph
+    root = observed.basis
+    graph = problem.model.program.graph
     is_receding = (np.abs(root @ root.T @ observed.gradient) > 0.2) & (np.linalg.norm(root, axis=1) > 3)
     found = dict.fromkeys(problem.names, np.False_)
     parts = problem.space.by_name(jnp.asarray(is_receding, float)) if is_receding.any() else {}
@@ -154,7 +156,8 @@ def _start(problem: Problem, values: Sites) -> tuple[Array, Sites]:
         keys = random.split(random.key(0), _NUM_PRIOR_DRAWS)
         median = jnp.nanmedian(jax.vmap(lambda key: rest.position(rest.draw(key)))(keys), 0)
         model = model.given(rest.values(jnp.where(jnp.isfinite(median), median, 0.0)))
-    values, supports = model.scope.get("value", problem.names), model.scope.get("support", problem.names)
+    values = model.scope.get("value", problem.names)
+    supports = model.scope.get("support", problem.names)
     free = problem.space.unconstrain(values)
     is_inside = {
         name: jnp.isfinite(ravel_pytree(free[name])[0]).all()

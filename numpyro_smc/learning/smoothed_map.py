@@ -79,7 +79,8 @@ class SmoothedMAP(Learner):
         return ScanFilter.read(pf, args, kwargs)
 
     def _augmented(self, fit: Fit, start: np.ndarray) -> AugmentedPF:
-        pf, model = fit.pf, self.model
+        pf = fit.pf
+        model = self.model
         if priors := _priors_for_params(fit.problem, start):
             model = functools.partial(_with_priors, model, priors)
         if isinstance(pf, AugmentedPF):
@@ -96,7 +97,9 @@ class SmoothedMAP(Learner):
         )
 
     def _learn(self, fit: Fit) -> Ending:
-        problem, pf, (args, kwargs) = fit.problem, self._augmented(fit, fit.usual_start), fit.call
+        problem = fit.problem
+        pf = self._augmented(fit, fit.usual_start)
+        args, kwargs = fit.call
         try:
             filtered = checked_run(lambda: pf.run(fit.key, *args, **kwargs), True)
         except Failure as failure:
@@ -120,7 +123,8 @@ class SmoothedMAP(Learner):
 
 def _priors_for_params(problem: Problem, start: np.ndarray) -> dict[str, Any]:
     """A distribution for each `numpyro.param`, around its start."""
-    model, priors = problem.model.given(values_at(problem, start)), {}
+    model = problem.model.given(values_at(problem, start))
+    priors = {}
     for name in (name for name in problem.names if name not in problem.model.free_parameters):
         if not isinstance(model.params[name], jax.Array):
             raise ModelError(f"Parameter {name!r} is not one array, so it cannot walk. Use smc.EM.")
@@ -139,7 +143,8 @@ class _AnswerParams(Messenger):
 
     def process_message(self, msg: Message) -> None:
         if msg["type"] == "param" and msg["name"] in self.values:
-            msg["value"], msg["stop"] = self.values[msg["name"]], True
+            msg["value"] = self.values[msg["name"]]
+            msg["stop"] = True
 
 
 def _with_priors(model: Callable[..., Any], priors: Mapping[str, Any], /, *args: Any, **kwargs: Any) -> Any:

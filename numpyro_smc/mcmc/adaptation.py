@@ -140,7 +140,8 @@ def update(
     fresh_log_ratio: Array,
 ) -> Adaptation:
     """Learn from one move, which left the chain at `point`. Only the walk needs `fresh_log_ratio`."""
-    dimension, fresh_prob = len(move.new), jnp.exp(jnp.minimum(fresh_log_ratio, 0.0))
+    dimension = len(move.new)
+    fresh_prob = jnp.exp(jnp.minimum(fresh_log_ratio, 0.0))
     move = move._replace(new=jnp.where(accept_prob > 0, move.new, move.old))  # it may not be finite
 
     gain = jnp.maximum(5.0 / jnp.sqrt(1.0 + iteration // dimension / 2), 2.0)

@@ -122,7 +122,8 @@ class ConditionalSMC(ParticleKernel):
                 "smc.ParticleGibbs, which takes a path in any form."
             )
         self.filter.check(model)
-        sites, given = model.random_sites, dict(init_params or {})
+        sites = model.random_sites
+        given = dict(init_params or {})
         unowned = [name for name in sites if name not in given]
         if unowned and others is not None:
             raise ModelError(

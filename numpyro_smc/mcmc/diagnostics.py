@@ -158,7 +158,8 @@ def _evidence(
 def _frozen(model: StateSpace, count: Array, sites: Sites, num_changes: Sites) -> Sites:
     """The elements of one chain's path that have hardly changed, although they are uncertain."""
     fixed = model.given_parameters(sites)
-    dynamics, program = Dynamics(fixed), model.program
+    dynamics = Dynamics(fixed)
+    program = model.program
     still = {name: number < jnp.minimum(count / 100, 20) for name, number in num_changes.items()}
     discrete = {name: mask for name, mask in still.items() if program[name].is_discrete}
     frozen = {name: mask for name, mask in still.items() if name not in discrete}
@@ -240,7 +241,8 @@ def _place(name: str, mask: np.ndarray, is_timed: bool) -> str:
     if not is_timed:
         return f"the initial state {name!r}"
     elements = mask.any(0).reshape(mask.shape[1], -1)
-    steps, columns = np.flatnonzero(elements.any(1)), np.flatnonzero(elements.any(0))
+    steps = np.flatnonzero(elements.any(1))
+    columns = np.flatnonzero(elements.any(0))
     when = f"step {steps[0]}" if len(steps) == 1 else f"{len(steps)} steps from {steps[0]} to {steps[-1]}"
     shown = ", ".join(map(str, columns[:5])) + ", ..." * (len(columns) > 5)
     return f"{name!r} at {when}" + f" (elements {shown})" * (len(columns) < elements.shape[1])

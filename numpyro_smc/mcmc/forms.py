@@ -24,7 +24,8 @@ def has_other_form(model: StateSpace) -> bool:
 
 def _restored(scope: Scope, names: list[str], held: Sites) -> tuple[Sites, Array]:
     """One stage's sites, of which `names` are held as noise, and the log of the Jacobian."""
-    values, logs = {name: value for name, value in held.items() if name not in names}, []
+    values = {name: value for name, value in held.items() if name not in names}
+    logs = []
     # In the model's order, because a site's placement may read the sites before it.
     for name in names:
         location, scale = scope.given("value", values).get("placement", [name])[name]
@@ -35,7 +36,8 @@ def _restored(scope: Scope, names: list[str], held: Sites) -> tuple[Sites, Array
 
 def hold(dynamics: Dynamics, path: Sites) -> Sites:
     """The other form of a path."""
-    model, (noise, states) = dynamics.model, dynamics.structure.centring
+    model = dynamics.model
+    noise, states = dynamics.structure.centring
     if noise:
         others = {name: value for name, value in path.items() if name not in noise}
         return others | dynamics.replay(path, "value", states).sites
@@ -45,7 +47,8 @@ def hold(dynamics: Dynamics, path: Sites) -> Sites:
 
 def release(dynamics: Dynamics, held: Sites) -> tuple[Sites, Array]:
     """The inverse of `hold`, and log |d path / d held|."""
-    model, is_noise = dynamics.model, bool(dynamics.structure.centring.noise)
+    model = dynamics.model
+    is_noise = bool(dynamics.structure.centring.noise)
     drawn = {name: held[name] for name in model.drawn}
     kept = (*model.states, *dynamics.structure.centring.states)
     first, log_first = _restored(dynamics.scope, [] if is_noise else _placed(model, model.drawn), drawn)

@@ -81,8 +81,10 @@ def _surrogate(model: StateSpace, engine: Engine, is_forward: bool, position: Ar
 
 def is_steerable(model: StateSpace, engine: Engine, point: Point) -> bool:
     """Whether the surrogate has a gradient that is worth following."""
-    program, size = model.program, len(point.position)
-    graph, inputs = program.graph, program.graph.nodes(program.inputs())
+    program = model.program
+    size = len(point.position)
+    graph = program.graph
+    inputs = program.graph.nodes(program.inputs())
     moving = graph.downstream(graph.nodes(labels("value", model.free_parameters)), inputs)
     laws = [label for label in graph if label[0] in ("law", "init", "next")]
     moving &= program.behind(laws)
@@ -104,7 +106,9 @@ def is_steerable(model: StateSpace, engine: Engine, point: Point) -> bool:
 @functools.partial(jax.jit, static_argnames="engine")
 def start(model: StateSpace, engine: Engine, point: Point, prior_draws: Array) -> Hamiltonian:
     """The proposal before warm-up."""
-    scales, size, zero = 0.25 * jnp.minimum(spread_of(prior_draws), 1e3), len(point.position), jnp.zeros(())
+    scales = 0.25 * jnp.minimum(spread_of(prior_draws), 1e3)
+    size = len(point.position)
+    zero = jnp.zeros(())
     guess = engine.first_guess(model.given_parameters(point.sites))
     moments = jnp.zeros((2, size)), jnp.zeros((2, size, size))
     here = Surrogate(zero, jnp.zeros(size), None)
@@ -144,9 +148,11 @@ def move(
 
     If other moves have been made since the last of these, `level` is a function of the guess there.
     """
-    size, draw_key = len(position), fast_key(key)
+    size = len(position)
+    draw_key = fast_key(key)
     normals = random.normal(draw_key, (size + 5,))
-    momentum, (length, caution, kind, threshold) = normals[5:], ndtr(normals[:4])
+    momentum = normals[5:]
+    length, caution, kind, threshold = ndtr(normals[:4])
     share = next((share for most, share in _INDEPENDENT_SHARES.items() if size <= most), 0.0)
     is_independent = (kind < share) & (clock.iteration > clock.num_warmup // 2) & (clock.num_warmup >= 100)
     drawn, log_cauchy_ratio = _independent(proposal, position, momentum / normals[4])
@@ -157,7 +163,8 @@ def move(
     num_steps = jnp.clip(jnp.ceil(duration / longest), 1, jnp.where(is_independent, 1, most)).astype(
         jnp.int32
     )
-    step_size, anchored = jnp.minimum(duration / num_steps, longest), replace(model, guess=proposal.guess)
+    step_size = jnp.minimum(duration / num_steps, longest)
+    anchored = replace(model, guess=proposal.guess)
 
     def is_going(state: tuple) -> Array:
         step, _, _, first, last = state
@@ -214,7 +221,8 @@ def _independent(proposal: Hamiltonian, position: Array, draw: Array) -> tuple[A
 
 
 def _tuned(proposal: Hamiltonian, position: Array, here: Surrogate, rate: Array, clock: Clock) -> Hamiltonian:
-    count, progress = proposal.num_draws + 1, (clock.iteration + 1) / clock.num_warmup
+    count = proposal.num_draws + 1
+    progress = (clock.iteration + 1) / clock.num_warmup
     force = jnp.clip((here.force[:, None] * proposal.root).sum(0), -1e8, 1e8)
     points = jnp.stack([(proposal.inverse_root * position).sum(1), force])[:, None]
     means, covariances = jax.vmap(updated_moments, (0, 0, 0, None))(

@@ -43,7 +43,8 @@ class IndependenceProposal(NamedTuple):
         """A draw made of d + DEGREES standard normals, and the log Hastings ratio from `position` to it."""
         noise, spread = jnp.split(normals, [len(position)])
         noise /= jnp.sqrt(jnp.square(spread).mean())
-        here, there = self.squared_length(position - self.mean), jnp.square(noise).sum()
+        here = self.squared_length(position - self.mean)
+        there = jnp.square(noise).sum()
         log_ratio = (DEGREES + len(position)) / 2 * jnp.log((DEGREES + there) / (DEGREES + here))
         return self.mean + root_of(self.covariance) @ noise, log_ratio
 

@@ -61,7 +61,8 @@ class ParticleKernel(MCMCKernel):
             raise TypeError(
                 f"{type(self).__name__} takes the plain model function. A filter goes in filter=."
             )
-        self._has_default_filter, self._num_particles = filter is None, num_particles
+        self._has_default_filter = filter is None
+        self._num_particles = num_particles
         if filter is None and num_particles is None and self._chooses:
             filter = AutoFilter()
         elif filter is None:
@@ -79,7 +80,8 @@ class ParticleKernel(MCMCKernel):
     @property
     def model(self) -> Callable[..., Any]:
         """The model as stock NumPyro and ArviZ can score it: under `skip_missing`, with `params` fixed."""
-        model, params = self.filter.fn, self.filter.params
+        model = self.filter.fn
+        params = self.filter.params
         return skip_missing(_FixParams(model, data=params) if params else model)
 
     @property

@@ -101,11 +101,13 @@ class ParameterKernel(ParticleKernel):
         if is_tracking and self._has_default_filter and self.filter.initial_state is None:
             self.filter = self._plain_choice(model).filter(self.filter)
         self.filter.check(fixed)
-        self._choice, self._is_forward = None, has_gaps_in_inputs(model)
+        self._choice = None
+        self._is_forward = has_gaps_in_inputs(model)
 
         suggested = self._suggested(model, rng_key, model_args, model_kwargs)
         if not isinstance(self.filter, AutoFilter):
-            pf, self._engine = self.filter, self._engine_for(self.filter, fixed)
+            pf = self.filter
+            self._engine = self._engine_for(self.filter, fixed)
         elif is_tracking:
             pf = self._use(model, self._plain_choice(model))
         else:
@@ -194,7 +196,8 @@ def _joined(model: StateSpace, suggested: Sites, given: Sites) -> Array:
 @jax.jit
 def _without_path(model: StateSpace, sites: Sites) -> Sites:
     """The parameters, and the deterministic sites outside the step that depend on no state."""
-    fixed, program = model.given_parameters(sites), model.program
+    fixed = model.given_parameters(sites)
+    program = model.program
     unread = {name: jnp.zeros_like(model.type_of(name)) for name in fixed.random_sites}
     names = [
         name

@@ -116,8 +116,10 @@ class ParticleGibbs(ParameterKernel):
             raise no_conditional_form(self.filter)
         if getattr(self.filter, "num_particles", None) == 1:
             raise ValueError("ParticleGibbs needs num_particles of at least 2: with 1 the path never moves.")
-        self.ancestor_sampling, self.init_strategy = ancestor_sampling, init_strategy
-        self.interweave, self.store_paths = interweave, store_paths
+        self.ancestor_sampling = ancestor_sampling
+        self.init_strategy = init_strategy
+        self.interweave = interweave
+        self.store_paths = store_paths
         self.association_sweeps = association_sweeps and positive_count(
             "association_sweeps", association_sweeps
         )
@@ -205,7 +207,8 @@ class ParticleGibbs(ParameterKernel):
         if state.nuts is None:
             return state._replace(z=path, potential_energy=-self._engine.log_joint(model, path))
 
-        interweaving, position = state.interweaving, state.nuts.z
+        interweaving = state.interweaving
+        position = state.nuts.z
         if self._is_steered:
             state, position, path = self._move_together(model, state, path, is_warming_up)
         if interweaving is not None:

@@ -93,7 +93,8 @@ class PMMH(ParameterKernel):
         if getattr(filter, "is_conditional", False):
             raise ValueError("PMMH needs an unbiased likelihood, which ConditionalPF lacks. Use smc.SIR.")
         super().__init__(model, num_particles, filter, params, initial_state)
-        self.init_strategy, self.store_paths = init_strategy, store_paths
+        self.init_strategy = init_strategy
+        self.store_paths = store_paths
 
     @property
     def default_fields(self) -> tuple[str, ...]:
@@ -164,7 +165,9 @@ class PMMH(ParameterKernel):
     def _walk(
         self, model: StateSpace, state: PMMHState, keys: Array, current: Point, is_warming_up: Array
     ) -> tuple[PMMHState, Point, Array]:
-        space, move_key, accept_key = ParameterSpace(model), keys[3], keys[4]
+        space = ParameterSpace(model)
+        move_key = keys[3]
+        accept_key = keys[4]
         move = adaptation.propose(move_key, state.adapt_state, state.i, is_warming_up, current.position)
         is_tuning = is_warming_up & (space.size > 0)
 

@@ -44,7 +44,9 @@ class Dynamics:
     """Evaluates a `StateSpace`. Make one inside the traced function that uses it."""
 
     def __init__(self, model: StateSpace) -> None:
-        self.model, self.program, self.structure = model, model.program, model.structure
+        self.model = model
+        self.program = model.program
+        self.structure = model.structure
         program = self.program
         varying = [label for label in program.inputs() if label[0] != "value"] + [("time", 0)]
         varying += labels("value", model.random_sites)
@@ -171,7 +173,8 @@ class Dynamics:
         self, function: Callable[[Array, State, Sites], Any], path: Mapping[str, Array]
     ) -> tuple[Any, State]:
         """`function(time, entering state, row)` for every step of a path, stacked, and the last state."""
-        first, rows = self.first_state(self.start(path)), self.rows(path)
+        first = self.first_state(self.start(path))
+        rows = self.rows(path)
 
         def advance(state: State, timed_row: tuple[Array, Sites]) -> tuple[State, dict[int, Array]]:
             return self.next_state(timed_row[0], state, timed_row[1]), state.carry

@@ -27,7 +27,8 @@ class ParameterSpace:
     """
 
     def __init__(self, model: StateSpace, names: Iterable[str] | None = None) -> None:
-        self.model, self.names = model, model.free_parameters if names is None else tuple(names)
+        self.model = model
+        self.names = model.free_parameters if names is None else tuple(names)
         types = {name: model.program.graph.type_of(("value", name)) for name in self.names}
         types = jax.eval_shape(self.unconstrain, types)
         self.origin = jax.tree.map(jnp.zeros_like, types)

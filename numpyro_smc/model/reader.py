@@ -64,7 +64,8 @@ def read_model(
     :param around: handlers around the scan that are not part of `model`.
     :param describers: functions that label more of each site's distribution, such as its moments.
     """
-    params, extras = dict(params or {}), Extras(proposal, look_ahead, around, describers)
+    params = dict(params or {})
+    extras = Extras(proposal, look_ahead, around, describers)
     call = functools.partial(model, *args, **kwargs)  # which also unpacks a model that is a partial
     args, kwargs = unmasked((call.args, call.keywords))
     args = [new_view(value) for value in args]

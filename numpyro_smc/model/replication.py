@@ -72,13 +72,16 @@ def replicate(model: StateSpace, keys: Array, draws: Sites, num_past: int) -> tu
 
     def one(key: Array, sites: Sites) -> tuple[Sites, Sites]:
         fixed = model.given_parameters(sites)
-        dynamics, (before_key, steps_key, after_key) = Dynamics(fixed), random.split(key, 3)
+        dynamics = Dynamics(fixed)
+        before_key, steps_key, after_key = random.split(key, 3)
         start = dynamics.start(sites)
         names = list(dynamics.rows(sites))
 
         def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, Any]:
-            time, (state_key, replica_key) = inputs[0], random.split(inputs[1])
-            is_past, row = time < num_past, jnp.minimum(time, num_past - 1)
+            time = inputs[0]
+            state_key, replica_key = random.split(inputs[1])
+            is_past = time < num_past
+            row = jnp.minimum(time, num_past - 1)
             seeded = dynamics.step(time, state, {}).given("seed", _seeds(state_key, fixed.states))
             values = {
                 name: jax.tree.map(
@@ -104,8 +107,10 @@ def replicate(model: StateSpace, keys: Array, draws: Sites, num_past: int) -> tu
 @jax.jit
 def replicate_as_written(model: StateSpace, keys: Array, draws: Sites) -> tuple[Sites, Sites]:
     """As `replicate`, for a model that was put in time order, from whole paths in its own shapes."""
-    form, written = model.program.form, model.program.written
-    observed, recorded = observed_sites(written), written.names(None, "deterministic")
+    form = model.program.form
+    written = model.program.written
+    observed = observed_sites(written)
+    recorded = written.names(None, "deterministic")
 
     def one(key: Array, sites: Sites) -> tuple[Sites, Sites]:
         seeds = {

@@ -57,7 +57,8 @@ def one_series(model: StateSpace, index: Any) -> StateSpace:
     if not layout.sizes:
         return model
     program, constants = _one_series(model.program, model.drawn)
-    indices, entry = _indices(index, layout.sizes), dict(model.entry)
+    indices = _indices(index, layout.sizes)
+    entry = dict(model.entry)
     for leaf in (leaf for leaf in entry if leaf in model.structure.random_leaves):
         (node,) = model.program.graph.leaves(("carry", leaf))
         whole = jnp.broadcast_to(entry[leaf], model.program.graph.shape_of(node))
@@ -82,7 +83,8 @@ def join_sites(model: StateSpace, stacked: Mapping[str, Any]) -> Sites:
 
 def join_states(model: StateSpace, stacked: State) -> State:
     """As `join_sites`, for what particles carry."""
-    layout, graph = _layout(model.program, model.drawn), model.program.graph
+    layout = _layout(model.program, model.drawn)
+    graph = model.program.graph
     carry = {
         leaf: _joined(layout.sizes, _from_right(graph, layout, *graph.leaves(("carry", leaf))), value)
         for leaf, value in stacked.carry.items()
@@ -119,7 +121,8 @@ class Places(NamedTuple):
 
 def places_of(model: StateSpace) -> Places:
     """Where the model's series lie."""
-    layout, graph = _layout(model.program, model.drawn), model.program.graph
+    layout = _layout(model.program, model.drawn)
+    graph = model.program.graph
     recorded = layout.recorded if layout.sizes else model.program.names("step", "deterministic")
     axes = (
         (name, tuple(_from_right(graph, layout, node) for node in graph.leaves(("value", name))))
@@ -145,7 +148,8 @@ def _indices(index: Any, sizes: Sequence[int]) -> list[Any]:
 def _arguments(program: Program, name: str) -> tuple[list[int], list[int], tuple[int, ...]]:
     """The values that a site's density reads beside its own, their event dimensions, and its batch."""
     graph = program.graph
-    parts, nodes = graph.type_of(("parts", name)), list(graph.leaves(("parts", name)))
+    parts = graph.type_of(("parts", name))
+    nodes = list(graph.leaves(("parts", name)))
     if program[name].is_factor and len(nodes) == 1:
         while (op := graph.maker(nodes[0])) and op.primitive.name == "reduce_sum" and not parts.batch_shape:
             nodes = [op.inputs[0]]
@@ -189,7 +193,8 @@ def _layout(program: Program, drawn: tuple[str, ...]) -> _Layout:
 
 
 def _layout_with(program: Program, drawn: tuple[str, ...], sites: list[str], recorded: Any) -> _Layout:
-    graph, leaves = program.graph, structure_of(program, drawn).random_leaves
+    graph = program.graph
+    leaves = structure_of(program, drawn).random_leaves
     arguments = {name: _arguments(program, name) for name in sites}
     latent = [name for name in sites if program[name].kind in RANDOM]
     sources = graph.nodes([*labels("value", latent), *labels("carry", leaves), *labels("final", leaves)])
@@ -231,7 +236,8 @@ def _layout_with(program: Program, drawn: tuple[str, ...], sites: list[str], rec
 
 @functools.lru_cache(maxsize=128)
 def _one_series(program: Program, drawn: tuple[str, ...]) -> tuple[Program, list[Any]]:
-    graph, layout = program.graph, _layout(program, drawn)
+    graph = program.graph
+    layout = _layout(program, drawn)
     types = [jax.ShapeDtypeStruct((), jnp.int32), *map(graph.type_at, graph.constant_nodes)]
     found, constants = trace_derived(lambda _, *given: _Series(program, layout, *given).run(), types, program)
     return replace(found, carry_names=program.carry_names), constants
@@ -241,8 +247,11 @@ class _Series:
     """One series as a NumPyro model, which evaluates the graph of the whole."""
 
     def __init__(self, program: Program, layout: _Layout, index: Array, *constants: Array) -> None:
-        self.program, self.graph, self.layout = program, program.graph, layout
-        self.indices, self.axes = _indices(index, layout.sizes), dict(layout.axes)
+        self.program = program
+        self.graph = program.graph
+        self.layout = layout
+        self.indices = _indices(index, layout.sizes)
+        self.axes = dict(layout.axes)
         self.mixed = self.graph.downstream(set(self.axes), self.graph.nodes(program.inputs()))
         self.values = self.graph.literals | dict(zip(self.graph.constant_nodes, constants, strict=True))
 
@@ -265,7 +274,8 @@ class _Series:
 
     def run(self) -> None:
         self.sites("before")
-        first, earlier = self.carry("init"), self.values
+        first = self.carry("init")
+        earlier = self.values
 
         def step(carry: list[Any], time: Array) -> tuple[list[Any], None]:
             self.values = dict(earlier)
@@ -298,7 +308,8 @@ class _Series:
                 self.write("value", name, numpyro.param(name, start))
 
     def random_site(self, name: str) -> None:
-        site, (nodes, event_dims, batch) = self.program[name], _arguments(self.program, name)
+        site = self.program[name]
+        nodes, event_dims, batch = _arguments(self.program, name)
         arrays = []
         for node, event_dim in zip(nodes, event_dims, strict=True):
             places = [_aligned(self.graph.shape_of(node), event_dim, batch, axis) for axis in self.axes[name]]

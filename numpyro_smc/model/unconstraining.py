@@ -24,7 +24,8 @@ class UnconstrainingTransform:
     def __init__(
         self, dynamics: Dynamics, names: Iterable[str], time: Array | None, unmapped: Collection[str] = ()
     ) -> None:
-        model, program = dynamics.model, dynamics.program
+        model = dynamics.model
+        program = dynamics.program
         scope = dynamics.scope if time is None else dynamics.at(time)
         self.transforms: dict[str, Any] = {}
         for name in continuous(dynamics, names):

@@ -121,7 +121,8 @@ def add_statistics(layout: Layout, fields: Mapping[str, Any]) -> None:
 
 def check_chains(mcmc: MCMC, model: StateSpace) -> None:
     """Warn of chains that failed, as their kernel did while they ran."""
-    kernel, fields = mcmc.sampler, mcmc.get_extra_fields(group_by_chain=True)
+    kernel = mcmc.sampler
+    fields = mcmc.get_extra_fields(group_by_chain=True)
     if isinstance(kernel, ParticleKernel):
         if "num_stalled" in fields:
             diagnostics.check_stalls(fields["num_stalled"], mcmc.thinning, kernel.remedies)

@@ -21,9 +21,11 @@ def draws_of(key: Array, filtered: Result, num_samples: int) -> tuple[Sites, str
     """One chain of joint draws, and the name of the function that drew its paths, if there are any."""
     if filtered.has_paths:
         sampler = best_sampler(filtered)
-        draws, name = sampler(key, filtered, num_samples=num_samples), sampler.__name__
+        draws = sampler(key, filtered, num_samples=num_samples)
+        name = sampler.__name__
     else:
-        draws, name = filtered.draw_parameters(key, num_samples), None
+        draws = filtered.draw_parameters(key, num_samples)
+        name = None
     return jax.tree.map(lambda leaf: leaf[None], draws), name
 
 

@@ -51,7 +51,8 @@ def fitted_of(key: Array, fitted: Any, num_samples: int, draws: Sites | None = N
             "Predictions need an MCMC that has run, or the result of a filter, an estimator or SMC2, not "
             f"{type(fitted).__name__}. An export holds no model, so to predict later, pickle the fit."
         )
-    origin, params = fitted.origin, fitted.fixed_params
+    origin = fitted.origin
+    params = fitted.fixed_params
     pf = origin and origin.filter
     if pf is None:
         raise ValueError(
@@ -66,7 +67,8 @@ def fitted_of(key: Array, fitted: Any, num_samples: int, draws: Sites | None = N
     if isinstance(fitted, SMC2Result):
         if not isinstance(pf, ScanFilter):
             raise ModelError(_NO_TARGETS)
-        model, is_resumed = None if fitted.is_resumed else model, fitted.is_resumed
+        model = None if fitted.is_resumed else model
+        is_resumed = fitted.is_resumed
         draws = fitted.draw_parameters(key, num_samples) if draws is None else draws
         return Fitted(pf.for_paths(), model, origin.arguments, params, draws, len(fitted.ess), is_resumed)
     if np.ndim(fitted.log_likelihood) or not np.isfinite(fitted.log_likelihood):
@@ -84,7 +86,8 @@ def fitted_of(key: Array, fitted: Any, num_samples: int, draws: Sites | None = N
 
 
 def _of_chains(mcmc: MCMC, num_samples: int, draws: Sites | None) -> Fitted:
-    model, kernel = model_of_chains(mcmc)[0], mcmc.sampler
+    model = model_of_chains(mcmc)[0]
+    kernel = mcmc.sampler
     if model.program.tracking is not None:
         raise ModelError(_NO_TARGETS)
     pf = kernel.take_up(model, mcmc.last_state) if isinstance(kernel, ParticleKernel) else kernel.model

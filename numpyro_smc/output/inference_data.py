@@ -122,7 +122,8 @@ def _model_and_settings(obj: Any) -> tuple[StateSpace, dict[str, Any]]:
 
 
 def _add_estimates(layout: Layout, estimates: Mapping[str, Mapping[str, Any]]) -> None:
-    program, num_steps = layout.program, len(layout.coords["time"])
+    program = layout.program
+    num_steps = len(layout.coords["time"])
     for estimator, sites in estimates.items():
         if not isinstance(sites, Mapping) or not set(sites) <= set(program.names()):
             raise ValueError(

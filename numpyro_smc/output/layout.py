@@ -25,7 +25,9 @@ class Layout:
         dims: Mapping[str, Sequence[str]] | None,
         default_time: Any = None,
     ) -> None:
-        self.program, coords, self.timed = program.written, dict(coords or {}), _timed_sites(program)
+        self.program = program.written
+        coords = dict(coords or {})
+        self.timed = _timed_sites(program)
         self.placements = program.form.layout.placements if program.form else ()
         if unknown := [name for name in dims or {} if name not in self.program.names()]:
             raise ValueError(f"dims names {unknown}, which the model lacks.")
@@ -37,7 +39,8 @@ class Layout:
 
     def add(self, group: str, name: str, dims: Sequence[str], value: Any) -> None:
         """Add one variable, all of whose dimensions are named."""
-        variables, name = self.groups.setdefault(group, {}), _storable(name)
+        variables = self.groups.setdefault(group, {})
+        name = _storable(name)
         if name in variables:
             raise ValueError(f"Two things in group {group!r} would be called {name!r}. Rename that site.")
         variables[name] = ([_storable(dim) for dim in dims], np.asarray(value))
@@ -66,7 +69,8 @@ class Layout:
         for name, tree in values.items():
             leading = ["time"] if name in timed else []
             for path, value in jax.tree.leaves_with_path(tree):
-                label, shape = name + jax.tree_util.keystr(path), np.shape(value)[len(leading) :]
+                label = name + jax.tree_util.keystr(path)
+                shape = np.shape(value)[len(leading) :]
                 own = self._own_dims(name, label, shape[: len(shape) // 2], leading)
                 self.coords |= {f"{dim}_bis": self.coords[dim] for dim in own if dim in self.coords}
                 if own:
@@ -230,7 +234,8 @@ def _split_off_time(
     program: Program, timed: Collection[str], dims: Mapping[str, Sequence[str]]
 ) -> tuple[str, dict[str, list[str]]]:
     """The name of the time axis, and those of each site's own axes. A name to spare is that of time."""
-    own, time_names = {}, set()
+    own = {}
+    time_names = set()
     for name, given in dims.items():
         own[name] = [given] if isinstance(given, str) else list(given)
         if name in timed:

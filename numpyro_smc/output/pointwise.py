@@ -60,7 +60,8 @@ def _pointwise_log_likelihood(model: StateSpace, draws: Sites) -> Sites:
 
 def _is_read_elsewhere(model: StateSpace, name: str, data: np.ndarray) -> bool:
     """Whether a density reads the site's value, its row of the data, or the same series at a lag."""
-    program, graph = model.program, model.program.graph
+    program = model.program
+    graph = model.program.graph
     densities = [label for stage in ("before", "step", "after") for label in program.densities(stage)]
     others = program.history(label for label in densities if label != ("log_prob", name))
     ends = graph.nodes([*program.inputs(), ("data", name)])

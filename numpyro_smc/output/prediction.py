@@ -119,7 +119,8 @@ def replicas_for_export(rng_key: Array, fitted: Any, draws: Sites, num_samples: 
 def _read(source: Fitted, args: Any, kwargs: Any) -> StateSpace:
     pf = source.filter
     model = pf.read(args, kwargs, [mark_replica])
-    program, known = model.program.written, model.program.written.names()
+    program = model.program.written
+    known = model.program.written.names()
     if unknown := [name for name in (*source.params, *source.draws) if name not in known]:
         raise ModelError(f"Site {quoted(unknown)} was fitted, but with these arguments the model lacks it.")
     if names := [name for name in observed_sites(program) if ("replica", name) not in program.graph]:
@@ -171,7 +172,9 @@ def _predictions_as_written(
 ) -> tuple[Sites, list[str]]:
     """For a model that was put in time order. Unless its arguments are the fitted ones, paths are new."""
     paths_key, replicas_key = random.split(rng_key)
-    form, old, draws = model.program.form, source.model, source.draws
+    form = model.program.form
+    old = source.model
+    draws = source.draws
     names = [name for name in form.written.names(None, *RANDOM) if name not in model.params]
     is_whole = all(name in draws and draws[name].shape[1:] == form.type_of(name).shape for name in names)
     is_whole = is_whole and old is not None and old.program.num_steps == model.program.num_steps
@@ -224,7 +227,8 @@ def _num_past(source: Fitted, model: StateSpace, gaps: Sites) -> int:
 
 def _with_new_paths(rng_key: Array, source: Fitted, model: StateSpace, num_past: int, size: int) -> Sites:
     """Each draw's parameters, with a path over the past from a run of the filter."""
-    pf, past = source.filter, replace(model, program=replace(model.program, num_steps=num_past))
+    pf = source.filter
+    past = replace(model, program=replace(model.program, num_steps=num_past))
     parameters = {name: source.draws[name] for name in model.free_parameters if name in source.draws}
     if parameters:
         model.check_parameters_precede_state()

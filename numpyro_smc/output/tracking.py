@@ -35,7 +35,8 @@ def tracking_posterior(mcmc: MCMC) -> TrackingPosterior:
     model = model_of_chains(mcmc)[0]
     if model.program.tracking is None:
         raise ValueError("tracking_posterior needs the MCMC of a model that calls smc.multi_target.")
-    samples, name = jax.device_get(mcmc.get_samples()), labels_site(model)
+    samples = jax.device_get(mcmc.get_samples())
+    name = labels_site(model)
     _check_had_room(mcmc, model, samples[f"{name}_live"].max(initial=0))
     size = len(samples[name])
     return TrackingPosterior(

@@ -23,9 +23,11 @@ _TERMS_PER_ROUND = 12
 def binomial(key: Array, count: Array, probability: Array, complement: Array) -> Array:
     """Successes in `count` trials. Arguments share one shape. Invalid arguments give 0."""
     is_valid = (count >= 0) & (probability >= 0) & (complement >= 0)
-    n, p = jnp.where(is_valid, count, 0).astype(probability.dtype), jnp.minimum(probability, complement)
+    n = jnp.where(is_valid, count, 0).astype(probability.dtype)
+    p = jnp.minimum(probability, complement)
     p = jnp.where(is_valid, p, 0.0)
-    odds, is_large = p / (1 - p), n * p >= _LARGE_MEAN
+    odds = p / (1 - p)
+    is_large = n * p >= _LARGE_MEAN
     small = _by_inversion(key, ~is_large, n * jnp.log1p(-p), lambda k: odds * jnp.maximum(n - k, 0.0))
     mode = jnp.floor((n + 1) * p)
 
@@ -63,13 +65,15 @@ def multinomial(key: Array, count: Array, weights: Array) -> Array:
 def poisson(key: Array, rate: Array) -> Array:
     """A count with this mean. A negative, NaN or infinite rate gives 0."""
     rate = jnp.where((rate > 0) & (rate < jnp.inf), rate, 0.0)
-    is_large, whole = rate >= _LARGE_MEAN, jnp.floor(rate)
+    is_large = rate >= _LARGE_MEAN
+    whole = jnp.floor(rate)
     small = _by_inversion(key, ~is_large, -rate, lambda k: rate)
 
     def trial(u: Array, v: Array) -> tuple[Array, Array]:
         b = 0.931 + 2.53 * jnp.sqrt(rate)
         offset, slope = _transformed(u, -0.059 + 0.02483 * b, b, rate - whole + 0.43)
-        k, excess = whole + offset, offset + 1 - (rate - whole)
+        k = whole + offset
+        excess = offset + 1 - (rate - whole)
         log_mass = excess - k * jnp.log1p(excess / rate) - _stirling_error(k)
         level = v * (1.1239 + 1.1328 / (b - 3.4)) / slope * jnp.sqrt(2 * math.pi * (k + 1))
         return offset, (k >= 0) & (jnp.log(level) <= log_mass)
@@ -91,7 +95,8 @@ def _by_inversion(key: Array, is_wanted: Array, log_first: Array, growth: Callab
         start, mass, rest, spare = search
         k = start
         for term in range(_TERMS_PER_ROUND):
-            k, rest = k + (rest >= mass), rest - mass
+            k = k + (rest >= mass)
+            rest = rest - mass
             mass *= growth(start + term) / (start + (term + 1))
         has_passed = (rest >= mass) & (mass < eps / 64) & (growth(k) < k)
         return where(has_passed, (0.0, first, spare, 0.5), (k, mass, rest, spare))

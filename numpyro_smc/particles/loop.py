@@ -65,7 +65,8 @@ def _select(
     model: FeynmanKac, settings: Settings, key: Array, time: Array, cloud: _Cloud, allowed: Any
 ) -> tuple:
     """Resample if it is due: (ancestors, state, log-weights, reference's slot, whether it was due)."""
-    n, weights = settings.num_particles, cloud.weights
+    n = settings.num_particles
+    weights = cloud.weights
     other_key, ahead_key = random.split(key)
     favour = model.look_ahead(ahead_key, time, cloud.state, weights.log) if settings.ess_threshold else None
     key, favoured = (key, weights) if favour is None else (other_key, normalize(weights.log + favour))
@@ -78,7 +79,8 @@ def _select(
             return *resample_sharded(key, weights.log, cloud.state, settings.resampling, settings.mesh), None
         own_key, fresh_key = random.split(key) if model.rejuvenates else (key, None)
         if cloud.slot is None:
-            ancestors, slot = resample(own_key, favoured.offspring, settings.resampling), None
+            ancestors = resample(own_key, favoured.offspring, settings.resampling)
+            slot = None
         else:
             parent_key, others_key = random.split(key)
             parent = cloud.slot
@@ -136,7 +138,8 @@ def run_loop(
     :param start: the end of an earlier run, which takes the place of `model.start`.
     :param summarise: `summarise(record, log_weights)` is kept of each step, and only the last cloud.
     """
-    n, times = settings.num_particles, jnp.arange(model.num_steps, dtype=jnp.int32)
+    n = settings.num_particles
+    times = jnp.arange(model.num_steps, dtype=jnp.int32)
     rng_key = rng_key if start is None else later_key(rng_key, start.num_steps)
     with for_mesh(settings.mesh):
         slot_key, start_key, select_key, move_key = random.split(fast_key(rng_key), 4)
@@ -147,7 +150,8 @@ def run_loop(
         if model.rejuvenates:
             allowed = (times > 0) & (True if allowed is None else allowed)
     else:
-        slot, first = start.slot, Move(start.state, start.log_weights + jnp.log(n), None)
+        slot = start.slot
+        first = Move(start.state, start.log_weights + jnp.log(n), None)
     first = spread(first, settings.mesh)
     initial = normalize(zero_if_invalid(first.log_weights))
 
@@ -170,7 +174,8 @@ def run_loop(
     if rows is None:
         return increments, None
     (records, log_weights, ancestors), ess, resampled = rows
-    log_weights, ess = log_weights.at[-1].set(final.log), ess.at[-1].set(final.ess)
+    log_weights = log_weights.at[-1].set(final.log)
+    ess = ess.at[-1].set(final.ess)
     if summarise is not None:
         closing = summarise(jax.tree.map(lambda leaf: leaf[-1], records), final.log)
         summaries = jax.tree.map(lambda rows, row: rows.at[-1].set(row), summaries, closing)
@@ -197,7 +202,8 @@ def run_span(
 
     :return: its state, its normalised log-weights, and (T,) log-likelihoods, of which the others are 0.
     """
-    n, key = settings.num_particles, fast_key(rng_key)
+    n = settings.num_particles
+    key = fast_key(rng_key)
 
     def advance(time: Array, carry: tuple[_Cloud, Array]) -> tuple[_Cloud, Array]:
         select_key, move_key = random.split(random.fold_in(key, time))

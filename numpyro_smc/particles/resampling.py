@@ -80,7 +80,8 @@ def evenly_spaced(offspring: Array, count: int) -> Array:
 
 def _under(points: _Position, offspring: Array) -> Array:
     """The particle under each point, by bisection."""
-    n, ends = len(offspring), _ends(offspring)
+    n = len(offspring)
+    ends = _ends(offspring)
 
     def halve(round_: Array, passed: Array) -> Array:
         trial = jnp.minimum(passed + (jnp.int32(1) << (n.bit_length() - 1 - round_)).astype(jnp.int32), n)
@@ -101,7 +102,8 @@ class _Pin(NamedTuple):
 def _one_per_stratum(offsets: Array, offspring: Array, pin: _Pin | None) -> tuple[Array, Array | None]:
     """Point k lies at k + offsets[k]; a single offset serves for all."""
     n = len(offspring)
-    ends, slot = _ends(offspring), None
+    ends = _ends(offspring)
+    slot = None
     if pin is not None:
         start = _Position(*(jnp.where(pin.parent > 0, part, 0) for part in ends.at(pin.parent - 1)))
         point = start.plus(_Position.of(pin.share * offspring[pin.parent]))

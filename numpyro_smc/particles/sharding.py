@@ -49,7 +49,8 @@ def resample_sharded(
     key: Array, log_weights: Array, cloud: Any, scheme: str, mesh: Mesh
 ) -> tuple[Array, Any, Array]:
     """Ancestors (N,), the cloud of their copies, and its log-weights, with the same total as before."""
-    count, size = mesh.size, len(log_weights) // mesh.size
+    count = mesh.size
+    size = len(log_weights) // mesh.size
     dealt = size // count * count
 
     def on_device(keys: Array, log_weights: Array, cloud: Any) -> Any:

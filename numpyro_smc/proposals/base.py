@@ -71,7 +71,8 @@ class Proposal(ABC):
 
     def bind(self, dynamics: Dynamics) -> GuidedProposal:
         """This proposal applied to a model, ready to draw and weigh."""
-        proposed, defensive = self.proposed_sites(dynamics.program), self.defensive
+        proposed = self.proposed_sites(dynamics.program)
+        defensive = self.defensive
         if defensive is None:
             defensive = default_defensive(dynamics.program, proposed, self._by_moments())
         return GuidedProposal(dynamics, proposed, self._fit, self._first_memory, self.df, defensive)

@@ -91,7 +91,8 @@ def _unwrapped(fn: Any) -> tuple[Any, Any, Any]:
         return base, 0.0, 1.0
     inner, shift, stretch = _unwrapped(base.base_dist)
     for transform in base.transforms:
-        shift, stretch = transform(shift), transform.scale * stretch
+        shift = transform(shift)
+        stretch = transform.scale * stretch
     return inner, shift, stretch
 
 
@@ -106,7 +107,8 @@ def _centre_and_root(fn: Any) -> tuple[Array, Array]:
         return centre.reshape(1, -1), root.reshape(1, 1, -1)
     if base is not layers(fn)[-1] or type(base).__name__ not in (*GAUSSIAN_FAMILIES, "MultivariateStudentT"):
         raise NotImplementedError
-    root, width = base.scale_tril, base.event_shape[0]
+    root = base.scale_tril
+    width = base.event_shape[0]
     if isinstance(base, dist.MultivariateStudentT):
         root = root * jnp.sqrt(base.df / (base.df - 2))[..., None, None]
     root = jnp.broadcast_to(root, (*fn.shape(), width)).reshape(-1, width, width)

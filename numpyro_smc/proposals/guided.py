@@ -73,7 +73,8 @@ class GuidedProposal:
         It has a meaning only if `can_predict`.
         """
         target = self._target(time, state, {}, num_particles)
-        fit, is_blind = self._fit(target, state), target.each(target.gaps).all(0)
+        fit = self._fit(target, state)
+        is_blind = target.each(target.gaps).all(0)
         log_evidence = jnp.where(_is_sound(target, fit), fit.log_evidence, jnp.nan)
         return target.each(target.log_settled) + jnp.where(is_blind, 0.0, log_evidence)
 
@@ -116,13 +117,15 @@ class GuidedProposal:
         point = jnp.where(is_fitted, fit.mean + mx.apply(fit.root, offset), normal)
         values = target.each(target.values, point)
 
-        is_given, prior = jnp.zeros(num_particles, bool), values
+        is_given = jnp.zeros(num_particles, bool)
+        prior = values
         if not target.is_gaussian:
             prior = target.each(
                 lambda seeds, particle: target.scope({}, particle).given("seed", seeds).get("value", sites),
                 _moved(seeds, 0, -1),
             )
-            is_given, values = ~is_fitted, _chosen(is_fitted, values, prior)
+            is_given = ~is_fitted
+            values = _chosen(is_fitted, values, prior)
         if row is not None:
             is_reference = jnp.zeros(num_particles, bool).at[slot].set(True)
             values = _chosen(is_reference, {name: row[name][..., None] for name in sites}, values)
@@ -141,7 +144,8 @@ class GuidedProposal:
         if not target.is_gaussian:
             # A weightless particle outside the support would spread NaN, so it takes a possible value.
             is_outside = ~is_given & (log_prior == -jnp.inf)
-            values, log_ratio = _chosen(is_outside, prior, values), jnp.where(is_outside, -jnp.inf, log_ratio)
+            values = _chosen(is_outside, prior, values)
+            log_ratio = jnp.where(is_outside, -jnp.inf, log_ratio)
         return Proposed(
             _moved(values, -1, 0),
             jnp.where(is_guided, log_ratio, 0.0),
@@ -164,7 +168,8 @@ def remembering(state: State, memory: Array | None) -> Any:
 
 def default_defensive(program: Program, proposed: ProposedSites, by_moments: bool) -> float:
     """The probability of drawing from the transition, unless the user chose one."""
-    sites, variables = (*proposed.sites, *proposed.guiding), labels("value", proposed.sites)
+    sites = (*proposed.sites, *proposed.guiding)
+    variables = labels("value", proposed.sites)
     is_safe = all(program[name].family in GAUSSIAN_FAMILIES for name in sites)
     if is_safe and not by_moments:
         # Unless all is linear, a fit at one mode could miss another in nearly every run, unnoticed.

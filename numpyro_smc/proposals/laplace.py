@@ -104,6 +104,7 @@ def _search(target: Target, max_iterations: int) -> _Probe:
         retry = best._replace(step=jnp.where(best.is_mode, best.step, best.step / _SHRINKAGE))
         return count + 1, jax.tree.map(lambda new, old: jnp.where(is_better, new, old), trial, retry)
 
-    point, unknown = jnp.zeros((target.size, target.num_particles)), jnp.full(target.num_particles, jnp.nan)
+    point = jnp.zeros((target.size, target.num_particles))
+    unknown = jnp.full(target.num_particles, jnp.nan)
     start = _Probe(point, unknown, point[:, None] * point, point, unknown)
     return lax.while_loop(is_searching, advance, (jnp.int32(0), start))[1]

@@ -97,7 +97,8 @@ def matched_moments(target: Target, degree: int) -> Linear:
         return sum(terms[1:], terms[0])
 
     orthonormal = jnp.stack([projected(means, power) for power in powers], 1)
-    curved, noise = orthonormal[:, size + 1 :], projected(covariances, powers[0])
+    curved = orthonormal[:, size + 1 :]
+    noise = projected(covariances, powers[0])
     noise = noise + mx.product(curved, mx.transpose(curved)) if degree > 1 else noise
     return Linear(orthonormal[:, 0], orthonormal[:, 1 : size + 1], noise)
 

@@ -39,7 +39,8 @@ def _reached(start: Iterable[str], links: Links) -> set[str]:
 
 def _obstacle(program: Program, name: str, by_moments: bool) -> str | None:
     """Why a latent site cannot be proposed, if it cannot."""
-    site, graph = program[name], program.graph
+    site = program[name]
+    graph = program.graph
     if site.is_discrete:
         return f"{name!r} is discrete"
     if not site.has_density:
@@ -84,7 +85,8 @@ def find_proposed_sites(
     :param sites: those to propose. None: all that can be, and that an observation says something about.
     :param by_moments: whether the fit works with means and covariances, and not with densities.
     """
-    states, scored = program.names("step", *RANDOM), program.names("step", *SCORED)
+    states = program.names("step", *RANDOM)
+    scored = program.names("step", *SCORED)
 
     def read_by(*wanted: Label) -> set[str]:
         present = [label for label in wanted if label in program.graph]
@@ -94,7 +96,8 @@ def find_proposed_sites(
     parents = {name: read_by(("log_prob", name), ("draw", name)) - {name} for name in states}
     children = {name: {other for other in states if name in parents[other]} for name in states}
     reads = {name: read_by(("log_weight", name)) for name in scored}
-    drivers, informs = parents, reads
+    drivers = parents
+    informs = reads
     if by_moments:
         # Such a fit learns nothing about a site that only sets a variance. It is better drawn first.
         drivers = parents | {name: read_by(("centre", name)) for name in candidates}

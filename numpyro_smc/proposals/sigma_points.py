@@ -50,7 +50,9 @@ def conditioned(
     def spread(values: Sequence[Array], centre: Array) -> Array:
         return (factors.beside(values) - centre[:, None]) * np.sqrt(np.abs(spread_weights))[:, None]
 
-    expected, noise, centres = mean(residuals), mean(noises), [mean(values) for values in others]
+    expected = mean(residuals)
+    noise = mean(noises)
+    centres = [mean(values) for values in others]
     own = factors.beside([spread(residuals, expected), factors.root_of(noise)])
     rows = [factors.widened(spread(*pair), own.shape[1]) for pair in zip(others, centres, strict=True)]
     signs = np.append(np.where(spread_weights < 0, -1.0, 1.0), np.ones(len(noise)))[:, None]

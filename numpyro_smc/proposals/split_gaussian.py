@@ -127,7 +127,8 @@ def _widened_towards_zero_rate(target: Target, fit: Fit) -> Fit:
 
     gradient = target.each(jax.jacfwd(rate), fit.mean)
     direction = mx.apply(mx.transpose(fit.root), gradient)
-    length, first = jnp.sqrt(mx.squared_norm(direction)), mx.identity(target.size)[0]
+    length = jnp.sqrt(mx.squared_norm(direction))
+    first = mx.identity(target.size)[0]
     # Householder's reflection, with the sign that avoids cancellation, takes the first axis to `direction`.
     sign = jnp.where(direction[0] < 0, -1.0, 1.0)
     normal = direction / length + sign * first

@@ -43,16 +43,19 @@ def check_support(model: StateSpace) -> None:
 @jax.jit
 def _missed(model: StateSpace) -> Sites:
     """By proposed site, (T,): whether a possible path has a value there that the proposal cannot draw."""
-    dynamics, proposed = Dynamics(model), model.program.proposed
+    dynamics = Dynamics(model)
+    proposed = model.program.proposed
 
     def seeds(key: Array, names: tuple[str, ...]) -> Sites:
         return dict(zip(names, random.bits(key, (len(names), 2), jnp.uint32), strict=True))
 
     def step(state: State, inputs: Any) -> tuple[State, Any]:
-        time, drawn = inputs[0], seeds(inputs[1], model.states)
+        time = inputs[0]
+        drawn = seeds(inputs[1], model.states)
         scope = dynamics.step(time, state, {}).given("seed", drawn)
         scope = scope.given("proposal_seed", {name: drawn[name] for name in proposed})
-        values, guided = scope.get("value", model.states), scope.get("proposed", proposed)
+        values = scope.get("value", model.states)
+        guided = scope.get("proposed", proposed)
         own, typical = (
             total(scope.given("value", one).get("log_weight", dynamics.scored("step")).values())
             for one in (values, guided)

@@ -44,14 +44,19 @@ class Target:
         particles: Particle,
         num_particles: int,
     ) -> None:
-        self.dynamics, self.program, self.proposed, self.time = dynamics, dynamics.program, proposed, time
-        self.particles, self.num_particles = particles, num_particles
+        self.dynamics = dynamics
+        self.program = dynamics.program
+        self.proposed = proposed
+        self.time = time
+        self.particles = particles
+        self.num_particles = num_particles
         self.parts: dict[str, slice] = {}
         self.size = 0
         for name in proposed.sites:
             role = "origin" if name in proposed.unconstrained else "centre"
             size = self.program.graph.type_of((role, name)).size
-            self.parts[name], self.size = slice(self.size, self.size + size), self.size + size
+            self.parts[name] = slice(self.size, self.size + size)
+            self.size = self.size + size
         self.is_gaussian = all(self.program[name].family in GAUSSIAN_FAMILIES for name in proposed.sites)
 
     def each(self, method: Callable[..., Any], *arguments: Any) -> Any:
@@ -70,7 +75,8 @@ class Target:
                 origin, transform = _unconstraining(scope, name)
                 value = transform(origin + point[part].reshape(origin.shape))
             else:
-                centre, root = read(scope, "centre", name), read(scope, "root", name)
+                centre = read(scope, "centre", name)
+                root = read(scope, "root", name)
                 value = (centre + (root * point[part].reshape(centre.shape)).sum(1)).T
             kind = self.program.graph.type_of(("value", name))
             values[name] = value.reshape(kind.shape).astype(kind.dtype)
@@ -78,13 +84,15 @@ class Target:
 
     def point(self, values: Sites, filler: Array, particle: Particle) -> Array:
         """The inverse of `values`. A coordinate that has no effect is taken from `filler`."""
-        scope, parts = self.scope(values, particle), []
+        scope = self.scope(values, particle)
+        parts = []
         for name, part in self.parts.items():
             if name in self.proposed.unconstrained:
                 origin, transform = _unconstraining(scope, name)
                 point = transform.inv(values[name]) - origin
             else:
-                centre, root = read(scope, "centre", name), read(scope, "root", name)
+                centre = read(scope, "centre", name)
+                root = read(scope, "root", name)
                 solved = mx.solve_lower(root, values[name].reshape(centre.T.shape).T - centre)
                 point = jnp.where(mx.diagonal(root) == 0, filler[part].reshape(centre.shape), solved)
             parts.append(point.ravel())
@@ -92,7 +100,9 @@ class Target:
 
     def log_prior(self, point: Array, values: Sites, particle: Particle) -> Array:
         """The transition's log-density of a point, which has these `values`."""
-        scope, terms, is_outside = self.scope(values, particle), [], jnp.bool(False)
+        scope = self.scope(values, particle)
+        terms = []
+        is_outside = jnp.bool(False)
         for name, part in self.parts.items():
             if self.program[name].family in GAUSSIAN_FAMILIES:
                 terms.append(-0.5 * point[part] ** 2 - LOG_ROOT_TWO_PI)
@@ -123,7 +133,9 @@ class Target:
 
         A missing element is a standard normal that was observed to be 0, which says nothing.
         """
-        scope, means, covariances = self.scope(self.values(point, particle), particle), [], []
+        scope = self.scope(self.values(point, particle), particle)
+        means = []
+        covariances = []
         for name in self.proposed.guiding:
             gaps = self._gaps(scope, name)
             data = jnp.broadcast_to(read(scope, "data", name), gaps.shape).ravel()

@@ -53,12 +53,16 @@ class Unscented(Proposal):
 
     def _fit(self, target: Target, memory: Array | None) -> Fit:
         assert memory is not None
-        leaves, carried, size = _uncertain_leaves(target), len(memory), target.size
+        leaves = _uncertain_leaves(target)
+        carried = len(memory)
+        size = target.size
 
         def step(unit: Array, factor: Array, particle: Particle) -> tuple[Array, ...]:
             """The residual, the proposed point and the next carry, at one sigma point."""
-            error, noise = (factor * unit[:carried]).sum(1), unit[carried:]
-            carry, start = dict(particle.state.carry), 0
+            error = (factor * unit[:carried]).sum(1)
+            noise = unit[carried:]
+            carry = dict(particle.state.carry)
+            start = 0
             for leaf, length in leaves.items():
                 carry[leaf] += error[start : start + length].reshape(carry[leaf].shape)
                 start += length
@@ -74,7 +78,8 @@ class Unscented(Proposal):
             lambda unit: target.each(partial(step, unit), memory),
             wrapping(target),
         )
-        fit, memory = gaussian_fit(target, point, log_density), carry.root
+        fit = gaussian_fit(target, point, log_density)
+        memory = carry.root
         return fit._replace(memory=jnp.where(jnp.isfinite(memory).all((0, 1)), memory, 0.0))
 
 

@@ -75,16 +75,21 @@ class SMC2:
         self.num_particles = positive_count("num_particles", num_particles)
         if self.num_particles < 8:
             raise ValueError("SMC2 fits its proposals to the cloud, so it needs num_particles of at least 8.")
-        self.model, self.filter, self.params, self.initial_state = model, filter, params, initial_state
+        self.model = model
+        self.filter = filter
+        self.params = params
+        self.initial_state = initial_state
         self.max_filter_particles = positive_count("max_filter_particles", max_filter_particles)
-        self.mesh, self.progress_bar = mesh or getattr(filter, "mesh", None), progress_bar
+        self.mesh = mesh or getattr(filter, "mesh", None)
+        self.progress_bar = progress_bar
         particle_mesh(self.mesh, self.num_particles)
 
     def run(self, rng_key: Array, *args: Any, **kwargs: Any) -> SMC2Result:
         """Go through the rows of `model(*args, **kwargs)`."""
         check_key(rng_key, "SMC2")
         arguments = _copied((args, kwargs), rng_key)
-        pf, choice = self._filter(None), None
+        pf = self._filter(None)
+        choice = None
         if isinstance(pf, AutoFilter):
             model = self._first_model(pf, arguments)
             choice = choose(
@@ -106,8 +111,10 @@ class SMC2:
         if not isinstance(result, SMC2Result):
             raise TypeError("The first argument of resume is SMC2's earlier result, and the second a key.")
         check_key(rng_key, "resume, after the result,")
-        stream, arguments = result.stream, _copied((args, kwargs), rng_key)
-        pf, chunks = self._filter(stream.choice), list(stream.chunks)
+        stream = result.stream
+        arguments = _copied((args, kwargs), rng_key)
+        pf = self._filter(stream.choice)
+        chunks = list(stream.chunks)
         if _size(pf) and "filter_particles" in stream.filter:
             pf = _resized(pf, stream.filter["filter_particles"])
         if (_described(pf), self.num_particles) != (stream.filter, len(result.log_weights)):
@@ -119,7 +126,8 @@ class SMC2:
             )
         if chunks[0].model is None:
             model = self._first_model(pf, chunks[0].arguments)
-            names, whole = model.free_parameters, model.given(stream.ending.params)
+            names = model.free_parameters
+            whole = model.given(stream.ending.params)
             chunks[0] = replace(chunks[0], model=model)
             for number, chunk in enumerate(chunks[1:], 1):
                 whole = self._continued(pf, ending_of(whole), None, chunk.arguments)
@@ -172,10 +180,12 @@ class SMC2:
             raise ValueError("SMC2 got no rows. Pass at least one.")
         first = sum(model.program.num_steps for model in models[:-1])
         rng = np.random.default_rng([first, *np.asarray(random.bits(key, (4,)))])
-        saved, mesh = earlier and earlier.cloud, particle_mesh(self.mesh, self.num_particles)
+        saved = earlier and earlier.cloud
+        mesh = particle_mesh(self.mesh, self.num_particles)
         while True:
             size = _size(pf) or 0
-            filters, can_grow = Filters(pf, models, mesh, rng), 0 < size < self.max_filter_particles
+            filters = Filters(pf, models, mesh, rng)
+            can_grow = 0 < size < self.max_filter_particles
             cloud = Cloud(filters, self.num_particles, can_grow, saved, first if saved else 0)
             try:
                 terms, rates, course = self._follow(cloud, first)
@@ -216,10 +226,13 @@ class SMC2:
 
     def _follow(self, cloud: Cloud, first: int) -> tuple[np.ndarray, np.ndarray, Course]:
         """Take the cloud through all remaining steps, and keep the figures of those from `first` on."""
-        rows, epochs, steps = [], [None], range(cloud.time, cloud.filters.offsets[-1])
+        rows = []
+        epochs = [None]
+        steps = range(cloud.time, cloud.filters.offsets[-1])
         with tqdm(steps, "SMC2", delay=_QUIET_SECONDS, disable=not self.progress_bar) as bar:
             for time in bar:
-                before, cloud.accept_prob = cloud.log_evidence, np.nan
+                before = cloud.log_evidence
+                cloud.accept_prob = np.nan
                 cloud.advance()
                 if cloud.log_evidence == -np.inf and cloud.can_grow:
                     raise TooNoisy(8)
@@ -230,7 +243,8 @@ class SMC2:
                     )
                 if time >= first:
                     epochs += [cloud.particles.params] * (cloud.particles.params is not epochs[-1])
-                    term, epoch = cloud.log_evidence - before, len(epochs) - 2
+                    term = cloud.log_evidence - before
+                    epoch = len(epochs) - 2
                     rows.append((term, cloud.accept_prob, epoch, np.float32(cloud.log_weights)))
                 bar.set_postfix(log_evidence=f"{cloud.log_evidence:.2f}", refresh=False)
         terms, rates, *course = map(np.array, zip(*rows, strict=True))

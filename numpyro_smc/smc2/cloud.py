@@ -68,9 +68,13 @@ class Cloud:
     """`size` particles from the prior, or as they were `saved` after `time` steps."""
 
     def __init__(self, filters: Filters, size: int, can_grow: bool, saved: Saved | None, time: int) -> None:
-        self.filters, self.rng = filters, filters.rng
-        self.size, self.can_grow, self.time = size, can_grow, time
-        self.has_mixed, self.accept_prob = True, np.nan
+        self.filters = filters
+        self.rng = filters.rng
+        self.size = size
+        self.can_grow = can_grow
+        self.time = time
+        self.has_mixed = True
+        self.accept_prob = np.nan
         self.has_collapsed = False
         self.prior_draws: np.ndarray | None = None
         if saved is None:
@@ -119,7 +123,8 @@ class Cloud:
 
         if is_bearable(most):
             return most
-        low, high = np.log(most) - 200, np.log(most)
+        low = np.log(most) - 200
+        high = np.log(most)
         for _ in range(20):
             middle = (low + high) / 2
             low, high = (middle, high) if is_bearable(np.exp(middle)) else (low, middle)
@@ -135,7 +140,8 @@ class Cloud:
         self.states = _chosen(
             self.states, self.states, ancestors, np.zeros(self.size, bool), self.filters.mesh
         )
-        self.log_weights, start = np.full(self.size, -np.log(self.size)), self.particles.positions
+        self.log_weights = np.full(self.size, -np.log(self.size))
+        start = self.particles.positions
         earlier = 1.0
         for count in range(_MAX_MOVES):
             self._move(proposal, power)
@@ -173,7 +179,8 @@ class Cloud:
         states, terms = self.filters.run(
             params, self.size, None, 0, self.time + self.particles.ahead.shape[1]
         )
-        past, ahead = terms[:, : self.time].sum(1), terms[:, self.time :]
+        past = terms[:, : self.time].sum(1)
+        ahead = terms[:, self.time :]
         return Particles(positions, params, log_prior, past, ahead), states
 
     def _move(self, proposal: "_Proposal", power: float) -> None:
@@ -181,7 +188,8 @@ class Cloud:
         positions, log_hastings = proposal.draw(self.rng, old.positions)
         new, states = self._evaluated(positions)
         chances = np.exp(np.minimum(new.log_target(power) - old.log_target(power) + log_hastings, 0))
-        is_accepted, self.accept_prob = self.rng.random(self.size) < chances, chances.mean()
+        is_accepted = self.rng.random(self.size) < chances
+        self.accept_prob = chances.mean()
         proposal.learn(chances)
         self.particles = jax.tree.map(lambda one, other: np.where(is_accepted, one.T, other.T).T, new, old)
         self.states = _chosen(self.states, states, np.arange(self.size), is_accepted, self.filters.mesh)
@@ -205,7 +213,8 @@ class _Proposal:
     is_independent: np.ndarray  # of the last draw
 
     def __init__(self, positions: np.ndarray, weights: np.ndarray, ancestors: np.ndarray) -> None:
-        size, self.share = len(weights), 0.8
+        size = len(weights)
+        self.share = 0.8
         # Dead particles may lie anywhere, but if few are left the others still know the scale.
         points = np.nan_to_num(positions.astype(float), posinf=0, neginf=0)
         floor = np.diag(
@@ -224,10 +233,13 @@ class _Proposal:
 
     def draw(self, rng: np.random.Generator, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """New positions, and the logs of their Hastings ratios."""
-        (size, rank), old, moved = positions.shape, np.empty(positions.shape), np.empty_like(positions)
+        size, rank = positions.shape
+        old = np.empty(positions.shape)
+        moved = np.empty_like(positions)
         for half, (mean, root) in zip(self.halves, self.fits, strict=True):
             old[half] = np.linalg.solve(root, (positions[half] - mean).T).T
-        noise, self.is_independent = rng.standard_normal((size, rank)), np.less(rng.random(size), self.share)
+        noise = rng.standard_normal((size, rank))
+        self.is_independent = np.less(rng.random(size), self.share)
         walked = old + noise * 2.4 / np.sqrt(max(rank, 1)) * rng.uniform(0.1, 1.0, (size, 1))
         drawn = noise * np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (size, 1)))
         new = np.where(self.is_independent[:, None], drawn, walked)

@@ -48,7 +48,9 @@ class Filters:
     def __init__(
         self, pf: Filter, models: list[StateSpace], mesh: Mesh | None, rng: np.random.Generator
     ) -> None:
-        self.models, self.mesh, self.rng = models, mesh, rng
+        self.models = models
+        self.mesh = mesh
+        self.rng = rng
         self.engines = [pf.engine(model.outline) for model in models]
         self.offsets = np.cumsum([0, *(model.program.num_steps for model in models)])
         self.batch = max(_BATCH // getattr(pf, "num_particles", 16), 1)
@@ -69,7 +71,8 @@ class Filters:
                 continue
             span = np.array([max(first - offset, 0), min(until, end) - offset], np.int32)
             options = engine, self.batch, self.mesh
-            seeds, opening = self.rng.integers(2**32, size=(2, size, 2), dtype=np.uint32), 0.0
+            seeds = self.rng.integers(2**32, size=(2, size, 2), dtype=np.uint32)
+            opening = 0.0
             with for_mesh(self.mesh):
                 if span[0] == 0:
                     states, opening = _begin(*options, model, seeds[0], params, states)

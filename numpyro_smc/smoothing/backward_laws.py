@@ -43,10 +43,12 @@ class FittedLaws:
                 f"two_filter cannot fit a Gaussian mixture to the discrete site {quoted(discrete)}. Use "
                 "smc.forward_backward, or pass both artificial_prior and proposal."
             )
-        filtered, last = trellis.filtered, trellis.times[-1]
+        filtered = trellis.filtered
+        last = trellis.times[-1]
 
         def fit(row: tuple[Array, Array]) -> tuple[Mixture, Mixture]:
-            time, keys = row[0], random.split(row[1], 3)
+            time = row[0]
+            keys = random.split(row[1], 3)
             transform = self._chart(time)
             predicted = self._simulate(time, keys[0], _thinned(*trellis.parents(time)))
             zero = jnp.zeros(predicted.shape[1])
@@ -62,7 +64,8 @@ class FittedLaws:
                     lambda position: log_observed(time, transform.point(position)[0]),
                     jnp.where(filtered.ess[time] < _MIN_ESS, _MAX_ROUNDS, 0),
                 )
-                now, floor = jnp.where(is_found, found, now), jnp.where(is_found, 0.0, floor)
+                now = jnp.where(is_found, found, now)
+                floor = jnp.where(is_found, 0.0, floor)
             states = trellis.states_after(time, jax.vmap(transform.point)(now)[0])
             # Nothing follows the last row. Constant values say nothing about it.
             following = jnp.where(
@@ -77,7 +80,8 @@ class FittedLaws:
 
     def _simulate(self, time: Array, key: Array, parents: State) -> Array:
         """Positions in row `time` that the model draws from these states."""
-        trellis, states = self.trellis, self.trellis.model.states
+        trellis = self.trellis
+        states = self.trellis.model.states
 
         def draw(state: State, seeds: Array) -> Array:
             scope = trellis.dynamics.step(time, state, {}).given(
@@ -146,7 +150,9 @@ class GivenLaw:
     """A user's NumPyro function that samples every coordinate of a step by name."""
 
     def __init__(self, trellis: Trellis, function: Callable[..., Any], option: str) -> None:
-        self.trellis, self.function, self.option = trellis, function, option
+        self.trellis = trellis
+        self.function = function
+        self.option = option
 
     def _run(self, key: Array, point: Sites, *args: Any) -> tuple[Sites, Array]:
         function = handlers.seed(handlers.substitute(self.function, data=point), key)

@@ -91,7 +91,8 @@ def _backward_pass(filtered: FilterResult) -> tuple[Array, Array, Densities]:
     # weights, because their ratio is 0/0 for a weightless particle.
     def step(later: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         log_weights, log_future = later
-        points, (parents, parent_weights) = trellis.points(time), trellis.parents(time)
+        points = trellis.points(time)
+        parents, parent_weights = trellis.parents(time)
         log_forward = trellis.log_forward(time, points)
         message = zero_if_invalid(log_weights - log_forward)
         earlier_future = trellis.log_backward(time, parents, points, message, trellis.num_particles)

@@ -152,7 +152,8 @@ def _metropolis_parents(
 
     # Proposing by weight leaves only the links in the acceptance ratio.
     def step(chain: tuple[Array, Array], trial: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-        (index, log_link), (proposed, margin) = chain, trial
+        index, log_link = chain
+        proposed, margin = trial
         proposed_link = log_links(proposed)
         accepts = proposed_link + margin > log_link
         return (jnp.where(accepts, proposed, index), jnp.where(accepts, proposed_link, log_link)), None
@@ -175,7 +176,8 @@ def _backward_sample(
 
     def step(picked: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Sites, Array]]:
         time, key = inputs
-        points, parents = rows_of(trellis.points(time), picked), trellis.parents(time)
+        points = rows_of(trellis.points(time), picked)
+        parents = trellis.parents(time)
         link = functools.partial(dynamics.log_transition, time)
         picked = pick_parents(key, link, parents, points, filtered.ancestors[time, picked])
         with_noise = jax.vmap(functools.partial(dynamics.with_noise, time), axis_size=num_samples)

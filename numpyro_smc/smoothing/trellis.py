@@ -51,7 +51,9 @@ class Trellis:
     """
 
     def __init__(self, filtered: FilterResult) -> None:
-        self.filtered, self.model, self.dynamics = filtered, filtered.model, Dynamics(filtered.model)
+        self.filtered = filtered
+        self.model = filtered.model
+        self.dynamics = Dynamics(filtered.model)
         self.num_particles = filtered.log_weights.shape[1]
         self.times = self.dynamics.times
         self.names = self.model.scored_coordinates
@@ -87,7 +89,8 @@ class Trellis:
 
     def parents(self, time: Array) -> tuple[State, Array]:
         """The states that enter step `time`, and their filtering log-weights."""
-        earlier, filtered = jnp.maximum(time - 1, 0), self.filtered
+        earlier = jnp.maximum(time - 1, 0)
+        filtered = self.filtered
         carry, log_weights = jax.tree.map(
             lambda initial, later: jnp.where(time == 0, initial, later),
             (filtered.first_carries(self.dynamics), filtered.initial_log_weights),
@@ -130,7 +133,8 @@ class Trellis:
 
     def log_closing(self, points: Sites) -> Array:
         """At points of the last row, the log-density of the sites after the scan."""
-        dynamics, last = self.dynamics, self.times[-1]
+        dynamics = self.dynamics
+        last = self.times[-1]
 
         def log_density(point: Sites) -> Array:
             return dynamics.log_density("after", dynamics.after(dynamics.state_from(last, point)))
@@ -139,7 +143,8 @@ class Trellis:
 
     def log_constants(self) -> tuple[Array, Array]:
         """The filter's estimates of the integrals of `log_opening`, and of each row's density (T,)."""
-        dynamics, filtered = self.dynamics, self.filtered
+        dynamics = self.dynamics
+        filtered = self.filtered
         if filtered.is_resumed:
             return jnp.zeros(()), filtered.step_log_likelihood
         best = filtered.initial_log_weights.argmax()

@@ -81,22 +81,28 @@ class _BackwardFilter(FeynmanKac):
     """The `FeynmanKac` model whose step k is row T - 2 - k. It starts at the last row."""
 
     def __init__(self, trellis: Trellis, prior: Any, proposal: Any, last_proposal: Any) -> None:
-        self.trellis, self.prior, self.proposal, self.last_proposal = trellis, prior, proposal, last_proposal
-        self.num_steps, self.log_observed = len(trellis.times) - 1, _observed_by_point(trellis)[0]
+        self.trellis = trellis
+        self.prior = prior
+        self.proposal = proposal
+        self.last_proposal = last_proposal
+        self.num_steps = len(trellis.times) - 1
+        self.log_observed = _observed_by_point(trellis)[0]
 
     def _log_target(self, time: Array, point: Sites) -> Array:
         """What multiplies the likelihood of later rows: the prior, and this row's data where it can."""
         return self.prior.log_prior(time, point) + self.log_observed(time, point)
 
     def start(self, key: Array, num_particles: int, slot: Array | None) -> Move:
-        time, keys = self.trellis.times[-1], random.split(key, num_particles)
+        time = self.trellis.times[-1]
+        keys = random.split(key, num_particles)
         points, log_proposal = jax.vmap(lambda one: self.last_proposal.propose(one, time, None))(keys)
         log_target = jax.vmap(functools.partial(self._log_target, time))(points)
         cloud = points, log_target
         return Move(cloud, log_target + self.trellis.log_closing(points) - log_proposal, cloud)
 
     def advance(self, key: Array, time: Array, state: Any, num_particles: int, slot: Array | None) -> Move:
-        trellis, time = self.trellis, self.num_steps - 1 - time
+        trellis = self.trellis
+        time = self.num_steps - 1 - time
 
         def move(key: Array, following: Sites, its_target: Array) -> tuple[tuple[Sites, Array], Array]:
             point, log_proposal = self.proposal.propose(key, time, following)
@@ -121,7 +127,8 @@ def _observed_by_point(trellis: Trellis) -> tuple[Callable[[Array, Sites], Array
 
 def _fixed_by_point(trellis: Trellis, role: str, names: Any) -> list[str]:
     """The sites whose label `role` depends on neither the previous state nor the noise."""
-    program, structure = trellis.model.program, trellis.model.structure
+    program = trellis.model.program
+    structure = trellis.model.structure
     unknown = labels("carry", structure.random_leaves)
     unknown += labels("value", (*structure.centring.noise, *structure.unread_gaps, *trellis.model.drawn))
     held = labels("value", structure.centring.states)
@@ -132,7 +139,8 @@ def _fixed_by_point(trellis: Trellis, role: str, names: Any) -> list[str]:
 def _smooth(
     rng_key: Array, filtered: FilterResult, artificial_prior: Any, proposal: Any
 ) -> tuple[Sites, Array, Array, Densities]:
-    trellis, size = Trellis(filtered), filtered.log_weights.shape[1]
+    trellis = Trellis(filtered)
+    size = filtered.log_weights.shape[1]
     if not trellis.names:
         raise ModelError("two_filter needs a latent site in the step. Use smc.forward_backward.")
     if gaps := [name for name in trellis.names if trellis.model.program[name].kind == "imputed"]:
@@ -178,7 +186,9 @@ def _smooth(
 
 def _combined(trellis: Trellis, points: Sites, messages: Array) -> tuple[Array, Array, Densities]:
     """Weights and densities, from particles whose `messages` measure the likelihood of later rows."""
-    filtered, last, size = trellis.filtered, trellis.times[-1], trellis.num_particles
+    filtered = trellis.filtered
+    last = trellis.times[-1]
+    size = trellis.num_particles
 
     def log_future(time: Array, states: Any) -> Array:
         children = {name: clouds[time] for name, clouds in points.items()}

@@ -57,7 +57,8 @@ def forecast_of(
 ) -> TargetForecast:
     """The forecast for `labels`, in the caller's order. `earlier` and `past` are what a run resumed."""
     times = times if np.ndim(times) else [times]
-    facts, (timeline, earlier) = model.program.tracking, jax.device_get((arrays_of(model)[0], earlier))
+    facts = model.program.tracking
+    timeline, earlier = jax.device_get((arrays_of(model)[0], earlier))
     if len(times) and (date_type_of(times) is None) != (facts.date_type is None):
         raise ValueError("times must be dates if the data's times are, and otherwise numbers.")
     wanted = jax.device_get(timeline_of(times)[0])
@@ -70,7 +71,9 @@ def forecast_of(
     labels = labels[timeline.order[: len(labels)]]
     in_order = np.pad(labels, (0, timeline.size - len(labels)))
     alive = np.asarray(_alive(model, rule, in_order, earlier, past, now, future, np.cumsum(ahead > 0)))
-    entries, chances, size = [], [], timeline.size
+    entries = []
+    chances = []
+    size = timeline.size
     for label, own, slot in targets_of(labels, earlier):
         chance = alive[:, own[-1] if len(own) else size + slot]
         if chance[0] >= _LEAST_ALIVE:
@@ -78,7 +81,8 @@ def forecast_of(
             entries += [(label, size + number, -1) for number in range(len(ahead))]
             chances += list(chance[1:])
     target, row, slot = np.array(entries, int).reshape(-1, 3).T
-    time, shown = jax.tree.map(np.append, timeline.time, future).at(row), row >= size
+    time = jax.tree.map(np.append, timeline.time, future).at(row)
+    shown = row >= size
     moments = moments_along(model, rule, target, row * ~shown, ~shown & (slot < 0), slot, time, earlier)[2:]
     mean, cov = (moment[shown] for moment in moments)
     return TargetForecast(
@@ -98,8 +102,10 @@ def _alive(
     num_steps: Array,
 ) -> Array:
     """(1 + F, M + K): that a target is alive now and at each time, by its last row, and then by its slot."""
-    tracking, roster = tracking_model_of(model, rule, past), None if earlier is None else earlier.roster
-    prior, last_seen = tracking.prior, tracking.timeline.time
+    tracking = tracking_model_of(model, rule, past)
+    roster = None if earlier is None else earlier.roster
+    prior = tracking.prior
+    last_seen = tracking.timeline.time
     if roster is not None:
         last_seen = Time(*map(jnp.append, last_seen, roster.last_seen))
     elapsed = Time(*map(jnp.append, now, future)).at((slice(None), None)).since(last_seen)

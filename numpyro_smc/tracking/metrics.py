@@ -18,7 +18,8 @@ def _matched_cost(
     fewer, more = sorted((len(first), len(second)))
     if not fewer:
         return 0.0, fewer, more
-    first, second = first.reshape(len(first), -1), second.reshape(len(second), -1)
+    first = first.reshape(len(first), -1)
+    second = second.reshape(len(second), -1)
     if first.shape[1] != second.shape[1]:
         raise ValueError(
             f"The sets have {first.shape[1]} and {second.shape[1]} coordinates. Select the same ones."

@@ -109,10 +109,8 @@ def tracks_of(
     for label, own, slot in targets_of(labels[timeline.order[: len(labels)]], earlier):
         count, age = (earlier.roster.count[slot], earlier.roster.age[slot]) if slot >= 0 else (0, 0)
         if count + len(own) >= min_detections:
-            first, last = (
-                0 if slot >= 0 else timeline.scan[own[0]],
-                timeline.scan[own[-1]] if len(own) else -1 - age,
-            )
+            first = 0 if slot >= 0 else timeline.scan[own[0]]
+            last = timeline.scan[own[-1]] if len(own) else -1 - age
             scans = np.arange(int(first), min(int(last) + coast + 1, len(scan_starts)))
             rows = np.union1d(own, scan_starts[np.setdiff1d(scans, timeline.scan[own])])
             entries += [(label, 0, False, slot)] if slot >= 0 else []
@@ -123,7 +121,8 @@ def tracks_of(
     target, row, is_own, slot = np.array(entries, int).reshape(-1, 4).T
     time = timeline.time.at(row)
     moments = moments_along(model, rule, target, row, is_own > 0, slot, time, earlier)
-    shown, source = slot < 0, np.where(is_own, row, -1)
+    shown = slot < 0
+    source = np.where(is_own, row, -1)
     if model.program.tracking.num_sensors and len(target):
         is_new = (np.diff(target, prepend=0) > 0) | (np.diff(timeline.instant[row], prepend=0) > 0)
         starts = np.flatnonzero(is_new)
@@ -166,7 +165,8 @@ def _filter_and_smooth(
     time: Time,
     earlier: Cloud | None,
 ) -> tuple[Gaussian, Gaussian]:
-    tracking, links = tracking_model_of(model, rule), Links.of(target)
+    tracking = tracking_model_of(model, rule)
+    links = Links.of(target)
     firsts = take(tracking.newborn.state, row)
     if earlier is not None:
         time, firsts = where(

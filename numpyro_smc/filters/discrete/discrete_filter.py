@@ -163,7 +163,8 @@ def _run(model: StateSpace, layout: Layout, earlier: DiscreteEnd | None) -> Disc
     terms = listed.voided(passes.increments(tables, rows))
     steps = marginals.step_clouds(listed, rows, marginals.only_closing(tables), model.structure.static_sites)
     has_failed = ~jnp.isfinite(terms.cumsum())
-    states, last = listed.after(-1), rows[-1] - rows[-1].max()
+    states = listed.after(-1)
+    last = rows[-1] - rows[-1].max()
     old, lost = (jnp.zeros(()), jnp.zeros(())) if earlier is None else (earlier.log_likelihood, earlier.lost)
     closing = passes.log_sum(last + tables.closing) - passes.log_sum(last)
     following = Start(last - passes.log_sum(last), states, states.static)
@@ -181,7 +182,8 @@ def _run(model: StateSpace, layout: Layout, earlier: DiscreteEnd | None) -> Disc
 
 @jax.jit(static_argnames="new")
 def _resume(model: StateSpace, new: Layout, end: DiscreteEnd, is_valid: Any) -> DiscreteFilterResult:
-    old, shape = end.layout, end.start.log_weights.shape
+    old = end.layout
+    shape = end.start.log_weights.shape
     flat = jax.tree.map(lambda leaf: leaf.reshape(np.prod(shape), *leaf.shape[3:]), end.start)
     flat = flat._replace(states=conformed_state(flat.states, model, len(flat.log_weights)))
     if (old.carried, old.lags) == (new.carried, new.lags) or max(old.lags, new.lags) < 2:

@@ -50,7 +50,8 @@ def mark_range(mark: Mark, name: str, fn: Any) -> None:
     if isinstance(support, type(constraints.boolean)):
         mark(("range", name), Range(0, 1, True))
     elif isinstance(support, constraints.integer_interval | constraints.multinomial):
-        low, high = getattr(support, "lower_bound", 0), support.upper_bound
+        low = getattr(support, "lower_bound", 0)
+        high = support.upper_bound
         if is_concrete((low, high)) and np.size(high) and np.isfinite(high).all() and np.isfinite(low).all():
             is_whole = hasattr(support, "lower_bound") and np.ptp(low) == np.ptp(high) == 0
             mark(("range", name), Range(int(np.min(low)), int(np.max(high)), bool(is_whole)))
@@ -75,7 +76,8 @@ def size_of(group: Group) -> int:
 
 def values_of(group: Group) -> dict[str, np.ndarray]:
     """By site, (size, ...): its part of each joint value, in counting order."""
-    found, number = {}, np.arange(size_of(group))[:, None]
+    found = {}
+    number = np.arange(size_of(group))[:, None]
     for site in reversed(group):
         width = math.prod(site.shape)
         digits = number // site.base ** np.arange(width)[::-1] % site.base
@@ -125,7 +127,8 @@ def layout_of(model: StateSpace) -> Layout:
 @functools.lru_cache(maxsize=128)
 def _layout(program: Program, drawn: tuple[str, ...]) -> Layout:
     structure = structure_of(program, drawn)
-    leaves, gaps = structure.random_leaves, structure.unread_gaps
+    leaves = structure.random_leaves
+    gaps = structure.unread_gaps
     digits = {name: _digits(program, name) for name in (*drawn, *program.names("step", *RANDOM))}
     pinned = tuple(name for name, site in digits.items() if site is None and name not in gaps)
     counted = {name: site for name, site in digits.items() if site is not None and name not in gaps}
@@ -172,7 +175,8 @@ def _layout(program: Program, drawn: tuple[str, ...]) -> Layout:
 
 def _digits(program: Program, name: str) -> Digits | None:
     """None for an observation whose values are too many to count."""
-    site, graph = program[name], program.graph
+    site = program[name]
+    graph = program.graph
     found = graph.type_of(("range", name)) if ("range", name) in graph else None
     digits = found and Digits(
         name, graph.type_of(("value", name)).shape, found.low, found.high - found.low + 1
@@ -202,10 +206,8 @@ def _digits(program: Program, name: str) -> Digits | None:
 
 
 def _check_size(layout: Layout) -> None:
-    (kept, carried, middle), sites = (
-        layout.shape,
-        (*layout.kept, *layout.initial, *layout.carried, *layout.passing),
-    )
+    kept, carried, middle = layout.shape
+    sites = (*layout.kept, *layout.initial, *layout.carried, *layout.passing)
     pairs = kept * max(carried, size_of(layout.initial)) * middle * carried * size_of(layout.passing)
     if pairs > MAX_PAIRS:
         raise ModelError(

@@ -72,8 +72,11 @@ def step_clouds(
 
     The step's joint values (C, U) are the fastest part of a cloud's index.
     """
-    model, layout, start = listed.model, listed.layout, listed.start
-    program, unknown = model.program, labels("value", layout.gaps)
+    model = listed.model
+    layout = listed.layout
+    start = listed.start
+    program = model.program
+    unknown = labels("value", layout.gaps)
     names = [name for name in program.names("step", "latent", "imputed") if name not in layout.gaps]
     derived = program.names("step", "deterministic")
     names += [name for name in derived if program.history([("value", name)]).isdisjoint(unknown)]

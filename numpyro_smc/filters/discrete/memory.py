@@ -28,7 +28,9 @@ def lags_by_leaf(program: Program, leaves: Collection[int], sites: Collection[st
 
 def lags_by_element(model: StateSpace, sites: Collection[str]) -> int | None:
     """Follows the sites through arrays that are shifted by fixed indices. None if they never drop out."""
-    program, graph, leaves = model.program, model.program.graph, model.structure.random_leaves
+    program = model.program
+    graph = model.program.graph
+    leaves = model.structure.random_leaves
     inputs = graph.nodes([*program.inputs(), ("time", 0)])
     between = graph.upstream(graph.nodes(labels("next", leaves)), inputs) - inputs
     operations = [op for op in graph.operations if not between.isdisjoint(op.outputs)]
@@ -57,7 +59,8 @@ def _followed(
     """By value, the elements that may depend on the `marked` ones. Integers that it computes join `known`."""
     marked = dict(marked)
     for op in operations:
-        name, results = name_of(op), [type_at(node) for node in op.outputs]
+        name = name_of(op)
+        results = [type_at(node) for node in op.outputs]
         if marked.keys().isdisjoint(op.inputs):
             is_index = not any(jnp.issubdtype(result.dtype, jnp.floating) for result in results)
             if is_index and known.keys() >= {*op.inputs} and op.outputs[0] not in known:

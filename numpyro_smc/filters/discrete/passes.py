@@ -62,7 +62,8 @@ class _InLogs:
             following = reduce((row - top)[..., None] + moves, 1) + emission
             return following.reshape(row.shape), (row, top)
 
-        self.tables, first = tables, (first + tables.emissions[0]).reshape(tables.closing.shape)
+        self.tables = tables
+        first = (first + tables.emissions[0]).reshape(tables.closing.shape)
         self.last, (self.earlier, tops) = tables.scan(step, first, tables.emissions[1:])
         self.shift = tops.sum()
 

@@ -17,7 +17,9 @@ def _path(
     listed: Enumeration, tables: passes.Tables, rows: Array, key: Array | None, derived: tuple[str, ...]
 ) -> Sites:
     """A draw, or without a key the best path, with the step's deterministic sites `derived`."""
-    layout, dynamics, times = listed.layout, listed.dynamics, listed.times
+    layout = listed.layout
+    dynamics = listed.dynamics
+    times = listed.times
 
     def noise(stream: int, shape: tuple[int, ...]) -> Array:
         return jnp.zeros(shape) if key is None else random.gumbel(neighbour(key, stream), shape)

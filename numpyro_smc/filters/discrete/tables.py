@@ -46,9 +46,13 @@ class Enumeration:
     """A model with all its values laid out. Make one inside the traced function that uses it."""
 
     def __init__(self, model: StateSpace, layout: Layout, start: Start | None = None) -> None:
-        self.model, self.layout, self.dynamics = model, layout, Dynamics(model)
-        self.shape, self.times = self.layout.shape, self.dynamics.times
-        self.carried, self.passing = self._values(self.layout.carried), self._values(self.layout.passing)
+        self.model = model
+        self.layout = layout
+        self.dynamics = Dynamics(model)
+        self.shape = self.layout.shape
+        self.times = self.dynamics.times
+        self.carried = self._values(self.layout.carried)
+        self.passing = self._values(self.layout.passing)
         self.start = self._opening() if start is None else start
         self.shape = (len(self.start.log_weights), *self.shape[1:])
         self.states = self._states()
@@ -63,7 +67,8 @@ class Enumeration:
         return scope.given("value", scope.get("data", names)).get("value", names)
 
     def _log_density(self, scope: Scope, names: Iterable[str]) -> Array:
-        program, uncounted = self.model.program, (*self.layout.pinned, *self.layout.gaps)
+        program = self.model.program
+        uncounted = (*self.layout.pinned, *self.layout.gaps)
         counted = [name for name in names if program[name].kind != "observed" and name not in uncounted]
         observed = [name for name in names if name not in counted]
         terms = [*scope.get("log_prob", counted).values(), *scope.get("log_weight", observed).values()]
@@ -73,7 +78,8 @@ class Enumeration:
         return floored(total(terms))
 
     def _opening(self) -> Start:
-        layout, dynamics = self.layout, self.dynamics
+        layout = self.layout
+        dynamics = self.dynamics
         shape = size_of(layout.kept), size_of(layout.initial), self.shape[2]
         names = list(dict.fromkeys((*self.model.drawn, *dynamics.scored("before"))))
 
@@ -143,7 +149,9 @@ class Enumeration:
 
     def tables(self, reduce: Reduce = log_sum) -> Tables:
         """All log-densities, with the passing sites taken out by `reduce`."""
-        layout, dynamics, forgotten = self.layout, self.dynamics, self.start.log_weights.shape[1]
+        layout = self.layout
+        dynamics = self.dynamics
+        forgotten = self.start.log_weights.shape[1]
 
         def moves(time: Array, states: State, size: int) -> Array:
             def one(state: State) -> Array:

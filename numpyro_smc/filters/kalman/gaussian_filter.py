@@ -60,7 +60,8 @@ class GaussianFilter(DeterministicFilter[GaussianFilterResult]):
         match_moments: bool = False,
     ) -> None:
         super().__init__(fn, params=params, initial_state=initial_state)
-        self.rule, self.match_moments = as_rule(rule), match_moments
+        self.rule = as_rule(rule)
+        self.match_moments = match_moments
 
     def engine(self, model: StateSpace) -> "GaussianEngine":
         return GaussianEngine(self.rule)

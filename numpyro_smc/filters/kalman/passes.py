@@ -50,7 +50,8 @@ def forward(step: KalmanStep, start: Outcome, sampled: Sites | None = None) -> P
 
     inputs: Any = step.dynamics.times, sampled or {}
     last, (terms, joints) = lax.scan(advance, start.belief, inputs)
-    zeros, closing = jnp.zeros(step.program.num_steps), step.finish(last)[1]
+    zeros = jnp.zeros(step.program.num_steps)
+    closing = step.finish(last)[1]
     terms |= {name: zeros.at[0].set(term[0]) for name, term in start.terms.items()}
     terms |= {name: zeros.at[-1].set(term[0]) for name, term in closing.items()}
     return Pass(zero_if_invalid(sum(terms.values(), zeros)), terms, Joints(start.joint, joints), last)
@@ -81,7 +82,8 @@ def draw_rows(key: Array, step: KalmanStep, smoothed: Joint, first: State, sampl
     Each step is drawn given the state that the model itself computed from the draws so far. A path then
     obeys the model exactly, and neither rounding nor an approximation can build up along it.
     """
-    linearity, dynamics = step.linearity, step.dynamics
+    linearity = step.linearity
+    dynamics = step.dynamics
     entering = linearity.state("carry")
     own = labels("value", (name for name in step.model.states if name in linearity.gaussian))
     # A nonlinear model's state strays from where its Gaussian is nearly flat, by far more than rounding.
@@ -103,7 +105,8 @@ def draw_rows(key: Array, step: KalmanStep, smoothed: Joint, first: State, sampl
 
 def draw_gaussian_sites(key: Array, step: KalmanStep, smoothed: Joints, sampled: Sites) -> Sites:
     """A whole path: the `sampled` sites, and a draw of the others from their smoothing distribution."""
-    model, (first_key, rows_key) = step.model, random.split(key)
+    model = step.model
+    first_key, rows_key = random.split(key)
     start = {name: sampled[name] for name in model.drawn if name in sampled}
     wanted = labels("value", (name for name in model.drawn if name not in sampled))
     start |= draw_values(first_key, step, smoothed.opening, wanted)

@@ -72,7 +72,8 @@ class GaussianSmootherResult(Smoothed, GaussianSummaries):
 @functools.partial(jax.jit, static_argnames="rule")
 def smooth(model: StateSpace, rule: Rule, filtered: Joints) -> tuple[Sites, Sites, Joints]:
     """The means and covariances given all the data, and the joint Gaussians behind them."""
-    step, joints = KalmanStep(model, linearity_of(model), rule), passes.backward(filtered)
+    step = KalmanStep(model, linearity_of(model), rule)
+    joints = passes.backward(filtered)
     initial = [name for name in step.model.drawn if ("value", name) in joints.opening.names]
     first = jax.tree.map(lambda leaf: leaf[0], moments_of(step.program, joints.opening, initial))
     means, covariances = moments_over_time(step, joints.steps, ())
@@ -120,7 +121,8 @@ def sample(
     rng_key: Array, model: StateSpace, rule: Rule, filtered: Joints, is_resumed: bool, num_samples: int
 ) -> Sites:
     """Paths (S, T, ...) from the smoothing distribution."""
-    step, joints = KalmanStep(model, linearity_of(model), rule), passes.backward(filtered)
+    step = KalmanStep(model, linearity_of(model), rule)
+    joints = passes.backward(filtered)
 
     def whole(key: Array) -> Sites:
         return step.dynamics.with_deterministic(passes.draw_gaussian_sites(key, step, joints, {}))
@@ -145,7 +147,8 @@ class SigmaPoints(NamedTuple):
 def _sigma_points(
     step: KalmanStep, opening: Joint, steps: Joint
 ) -> tuple[SigmaPoints, SigmaPoints, SigmaPoints]:
-    model, linearity = step.model, step.linearity
+    model = step.model
+    linearity = step.linearity
 
     def points(joint: Joint, wanted: Sequence[Label], state: bool, names: Sequence[str]) -> Any:
         mean, root = joint.marginal(wanted)

@@ -55,9 +55,11 @@ def parts_of(graph: Graph, wanted: Iterable[Label]) -> Parts:
 
 def unflattened(graph: Graph, wanted: Iterable[Label], rows: Array) -> Known:
     """Rows (k, ...) as the values of labels, each leaf (*shape, ...)."""
-    found, start = {}, 0
+    found = {}
+    start = 0
     for label in wanted:
-        kind, leaves = graph.type_of(label), []
+        kind = graph.type_of(label)
+        leaves = []
         for leaf in jax.tree.leaves(kind):
             leaves.append(rows[start : start + leaf.size].reshape(leaf.shape + rows.shape[1:]))
             start += leaf.size
@@ -97,17 +99,20 @@ class KalmanStep:
         self, model: StateSpace, linearity: Linearity, rule: Rule, size: int = 1, will_smooth: bool = True
     ) -> None:
         self.will_smooth = will_smooth
-        self.model, self.linearity, self.rule, self.size = model, linearity, rule, size
-        self.dynamics, self.program, self.graph = Dynamics(model), model.program, model.program.graph
+        self.model = model
+        self.linearity = linearity
+        self.rule = rule
+        self.size = size
+        self.dynamics = Dynamics(model)
+        self.program = model.program
+        self.graph = model.program.graph
         self.exact_leaves = [i for i in model.structure.random_leaves if i not in linearity.leaves]
         self.exact_static = [name for name in model.structure.static_sites if name not in linearity.static]
 
     def start(self, key: Array | None = None, given: Sites | None = None) -> Outcome:
         """The code before the scan."""
-        scope, nothing = (
-            self.dynamics.scope,
-            Factored(jnp.zeros((0, self.size)), jnp.zeros((0, 0, self.size))),
-        )
+        scope = self.dynamics.scope
+        nothing = Factored(jnp.zeros((0, self.size)), jnp.zeros((0, 0, self.size)))
         joint, known, terms = self._run(self.linearity.before, scope, Joint.of((), nothing), {}, key, given)
         gaussian, joint = self.hand_on(joint, "init")
         return Outcome(Belief(gaussian, self._carried(scope, known, "init")), joint, known, terms)
@@ -143,7 +148,8 @@ class KalmanStep:
         )
 
     def _close(self, joint: Joint, known: Known, skip: Any) -> tuple[Joint, Sites]:
-        scope, terms = self.dynamics.after(_NOTHING), {}
+        scope = self.dynamics.after(_NOTHING)
+        terms = {}
         for group in self.linearity.after.groups:
             joint, terms[group.sites[0]] = self._observe(group, scope, joint, _as_final(known), skip)
         return joint, terms
@@ -170,9 +176,11 @@ class KalmanStep:
     def _run(
         self, schedule: Schedule, scope: Scope, joint: Joint, known: Known, key: Any, given: Sites | None
     ) -> tuple[Joint, Known, Sites]:
-        known, terms = dict(known), {}
+        known = dict(known)
+        terms = {}
         for stream, group in enumerate(schedule.groups):
-            name, own = (group.sites or ("",))[0], labels("value", group.sites)
+            name = (group.sites or ("",))[0]
+            own = labels("value", group.sites)
             if group.action == "observe":
                 joint, terms[name] = self._observe(group, scope, joint, known, False)
             elif group.action == "simulate" and given is not None:
@@ -226,7 +234,8 @@ class KalmanStep:
         def find_gaps(one: Known) -> Array:
             return jnp.concatenate([self._data(name, scope, one)[1] for name in group.sites]) | skip
 
-        gaps, own = self._each(find_gaps, known), labels("value", group.sites)
+        gaps = self._each(find_gaps, known)
+        own = labels("value", group.sites)
         return self._extend(group, scope, joint, known, skip).observed(own, jnp.zeros(gaps.shape), gaps)
 
     def _extend(self, group: Group, scope: Scope, joint: Joint, known: Known, skip: Any = False) -> Joint:
@@ -237,7 +246,8 @@ class KalmanStep:
             here = here.computing(
                 [*labels("mean", group.sites), *labels("covariance", group.sites), *group.values]
             )
-            means, noises = here.get("mean", group.sites), here.get("covariance", group.sites)
+            means = here.get("mean", group.sites)
+            noises = here.get("covariance", group.sites)
             for name in group.sites if group.action == "observe" else ():
                 data, gaps = self._data(name, here, {})
                 gaps |= skip
@@ -266,9 +276,11 @@ class KalmanStep:
 
     def _noise_of_sites(self, names: Sequence[str], sites: Parts, linear: Linear) -> Array | None:
         """A factor of the noise, if only the leading rows have any, and each site's is independent."""
-        blocks, start = [], 0
+        blocks = []
+        start = 0
         for name, (_, size) in zip(names, sites, strict=True):
-            cov, start = linear.noise[start : start + size, start : start + size], start + size
+            cov = linear.noise[start : start + size, start : start + size]
+            start = start + size
             if self.program[name].family == "Normal":
                 scales = factors.root_of(mx.diagonal(cov).reshape(1, 1, -1))
                 blocks.append(mx.identity(size) * scales.reshape(size, self.size))

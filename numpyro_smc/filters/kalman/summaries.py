@@ -28,10 +28,12 @@ from numpyro_smc.particles.angles import wrapped
 
 def moments_of(program: Program, joint: Joint, names: Iterable[str]) -> tuple[Sites, Sites]:
     """By site: the means (B, *shape), and the covariances (B, *shape, *shape)."""
-    means, covariances = {}, {}
+    means = {}
+    covariances = {}
     for name in names:
         law = joint.marginal([("value", name)])
-        mean, cov = jnp.moveaxis(law.mean, -1, 0), jnp.moveaxis(law.cov, -1, 0)
+        mean = jnp.moveaxis(law.mean, -1, 0)
+        cov = jnp.moveaxis(law.cov, -1, 0)
         mean = wrapped(mean) if name in program.angles else mean
         types, tree = jax.tree.flatten(program.graph.type_of(("value", name)))
         ends = np.cumsum([leaf.size for leaf in types], dtype=int)
@@ -95,7 +97,8 @@ class GaussianSummaries(ClosedForm):
         def quantiles(mean: Array, covariance: Array, std: Array) -> Array:
             rank = covariance.ndim - mean.ndim
             axes = tuple(range(mean.ndim - rank, mean.ndim - rank + scores.ndim))
-            mean, std = jnp.expand_dims(mean, axes), jnp.expand_dims(std, axes)
+            mean = jnp.expand_dims(mean, axes)
+            std = jnp.expand_dims(std, axes)
             return mean + jnp.where(std == 0, 0.0, std * scores.reshape(scores.shape + (1,) * rank))
 
         return jax.tree.map(quantiles, self._means, self._covariances, self.std())
@@ -126,7 +129,8 @@ class GaussianSummaries(ClosedForm):
 def _log_density(
     model: StateSpace, rule: Rule, joints: Joints, time: Array | None, points: Sites
 ) -> tuple[Array, Array]:
-    step, joint = KalmanStep(model, linearity_of(model), rule), joints.opening
+    step = KalmanStep(model, linearity_of(model), rule)
+    joint = joints.opening
     if time is not None:
         time = jnp.asarray(time, jnp.int32) % step.program.num_steps
         joint = jax.tree.map(lambda leaf: leaf[time], joints.steps)

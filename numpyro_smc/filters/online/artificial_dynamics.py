@@ -51,13 +51,18 @@ class _After(Messenger):
 
     def __init__(self, values: Mapping[str, Any], reply: Callable[[Any], Any]) -> None:
         super().__init__()
-        self.values, self.reply, self.has_scanned = values, reply, False
+        self.values = values
+        self.reply = reply
+        self.has_scanned = False
 
     def process_message(self, msg: Message) -> None:
         if is_scan(msg):
-            msg["value"], msg["stop"], self.has_scanned = self.reply(msg["args"][1]), True, True
+            msg["value"] = self.reply(msg["args"][1])
+            msg["stop"] = True
+            self.has_scanned = True
         elif not self.has_scanned and msg["type"] in ("sample", "param", "deterministic"):
-            msg["value"], msg["stop"] = self.values.get(msg["name"], msg["value"]), True
+            msg["value"] = self.values.get(msg["name"], msg["value"])
+            msg["stop"] = True
 
 
 def _next_value(value: Any, support: Any, scale: Any) -> Any:
@@ -82,7 +87,8 @@ def with_artificial_dynamics(
     :param decay: the walk's scale at step t, counted from 1, is `scales[site] * t ** -decay`.
     :param changed: the leaves of the carry that the step changes. The others may hold parameters.
     """
-    call, before = functools.partial(model, *args, **kwargs), _Before(scales)
+    call = functools.partial(model, *args, **kwargs)
+    before = _Before(scales)
     try:
         with before:
             call()

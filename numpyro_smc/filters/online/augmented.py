@@ -71,7 +71,8 @@ class AugmentedPF(OnlineFilter):
             if callable(self.proposal):
                 raise ValueError("The walk changes the carry, so proposal must be one of smc.proposals.")
         self.scale = dict(scale) if isinstance(scale, Mapping) else scale
-        self.decay, self.resample_separately = float(decay), bool(resample_separately)
+        self.decay = float(decay)
+        self.resample_separately = bool(resample_separately)
         self._rewritten: tuple[Any, Any] = None, None
 
     def read(
@@ -100,7 +101,8 @@ class AugmentedPF(OnlineFilter):
 
     def _scales(self, model: StateSpace) -> dict[str, Any]:
         """Of the parameters that walk."""
-        names, graph = model.free_parameters, model.program.graph
+        names = model.free_parameters
+        graph = model.program.graph
         scales = self.scale if isinstance(self.scale, dict) else dict.fromkeys(names, self.scale)
         if set(scales) != set(names):
             raise ModelError(f"scale names {quoted(scales)}, but the free parameters are {quoted(names)}.")
@@ -132,7 +134,8 @@ class AugmentedPF(OnlineFilter):
 
 class _Separately(Rejuvenating):
     def rejuvenate(self, key: Array, state: Any, log_weights: Array, ancestors: Array) -> Any:
-        names, offspring = self.model.free_parameters, normalize(log_weights).offspring
+        names = self.model.free_parameters
+        offspring = normalize(log_weights).offspring
         own = {
             name: state.static[name][random.permutation(order, resample(draw, offspring, "multinomial"))]
             for name, (draw, order) in zip(names, random.split(key, (len(names), 2)), strict=True)

@@ -115,7 +115,8 @@ class _Sampler(Rejuvenating):
         transforms = {leaf: biject_to(_support(self.model, leaf)) for leaf in state.carry}
         free = {leaf: transforms[leaf].inv(cloud.astype(float)) for leaf, cloud in state.carry.items()}
         parts = [*(finite(cloud).reshape(size, -1) for cloud in free.values()), self.positions(state, size)]
-        points, state = jnp.concatenate(parts, 1), copies(state, ancestors)
+        points = jnp.concatenate(parts, 1)
+        state = copies(state, ancestors)
         if not points.size:
             return state
         mean, factor = fitted_gaussian(points, log_weights)
@@ -140,7 +141,8 @@ class _Sampler(Rejuvenating):
 
 def _support(model: StateSpace, leaf: int) -> Any:
     """That of the site whose value a leaf of the carry is, if it is the same for all particles and steps."""
-    graph, values = model.program.graph, labels("value", model.states)
+    graph = model.program.graph
+    values = labels("value", model.states)
     expressions = Expressions(outline_of(graph), values)
     label = expressions.ends.get(expressions.origin(*graph.nodes([("next", leaf)])))
     if label not in values or ("support", label[1]) not in graph:

@@ -50,7 +50,8 @@ class LiuWest(RejuvenatingFilter):
         super().__init__(fn, num_particles=num_particles, **options)
         if not 1 / 3 < discount <= 1:
             raise ValueError(f"discount must lie in (1/3, 1], usually from 0.95 to 0.99, not {discount}.")
-        self.discount, self.defensive = float(discount), checked_share(defensive)
+        self.discount = float(discount)
+        self.defensive = checked_share(defensive)
 
     def _describers(self) -> tuple[Describer, ...]:
         return (*super()._describers(), mark_moments)

@@ -26,7 +26,8 @@ from numpyro_smc.particles.weights import normalize
 
 def rows_with_data(model: StateSpace) -> np.ndarray:
     """(T,): whether a step weighs the particles at all."""
-    program, gaps = model.program, observations(model)[1]
+    program = model.program
+    gaps = observations(model)[1]
     found = np.zeros(program.num_steps, bool)
     for name in program.names("step", *SCORED):
         found |= ~np.reshape(gaps[name], (program.num_steps, -1)).all(1) if name in gaps else True
@@ -48,8 +49,11 @@ class Perturbed(FeynmanKac):
             site._replace(kind="latent") if site.name in space.names else site for site in program.sites
         )
         self.model = replace(space.model, program=replace(program, sites=sites))
-        self.sampler, self.num_steps = ImportanceSampler(self.model, None, settings), program.num_steps
-        self.space, self.swarm, self.is_due = space, swarm, jnp.append(False, has_data[:-1])
+        self.sampler = ImportanceSampler(self.model, None, settings)
+        self.num_steps = program.num_steps
+        self.space = space
+        self.swarm = swarm
+        self.is_due = jnp.append(False, has_data[:-1])
         self.moving = [name for name in space.names if name in self.model.structure.static_sites]
         # A parameter that only sets the first state takes all its steps at once.
         walks = space.position(
@@ -59,7 +63,8 @@ class Perturbed(FeynmanKac):
         self.first_scale = jnp.where(walks > 0, self.later_scale, scale)
 
     def start(self, key: Array, num_particles: int, slot: Array | None) -> Move:
-        dynamics, (walk_key, key) = self.sampler.dynamics, random.split(key)
+        dynamics = self.sampler.dynamics
+        walk_key, key = random.split(key)
         initial = [name for name in self.model.drawn if name not in self.space.names]
 
         def enter(position: Array, seeds: Any) -> tuple[State, Array]:
@@ -77,7 +82,8 @@ class Perturbed(FeynmanKac):
         return Move((state, swarm), log_weights, None)
 
     def advance(self, key: Array, time: Array, state: Any, num_particles: int, slot: Array | None) -> Move:
-        (walk_key, key), (state, swarm) = random.split(key), state
+        walk_key, key = random.split(key)
+        state, swarm = state
 
         def walk() -> tuple[Any, Array]:
             moved = swarm + self.later_scale * random.normal(walk_key, swarm.shape)

@@ -68,7 +68,8 @@ class RejuvenatingFilter(OnlineFilter):
         check_can_learn(model, type(self).__name__, are_required=self._needs_parameters)
 
     def _result(self, **fields: Any) -> FilterResult:
-        name, ess = type(self).__name__, fields["ess"]
+        name = type(self).__name__
+        ess = fields["ess"]
         # A state regains its spread, but a parameter does not, so no later `resume` could be trusted either.
         can_tell = fields["_model"].free_parameters and is_concrete(ess)
         if can_tell and 0 < (least := np.asarray(ess).min()) < min(_MIN_ESS, self.num_particles / 2):

@@ -107,7 +107,8 @@ class AuxiliarySampler(ImportanceSampler):
             )
 
     def look_ahead(self, key: Array, time: Array, state: Any, log_weights: Array) -> Array:
-        size, share = len(log_weights), self.choices.defensive
+        size = len(log_weights)
+        share = self.choices.defensive
         if self.choices.is_adapted:
             guess = self.log_predictive(time, state, size)
         else:
@@ -120,7 +121,8 @@ class AuxiliarySampler(ImportanceSampler):
         return jnp.logaddexp(guess + jnp.log1p(-share), math.log(share)) if share else guess
 
     def _guess(self, time: Array, state: State, seeds: Sites) -> Array:
-        program, scope = self.model.program, self.dynamics.step(time, state, {}).given("seed", seeds)
+        program = self.model.program
+        scope = self.dynamics.step(time, state, {}).given("seed", seeds)
         if ("look_ahead", 0) in program.graph:
             return total(jax.tree.leaves(scope.get("look_ahead", [0]))).astype(float)
         for name in program.names("step", "latent"):

@@ -99,7 +99,8 @@ class ConditionalPF(ParticleFilter):
         return super()._filter(model, settings, rng_key, earlier)
 
     def _reference(self, model: StateSpace) -> Sites:
-        needed, reference = (*model.drawn, *model.states), self.reference or {}
+        needed = (*model.drawn, *model.states)
+        reference = self.reference or {}
         if unknown := [name for name in reference if name not in model.program.written.names()]:
             raise ModelError(f"reference names {quoted(unknown)}, but the latent sites are {quoted(needed)}.")
         reference = model.program.form.layout.stepwise(reference) if model.program.form else reference

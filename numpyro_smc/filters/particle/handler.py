@@ -50,7 +50,8 @@ class ParticleFilter(ScanFilter[FilterResult]):
                 "proposal must be a function proposal(carry, x, values), or one of smc.proposals, such as "
                 "smc.proposals.Linearized()."
             )
-        self.proposal, self.store_history = proposal, bool(store_history)
+        self.proposal = proposal
+        self.store_history = bool(store_history)
 
     def _settings(self, model: StateSpace) -> Settings:
         """The choices that shape the compiled loop."""

@@ -37,7 +37,9 @@ class ImportanceSampler(FeynmanKac):
     """The `FeynmanKac` model of a `StateSpace`, conditional on `reference` if there is one."""
 
     def __init__(self, model: StateSpace, reference: Mapping[str, Array] | None, settings: Settings) -> None:
-        self.model, self.dynamics, self.reference = model, Dynamics(model), reference
+        self.model = model
+        self.dynamics = Dynamics(model)
+        self.reference = reference
         self.num_steps = model.program.num_steps
         self.is_conditional = reference is not None
         self.guided = None if settings.proposal is None else settings.proposal.bind(self.dynamics)
@@ -67,8 +69,10 @@ class ImportanceSampler(FeynmanKac):
         return move._replace(state=self.guided.first_state(move.state, num_particles))
 
     def advance(self, key: Array, time: Array, state: State, num_particles: int, slot: Array | None) -> Move:
-        program, states = self.model.program, self.model.states
-        seeds, row = seeds_by_site(key, num_particles, states), self._reference_row(time, state, slot)
+        program = self.model.program
+        states = self.model.states
+        seeds = seeds_by_site(key, num_particles, states)
+        row = self._reference_row(time, state, slot)
 
         def draw(names: Iterable[str], known: Sites) -> Sites:
             def draw_one(state: State, seeds: Sites, known: Sites) -> Sites:

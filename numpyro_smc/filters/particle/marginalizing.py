@@ -47,7 +47,8 @@ class KalmanParticles(FeynmanKac):
     particle_axis = -1
 
     def __init__(self, model: StateSpace, marginalized: tuple[str, ...], num_particles: int) -> None:
-        self.model, self.linearity = model, linearity_of(model, marginalized)
+        self.model = model
+        self.linearity = linearity_of(model, marginalized)
         self.step = KalmanStep(model, self.linearity, Extended(), num_particles, will_smooth=False)
         self.num_steps = model.program.num_steps
 
@@ -58,7 +59,9 @@ class KalmanParticles(FeynmanKac):
         return recorded_move(num_particles, outcome.belief, outcome.terms, _clouds(known, wanted), {})
 
     def advance(self, key: Array, time: Array, state: Belief, num_particles: int, slot: Array | None) -> Move:
-        model, step, linearity = self.model, self.step, self.linearity
+        model = self.model
+        step = self.step
+        linearity = self.linearity
         outcome = step.advance(time, state, key)
         carried = [
             name
@@ -112,7 +115,8 @@ class KalmanParticles(FeynmanKac):
         self, key: Array, log_weights: Array, ancestors: Array, initial: Sites, particles: Sites
     ) -> Sites:
         """A last particle's line of sampled sites, with the others drawn given it and all the data."""
-        model, (last_key, path_key) = self.model, random.split(key)
+        model = self.model
+        last_key, path_key = random.split(key)
         start = {name: initial[name] for name in model.drawn if name not in self.linearity.gaussian}
         rows = {name: particles[name] for name in model.states if name not in self.linearity.gaussian}
         line = trace_back(choose(last_key, log_weights), ancestors, start, rows)

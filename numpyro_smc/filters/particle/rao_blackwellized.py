@@ -92,7 +92,8 @@ def _draw_paths(rng_key: Array, filtered: FilterResult, settings: Settings, num_
 
 @jax.jit
 def _mixture_quantile(means: Array, covariances: Array, log_weights: Array, q: Array) -> Array:
-    axis, stds = log_weights.ndim - 1, jnp.sqrt(variance_of(means, covariances))
+    axis = log_weights.ndim - 1
+    stds = jnp.sqrt(variance_of(means, covariances))
     is_alive = (log_weights > -jnp.inf).reshape(log_weights.shape + (1,) * (means.ndim - log_weights.ndim))
 
     def solve(level: Array) -> Array:
@@ -104,10 +105,8 @@ def _mixture_quantile(means: Array, covariances: Array, log_weights: Array, q: A
 
         # The mixture's quantile lies between those of its components.
         own = means + jnp.where(stds > 0, stds * ndtri(level), 0.0)
-        lowest, highest = (
-            jnp.where(is_alive, own, jnp.inf).min(axis),
-            jnp.where(is_alive, own, -jnp.inf).max(axis),
-        )
+        lowest = jnp.where(is_alive, own, jnp.inf).min(axis)
+        highest = jnp.where(is_alive, own, -jnp.inf).max(axis)
         found = lax.fori_loop(0, jnp.finfo(own.dtype).nmant + 8, halve, (lowest, highest))[1]
         return jnp.where(level == 0, lowest, jnp.where(level == 1, highest, found))
 

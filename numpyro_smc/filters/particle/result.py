@@ -173,7 +173,8 @@ class FilterResult(CloudSummaries, Result):
         return {"algorithm": self._algorithm, **self._settings.describe()}
 
     def contents(self) -> Contents:
-        clouds, ancestors = super().contents(), (("time", "particle"), self.ancestors)
+        clouds = super().contents()
+        ancestors = (("time", "particle"), self.ancestors)
         lineage: dict[str, Any] = {"ancestors": ancestors, "resampled": (("time",), self.resampled)}
         return clouds._replace(arrays={**clouds.arrays, **lineage}) if self.has_lineage else clouds
 

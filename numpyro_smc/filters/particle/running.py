@@ -93,7 +93,8 @@ def full_run(
         sampler, settings, rng_key, True, start, None if store_history else summarise
     )
     assert history is not None
-    total, closing = increments.sum(), history.end.log_closing
+    total = increments.sum()
+    closing = history.end.log_closing
     if earlier is None:
         zero = jnp.zeros_like(total)
         return Run(total, increments, history, running_total(zero, zero, total, closing), None)

@@ -88,8 +88,10 @@ class Guides(NamedTuple):
 
 def guides_of(stages: Stages, found: Fit, is_trusted: bool) -> Guides:
     """The guides of a fit. If it `is_trusted`, no plain draws stand by, so it must have converged."""
-    size, first_size = stages.size, stages.first_noise.size
-    points, conditional = found.guess.points, rows_of(found.stages, slice(1, -1))
+    size = stages.size
+    first_size = stages.first_noise.size
+    points = found.guess.points
+    conditional = rows_of(found.stages, slice(1, -1))
     states = points[:, size:] - stages.one
     # The constant term of a twist would only cost precision.
     futures = found.stages.curvature[1:] * (1 - np.outer(stages.one, stages.one))
@@ -165,7 +167,8 @@ def _stretch(guide: Guide, stage: Callable[[Array], tuple[Array, Array]]) -> Arr
 
 def _for_curved_dynamics(stages: Stages, found: Fit, first: Guide, steps: Guide) -> tuple[Guide, Guide]:
     """The guides with a limited reach, and with a correction for the curvature of the dynamics."""
-    size, conditional = stages.size, rows_of(found.stages, slice(1, -1))
+    size = stages.size
+    conditional = rows_of(found.stages, slice(1, -1))
     variances = jnp.diagonal(qd.covariances(found.chain, found.first, found.stages), axis1=1, axis2=2)
     spreads = jnp.sqrt(jnp.abs(variances[:, size:]))
     first = first._replace(spreads=(spreads[0], spreads[1]))

@@ -106,7 +106,8 @@ def _try(stages: Stages, search: _Search) -> tuple[_Search, Fit]:
     if not has_one_peak(stages.model):
         chain = chain._replace(curvature=_if(is_modified, _concave, chain.curvature))
     first, others, (step, multipliers) = _solve(chain)
-    mode, rounding = Guess(guess.points + step, multipliers), 8 * jnp.finfo(step.dtype).eps
+    mode = Guess(guess.points + step, multipliers)
+    rounding = 8 * jnp.finfo(step.dtype).eps
     defects = jnp.abs(chain.transition[..., -1]) - rounding * jnp.abs(
         qd.later(guess.points[:, stages.size :])
     )
@@ -180,7 +181,8 @@ def _weights(stages: Stages, found: Fit) -> Chain:
         jnp.nan_to_num, jax.grad(lambda at: _weighted(stages.expand(at)[1], volume))(found.guess)
     )
     is_one = np.arange(forces.shape[1]) == forces.shape[1] - 1
-    forces, shifts = jnp.where(is_one, 0.0, forces), (1 - stages.one) * shifts
+    forces = jnp.where(is_one, 0.0, forces)
+    shifts = (1 - stages.one) * shifts
     step, multipliers = _solve(
         Chain(
             found.chain.curvature - forces[..., None] * is_one - forces[:, None] * is_one[:, None],

@@ -59,7 +59,8 @@ class Noise:
     """The noise of one stage. Gaps in the data that later code reads have none: they come from the model."""
 
     def __init__(self, model: StateSpace, stage: Stage) -> None:
-        self.program, graph = model.program, model.program.graph
+        self.program = model.program
+        graph = model.program.graph
         self.sites = {"before": model.drawn, "step": model.states, "after": ()}[stage]
         self.types = {
             name: graph.type_of(("value" if ("placement", name) in graph else "origin", name))
@@ -85,7 +86,8 @@ class Noise:
         """
         values: Sites = {}
         used = []
-        log_density, start = jnp.zeros(()), 0
+        log_density = jnp.zeros(())
+        start = 0
         # In the model's order, because a site's distribution may read the sites before it.
         for name in self.sites:
             known = scope.given("value", values)
@@ -94,7 +96,8 @@ class Noise:
                 values[name] = values[name] if pin is None else pin(name, values[name])
                 continue
             kind = self.types[name]
-            own, start = noise[start : start + kind.size].reshape(kind.shape), start + kind.size
+            own = noise[start : start + kind.size].reshape(kind.shape)
+            start = start + kind.size
             if is_plain is not None and seeds and self.program[name].family not in _NORMAL:
                 drawn = _read(known.given("seed", {name: seeds[name]}), "value", name)
                 own = jnp.where(is_plain, _noise_of(known, name, drawn), own)
@@ -102,7 +105,8 @@ class Noise:
             if ("placement", name) in scope.graph:
                 values[name], log_slope = placed(own, *_read(known, "placement", name))
             else:
-                transform, free = biject_to(_read(known, "support", name)), _read(known, "origin", name) + own
+                transform = biject_to(_read(known, "support", name))
+                free = _read(known, "origin", name) + own
                 values[name] = transform(free)
                 log_slope = jnp.sum(transform.log_abs_det_jacobian(free, values[name]))
             if self.program[name].family in _NORMAL:  # which holds at a scale of zero too
@@ -138,7 +142,8 @@ def _gap_filled(scope: Scope, name: str, seeds: Mapping[str, Array] | None) -> A
 
 def as_state(dynamics: Dynamics, vector: Array) -> State:
     """A particle's state, from its `flattened` leaves."""
-    graph, structure = dynamics.program.graph, dynamics.structure
+    graph = dynamics.program.graph
+    structure = dynamics.structure
     kinds, tree = jax.tree.flatten(
         State(
             {leaf: graph.type_of(("carry", leaf)) for leaf in structure.random_leaves},

@@ -153,7 +153,8 @@ class TwistedSampler(ImportanceSampler):
 
     def _twisted(self, cloud: Move) -> Move:
         """A cloud of `_Moved` particles, with the twist in its weights."""
-        moved, log_weights = cloud.state, cloud.log_weights
+        moved = cloud.state
+        log_weights = cloud.log_weights
         if self.is_trusted:
             log_twist = moved.log_twists[:, 0]
             return Move(_Twisted(moved.state, log_twist), log_weights + log_twist, cloud.record)
@@ -176,7 +177,9 @@ class TwistedSampler(ImportanceSampler):
         slot: Array | None,
         reference: Mapping[str, Array] | None,
     ) -> Move:
-        noise, count, vector = stage.noise, len(cloud.log_twist), self.stages.vector
+        noise = stage.noise
+        count = len(cloud.log_twist)
+        vector = self.stages.vector
         fits = jnp.arange(len(self.log_fit_shares))
         deterministic = self.model.program.names("step", "deterministic") if stage.name == "step" else ()
         carried = self.model.free_parameters if stage.name == "step" else ()
@@ -210,13 +213,15 @@ class TwistedSampler(ImportanceSampler):
             if self.is_trusted and reference is None:
                 scores = normal[None]
             log_fits = jax.vmap(Guide.log_density)(stage.guides, scores)
-            log_ratio, plainness = log_prior - log_fits[0], None
+            log_ratio = log_prior - log_fits[0]
+            plainness = None
             if old.log_choices is not None:
                 log_terms = old.log_choices + jnp.append(zero_if_invalid(log_fits), log_prior)
                 log_ratio = log_prior - logsumexp(log_terms)
                 plainness = jnp.nan_to_num(jnp.exp(old.log_choices[-1] + log_ratio))
 
-            scope, new = stage.scope(old.state, values), stage.state_after(old.state, values)
+            scope = stage.scope(old.state, values)
+            new = stage.state_after(old.state, values)
             log_twists = jax.vmap(lambda guide: guide.log_twist(vector(new)))(stage.guides)
             recorded = {name: old.state.static[name] for name in carried if name in old.state.static}
             recorded |= values | scope.get("value", deterministic)

@@ -39,10 +39,14 @@ class Stages:
 
     def __init__(self, model: StateSpace, is_forward: bool, horizon: Array | None = None) -> None:
         self.horizon = horizon
-        self.model, self.dynamics, self.is_forward = model, Dynamics(model), is_forward
-        self.first_noise, self.noise = Noise(model, "before"), Noise(model, "step")
+        self.model = model
+        self.dynamics = Dynamics(model)
+        self.is_forward = is_forward
+        self.first_noise = Noise(model, "before")
+        self.noise = Noise(model, "step")
         state = jax.eval_shape(lambda: flattened(self.dynamics.first_state(_zeros(model))))
-        self.size, self.width = self.noise.size, max(state.size, self.first_noise.size) + 1
+        self.size = self.noise.size
+        self.width = max(state.size, self.first_noise.size) + 1
 
     def vector(self, state: State) -> Array:
         """(s, 1) for a particle's state."""
@@ -69,7 +73,8 @@ class Stages:
 
     def step(self, time: Array, point: Array) -> tuple[Array, Array]:
         """The same for one step."""
-        dynamics, state = self.dynamics, as_state(self.dynamics, point[self.size :])
+        dynamics = self.dynamics
+        state = as_state(self.dynamics, point[self.size :])
         values, log_density, _ = self.noise.values(dynamics.step(time, state, {}), point[: self.size], None)
         log_density += self._weights("step", dynamics.step(time, state, values))
         return log_density, self.vector(dynamics.next_state(time, state, values))

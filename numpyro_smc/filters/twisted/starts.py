@@ -42,8 +42,10 @@ _SHRINKAGE = 0.4  # of the reach, from one round to the next
 
 def first_guess(stages: Stages, number: Array | None = None) -> Guess:
     """The start with this number. The first, which is the default, serves where there is one mode."""
-    times, margin = stages.dynamics.times, (stages.size, 0)
-    style, key = _STYLES[0], fast_key(random.key(0))
+    times = stages.dynamics.times
+    margin = (stages.size, 0)
+    style = _STYLES[0]
+    key = fast_key(random.key(0))
     if number is not None:
         style = _Style(*(jnp.array(column)[number % NUM_STYLES] for column in zip(*_STYLES, strict=True)))
     keys = random.split(random.fold_in(key, 0 if number is None else number), len(times) + 1)

@@ -64,10 +64,13 @@ class _Motion:
     """The values of the graph that change with some parameters, while the complete data are held."""
 
     def __init__(self, model: StateSpace, names: tuple[str, ...], is_centred: bool) -> None:
-        program, graph = model.program, model.program.graph
+        program = model.program
+        graph = model.program.graph
         noise, states = model.structure.centring if is_centred else ((), ())
-        inputs, centred = graph.nodes(program.inputs()), graph.nodes(labels("value", states))
-        self.graph, self.held = graph, inputs | centred
+        inputs = graph.nodes(program.inputs())
+        centred = graph.nodes(labels("value", states))
+        self.graph = graph
+        self.held = inputs | centred
         moving: set[Label] = set()
         found = set(labels("value", names))
         while found != moving:
@@ -110,7 +113,9 @@ def _dtypes(variables: Any) -> list[Any]:
 
 def _roughness(model: StateSpace, parameter: str, is_centred: bool) -> str | None:
     """Why the complete likelihood is not smooth in one parameter, if it is not."""
-    program, graph, motion = model.program, model.program.graph, _Motion(model, (parameter,), is_centred)
+    program = model.program
+    graph = model.program.graph
+    motion = _Motion(model, (parameter,), is_centred)
     hidden = [*labels("value", model.random_sites), *labels("carry", model.structure.random_leaves)]
     random = graph.downstream(graph.nodes(hidden), set())
     for name in (name for name in program.names(None, *RANDOM, *SCORED) if name not in model.params):
@@ -133,7 +138,8 @@ def _roughness(model: StateSpace, parameter: str, is_centred: bool) -> str | Non
 
 def _moving_carry(model: StateSpace, parameter: str, is_centred: bool) -> str | None:
     """Why Gaussians over the carry, which were found at other parameters, cannot be held."""
-    program, motion = model.program, _Motion(model, (parameter,), is_centred)
+    program = model.program
+    motion = _Motion(model, (parameter,), is_centred)
     read = program.history(program.densities("step") + program.densities("after"))
     for leaf in (named("carry", read) | named("final", read)) & set(model.structure.random_leaves):
         if motion.moves(("next", leaf)) or (motion.moves(("init", leaf)) and starts_at_random(model, leaf)):
@@ -148,7 +154,8 @@ def starts_at_random(model: StateSpace, leaf: int) -> bool:
 
 def has_kinks(problem: Problem, is_centred: bool) -> bool:
     """Whether the parameters pass through an absolute value, as in a Laplace density."""
-    program, motion = problem.model.program, _Motion(problem.outline, problem.names, is_centred)
+    program = problem.model.program
+    motion = _Motion(problem.outline, problem.names, is_centred)
     read = program.graph.upstream(program.graph.nodes(program.densities("step")), motion.held)
     return any(
         op.primitive.name == "abs" and op.inputs[0] in motion.nodes and op.outputs[0] in read

@@ -72,8 +72,13 @@ class Smoother(ABC):
     def __init__(
         self, problem: Problem, pf: Any, centrings: list[bool], key: Array, num_samples: int, caller: str
     ) -> None:
-        self.problem, self.pf, self.centrings, self.caller = problem, pf, centrings, caller
-        self.key, self.num_samples, self.is_first = key, num_samples, True
+        self.problem = problem
+        self.pf = pf
+        self.centrings = centrings
+        self.caller = caller
+        self.key = key
+        self.num_samples = num_samples
+        self.is_first = True
         self.noiseless: list[str] = []
         self.update_rate = 1.0  # the share of states that recent E-steps drew afresh, at the worst time
         self.is_kinked = {choice: has_kinks(problem, choice) for choice in centrings}
@@ -125,7 +130,8 @@ class Smoother(ABC):
 class GaussianSmoother(Smoother):
     """Sigma points of the Rauch-Tung-Striebel smoother."""
 
-    is_random, is_gaussian = False, True
+    is_random = False
+    is_gaussian = True
 
     def _hidden(self, model: StateSpace) -> tuple[Points | EachSeries, float]:
         filtered = checked_run(lambda: self.pf.filter_model(model, self.key), self.is_first)
@@ -147,7 +153,8 @@ class ParticleSmoother(Smoother):
     """Paths by backward sampling, or through the ancestors where there is no transition density."""
 
     def smooth(self, position: np.ndarray) -> Smoothed:
-        smoothed, outline = super().smooth(position), self.problem.outline
+        smoothed = super().smooth(position)
+        outline = self.problem.outline
         holds_noise = not (
             outline.structure.is_memoryless or (self.centrings[0] and outline.structure.centring.noise)
         )
@@ -197,11 +204,13 @@ class ConditionalSmoother(ParticleSmoother):
         paths, are_possible, update_rate = _sweep(model, self.paths, self.settings, self._next_key())
         if not are_possible:
             raise Failure("A path of the conditional filter became impossible.")
-        self.paths, self.update_rate = paths, (3 * self.update_rate + float(update_rate)) / 4
+        self.paths = paths
+        self.update_rate = (3 * self.update_rate + float(update_rate)) / 4
         return self._equally_weighted(paths), None
 
     def repeat(self, position: np.ndarray, count: int) -> Iterator[Smoothed]:
-        model, self.paths = self.problem.at(position), None
+        model = self.problem.at(position)
+        self.paths = None
         for _ in range(max(_MIN_BURN_IN, count // 2)):
             self._hidden(model)
         return super().repeat(position, count)
@@ -289,7 +298,8 @@ def _sweep(model: StateSpace, paths: Sites, settings: Settings, key: Array) -> t
 
     new, is_possible = jax.vmap(move)(random.split(key, len(jax.tree.leaves(paths)[0])), paths)
     # A discrete state may be drawn afresh and still be the same, so it tells nothing.
-    program, names = model.program, model.coordinates if settings.ancestor_sampling else model.states
+    program = model.program
+    names = model.coordinates if settings.ancestor_sampling else model.states
     changes = [
         ~jnp.isclose(new[name], paths[name], 1e-6, 0).reshape(*new[name].shape[:2], -1).all(-1)
         for name in names

@@ -14,7 +14,9 @@ from numpyro_smc._private import scan_counts
 from numpyro_smc.model.tracing.graph import Graph, Label
 from numpyro_smc.model.tracing.primitives import CALLS, CUSTOM_CALLS, INDEXED, MOVING, name_of
 
-CONSTANT, AFFINE, NONLINEAR = 0, 1, 2
+CONSTANT = 0
+AFFINE = 1
+NONLINEAR = 2
 
 # Linear in all float arguments together. An index or a condition that varies is nonlinear already.
 _LINEAR = {
@@ -73,7 +75,8 @@ def degrees_by_node(
 
 def degrees_of(operation: Any, inputs: Sequence[int], unknown: Collection[str]) -> int | list[int]:
     """The degree of all of an operation's results, or of each, from those of its arguments."""
-    name, params = name_of(operation), operation.params
+    name = name_of(operation)
+    params = operation.params
     highest = max(inputs, default=CONSTANT)
     if highest != CONSTANT and name in unknown:
         return NONLINEAR

@@ -75,7 +75,8 @@ def passing(
 
 def _rule(name: str, params: Mapping[str, Any], shapes: Sequence[Shape], result: Shape) -> Iterable[Any]:
     """Pairs of an axis of each argument and an axis of the results. Axes of another length are dropped."""
-    count, rank = len(shapes), len(shapes[0])
+    count = len(shapes)
+    rank = len(shapes[0])
 
     def all_but(*touched: int) -> list[Any]:
         return [((axis,) * count, axis) for axis in range(len(result)) if axis not in touched]
@@ -152,7 +153,8 @@ class Ties:
     """Follows the axes of varying values through operations, and finds those that pass through all."""
 
     def __init__(self, shape_of: Callable[[Any], Shape], varying: Iterable[Hashable]) -> None:
-        self.shape_of, self.varying = shape_of, set(varying)
+        self.shape_of = shape_of
+        self.varying = set(varying)
         self._parents: dict[Any, Any] = {}
         self._broken: list[Any] = []
 
@@ -201,7 +203,8 @@ def bodies_of(op: Operation) -> list[Body]:
 
 def _nested_passing(op: Operation, varies: tuple[bool, ...]) -> Passing:
     name = op.primitive.name
-    skipped, counts = int(name == "cond"), scan_counts(op.params) if name == "scan" else None
+    skipped = int(name == "cond")
+    counts = scan_counts(op.params) if name == "scan" else None
     found = [_passing_in(body, varies[skipped:], counts) for body in bodies_of(op)]
     if any(varies[:skipped]) or any(one.varies != found[0].varies for one in found):
         return Passing((True,) * len(op.outputs), ())
@@ -252,7 +255,8 @@ def apply_at(
     op: Operation, passages: Sequence[Passage], arguments: Sequence[Any], indices: Sequence[Any]
 ) -> Any:
     """The results of an operation at one index of each passage. Arguments are whole, or `taken` already."""
-    name, params = op.primitive.name, dict(op.params)
+    name = op.primitive.name
+    params = dict(op.params)
     inputs = list(zip(*(one.inputs for one in passages), strict=True))
     outputs = list(zip(*(one.outputs for one in passages), strict=True))
     arguments = [taken(value, axes, indices) for value, axes in zip(arguments, inputs, strict=True)]
@@ -282,7 +286,8 @@ def evaluate_at(
 ) -> None:
     """Extend `values` by the results of operations. A value that is in `axes` holds one index of these."""
     for op in operations:
-        arguments, varies = [values[node] for node in op.inputs], [node in axes for node in op.inputs]
+        arguments = [values[node] for node in op.inputs]
+        varies = [node in axes for node in op.inputs]
         if not any(varies):
             values.update(zip(op.outputs, bind(op.primitive, op.params, *arguments), strict=True))
             continue
@@ -303,7 +308,8 @@ def _body_at(body: Body, inputs: Any, outputs: Any, indices: Sequence[Any], *arg
 
 
 def _scan_at(op: Operation, inputs: Any, outputs: Any, indices: Sequence[Any], arguments: Any) -> list[Any]:
-    (body,), (constants, carried) = bodies_of(op), scan_counts(op.params)
+    (body,) = bodies_of(op)
+    constants, carried = scan_counts(op.params)
     whole = constants + carried
 
     def unstacked(places: Any, start: int) -> list[Any]:
@@ -314,14 +320,16 @@ def _scan_at(op: Operation, inputs: Any, outputs: Any, indices: Sequence[Any], a
         results = _body_at(body, unstacked(inputs, whole), unstacked(outputs, carried), indices, *given)
         return results[:carried], results[carried:]
 
-    first, rows = arguments[constants:whole], arguments[whole:]
+    first = arguments[constants:whole]
+    rows = arguments[whole:]
     last, stacked = lax.scan(step, first, rows, op.params["length"], op.params["reverse"])
     return [*last, *stacked]
 
 
 def _custom_at(op: Operation, inputs: Any, outputs: Any, indices: Sequence[Any], arguments: Any) -> list[Any]:
     """A function with its own derivative rule, which is evaluated at the same index."""
-    (body,), avals = bodies_of(op), op.params["call_jaxpr"].in_avals
+    (body,) = bodies_of(op)
+    avals = op.params["call_jaxpr"].in_avals
     floats = [i for i, aval in enumerate(avals) if jnp.issubdtype(aval.dtype, jnp.inexact)]
     moving = [i for i in floats if i >= op.params["num_consts"]]
 

@@ -56,7 +56,8 @@ def _can_be_noise(program: Program, name: str) -> bool:
 
 def find_centring(program: Program, needed: Collection[int], random_leaves: Collection[int]) -> Centring:
     """The change of variables after which the leaves `needed` forget the old carry, if they need one."""
-    graph, following = program.graph, labels("next", needed)
+    graph = program.graph
+    following = labels("next", needed)
     if named("carry", program.sources(following)).isdisjoint(random_leaves):
         return Centring()
     latent = [name for name in program.names("step", "latent") if _can_be_noise(program, name)]
@@ -120,9 +121,11 @@ def solve_for_noise(
     # With rows of length 1, the size of the inverse shows a rank that only rounding has filled up.
     lengths = jnp.linalg.norm(slope, axis=1)
     if len(zero) == 1:
-        inverse, log_volume = 1 / slope, jnp.zeros(())
+        inverse = 1 / slope
+        log_volume = jnp.zeros(())
     else:
-        inverse, log_volume = jnp.linalg.inv(slope), jnp.linalg.slogdet(slope / lengths[:, None])[1]
+        inverse = jnp.linalg.inv(slope)
+        log_volume = jnp.linalg.slogdet(slope / lengths[:, None])[1]
     skew = jnp.abs(inverse * lengths).max()
     is_regular = skew * jnp.finfo(slope.dtype).eps < 0.01
     return unravel((inverse * gap).sum(1)), jnp.where(

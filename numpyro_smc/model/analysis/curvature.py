@@ -26,7 +26,9 @@ class Dependence(NamedTuple):
     sign: int = 0  # 1 or -1 if it is just a probability x, or -x
 
 
-FIXED, STRAIGHT, CURVED = Dependence("constant"), Dependence("affine"), Dependence("curved")
+FIXED = Dependence("constant")
+STRAIGHT = Dependence("affine")
+CURVED = Dependence("curved")
 _COMPLEMENT = Dependence("exponential", 1)
 SLICES = {None: STRAIGHT, "log": Dependence("exponential"), "logit": Dependence("exponential", 1, 1)}
 _BY_DEGREE = {CONSTANT: FIXED, AFFINE: STRAIGHT, NONLINEAR: CURVED}
@@ -37,7 +39,8 @@ def dependence_after(
     op: Operation, inputs: Sequence[Dependence], is_one: Callable[[int], bool]
 ) -> Dependence:
     """How all results of an operation depend on the slice. `is_one` tells of an argument, by its position."""
-    name, first = name_of(op), inputs[0] if inputs else FIXED
+    name = name_of(op)
+    first = inputs[0] if inputs else FIXED
     if name == "exp" and first.kind == "affine":
         return Dependence("exponential", first.power)
     if all(one in _DEGREES for one in inputs):

@@ -29,7 +29,9 @@ def count_lags(program: Program, leaves: Collection[int], held: Collection[Label
 
 def _depth(program: Program, leaf: int, held: Collection[Label]) -> int:
     """The length of a buffer, or 0 if this leaf, which reads itself, is none."""
-    graph, old, new = program.graph, ("carry", leaf), ("next", leaf)
+    graph = program.graph
+    old = ("carry", leaf)
+    new = ("next", leaf)
     behind = program.behind([new], held)
     between = behind & graph.downstream(graph.nodes([old]), graph.nodes([*program.inputs(), *held]))
     between -= graph.nodes([old])

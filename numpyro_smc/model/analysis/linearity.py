@@ -106,7 +106,9 @@ def _linearity(
 
 class _Planner:
     def __init__(self, program: Program, gaussian: Sequence[str]) -> None:
-        self.program, self.graph, self.gaussian = program, program.graph, gaussian
+        self.program = program
+        self.graph = program.graph
+        self.gaussian = gaussian
         sites = labels("value", gaussian)
         self.leaves = tuple(i for i in program.changed if program.history([("carry", i)]) & set(sites))
         self.variables = [*labels("carry", self.leaves), *labels("final", self.leaves), *sites]
@@ -142,7 +144,8 @@ class _Planner:
         )
 
     def group(self, action: Action, sites: Sequence[str], values: Sequence[Label] = ()) -> Group:
-        means, noises = [*self._means(sites), *values], labels("covariance", sites)
+        means = [*self._means(sites), *values]
+        noises = labels("covariance", sites)
         is_affine = self.is_affine(means) and self.is_affine(noises, CONSTANT)
         has_own_slope = is_affine and not self.is_affine(means, unknown=OWN_SLOPES)
         return Group(
@@ -209,7 +212,8 @@ class _Planner:
             yield group
 
     def _check_site(self, name: str) -> None:
-        site, subject = self.program[name], f"site {name!r}"
+        site = self.program[name]
+        subject = f"site {name!r}"
         density = [("log_prob" if site.kind in RANDOM else "log_weight", name)]
         parents = self._cause([label for label in self.reads(density) if label != ("value", name)])
         where = f"depends on {parents}" if name not in self.gaussian else "is to be integrated out"

@@ -219,7 +219,8 @@ def _laws_along(model: StateSpace, steps: _Steps) -> dict[str, list[_Law]]:
 @jax.jit
 def _simulate(model: StateSpace) -> tuple[_Steps, Any, Any]:
     """Paths from the prior, their distributions, and these again after other noise in each step."""
-    dynamics, graph = Dynamics(model), model.program.graph
+    dynamics = Dynamics(model)
+    graph = model.program.graph
     times = dynamics.times[:ROWS_SEEN]
 
     def seeds(key: Array, names: tuple[str, ...]) -> Sites:

@@ -19,7 +19,8 @@ def amplifies_rounding(dynamics: Dynamics, path: Mapping[str, Array]) -> Array:
     """Whether errors in the last digit of the carry would move it visibly, given all that `path` holds."""
     if dynamics.structure.is_memoryless:
         return jnp.array(False)
-    first, rows = dynamics.first_state(dynamics.start(path)), dynamics.rows(path)
+    first = dynamics.first_state(dynamics.start(path))
+    rows = dynamics.rows(path)
 
     def carries(size: Array) -> list[Array]:
         def advance(state: State, timed_row: tuple[Array, Sites]) -> tuple[State, list[Array]]:

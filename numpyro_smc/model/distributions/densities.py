@@ -35,7 +35,8 @@ def is_circular(fn: Any) -> bool:
 
 def log_prob(fn: Any, value: Any) -> Array:
     """`fn.log_prob(value)`, and -inf outside the support even when NumPyro's validation is off."""
-    value, support = jnp.asarray(value), fn.support
+    value = jnp.asarray(value)
+    support = fn.support
     inside = _log_prob_inside(fn, value)
     # An angle means the same after a whole turn, and a user's own distribution may declare no support.
     if isinstance(fn, WRAPPERS) or support is None or constraints.is_dependent(support) or is_circular(fn):
@@ -179,7 +180,8 @@ def _pair(first: Any, second: Any) -> Array:
 
 def _peak(count: Array) -> Array:
     """The log-probability of a count under the Poisson distribution with that mean."""
-    small, large = jnp.clip(count, 0.0, 16.0), jnp.maximum(count, 14.0)
+    small = jnp.clip(count, 0.0, 16.0)
+    large = jnp.maximum(count, 14.0)
     direct = small * jnp.log(jnp.where(small > 0, small, 1.0)) - small - gammaln(small + 1)
     error = sum(term * (1 / large) ** (2 * i + 1) for i, term in enumerate(_STIRLING))
     return jnp.where(count < 15, direct, -0.5 * jnp.log(2 * math.pi * large) - error)
@@ -222,7 +224,8 @@ def _binomial(hits: Array, misses: Array, p: Array, q: Array) -> Array:
 
 @jax.jit
 def _binomial_by_logits(hits: Array, misses: Array, logits: Array) -> Array:
-    log_p, log_q = jax.nn.log_sigmoid(logits), jax.nn.log_sigmoid(-logits)
+    log_p = jax.nn.log_sigmoid(logits)
+    log_q = jax.nn.log_sigmoid(-logits)
     return _two_outcomes(hits, misses, jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits), log_p, log_q)
 
 

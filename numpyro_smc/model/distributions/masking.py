@@ -19,7 +19,8 @@ def normalised(fn: Any, scale: Any) -> tuple[Any, Array] | None:
 
     As in NumPyro's `log_density`, each of a masked element's values weighs 1.
     """
-    base, shape = layers(fn)[-1], fn.shape()
+    base = layers(fn)[-1]
+    shape = fn.shape()
     if isinstance(base, (*_BINARY, dist.CategoricalProbs, dist.CategoricalLogits)):
         count = 2 if isinstance(base, _BINARY) else base.probs.shape[-1]
     elif isinstance(base, dist.BinomialProbs | dist.BinomialLogits) and isinstance(base.total_count, int):

@@ -42,13 +42,15 @@ def mark_mask(mark: Mark, name: str, fn: Any) -> None:
 def _angular_variance(concentration: Any) -> Array:
     """-2 log R for a von Mises distribution, by its series where R is so near 1 that it rounds."""
     concentration = jnp.asarray(concentration, float)
-    low, high = jnp.minimum(concentration, 100.0), jnp.maximum(concentration, 100.0)
+    low = jnp.minimum(concentration, 100.0)
+    high = jnp.maximum(concentration, 100.0)
     series = (1 + (1 / 2 + 11 / (24 * high)) / high) / high
     return jnp.where(concentration < 100, -2 * jnp.log(i1e(low) / i0e(low)), series)
 
 
 def _covariance(fn: Any) -> Array:
-    base, size = layers(fn)[-1], math.prod(fn.shape())
+    base = layers(fn)[-1]
+    size = math.prod(fn.shape())
     if isinstance(base, VonMises):
         return jnp.diag(jnp.broadcast_to(_angular_variance(base.concentration), fn.shape()).ravel())
     if is_circular(fn):  # its `variance` may be the circular one

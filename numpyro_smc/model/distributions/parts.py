@@ -57,7 +57,8 @@ class Parts:
 
 def parts_of(fn: Any, scale: Any = None) -> Parts | None:
     """The parts of a site whose log-density is multiplied by `scale`."""
-    base, found = layers(fn)[-1], _Collecting()
+    base = layers(fn)[-1]
+    found = _Collecting()
     try:
         recipe = found.distribution(base, 0)
     except NotImplementedError:
@@ -104,7 +105,8 @@ class _Collecting:
 
     def distribution(self, fn: Any, depth: int) -> _Object:
         """The recipe for a distribution of which `depth` batch axes lie beyond the site's."""
-        kind, attributes = type(fn), []
+        kind = type(fn)
+        attributes = []
         is_stock = kind.__module__.startswith("numpyro")
         declared = [vars(owner).get("arg_constraints") for owner in kind.__mro__[::-1]]
         arguments = {key: value for one in declared if isinstance(one, dict) for key, value in one.items()}

@@ -16,7 +16,8 @@ _VECTOR_FAMILIES = (dist.MultivariateNormal, dist.MultivariateStudentT)
 
 def mark_placement(mark: Mark, name: str, fn: Any) -> None:
     """A `Describer` for `("placement", name)`: the location and the scale, or its triangular factor."""
-    base, shape = layers(fn)[-1], fn.shape()
+    base = layers(fn)[-1]
+    shape = fn.shape()
     if type(base) in _SCALAR_FAMILIES:
         scale = jnp.broadcast_to(base.scale, shape)
     elif type(base) in _VECTOR_FAMILIES:

@@ -20,7 +20,8 @@ _MAX_UNROLLED = 8
 
 def sample(fn: Any, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
     """A draw with the law and shape of `fn.sample(key, sample_shape)`."""
-    base, shape = layers(fn)[-1], fn.shape(sample_shape)
+    base = layers(fn)[-1]
+    shape = fn.shape(sample_shape)
 
     def spread(value: Any, dtype: Any = float) -> Array:
         return jnp.broadcast_to(jnp.asarray(value, dtype), shape)

@@ -45,7 +45,8 @@ class _IntoBounds(Transform):
         return self.bounds
 
     def _cases(self) -> list[tuple[Array, Any]]:
-        has_low, has_high = jnp.isfinite(self.bounds.lower_bound), jnp.isfinite(self.bounds.upper_bound)
+        has_low = jnp.isfinite(self.bounds.lower_bound)
+        has_high = jnp.isfinite(self.bounds.upper_bound)
         low = jnp.where(has_low, self.bounds.lower_bound, 0.0)
         high = jnp.where(has_high, self.bounds.upper_bound, 0.0)
         both = has_low & has_high
@@ -128,7 +129,8 @@ def moved_inside(support: Any, draw: Array) -> Array:
     is_bounded = isinstance(support, constraints.greater_than | constraints.less_than | constraints.interval)
     if not (is_bounded and jnp.issubdtype(draw.dtype, jnp.floating)):
         return draw
-    limits, inside = jnp.finfo(draw.dtype), draw
+    limits = jnp.finfo(draw.dtype)
+    inside = draw
     for side, sign in (("lower_bound", 1), ("upper_bound", -1)):
         if hasattr(support, side):
             bound = getattr(support, side)

@@ -64,12 +64,14 @@ def choose_treatment(
     def is_in(nodes: set[int], name: str) -> bool:
         return not nodes.isdisjoint(program.graph.nodes([("value", name)]))
 
-    graph, sites = program.graph, program.names(None, "latent", "fixed", "observed")
+    graph = program.graph
+    sites = program.names(None, "latent", "fixed", "observed")
     computed = graph.downstream(graph.nodes([*labels("value", sites), *program.inputs()]), set())
     complete: set[str] = set()
     imputed: set[str] = set()
     for site in (site for site in program.sites if site.kind == "observed" and not site.is_factor):
-        name, parents = site.name, []
+        name = site.name
+        parents = []
         if computed & graph.nodes([("data", name)]):
             feeding = _feeding(program, ("data", name))
             parents = [other for other in sites if is_in(feeding, other)]
@@ -119,7 +121,8 @@ def _check_events_are_whole(model: StateSpace) -> None:
     for site in (site for site in program.sites if site.indivisible_dims and not site.is_weighted):
         if not _meets_nan(program, model.constants, ("data", site.name)):
             continue
-        gaps, axes = observations(model)[1].get(site.name), tuple(range(-site.indivisible_dims, 0))
+        gaps = observations(model)[1].get(site.name)
+        axes = tuple(range(-site.indivisible_dims, 0))
         if gaps is not None and np.any(np.any(gaps, axes) & ~np.all(gaps, axes)):
             raise ModelError(
                 f"An observation of site {site.name!r} is partly missing, which needs independent or "

@@ -57,10 +57,8 @@ def in_time_order(
     kept = frozenset(given) | _unread_parameters(program), None if initial is None else frozenset(initial)
     if _is_one_scan(program) and not _may_have_paths(program, kept[0] | (kept[1] or frozenset())):
         return with_late_parameters(program), list(constants)
-    cache, by_node = (
-        _derivations(program, program.describers, *kept),
-        dict(zip(program.graph.constant_nodes, constants, strict=True)),
-    )
+    cache = _derivations(program, program.describers, *kept)
+    by_node = dict(zip(program.graph.constant_nodes, constants, strict=True))
 
     def fits(derived: _Derived) -> bool:
         pairs = ((old, concrete(by_node[node])) for node, old in derived.used.items())
@@ -258,8 +256,11 @@ def _example(
     form: Form, constants: list[Any], random: list[str]
 ) -> tuple[dict[str, Any], dict[str, Any], Any]:
     """A random point, the log-densities there by site, and the arrays of each distribution."""
-    program, operations, generator = form.written, operations_of(form.written), np.random.default_rng(0)
-    graph, given = program.graph, {}
+    program = form.written
+    operations = operations_of(form.written)
+    generator = np.random.default_rng(0)
+    graph = program.graph
+    given = {}
     lengths = {name: (loop.length,) for loop in operations.scans for name in loop.sites}
     latent = program.names(None, *RANDOM)
     for name in latent:
@@ -273,10 +274,8 @@ def _example(
     def choose(name: str, values: dict[int, Any]) -> Any:
         if ("support", name) not in graph:
             return operations.evaluate(operations.behind(name), values)[0]
-        transform, noise = (
-            biject_to(operations.read(("support", name), values)),
-            values[operations.node("value", name)],
-        )
+        transform = biject_to(operations.read(("support", name), values))
+        noise = values[operations.node("value", name)]
         shape = transform.inverse_shape(noise.shape)
         return transform(noise.ravel()[: math.prod(shape)].reshape(shape))
 

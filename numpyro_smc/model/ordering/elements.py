@@ -49,8 +49,13 @@ class Elements:
 
         The values `unrolled` of the graph belong to a Python loop, so each has a unit of its own.
         """
-        self.operations, self.known, self.program = operations, known, operations.program
-        self.paths, self.given, self.by_terms, self.unrolled = paths, given, by_terms, unrolled
+        self.operations = operations
+        self.known = known
+        self.program = operations.program
+        self.paths = paths
+        self.given = given
+        self.by_terms = by_terms
+        self.unrolled = unrolled
         self.units: list[Unit] = []
         self.constants: dict[Any, np.ndarray] = {}  # by node, or by function: the numbers of its elements
         self.random: set[int] = set()
@@ -68,7 +73,8 @@ class Elements:
 
     def spread(self, seeds: Mapping[Unit, np.ndarray]) -> tuple[dict[Unit, np.ndarray], np.ndarray]:
         """The highest of the seeds' values (B,) that reaches each block, and each element; else -1."""
-        labels, found = np.full(self.count + 1, -1, np.int32), {}
+        labels = np.full(self.count + 1, -1, np.int32)
+        found = {}
         for unit in self.units:
             found[unit] = unit.running(np.maximum(unit.latest(labels), seeds.get(unit, -1)))
             unit.label(labels, found[unit])
@@ -131,7 +137,8 @@ class Elements:
         return unit
 
     def _site(self, name: str) -> None:
-        site, operations = self.program[name], self.operations
+        site = self.program[name]
+        operations = self.operations
         if name in operations.draws:
             self._visit([operations.draws[name]])
         if site.kind == "latent" and name not in self.given and ("parts", name) not in operations.graph:
@@ -163,7 +170,8 @@ class Elements:
             )
 
     def _batch(self, kind: Any, name: str) -> Unit:
-        parts, nodes = self.operations.graph.type_of(("parts", name)), self.operations.arguments(name)
+        parts = self.operations.graph.type_of(("parts", name))
+        nodes = self.operations.arguments(name)
         event_dims = (*parts.event_dims, len(parts.event_shape))
         reads = [
             rules.elements(self.numbers(node), parts.batch_shape, min(event_dim, len(self.shape(node))))
@@ -191,7 +199,9 @@ class Elements:
             self.units.append(Unit("term", shape, reads, name=name, detail=term))
 
     def _operation(self, op: Operation) -> None:
-        name, shapes, result = op.primitive.name, [*map(self.shape, op.inputs)], self.shape(op.outputs[0])
+        name = op.primitive.name
+        shapes = [*map(self.shape, op.inputs)]
+        result = self.shape(op.outputs[0])
         if not any(math.prod(self.shape(node)) for node in op.outputs):
             self._numbers |= {node: self.new(self.shape(node)) for node in op.outputs}
             return
@@ -200,7 +210,8 @@ class Elements:
         if self._is_unrolled(op):
             types = tuple(map(self.operations.type_at, op.inputs))
             unit = Unit("map", (), [self.numbers(node)[None] for node in op.inputs], detail=_applying(op))
-            unit.key, unit.is_eager = (op.primitive, identity_of(op.params), op.rules, types), True
+            unit.key = (op.primitive, identity_of(op.params), op.rules, types)
+            unit.is_eager = True
             self._add(unit, op.outputs, lambda _, made: made[None])
         elif name in ELEMENTWISE:
             reads = [rules.elements(self._for(node, result), result) for node in op.inputs]
@@ -235,12 +246,14 @@ class Elements:
         return self.numbers(node)
 
     def _move(self, op: Operation) -> bool:
-        name, positions = op.primitive.name, rules.moved_arguments(op)
+        name = op.primitive.name
+        positions = rules.moved_arguments(op)
         if (
             name == "convert_element_type"
             and len({self.operations.type_at(n).dtype for n in (*op.inputs, *op.outputs)}) == 1
         ):
-            op, positions = op._replace(primitive=lax.copy_p), [0]
+            op = op._replace(primitive=lax.copy_p)
+            positions = [0]
         # A choice counts only where it may hide what a shift has wrapped around.
         if not positions or (name == "select_n" and self._views.isdisjoint(op.inputs[1:])):
             return False
@@ -269,7 +282,8 @@ class Elements:
         return np.where(self._zeros(node), ZERO, self.numbers(node))
 
     def _zeros(self, node: int) -> np.ndarray:
-        op, shape = self.operations.maker(node), self.shape(node)
+        op = self.operations.maker(node)
+        shape = self.shape(node)
         if (value := self.known(node)) is not None:
             return value == 0
         name, positions = (
@@ -322,7 +336,8 @@ class Elements:
         )
 
     def _loop(self, loop: Loop) -> None:
-        op, lookups = loop.operation, self._lookups(loop)
+        op = loop.operation
+        lookups = self._lookups(loop)
         if op and not lookups and self.random.isdisjoint(loop.rows.values()) and self._passing(op):
             return self._blocks(op)
         order = slice(None, None, -1 if op and op.params["reverse"] else 1)
@@ -341,16 +356,19 @@ class Elements:
 
     def _lookups(self, loop: Loop) -> dict[int, np.ndarray]:
         """The numbers (n, ...) of each value that the body looks up in a path, at an index that is known."""
-        found, operations = dict[int, np.ndarray](), self.operations
+        found = dict[int, np.ndarray]()
+        operations = self.operations
         for op in (item for item in loop.body if isinstance(item, Operation)):
             if op.primitive.name not in ("dynamic_slice", "gather") or op.inputs[0] not in self.random:
                 continue
-            carry, wanted = list[Any](), list(op.inputs[1:])
+            carry = list[Any]()
+            wanted = list(op.inputs[1:])
             while True:
                 read = {*wanted, *(n for item in operations.ordered(wanted, (), False) for n in item.inputs)}
                 if not (new := [leaf for leaf in loop.carry if leaf[1] in read and leaf not in carry]):
                     break
-                carry, wanted = carry + new, wanted + [leaf[2] for leaf in new]
+                carry = carry + new
+                wanted = wanted + [leaf[2] for leaf in new]
             rows = {row: whole for row, whole in loop.rows.items() if row in read}
             outside = [*(leaf[0] for leaf in carry), *rows.values()]
             if self.known.has([*wanted, *outside], {*loop.time, *rows, *(leaf[1] for leaf in carry)}):
@@ -359,7 +377,8 @@ class Elements:
         return found
 
     def _looked_up(self, loop: Loop, op: Operation, carry: list[Any], rows: dict[int, int]) -> np.ndarray:
-        evaluate, numbers = self.operations.evaluate, self.numbers(op.inputs[0])
+        evaluate = self.operations.evaluate
+        numbers = self.numbers(op.inputs[0])
         params = op.params | {"fill_value": ZERO} if op.primitive.name == "gather" else op.params
 
         def step(old: list[Any], inputs: Any) -> Any:

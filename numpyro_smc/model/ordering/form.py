@@ -53,7 +53,8 @@ class Layout(NamedTuple):
 
     def stepwise(self, sites: Mapping[str, Any]) -> dict[str, Any]:
         """The reverse. Padding repeats real elements. Rows that lack any of their sites are left out."""
-        found, groups = dict(sites), dict[str, list[Placement]]()
+        found = dict(sites)
+        groups = dict[str, list[Placement]]()
         for one in self.placements:
             groups.setdefault(one.row_name, []).append(one)
         for row_name, members in groups.items():

@@ -54,15 +54,20 @@ def find_innovations(elements: Elements, site: Unit, ready: Mapping[Unit, np.nda
     sizes = [unit.size for unit in drawn]
     slices = np.concatenate([ready[unit] * len(drawn) + i for i, unit in enumerate(drawn)])
     ordered = np.sort(slices)
-    first, last = np.searchsorted(ordered, slices), np.searchsorted(ordered, slices, "right") - 1
-    rank, bounds = first + rules.ranks(slices), np.cumsum(sizes)[:-1]
+    first = np.searchsorted(ordered, slices)
+    last = np.searchsorted(ordered, slices, "right") - 1
+    rank = first + rules.ranks(slices)
+    bounds = np.cumsum(sizes)[:-1]
     own, mirrored = (
         dict(zip(drawn, np.split(one, bounds), strict=True)) for one in (rank, first + last - rank)
     )
-    highest, lowest = elements.spread(own)[1], elements.spread(mirrored)[1]
+    highest = elements.spread(own)[1]
+    lowest = elements.spread(mirrored)[1]
     block = np.full(len(rank) + 1, -1)
     block[own[site]] = np.arange(site.size)
-    reads, powers, taken = np.full((2, site.size), -1, np.int32), set(), []
+    reads = np.full((2, site.size), -1, np.int32)
+    powers = set()
+    taken = []
     terms = [unit for unit in elements.units if unit.kind == "term" and unit.detail.innovation is not None]
     earliest = elements.spread({site: _FAR - site.times})[1]
 
@@ -101,7 +106,8 @@ def find_innovations(elements: Elements, site: Unit, ready: Mapping[Unit, np.nda
             f"The path {site.name!r} has only a density, which must be linear in each step's innovation. "
             "Sample the noise and compute the path from it, or write the model as one scan."
         )
-    site.reads, site.detail = list(reads), Innovations(power, is_diagonal)
+    site.reads = list(reads)
+    site.detail = Innovations(power, is_diagonal)
     for term, is_chosen in taken if power == 2 else ():
         term.times = np.where(is_chosen, -1, term.times)  # the draw accounts for these
 
@@ -187,7 +193,8 @@ def draw_slice(
     :param weights: of each innovation's term, in the slice's shape.
     :param if_real: picks its first argument for real elements, and its second for padding.
     """
-    power, (family, inverse_link, log_slope) = kind.power, _LINKS[link]
+    power = kind.power
+    family, inverse_link, log_slope = _LINKS[link]
     family = family if power == 2 else functools.partial(dist.StudentT, _DEGREES_OF_FREEDOM)
     zero = jnp.zeros_like(weights)
     spread = jnp.abs(power * if_real(weights, zero + 1 / power)) ** (-1 / power) if power else zero + 1

@@ -19,7 +19,10 @@ class Naming:
     """A site keeps its name if its rows are its value as it is. Any other gets a name such as `"z[t]"`."""
 
     def __init__(self, elements: Elements, members: Mapping[Unit, list[Unit]], rows: Rows) -> None:
-        self.elements, self.members, self.rows, self.program = elements, members, rows, elements.program
+        self.elements = elements
+        self.members = members
+        self.rows = rows
+        self.program = elements.program
         self.placements: list[Placement] = []
         self.hidden: dict[str, None] = {}
         self.names: dict[Any, str] = {}  # in the step, by unit, or by site of a scan
@@ -44,7 +47,8 @@ class Naming:
         return tuple(unit.name or described(unit).partition(" at ")[0].strip("`") for unit in units)
 
     def _name(self, unit: Unit) -> None:
-        members, slots = self.members[unit], self.rows.slots[unit]
+        members = self.members[unit]
+        slots = self.rows.slots[unit]
         name = pattern_of(unit.name) if len(members) > 2 and self.elements.unrolled else unit.name
         if unit.kind in ("observed", "term"):
             self.names[unit] = self._unused(name if unit.kind == "observed" else f"{name} (term)")

@@ -62,7 +62,8 @@ class Operations:
     """What makes each value of a program: an `Operation`, a `Loop` or a `Draw`. Calls are opened."""
 
     def __init__(self, program: Program) -> None:
-        self.program, self.graph = program, program.graph
+        self.program = program
+        self.graph = program.graph
         self.literals = dict(self.graph.literals)
         self._types = [self.graph.type_at(node) for node in range(self.graph.num_values)]
         self._makers: dict[int, Any] = {}
@@ -134,7 +135,8 @@ class Operations:
         return [nodes[node] for node in body.outputs]
 
     def _lax_scan(self, op: Operation, caller: Operation) -> Loop:
-        (body,), (constants, carried) = bodies_of(op), scan_counts(op.params)
+        (body,) = bodies_of(op)
+        constants, carried = scan_counts(op.params)
         inner = [self._new(body.type_at(node)) for node in body.inputs[constants:]]
         results = self._inlined(body, [*op.inputs[:constants], *inner], caller)
         loop = Loop(
@@ -172,7 +174,8 @@ class Operations:
 
     def split(self, entering: Iterable[int], wanted: Sequence[int]) -> tuple[list[Any], list[int]]:
         """The makers of `wanted` that depend on the values `entering`, and the other values they read."""
-        inside, body = set(entering), []
+        inside = set(entering)
+        body = []
         for item in self.ordered(wanted, set(inside), through_sites=False):
             if not inside.isdisjoint(item.inputs):
                 inside.update(item.outputs)
@@ -185,7 +188,8 @@ class Operations:
     ) -> list[Any]:
         """What makes the values `wanted`, each after its inputs. A maker may stand for its values."""
         found: list[Any] = []
-        seen, stack = set(), [(one, False) for one in reversed(list(wanted))]
+        seen = set()
+        stack = [(one, False) for one in reversed(list(wanted))]
         while stack:
             one, is_ready = stack.pop()
             item = (None if one in known else self.maker(one)) if isinstance(one, int) else one
@@ -233,7 +237,8 @@ class Operations:
         :param values: the constants. It is extended by the values outside the scans.
         :param choose: gives the value of each random site, once all before it have theirs.
         """
-        program, found = self.program, dict[Label, Any]()
+        program = self.program
+        found = dict[Label, Any]()
         owner: dict[Any, Loop] = {name: loop for loop in self.scans for name in loop.sites}
 
         def run(names: Iterable[str], values: dict[int, Any]) -> None:
@@ -268,7 +273,8 @@ class Operations:
 
         for label in (label for label in given if label[1] not in owner):
             values.update(self.graph.written(label, given[label]))
-        names, done = program.names(), 0
+        names = program.names()
+        done = 0
         for scan, loop in zip(program.scans, self.scans, strict=True):
             end = scan.position + len(scan.sites)
             run((name for name in names[done:end] if name not in owner), values)

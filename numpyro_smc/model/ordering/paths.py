@@ -54,7 +54,8 @@ def pattern_of(name: str) -> str:
 def candidates(program: Program, given: Collection[str]) -> list[Path]:
     """All that could be a path, by shapes and names alone."""
     shortest = MIN_LENGTH if program.scans else 2
-    groups, found = defaultdict(list), []
+    groups = defaultdict(list)
+    found = []
     for site in program.sites:
         if site.stage != "step" and site.kind in RANDOM and site.name not in given:
             groups[pattern_of(site.name)].append(site.name)
@@ -114,7 +115,10 @@ def numbered_rounds(operations: Operations, paths: Sequence[Path]) -> Collection
 
 def repeated_rounds(elements: Elements) -> Collection[int]:
     """The same for a loop that indexes a path. It shows by many units that each serve only a few steps."""
-    operations, brief, lasting, steps = elements.operations, list[int](), set[int](), set[int]()
+    operations = elements.operations
+    brief = list[int]()
+    lasting = set[int]()
+    steps = set[int]()
     for unit in (unit for unit in elements.units if unit.times.max(initial=-1) >= 0):
         if unit.kind in ("observed", "record"):
             nodes = [operations.node("value", unit.name)]
@@ -148,7 +152,8 @@ class Alignment:
     """The steps of the clocks that have been added so far."""
 
     def __init__(self, elements: Elements) -> None:
-        self.elements, self.steps = elements, dict[Unit, np.ndarray]()
+        self.elements = elements
+        self.steps = dict[Unit, np.ndarray]()
         self.readers = [unit for unit in elements.units if unit.kind not in ("map", "chain", "record")]
         self._times = {unit: np.full(unit.size, _NEVER) for unit in self.readers}
         self._end = 0
@@ -157,7 +162,8 @@ class Alignment:
         """For the others' blocks that read a clock and have a step: the latest index read, and the step."""
         needs = self.elements.spread(clock.indices)[0]
         others = [unit for unit in self.readers if unit not in clock.indices]
-        need, time = _joined(needs, others), _joined(self._times, others)
+        need = _joined(needs, others)
+        time = _joined(self._times, others)
         is_used = (need >= 0) & (time > _NEVER)
         return need[is_used], time[is_used], needs
 
@@ -174,7 +180,8 @@ class Alignment:
 
     def add(self, clock: Clock) -> None:
         """Give each index a step of its own."""
-        (need, time, needs), steps = self.reading(clock), np.arange(clock.length)
+        need, time, needs = self.reading(clock)
+        steps = np.arange(clock.length)
         if not self._is_observed(clock) and all(unit.kind == "latent" for unit in clock.indices):
             steps += self._end  # a forecast
         elif len(need):
@@ -198,7 +205,8 @@ class Alignment:
     def is_read_briefly(self, unit: Unit) -> bool:
         """Whether each block of a site is read at about one step, and they at many, in whatever order."""
         need, time, _ = self.reading(Clock({unit: np.arange(unit.size)}, unit.size))
-        first, last = np.full(unit.size, -_NEVER), np.full(unit.size, _NEVER)
+        first = np.full(unit.size, -_NEVER)
+        last = np.full(unit.size, _NEVER)
         np.minimum.at(first, need, time)
         np.maximum.at(last, need, time)
         return len(np.unique(first[need])) >= MIN_LENGTH and np.max(last[need] - first[need]) < MIN_LENGTH
@@ -214,7 +222,8 @@ class _Trial(NamedTuple):
 
 def _tried(elements: Elements, path: Path, longest: int) -> _Trial:
     clock = clock_of(elements, path)
-    (ahead, labels), behind = elements.spread(clock.indices), elements.spread(clock.reversed.indices)[0]
+    ahead, labels = elements.spread(clock.indices)
+    behind = elements.spread(clock.reversed.indices)[0]
     seeing = [unit for unit in observers(elements) if (ahead[unit] >= 0).any()]
     readers = seeing or [unit for unit in elements.units if unit.kind in ("latent", "record")]
     counts = [len(set(_joined(needs, readers).tolist()) - {-1}) for needs in (ahead, behind)]
@@ -234,7 +243,8 @@ def _tried(elements: Elements, path: Path, longest: int) -> _Trial:
     if is_timed and counts[1] <= max(counts[0], 1):
         refusal = _looks_ahead(elements, clock, ahead, labels, repr(path.names[0]))
     if counts[1] > counts[0]:
-        path, clock = path._replace(is_reversed=True), clock.reversed
+        path = path._replace(is_reversed=True)
+        clock = clock.reversed
     return _Trial(path, clock, max(counts), is_recurrent, refusal)
 
 
@@ -325,7 +335,8 @@ def choose_paths(
             }
     shortest = 0.9 * longest if _is_one_scan(elements) else 0
     for trial in left():
-        length, (unit, *others) = trial.clock.length, trial.clock.indices
+        length = trial.clock.length
+        unit, *others = trial.clock.indices
         if not _is_long(length, longest) or length < shortest or trial.num_needs < MIN_LENGTH:
             continue
         if not trial.refusal and alignment.keeps_pace(trial.clock):

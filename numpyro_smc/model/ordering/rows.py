@@ -18,27 +18,32 @@ from numpyro_smc.model.ordering.elements import Elements
 from numpyro_smc.model.ordering.units import Unit
 
 PADDING = -2  # the number of an element that does not matter
-_CONSTANT, _NOTHING = -1, -2
+_CONSTANT = -1
+_NOTHING = -2
 
 
 class Rows:
     """Where every element is found."""
 
     def __init__(self, elements: Elements, units: Mapping[Unit, list[Unit]], num_steps: int) -> None:
-        self.num_steps, self.units = num_steps, list(units)
+        self.num_steps = num_steps
+        self.units = list(units)
         self.slots = {unit: _slots(unit, members, num_steps) for unit, members in units.items()}
         self.sources = [(unit, i) for unit in units for i in range(len(unit.outputs))]
         self.constants = list(elements.constants)
         # By element: its source, its step or the number of its constant, and its place in either.
         self.source, self.step, self.place = np.full((3, elements.count + 2), _NOTHING, np.int32)
         for number, numbers in enumerate(elements.constants.values()):
-            self.source[numbers], self.step[numbers] = _CONSTANT, number
+            self.source[numbers] = _CONSTANT
+            self.step[numbers] = number
             self.place[numbers] = np.arange(numbers.size).reshape(numbers.shape)
         for number, (unit, i) in enumerate(self.sources):
             table = self.table(unit, unit.outputs[i], -1).reshape(num_steps, -1)
             steps, places = np.nonzero(table >= 0)
             numbers = table[steps, places]
-            self.source[numbers], self.step[numbers], self.place[numbers] = number, steps, places
+            self.source[numbers] = number
+            self.step[numbers] = steps
+            self.place[numbers] = places
         self._plan_buffers()
 
     def table(self, unit: Unit, rows: np.ndarray, single: int | None = 0) -> np.ndarray:
@@ -56,7 +61,8 @@ class Rows:
 
     def lags(self, table: np.ndarray, source: int, is_held: bool) -> np.ndarray:
         """How many steps ago each element was made; or if its source is held, how many of its rows ago."""
-        now, then = np.arange(self.num_steps).reshape(-1, *(1,) * (table.ndim - 1)), self.step[table]
+        now = np.arange(self.num_steps).reshape(-1, *(1,) * (table.ndim - 1))
+        then = self.step[table]
         if not is_held:
             return now - then
         earlier = np.append(0, np.cumsum(self.is_written(source)))
@@ -78,7 +84,8 @@ class Rows:
                     depths[source] = np.maximum(depths[source], [one.max() for one in lags])
                     self.needs[unit] |= {self.sources[source][0]} if lags[0].min() == 0 else set()
         # A held buffer moves on only when there is a new row, which keeps that of a coarse clock short.
-        self.is_held, self.depths = depths[:, 1] < depths[:, 0], depths.min(1)
+        self.is_held = depths[:, 1] < depths[:, 0]
+        self.depths = depths.min(1)
 
     def buffer_shape(self, source: int) -> tuple[int, ...]:
         """The shape of a source's buffer. One row gets no axis, which would make XLA compute it twice."""
@@ -99,8 +106,10 @@ def width_of(unit: Unit) -> int:
 def _slots(unit: Unit, members: list[Unit], num_steps: int) -> np.ndarray:
     """(S, *row): the block in each place of each step's row, or -1."""
     slots = rules.grouped(np.arange(unit.size), unit.times, num_steps)
-    main, width = max(members, key=lambda member: member.size), slots.shape[1]
-    times, grid = main.times.reshape(main.grid), main.grid
+    main = max(members, key=lambda member: member.size)
+    width = slots.shape[1]
+    times = main.times.reshape(main.grid)
+    grid = main.grid
     shapes = [grid] if len(np.unique(times)) == 1 and len(members) > 1 else []
     for axis in sorted(range(len(grid)), key=lambda axis: -grid[axis]):
         lines = np.moveaxis(times, axis, 0).reshape(grid[axis], -1)
@@ -122,7 +131,8 @@ def view(array: Array, places: np.ndarray) -> Array:
         strides: Any = np.unique(np.diff(coordinates, axis=along[0])) if along else ()
         if len(along) > 1 or len(strides) > 1 or set(along) & set(axes):
             return array.ravel().at[places].get(mode="promise_in_bounds")
-        first, last = int(coordinates.flat[0]), int(coordinates.flat[-1])
+        first = int(coordinates.flat[0])
+        last = int(coordinates.flat[-1])
         stride = int(strides[0]) if along else 1
         index.append(slice(first, last + stride if last + stride >= 0 else None, stride))
         axes += along
@@ -148,7 +158,10 @@ class Reader:
         constant: Callable[[Any], tuple[Any, Array, int]],
     ) -> None:
         """`constant` finds a constant of `Elements`: a key for an array, the array, and the place in it."""
-        self.rows, self.time, self.buffers, self.constant = rows, time, buffers, constant
+        self.rows = rows
+        self.time = time
+        self.buffers = buffers
+        self.constant = constant
 
     def now(self, table: Any) -> Any:
         """This step's row of a table (S, ...)."""
@@ -173,7 +186,9 @@ class Reader:
 
     def read(self, table: np.ndarray, row_of: Callable[[int], Array], zero: Any = 0) -> Array:
         """The elements that a table (S, ...) has for this step. `row_of(source)` gives this step's rows."""
-        sources, matters, found = self.rows.source[table], table != PADDING, None
+        sources = self.rows.source[table]
+        matters = table != PADDING
+        found = None
         for source in np.unique(sources[table >= 0]):
             is_read = sources == source
             if source == _CONSTANT:
@@ -189,10 +204,12 @@ class Reader:
         table = _completed(table, is_read)
         numbers, inverse = np.unique(self.rows.step[table], return_inverse=True)
         arrays: dict[Any, tuple[Array, int]] = {}
-        starts, size = [], 0
+        starts = []
+        size = 0
         for key, array, start in (self.constant(self.rows.constants[number]) for number in numbers):
             if key not in arrays:
-                arrays[key], size = (jnp.asarray(array), size), size + array.size
+                arrays[key] = (jnp.asarray(array), size)
+                size = size + array.size
             starts.append(arrays[key][1] + start)
         parts = [array for array, _ in arrays.values()]
         whole = parts[0] if len(parts) == 1 else jnp.concatenate([array.ravel() for array in parts])
@@ -201,7 +218,8 @@ class Reader:
 
     def _made(self, table: np.ndarray, is_read: np.ndarray, source: int, row_of: Any) -> Array:
         rows = self.rows
-        lags, places = rows.lags(table, source, rows.is_held[source]), rows.place[table]
+        lags = rows.lags(table, source, rows.is_held[source])
+        places = rows.place[table]
         if lags[is_read].max() == 0:
             array = row_of(source)
         else:

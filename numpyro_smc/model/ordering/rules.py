@@ -33,7 +33,9 @@ def moved(
     op: Operation, arguments: Sequence[np.ndarray], shapes: Sequence[tuple[int, ...]]
 ) -> list[np.ndarray]:
     """The results, of these shapes, for numbers in place of the `moved_arguments`. Beyond the end: `ZERO`."""
-    name, params, first = op.primitive.name, op.params, arguments[0]
+    name = op.primitive.name
+    params = op.params
+    first = arguments[0]
     # NumPy for the most common, because JAX would compile each.
     if name in ("copy", "name", "squeeze") or (name == "reshape" and params["dimensions"] is None):
         return [first.reshape(shapes[0])]
@@ -74,7 +76,8 @@ def elements(numbers: np.ndarray, batch: tuple[int, ...], event_dim: int = 0) ->
 
 def num_products(op: Operation, shapes: Sequence[tuple[int, ...]], result: tuple[int, ...]) -> float:
     """How many products `products` would list. Infinite for an operation that it does not know."""
-    name, params = op.primitive.name, op.params
+    name = op.primitive.name
+    params = op.params
     if name == "dot_general":
         return math.prod(result) * math.prod(shapes[0][axis] for axis in params["dimension_numbers"][0][0])
     if name == "conv_general_dilated" and params["batch_group_count"] == 1:
@@ -108,11 +111,14 @@ def _convolution(
     params: Any, left: np.ndarray, right: np.ndarray, result: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     specs = params["dimension_numbers"]
-    left, right = left.transpose(specs.lhs_spec), right.transpose(specs.rhs_spec)
+    left = left.transpose(specs.lhs_spec)
+    right = right.transpose(specs.rhs_spec)
     index = np.indices((*result, *right.shape[1:]), sparse=True)
-    (batch, feature, *places), (channel, *taps) = (index[i] for i in specs.out_spec), index[len(result) :]
+    batch, feature, *places = (index[i] for i in specs.out_spec)
+    channel, *taps = index[len(result) :]
     group = feature // (len(right) // params["feature_group_count"])
-    is_inside, read = np.True_, []
+    is_inside = np.True_
+    read = []
     for axis, (place, tap) in enumerate(zip(places, taps, strict=True)):
         at = (
             place * params["window_strides"][axis]
@@ -149,7 +155,8 @@ def ranks(groups: np.ndarray) -> np.ndarray:
 
 def grouped(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
     """(count, K): the values of each group in their order, padded with -1. Negative groups are left out."""
-    values, groups = values[groups >= 0], groups[groups >= 0]
+    values = values[groups >= 0]
+    groups = groups[groups >= 0]
     places = ranks(groups)
     table = np.full((count, places.max(initial=0) + 1), -1, np.int32)
     table[groups, places] = values

@@ -29,7 +29,8 @@ def schedule(elements: Elements, planned: Mapping[Unit, np.ndarray]) -> int:
     room -= min((steps.min() for steps in planned.values()), default=0)
     ready, labels = _earliest(elements, {unit: steps + room for unit, steps in planned.items()})
     drawn = [ready[unit] for unit in planned]
-    start, end = min((t.min() for t in drawn), default=room), max((t.max() for t in drawn), default=room)
+    start = min((t.min() for t in drawn), default=room)
+    end = max((t.max() for t in drawn), default=room)
     for unit in (unit for unit in elements.units if unit.kind in ("observed", "term")):
         times = (
             ready[unit] if unit.kind == "observed" else labels[elements.numbers(unit.detail.timing)].ravel()
@@ -57,7 +58,8 @@ def schedule(elements: Elements, planned: Mapping[Unit, np.ndarray]) -> int:
 def _earliest(
     elements: Elements, planned: Mapping[Unit, np.ndarray]
 ) -> tuple[dict[Unit, np.ndarray], np.ndarray]:
-    labels, ready = np.full(elements.count + 1, -1, np.int32), {}
+    labels = np.full(elements.count + 1, -1, np.int32)
+    ready = {}
     for unit in elements.units:
         times = np.maximum(unit.latest(labels), planned.get(unit, -1))
         order = np.arange(unit.size) * (unit.kind == "loop")  # one iteration in a step
@@ -84,7 +86,8 @@ def _filled(times: np.ndarray, grid: tuple[int, ...], low: int, high: int, defau
     times = times.reshape(grid)
     lines = [times.max(tuple(set(range(len(grid))) - {axis})) for axis in range(len(grid))]
     axis = int(np.argmax([len(np.unique(line)) for line in lines]))
-    line, places = lines[axis], np.arange(grid[axis])
+    line = lines[axis]
+    places = np.arange(grid[axis])
     known = np.flatnonzero(line >= 0)
     before = known[np.maximum(np.searchsorted(known, places, "right") - 1, 0)]
     after = np.append(line[known], high)[np.searchsorted(known, places)]
@@ -126,11 +129,13 @@ def _latest(elements: Elements, ready: Any, planned: Mapping[Unit, np.ndarray], 
 
 def chained(unit: Unit) -> None:
     """Let a cumulative operation read its last result of an earlier step, and its terms since then."""
-    axis, places = unit.detail.params["axis"], np.arange(unit.size).reshape(unit.grid)
+    axis = unit.detail.params["axis"]
+    places = np.arange(unit.size).reshape(unit.grid)
     lines = np.moveaxis(places, axis, -1).reshape(-1, unit.grid[axis])[
         :, :: -1 if unit.detail.params["reverse"] else 1
     ]
-    times, order = unit.times[lines], np.arange(lines.shape[1])
+    times = unit.times[lines]
+    order = np.arange(lines.shape[1])
     is_new = (np.diff(times, prepend=-2) != 0) | (times < 0)
     first = np.maximum.accumulate(np.where(is_new, order, 0), 1)
     run = first[..., None] + np.arange((order - first).max() + 1)
@@ -147,8 +152,10 @@ def chained(unit: Unit) -> None:
 def merged(elements: Elements, joining: Mapping[str, str]) -> dict[Unit, list[Unit]]:
     """The units that are needed, each with those that it stands for. `joining` has a host for some sites."""
     units = [unit for unit in elements.units if unit.times.max(initial=-1) >= 0]
-    steps, depths = np.full(elements.count + 1, -1), np.zeros(elements.count + 1, int)
-    groups, seen = defaultdict(list), Counter[Any]()
+    steps = np.full(elements.count + 1, -1)
+    depths = np.zeros(elements.count + 1, int)
+    groups = defaultdict(list)
+    seen = Counter[Any]()
     for unit in units:
         key: Any = unit
         if unit.name and (elements.unrolled or unit.name in (*joining, *joining.values())):
@@ -170,7 +177,8 @@ def merged(elements: Elements, joining: Mapping[str, str]) -> dict[Unit, list[Un
 def _site_key(elements: Elements, unit: Unit, joining: Mapping[str, str]) -> Any:
     if unit.name in elements.by_terms:
         return unit
-    name, program = joining.get(unit.name, unit.name), elements.program
+    name = joining.get(unit.name, unit.name)
+    program = elements.program
     node = unit.detail.node if unit.kind == "term" else elements.operations.node("value", unit.name)
     is_site = unit.kind in ("latent", "observed")
     return (

@@ -18,7 +18,9 @@ def first_elements(elements: Elements) -> dict[str, str]:
     They are as in `cumsum(concatenate([first, steps]))` and in `concatenate([first, stacked])`.
     A scan's start that nothing else reads is not among them: it is the initial state.
     """
-    program, last_read, found = elements.program, _last_reads(elements), dict[str, str]()
+    program = elements.program
+    last_read = _last_reads(elements)
+    found = dict[str, str]()
     hosts = [unit for unit in elements.units if unit.kind == "latent" and unit.name in elements.paths]
     hosts = [unit for unit in hosts if unit.name not in elements.by_terms and len(np.unique(unit.times)) > 1]
     for name in program.names(None, "latent"):
@@ -50,7 +52,8 @@ def started_loop(elements: Elements, name: str) -> Unit | None:
 
 def _last_reads(elements: Elements) -> dict[str, float]:
     """For the sites that are no paths: the last step that reads each, other than as the start of a scan."""
-    operations, steps = elements.operations, np.full(elements.count + 1, -1)
+    operations = elements.operations
+    steps = np.full(elements.count + 1, -1)
     always = [node for unit in elements.units for node in unit.reads if isinstance(node, int)]
     for unit in elements.units:
         always += [*unit.detail.shared, *unit.detail.rows.values()] if unit.kind == "loop" else ()

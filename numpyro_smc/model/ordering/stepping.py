@@ -48,15 +48,21 @@ class Stepping:
     def __init__(
         self, elements: Elements, members: Mapping[Unit, list[Unit]], rows: Rows, examples: Mapping[str, Any]
     ) -> None:
-        self.elements, self.rows, self.examples = elements, rows, examples
-        self.operations, self.program = elements.operations, elements.program
+        self.elements = elements
+        self.rows = rows
+        self.examples = examples
+        self.operations = elements.operations
+        self.program = elements.program
         self.naming = Naming(elements, members, rows)
 
     def run(self, recorder: SiteRecorder, values: Constants) -> None:
         """The model, for the constants of the one that was written."""
-        self.recorder, self.values, self._computed = recorder, values, dict[Any, Array]()
+        self.recorder = recorder
+        self.values = values
+        self._computed = dict[Any, Array]()
         self._copy_other_sites()
-        rows, dtype_of = self.rows, self._dtype_of
+        rows = self.rows
+        dtype_of = self._dtype_of
         buffers = {
             source: jnp.ones(rows.buffer_shape(source), dtype_of(source))
             for source, depth in enumerate(rows.depths.tolist())
@@ -87,21 +93,22 @@ class Stepping:
 
     def _copy_other_sites(self) -> None:
         """Sites that depend on no path go before the scan, with the labels that they have."""
-        operations, random, by_site = self.operations, self.elements.random, defaultdict(list)
+        operations = self.operations
+        random = self.elements.random
+        by_site = defaultdict(list)
         for label in self.program.graph:
             by_site[label[1]].append(label)
         stepped = {unit.name for unit in self.elements.units} | self.elements.sums.keys()
         for site in (site for site in self.program.sites if site.stage != "step"):
-            name, draw = site.name, operations.draws.get(site.name)
+            name = site.name
+            draw = operations.draws.get(site.name)
             if name in stepped or not random.isdisjoint(operations.graph.leaves(("value", name))):
                 continue
             own = [label for label in by_site[name] if not (draw and label[0] == "value")]
             if draw and not random.isdisjoint(draw.inputs):  # has a value in `params`
-                site, own, start = (
-                    site._replace(kind="fixed"),
-                    [],
-                    [jnp.zeros_like(operations.type_at(draw.outputs[0]))],
-                )
+                site = site._replace(kind="fixed")
+                own = []
+                start = [jnp.zeros_like(operations.type_at(draw.outputs[0]))]
             elif draw:
                 start = operations.evaluate(operations.behind(name), self.values)
             if draw:
@@ -152,7 +159,10 @@ class _Step:
     def __init__(
         self, model: Stepping, time: Array, buffers: dict[int, Array], loops: dict[int, Any]
     ) -> None:
-        self.model, self.rows, self.program, self.loops = model, model.rows, model.program, dict(loops)
+        self.model = model
+        self.rows = model.rows
+        self.program = model.program
+        self.loops = dict(loops)
         self.reader = Reader(model.rows, time, buffers, model.located)
         self.made: dict[Unit, Any] = {}
         self.recorded: list[Any] = []
@@ -228,7 +238,8 @@ class _Step:
         numpyro.factor(self.model.naming.names[unit], weights * jnp.where(counts, values, 0.0))
 
     def observed(self, unit: Unit) -> Any:
-        batch, parts = self.rows.slots[unit].shape[1:], unit.detail
+        batch = self.rows.slots[unit].shape[1:]
+        parts = unit.detail
         examples = [
             rules.elements(array, parts.batch_shape, event_dim)
             for array, event_dim in zip(self.model.examples[unit.name], parts.event_dims, strict=True)
@@ -249,15 +260,19 @@ class _Step:
         self, own: str, name: str, arrays: list[Any], batch: Any, is_real: np.ndarray, padding: Any
     ) -> Array:
         """Sample or observe the site `own`, from its arrays and then its data."""
-        kind, where, recorder = self.program[own].kind, self.reader.where, self.model.recorder
+        kind = self.program[own].kind
+        where = self.reader.where
+        recorder = self.model.recorder
         data = None if kind == "latent" else arrays.pop()
         if padding is not None:
             arrays = [where(is_real, array, example) for array, example in zip(arrays, padding, strict=True)]
         fn, scale = self.program.graph.type_of(("parts", own)).rebuilt(arrays, batch)
         if kind == "imputed":
-            recorder.imputed, data = (*recorder.imputed, name), where(is_real, data, jnp.nan)
+            recorder.imputed = (*recorder.imputed, name)
+            data = where(is_real, data, jnp.nan)
         elif kind == "observed" and not is_real.all():
-            fn, data = fn.mask(self.reader.now(is_real)), where(is_real, data, 0)
+            fn = fn.mask(self.reader.now(is_real))
+            data = where(is_real, data, 0)
         recorder.complete = (*recorder.complete, *[name] * (own in self.program.complete))
         with handlers.scale(scale=1.0 if scale is None else scale):
             value = numpyro.sample(name, fn, obs=data)
@@ -271,13 +286,17 @@ class _Step:
             self.model.recorder.mark(("padding", name), log_prob.sum())
 
     def loop(self, unit: Unit) -> Any:
-        model, loop, where = self.model, unit.detail, self.reader.where
-        key, iteration = self.rows.units.index(unit), self.rows.slots[unit]
+        model = self.model
+        loop = unit.detail
+        where = self.reader.where
+        key = self.rows.units.index(unit)
+        iteration = self.rows.slots[unit]
         read = dict(zip(unit.targets, self.read(unit), strict=True))
         model.operations.evaluate(
             [node for node in loop.shared if node not in model.elements.random], model.values
         )
-        values, old = model.values.copy(), self.loops[key]
+        values = model.values.copy()
+        old = self.loops[key]
         values.update({node: value for (role, node), value in read.items() if role != "start"})
         values.update(dict.fromkeys(loop.time, jnp.asarray(self.reader.now(np.maximum(iteration, 0)))))
         for (start, node, *_), value in zip(loop.carry, old, strict=True):
@@ -303,7 +322,9 @@ class _Step:
         return [*following, *outputs]
 
     def site_in_loop(self, name: str, values: Constants, is_real: np.ndarray) -> None:
-        operations, site, own = self.model.operations, self.program[name], self.model.naming.names[name]
+        operations = self.model.operations
+        site = self.program[name]
+        own = self.model.naming.names[name]
         if site.kind == "deterministic":
             if own != name or is_real.all():
                 self._record(own, operations.read(("value", name), values))
@@ -328,7 +349,8 @@ class _Step:
 
     def innovate(self, unit: Unit) -> Any:
         """Draw a slice of a path that has only a density, by solving its innovations for it."""
-        name, is_real = self.model.naming.names[unit], self.is_real(unit)
+        name = self.model.naming.names[unit]
+        is_real = self.is_real(unit)
         table, weights = self.rows.tables(unit)
         value, padding, log_ratio = draw_slice(
             name,
@@ -344,7 +366,8 @@ class _Step:
 
     def _as_function_of(self, unit: Unit, table: np.ndarray) -> Callable[[Array], Array]:
         """The elements in a table, for any row of a site."""
-        needs, between = self.rows.needs, {unit: True}
+        needs = self.rows.needs
+        between = {unit: True}
 
         def depends(other: Unit) -> bool:
             if other not in between:
@@ -362,7 +385,8 @@ class _Step:
             self.outputs(other)
 
         def innovations(row: Array) -> Array:
-            kept, self.made = self.made, self.made | {unit: [row]}
+            kept = self.made
+            self.made = self.made | {unit: [row]}
             found = self.reader.read(table, self.row)
             self.made = kept
             return found

@@ -71,8 +71,10 @@ def terms_of(
     operations: Operations, known: Known, random: Container[int], total: int
 ) -> tuple[Sum, list[Term]]:
     """The terms of the sum of a value's elements, as far as they depend on the values `random`."""
-    found, timing = Sum(operations, total, [], {}, []), {}
-    seen, stack = set(), [(total, total)]
+    found = Sum(operations, total, [], {}, [])
+    timing = {}
+    seen = set()
+    stack = [(total, total)]
     while stack:
         node, whole = stack.pop()
         if node in seen:
@@ -109,7 +111,8 @@ def _linear_arguments(operations: Operations, known: Known, random: Container[in
     """The random arguments of an operation that is affine in them."""
     if not isinstance(op, Operation):
         return []
-    name, varying = op.primitive.name, [node for node in op.inputs if node in random]
+    name = op.primitive.name
+    varying = [node for node in op.inputs if node in random]
     if name == "select_n" and op.inputs[0] in random:
         # NumPyro's check that a value lies in its support, which a draw does.
         is_check = _always_holds(operations, known, op.inputs[0])
@@ -127,7 +130,8 @@ def _always_holds(operations: Operations, known: Known, node: int) -> bool:
     if name in ("and", "reduce_and", "convert_element_type", *RESHAPING):
         return all(_always_holds(operations, known, one) for one in op.inputs)
     if name in ("gt", "ge", "lt", "le"):
-        link, bound = _link_at(operations, op.inputs[0]), known(op.inputs[1])
+        link = _link_at(operations, op.inputs[0])
+        bound = known(op.inputs[1])
         return bool(link and np.all(bound == 0) if name[0] == "g" else link == "logit" and np.all(bound == 1))
     if name == "ne":
         return (bound := known(op.inputs[1])) is not None and bool(np.isinf(bound).all())
@@ -149,7 +153,8 @@ def link_of(program: Program, name: str) -> str | None:
 def _innovation(operations: Operations, random: Container[int], leaf: int) -> tuple[int | None, int]:
     node = leaf
     while isinstance(op := operations.maker(node), Operation) and op.primitive.name in ELEMENTWISE:
-        name, varying = op.primitive.name, {one for one in op.inputs if one in random}
+        name = op.primitive.name
+        varying = {one for one in op.inputs if one in random}
         if len(varying) > 1 or operations.type_at(min(varying)).shape != operations.type_at(leaf).shape:
             break
         is_square = name == "square" or op.params.get("y") == 2 or (name == "mul" and len({*op.inputs}) == 1)

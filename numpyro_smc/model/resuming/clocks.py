@@ -49,7 +49,8 @@ class _UpToScan(Isolating):
         if msg["type"] in ("sample", "param") and msg["name"] in self.values:
             msg["value"] = self.values[msg["name"]]
         elif msg["type"] == "sample" and msg["value"] is None:
-            fn, shape = msg["fn"], msg["fn"].shape(msg["kwargs"]["sample_shape"])
+            fn = msg["fn"]
+            shape = msg["fn"].shape(msg["kwargs"]["sample_shape"])
             if fn.support.is_discrete:
                 msg["value"] = fn.support.feasible_like(np.zeros(shape, int))
             else:
@@ -77,7 +78,8 @@ class _Probe:
     """The scan's inputs for changed arguments."""
 
     def __init__(self, model: StateSpace, call: functools.partial) -> None:
-        self.function, self.num_steps = call.func, model.program.num_steps
+        self.function = call.func
+        self.num_steps = model.program.num_steps
         self.values = {name: value for name, value in model.params.items() if is_concrete(value)}
         self.arguments = jax.tree.map(
             _concrete, (call.args, call.keywords), is_leaf=lambda leaf: isinstance(as_array(leaf), np.ndarray)
@@ -132,13 +134,15 @@ class _Probe:
 
 
 def _are_close(one: np.ndarray, other: np.ndarray) -> bool:
-    one, other = one.astype(float), other.astype(float)
+    one = one.astype(float)
+    other = other.astype(float)
     return one.shape == other.shape and np.allclose(one, other, rtol=1e-6, atol=1e-9, equal_nan=True)
 
 
 def restarts(earlier: Ending, model: StateSpace, call: functools.partial, read: Collection[int]) -> dict:
     """For each suspect input of the scan among the values `read`, by number: whether it starts afresh."""
-    graph, probe = model.program.graph, _Probe(model, call)
+    graph = model.program.graph
+    probe = _Probe(model, call)
     rows = list(rows_of(graph))
     if not any(row in read for row in rows):
         return {}

@@ -40,7 +40,9 @@ class Expressions:
     """An outline's values as expressions in its constants, its rows and the labels `ends`."""
 
     def __init__(self, outline: Outline, ends: Iterable[Label]) -> None:
-        self.types, self.labels, self.literals = outline.types, dict(outline.labels), dict(outline.literals)
+        self.types = outline.types
+        self.labels = dict(outline.labels)
+        self.literals = dict(outline.literals)
         self.makers = {node: step for step in outline.steps for node in step.outputs}
         self.ends: dict[int, Any] = dict.fromkeys(outline.rows, "row")
         self.ends |= {node: label for label in ends for node in self.labels.get(label, ())}
@@ -57,10 +59,13 @@ def _paired_constants(old: Expressions, new: Expressions, label: Label) -> list[
     """The constants that must be equal for the label to be, or None if its expressions differ."""
     if len(old.labels[label]) != len(new.labels[label]):
         return None
-    pending, seen, pairs = list(zip(old.labels[label], new.labels[label], strict=True)), set(), []
+    pending = list(zip(old.labels[label], new.labels[label], strict=True))
+    seen = set()
+    pairs = []
     while pending:
         one, other = pending.pop()
-        one, other = old.origin(one), new.origin(other)
+        one = old.origin(one)
+        other = new.origin(other)
         if (one, other) in seen:
             continue
         seen.add((one, other))
@@ -85,7 +90,8 @@ def _is_same_operation(old: Expressions, one: int, new: Expressions, other: int)
         types = [side.types[operand] for operand in step.inputs]
         return (step.name, step.outputs.index(node), [shape for shape, _ in types]), types, step.options
 
-    (form, types, options), (new_form, new_types, new_options) = describe(old, one), describe(new, other)
+    form, types, options = describe(old, one)
+    new_form, new_types, new_options = describe(new, other)
     # Counts turn into floats when a chunk has gaps, and that changes the options.
     return form == new_form and (types != new_types or options == new_options)
 

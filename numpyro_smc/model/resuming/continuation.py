@@ -63,7 +63,8 @@ def continued(
             f"{caller} keeps the result's parameters, but {quoted(set(model.drawn) ^ set(earlier.drawn))} "
             "is drawn for each particle in one call and has a value in the other. Treat it alike in both."
         )
-    program, graph = model.program, model.program.graph
+    program = model.program
+    graph = model.program.graph
     ends = [
         *labels("value", (*model.params, *model.drawn, *program.names("step", "latent", *SCORED))),
         *labels("carry", program.changed),
@@ -126,7 +127,8 @@ def _check_same_sites(old: Ending, new: Program, caller: str) -> None:
                 )
         return {**parts, "the carry": carry}
 
-    before, now = describe(old.sites, old.carry), describe(new, carry_of(new))
+    before = describe(old.sites, old.carry)
+    now = describe(new, carry_of(new))
     if differing := [part for part in before | now if before.get(part) != now.get(part)]:
         raise ModelError(
             f"{caller} needs the model that gave the result, but {differing[0]} differs between them. Pass "
@@ -136,7 +138,8 @@ def _check_same_sites(old: Ending, new: Program, caller: str) -> None:
 
 def _compared(earlier: Ending, new: Program, simulating: bool) -> list[Label]:
     """The labels that must be computed as before."""
-    old, sides = earlier.sites, (earlier.outline, outline_of(new.graph))
+    old = earlier.sites
+    sides = (earlier.outline, outline_of(new.graph))
     old_labels, new_labels = (dict(side.labels) for side in sides)
     wanted = labels("next", new.changed) + labels("law", new.names("step"))
     wanted += labels("log_prob", [name for name in new.names("step", "latent") if old[name].kind == "latent"])

@@ -48,7 +48,8 @@ def ending_of(model: StateSpace | Ending | None) -> Ending:
         )
     if isinstance(model, Ending):
         return model
-    program, graph = model.program, model.program.graph
+    program = model.program
+    graph = model.program.graph
     drawn = graph.nodes(labels("value", model.drawn))
     given = [
         name

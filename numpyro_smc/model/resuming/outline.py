@@ -45,7 +45,8 @@ def rows_of(graph: Graph) -> dict[int, int]:
     graph = graph.as_traced
     if ("time", 0) not in graph:
         return {}
-    clock, rows = graph.nodes([("time", 0)]), {}
+    clock = graph.nodes([("time", 0)])
+    rows = {}
     for op in (op for op in graph.operations if not clock.isdisjoint(op.inputs)):
         if "dynamic_slice" in primitives_in(op) and op.inputs[0] not in clock:
             rows[op.outputs[0]] = op.inputs[0]

@@ -52,9 +52,12 @@ class Graph:
 
         `literals` are the few numbers that belong to the graph. The `constant_nodes` get theirs in a `Scope`.
         """
-        self.operations, self.literals, self.constant_nodes = operations, literals, constant_nodes
+        self.operations = operations
+        self.literals = literals
+        self.constant_nodes = constant_nodes
         self.num_values = len(types)
-        self._types, self._labels = types, labels
+        self._types = types
+        self._labels = labels
         self._makers = {node: op for op in operations for node in op.outputs}
         wiring = tuple((op.primitive, op.inputs, op.outputs) for op in operations), tuple(types)
         options = [(identity_of(op.params), op.rules) for op in operations]
@@ -73,7 +76,8 @@ class Graph:
         """The same values by other operations. `origins` has, for each new value, the old one it serves."""
         graph = Graph(operations, types, self._labels, literals, self.constant_nodes)
         graph._signature = graph._signature, self._signature
-        graph._traced, graph._origins = self, origins
+        graph._traced = self
+        graph._origins = origins
         return graph
 
     @property
@@ -136,7 +140,8 @@ class Graph:
 
     def upstream(self, wanted: set[int], known: set[int]) -> set[int]:
         """All values that `wanted` is computed from, itself included, looking no further than `known`."""
-        needed, new = set(), set(wanted)
+        needed = set()
+        new = set(wanted)
         while new:
             needed |= new
             makers = (self._makers[node] for node in new - known if node in self._makers)
@@ -205,7 +210,8 @@ class Scope(NamedTuple):
 
     def computing(self, labels: Iterable[Label], unless_reading: Iterable[Label] = ()) -> "Scope":
         """This scope with `labels` computed, as far as that can be done without `unless_reading`."""
-        known, unknown = set(self.known), self.graph.nodes(unless_reading)
+        known = set(self.known)
+        unknown = self.graph.nodes(unless_reading)
         wanted = self.graph.upstream(self.graph.nodes(labels), known | unknown)
         wanted -= self.graph.downstream(unknown, known)
         return Scope(self.graph, self.graph.evaluate(wanted, self.known))

@@ -61,7 +61,10 @@ class NearOne:
         Algorithms write to the values `written`, and to those `recorded` that are affine in some noise. No
         formula may reach behind these.
         """
-        self.type_at, self.numbers, self.written, self.recorded = type_at, dict(numbers), written, recorded
+        self.type_at = type_at
+        self.numbers = dict(numbers)
+        self.written = written
+        self.recorded = recorded
         self.excess: dict[int, Formula] = {}
         self.shifts: set[int] = set()  # the values 1 + x, whose excess is as affine as they are
         self.negated: dict[int, int] = {}
@@ -71,7 +74,8 @@ class NearOne:
         """A formula for the result of the next operation, if it should replace that."""
         if len(op.outputs) != 1 or not op.inputs:
             return None
-        name, (node,) = op.primitive.name, op.outputs
+        name = op.primitive.name
+        (node,) = op.outputs
         is_float = jnp.issubdtype(self.type_at(node).dtype, jnp.floating)
         is_passed_on = name in RESHAPING or (name == "convert_element_type" and is_float)
         if is_passed_on and op.inputs[0] in self.numbers and node not in self.written:
@@ -89,11 +93,13 @@ class NearOne:
         return found
 
     def _replacement(self, op: Operation) -> Formula | None:
-        name, first = op.primitive.name, op.inputs[0]
+        name = op.primitive.name
+        first = op.inputs[0]
         if name in ("add", "sub"):
             for constant, sign, other in self._offsets(op):
                 if other in self.negated:
-                    sign, other = -sign, self.negated[other]
+                    sign = -sign
+                    other = self.negated[other]
                 if other in self.excess and constant == -sign:
                     return self.excess[other] if sign > 0 else _of(jnp.negative, self.excess[other])
         if name == "log" and first in self.shifts and first in self.improved:
@@ -110,7 +116,8 @@ class NearOne:
 
     def _offsets(self, op: Operation) -> list[tuple[float, int, int]]:
         """Each way to read a sum or difference as constant + sign * value."""
-        (left, right), sign = op.inputs, 1 if op.primitive.name == "add" else -1
+        left, right = op.inputs
+        sign = 1 if op.primitive.name == "add" else -1
         found = [(self.numbers[left], sign, right)] if left in self.numbers else []
         return found + ([(sign * self.numbers[right], 1, left)] if right in self.numbers else [])
 
@@ -123,7 +130,8 @@ class NearOne:
         return _at(op.inputs[1]) if len(op.inputs) > 1 else Formula(lambda: float(op.params["y"]), ())
 
     def _note(self, op: Operation) -> None:
-        name, (node,) = op.primitive.name, op.outputs
+        name = op.primitive.name
+        (node,) = op.outputs
         if name == "neg":
             self.negated[node] = op.inputs[0]
         if (excess := self._excess_of(op)) is None:
@@ -137,7 +145,9 @@ class NearOne:
             self.improved.add(node)
 
     def _excess_of(self, op: Operation) -> Formula | None:
-        name, first, own = op.primitive.name, op.inputs[0], _at(op.outputs[0])
+        name = op.primitive.name
+        first = op.inputs[0]
+        own = _at(op.outputs[0])
         if name in _EXCESSES:
             return _of(_EXCESSES[name], _at(first))
         if name in ("add", "sub"):
@@ -212,7 +222,8 @@ def _excess_of_reciprocal(reciprocal: Array, excess: Array) -> Array:
 
 
 def _excess_of_two(product: Array, first: Array, second: Array) -> Array:
-    (is_first, first), (is_second, second) = _near(first), _near(second)
+    is_first, first = _near(first)
+    is_second, second = _near(second)
     return jnp.where(is_first & is_second, first + second + first * second, product - 1)
 
 

@@ -141,7 +141,8 @@ class Program(SiteList):
 
     def densities(self, stage: Stage | None = None) -> list[Label]:
         """The labels of all log-densities at one stage (None: anywhere)."""
-        latent, observed = self.names(stage, *RANDOM), self.names(stage, *SCORED)
+        latent = self.names(stage, *RANDOM)
+        observed = self.names(stage, *SCORED)
         return labels("log_prob", latent) + labels("log_weight", observed)
 
     def results(self, stage: Stage) -> list[Label]:

@@ -65,7 +65,8 @@ class _Rewriting:
     """One list of operations, with new values for what is opened or added."""
 
     def __init__(self, types: Iterable[jax.ShapeDtypeStruct], literals: Mapping[int, Any]) -> None:
-        self.types, self.literals = list(types), dict(literals)
+        self.types = list(types)
+        self.literals = dict(literals)
         self.num_traced = len(self.types)
         self.origins: dict[int, int] = {}  # for each new value, the traced one that it helps to compute
 
@@ -136,9 +137,11 @@ class _Rewriting:
 
 def _guarded_ratios(operations: Sequence[Operation]) -> dict[tuple[int, ...], Formula]:
     """For each `INFINITE_RATIO`, the same division with a slope of 0, and not NaN, where it is by 0."""
-    makers, found = {node: op for op in operations for node in op.outputs}, {}
+    makers = {node: op for op in operations for node in op.outputs}
+    found = {}
     for named in (op for op in operations if op.params.get("name") == INFINITE_RATIO):
-        moves, op = list[Operation](), makers.get(named.inputs[0])
+        moves = list[Operation]()
+        op = makers.get(named.inputs[0])
         while op and op.primitive.name in RESHAPING - {"name"} | {"convert_element_type"}:
             moves.insert(0, op)
             op = makers.get(op.inputs[0])

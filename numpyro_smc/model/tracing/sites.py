@@ -107,7 +107,8 @@ class SiteRecorder:
         return fn.expand(shape[: len(shape) - fn.event_dim])
 
     def _tracking_site(self, msg: Message, stage: Stage) -> Array:
-        name, fn = msg["name"], layers(msg["fn"])[-1]
+        name = msg["name"]
+        fn = layers(msg["fn"])[-1]
         are_labels = fn.support.is_discrete
         if stage != "before":
             raise ModelError(
@@ -135,7 +136,8 @@ class SiteRecorder:
         return jnp.asarray(draw_with(seed, lambda key: samplers.sample(fn, key, sample_shape)))
 
     def _latent(self, msg: Message, stage: Stage) -> Array:
-        name, fn = msg["name"], msg["fn"]
+        name = msg["name"]
+        fn = msg["fn"]
         if stage == "after" and self.tracking is not None:
             raise ModelError(
                 f"The latent site {name!r} comes after multi_target, and cannot be filtered. Sample it "
@@ -163,10 +165,12 @@ class SiteRecorder:
             draw = fn.support.feasible_like(jnp.zeros(fn.shape(msg["kwargs"]["sample_shape"])))
         value = self.mark(("value", name), draw)
         try:
-            log_prob, has_density = _latent_log_prob(msg, value), True
+            log_prob = _latent_log_prob(msg, value)
+            has_density = True
         except NotImplementedError:
             # Empty sums, so that the graph still shows what the site depends on.
-            log_prob, has_density = draw.ravel()[:0].sum() + value.ravel()[:0].sum() + jnp.nan, False
+            log_prob = draw.ravel()[:0].sum() + value.ravel()[:0].sum() + jnp.nan
+            has_density = False
         self.mark(("log_prob", name), log_prob)
         self.mark(("valid", name), is_valid_draw(fn, value))
         if not fn.support.is_discrete:
@@ -176,7 +180,8 @@ class SiteRecorder:
         return value
 
     def _observed(self, msg: Message, stage: Stage) -> Array:
-        name, fn = msg["name"], msg["fn"]
+        name = msg["name"]
+        fn = msg["fn"]
         data = self.mark(("data", name), as_numbers(msg["value"], f"The data of site {name!r}"))
         try:
             jnp.broadcast_shapes(data.shape, fn.shape())
@@ -242,7 +247,8 @@ def _latent_log_prob(msg: Message, value: Array) -> Array:
 
 
 def _shaped_like_site(msg: Message) -> Array:
-    value, shape = jnp.asarray(as_array(msg["value"])), msg["fn"].shape(msg["kwargs"]["sample_shape"])
+    value = jnp.asarray(as_array(msg["value"]))
+    shape = msg["fn"].shape(msg["kwargs"]["sample_shape"])
     value = value if msg["fn"].support.is_discrete else value.astype(jnp.result_type(value, float))
     return jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, shape))
 

@@ -33,7 +33,8 @@ class _Intercept(Isolating):
 
     def __init__(self, on_site: Callable[[Message], Any], on_scan: Callable[[Message], Any] | None = None):
         super().__init__()
-        self.on_site, self.on_scan = on_site, on_scan
+        self.on_site = on_site
+        self.on_scan = on_scan
         self.trace_state = get_opaque_trace_state()
 
     def process_message(self, msg: Message) -> None:
@@ -85,14 +86,17 @@ class Extras(NamedTuple):
 
 class _Tracer:
     def __init__(self, recorder: SiteRecorder, extras: Extras):
-        self.recorder, self.mark, self.extras = recorder, recorder.mark, extras
+        self.recorder = recorder
+        self.mark = recorder.mark
+        self.extras = extras
         self.stage: Stage = "before"
         self.scan_facts: dict[str, Any] = {}
 
     def on_site(self, msg: Message) -> Any:
         value = self.recorder.record(msg, self.stage)
         if (tracking := self.recorder.tracking) is not None and self.stage == "before":
-            self.stage, self.scan_facts = "after", {"num_steps": tracking.num_rows, "tracking": tracking}
+            self.stage = "after"
+            self.scan_facts = {"num_steps": tracking.num_rows, "tracking": tracking}
         return value
 
     def open_scan(self, msg: Message) -> Any:
@@ -178,7 +182,8 @@ class _Tracer:
         def on_site(msg: Message) -> Any:
             if msg["type"] != "sample":
                 return values.get(msg["name"], msg["value"]) if msg["type"] == "param" else msg["value"]
-            name, fn = msg["name"], msg["fn"]
+            name = msg["name"]
+            fn = msg["fn"]
             site = self.recorder.sites.get(name)
             if site is None or (site.stage, site.kind) != ("step", "latent") or name in proposed:
                 raise ModelError(
@@ -239,7 +244,8 @@ def _check_step_result(returned: Any, tree: Any, carry: list[Array], names: Sequ
 
 
 def _check_proposal(msg: Message, draw: Array, target: Message) -> None:
-    support, wanted = msg["fn"].support, target["fn"].support
+    support = msg["fn"].support
+    wanted = target["fn"].support
     if msg["value"] is not None:
         problem = "has a fixed or observed value. Leave out `obs=`"
     elif draw.shape != target["value"].shape:

@@ -11,7 +11,8 @@ from numpyro_smc.filters.handler import site_names
 from numpyro_smc.output.plots.axes import band_levels, band_style, label_time_axis
 from numpyro_smc.smc2.result import SMC2Result
 
-_MAX_PANELS, _PANELS_IN_COLUMN = 24, 4
+_MAX_PANELS = 24
+_PANELS_IN_COLUMN = 4
 
 
 def plot_parameters(

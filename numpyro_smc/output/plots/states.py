@@ -66,7 +66,8 @@ def _filtered(result: Any) -> Any:
 
 
 def _quantity(result: Any, site: str | None, element: Element) -> _Quantity:
-    filtered, means = _filtered(result), result.mean()
+    filtered = _filtered(result)
+    means = result.mean()
     # A smoother's summaries also hold the initial state, which has no time axis.
     timed = [name for name, mean in filtered.mean().items() if name in means and np.ndim(mean)]
     model = filtered.model if filtered.has_model else None
@@ -108,7 +109,8 @@ def _add_line(ax: Any, quantity: _Quantity, times: np.ndarray, series: np.ndarra
         rows, shifts = quantity.window.pieces(series)
         if len(rows) > len(series):
             ax.set(ylim=quantity.window.edges)
-        times, series = times[rows], series[rows] + shifts
+        times = times[rows]
+        series = series[rows] + shifts
     return ax.plot(times, series, **style)[0]
 
 
@@ -149,9 +151,12 @@ def plot_states(
     :param time: (T,), numbers or dates for the horizontal axis.
     :param label: the mean's name in the legend, to tell results on the same axes apart.
     """
-    quantity, levels = _quantity(result, site, element), band_levels(levels)
-    times, mean = _times(time, quantity.num_steps), quantity.of(result.mean())
-    ax, is_summary = given_or_new(ax), getattr(result, "_moments", None) is not None
+    quantity = _quantity(result, site, element)
+    levels = band_levels(levels)
+    times = _times(time, quantity.num_steps)
+    mean = quantity.of(result.mean())
+    ax = given_or_new(ax)
+    is_summary = getattr(result, "_moments", None) is not None
     colour = _add_line(ax, quantity, times, mean, linewidth=1.3, label=label).get_color()
     for rank, level in enumerate(levels):
         tails = np.array([1 - level, 1 + level]) / 2
@@ -178,7 +183,8 @@ class _Density(NamedTuple):
 
 def _in_its_series(quantity: _Quantity) -> _Quantity:
     """The same element in the result of its own series, which has more than the moments."""
-    whole, site = quantity.result, quantity.site
+    whole = quantity.result
+    site = quantity.site
     shape = whole.series(0).mean()[site].shape[1:]
     numbers = np.arange(len(whole.series_log_likelihood) * np.prod(shape)).reshape(-1, *shape)
     index, *element = np.unravel_index(
@@ -195,7 +201,8 @@ def _density(quantity: _Quantity, rows: np.ndarray, limits: Any, bins: int | Non
     if window := quantity.window:
         tails = tails + window.shift(quantity.of(result.mean())[rows, None])
         limits = window.edges if limits is None and not window.holds(tails) else limits
-    lower, upper = np.nanmin(tails), np.nanmax(tails)
+    lower = np.nanmin(tails)
+    upper = np.nanmax(tails)
     margin = 0.05 * (upper - lower) or 0.5
     low, high = (lower - margin, upper + margin) if limits is None else limits
     points = np.linspace(low, high, _NUM_POINTS)
@@ -206,12 +213,14 @@ def _density(quantity: _Quantity, rows: np.ndarray, limits: Any, bins: int | Non
         images = points + TURN * np.arange(-4, 5)[:, None, None]
         return _Density(points, stats.norm.pdf(images, quantity.in_view(mean), std).sum(0), "curve")
 
-    cloud, weights = quantity.of(result.particles)[rows], np.exp(np.asarray(result.log_weights, float)[rows])
+    cloud = quantity.of(result.particles)[rows]
+    weights = np.exp(np.asarray(result.log_weights, float)[rows])
     cloud = cloud + Window((low + high) / 2).shift(cloud) if window else cloud
     is_whole = not np.issubdtype(cloud.dtype, np.floating)
     if not is_whole and bins is None and (curves := _model_density(quantity, rows, points)) is not None:
         return _Density(points, curves, "curve")
-    edges, width = np.linspace(low, high, (bins or _NUM_BINS) + 1), 0
+    edges = np.linspace(low, high, (bins or _NUM_BINS) + 1)
+    width = 0
     if is_whole:
         first, last = np.round((lower, upper) if limits is None else limits)
         width = int(np.ceil((last - first + 1) / (bins or _NUM_POINTS)))
@@ -262,11 +271,14 @@ def plot_density_over_time(
     if quantity.window and limits is not None:
         quantity = quantity._replace(window=Window(sum(limits) / 2))
     times = _times(time, quantity.num_steps)
-    density, ax = _density(quantity, np.arange(len(times)), limits, bins), given_or_new(ax)
+    density = _density(quantity, np.arange(len(times)), limits, bins)
+    ax = given_or_new(ax)
     peaks = density.values.max(1, keepdims=True)
-    heat, label = density.values / np.where(peaks > 0, peaks, 1), "density / its peak at that time"
+    heat = density.values / np.where(peaks > 0, peaks, 1)
+    label = "density / its peak at that time"
     if density.kind == "probability":
-        heat, label = density.values, "probability"
+        heat = density.values
+        label = "probability"
         ax.yaxis.get_major_locator().set_params(integer=True)
     mesh = ax.pcolormesh(
         times, density.points, heat.T, shading="nearest", cmap="Blues", vmin=0, rasterized=True
@@ -301,7 +313,8 @@ def plot_density(
         quantity = quantity._replace(
             window=Window.around(around) if limits is None else Window(sum(limits) / 2)
         )
-    (points, (values,), kind), ax = _density(quantity, np.array([row]), limits, bins), given_or_new(ax)
+    points, (values,), kind = _density(quantity, np.array([row]), limits, bins)
+    ax = given_or_new(ax)
     if kind == "curve":
         ax.fill_between(points, values, color=ax.plot(points, values)[0].get_color(), alpha=0.15, lw=0)
     else:
@@ -329,8 +342,10 @@ def plot_ess(result: Any, *, time: Any = None, ax: Any = None) -> Any:
     filtered = _filtered(result)
     if not hasattr(filtered, "ess"):
         raise TypeError(f"plot_ess needs particles, which a {type(result).__name__} does not have.")
-    ess, settings = np.asarray(filtered.ess), filtered.describe()
-    times, ax = _times(time, len(ess)), given_or_new(ax)
+    ess = np.asarray(filtered.ess)
+    settings = filtered.describe()
+    times = _times(time, len(ess))
+    ax = given_or_new(ax)
     ax.plot(times, ess, linewidth=1.2, label="filter")
     if result is not filtered:
         ax.plot(times, np.asarray(result.ess), linewidth=1.2, label="smoother")

@@ -24,7 +24,9 @@ def plot_tracks(result: Associations, *, elements: Sequence[int] | None = None, 
     :param elements: two elements of the state for a map, or one to draw against time with a 90% band.
         By default the first one or two, as many as a measurement has. Measurements are drawn only then.
     """
-    ax, tracks, labels = given_or_new(ax), result.tracks(), result.labelling()
+    ax = given_or_new(ax)
+    tracks = result.tracks()
+    labels = result.labelling()
     rows = np.asarray(result.model.scope.get("tracking", ["obs"])["obs"])
     shown = list(range(min(rows.shape[1], tracks.mean.shape[1], 2)) if elements is None else elements)
     if len(shown) not in (1, 2):

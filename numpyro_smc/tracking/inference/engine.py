@@ -62,7 +62,9 @@ class TrackingEngine(GibbsEngine):
         return Path(tracking.timeline.sorted(sites[labels_site(model)]), sites[_DEATHS])
 
     def _sites_of(self, model: StateSpace, tracking: TrackingModel, key: Array, path: Path) -> Sites:
-        name, timeline, num_rows = labels_site(model), tracking.timeline, model.program.tracking.num_rows
+        name = labels_site(model)
+        timeline = tracking.timeline
+        num_rows = model.program.tracking.num_rows
         deaths = path.deaths if tracking.prior.has_latent_deaths else draw_deaths(key, tracking.prior)
         num_live = tracking.at_scan_ends(Links.of(path.labels).num_live(deaths, from_birth=True))
         return {
@@ -76,7 +78,8 @@ class TrackingEngine(GibbsEngine):
         return running.log_likelihood(model, self.plan, rng_key)[0]
 
     def draw_path(self, model: StateSpace, rng_key: Array) -> tuple[Array, Sites]:
-        tracking, (filter_key, death_key) = tracking_model_of(model, self.plan.rule), random.split(rng_key)
+        tracking = tracking_model_of(model, self.plan.rule)
+        filter_key, death_key = random.split(rng_key)
         if self.is_crowd:
             # The chain needs only a start, whose density it checks for itself.
             labels = matchings.unlinked(tracking)
@@ -100,7 +103,8 @@ class TrackingEngine(GibbsEngine):
             new = new._replace(labels=matchings.sweep(tracking, self.gate, sweep_key, new.labels, count))
         elif self.num_sweeps:
             new = moves.sweep(tracking, model.program.tracking.breadth, sweep_key, new, self.num_sweeps)
-        before, after = Links.of(old.labels), Links.of(new.labels)
+        before = Links.of(old.labels)
+        after = Links.of(new.labels)
         has_changed = (before.previous != after.previous) | (before.is_target != after.is_target)
         return self._sites_of(model, tracking, death_key, new), has_changed.mean(dtype=float)
 

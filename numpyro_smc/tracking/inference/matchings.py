@@ -49,7 +49,8 @@ class Gate(NamedTuple):
 
 def _winners(places: Array, luck: Array, size: int) -> Array:
     """For each of `size` places, the index of the luckiest entry that asks for it, or -1. -1 asks none."""
-    asked, index = jnp.where(places < 0, size, places), jnp.arange(len(places), dtype=jnp.int32)
+    asked = jnp.where(places < 0, size, places)
+    index = jnp.arange(len(places), dtype=jnp.int32)
     top = jnp.full(size + 1, -jnp.inf).at[asked].max(luck)
     return jnp.full(size + 1, -1, jnp.int32).at[asked].max(jnp.where(luck == top[asked], index, -1))[:-1]
 
@@ -65,7 +66,8 @@ def _rematch(
     :param is_free: (W,), whether a row is to be had if none of these heads holds it.
     :param is_needed: (W,), whether it must have a head.
     """
-    heads, width = jnp.arange(len(rows), dtype=jnp.int32), len(is_free)
+    heads = jnp.arange(len(rows), dtype=jnp.int32)
+    width = len(is_free)
     appeal = jnp.clip(jnp.nan_to_num(log_odds - log_odds[:, -1:], nan=-10.0), -10.0, 1.0)
     noise_key, accept_key = random.split(key)
     noise = random.gumbel(noise_key, (_NUM_ROUNDS, 2, *rows.shape))
@@ -88,7 +90,8 @@ def _rematch(
         choice = jnp.where(can_move, drawn.argmax(1), choice).astype(jnp.int32)
 
         # Two heads that ask for the same row, whatever the matching, may exchange what they hold.
-        asked, best = rows[heads, luck.argmax(1)], luck.max(1)
+        asked = rows[heads, luck.argmax(1)]
+        best = luck.max(1)
         first = _winners(asked, best, width)[asked]
         second = _winners(jnp.where(first == heads, -1, asked), best, width)[asked]
         is_paired = (asked >= 0) & (second >= 0) & ((first == heads) | (second == heads))
@@ -106,7 +109,9 @@ def _rematch(
 
 class _Sweep:
     def __init__(self, tracking: TrackingModel, gate: Gate) -> None:
-        self.tracking, self.gate, self.size = tracking, gate, tracking.timeline.size
+        self.tracking = tracking
+        self.gate = gate
+        self.size = tracking.timeline.size
         rows = jnp.arange(self.size)
         self.log_clutter = zero_if_invalid(tracking.log_clutter(rows))
         self.log_born = zero_if_invalid(tracking.prior.log_birth(rows) + tracking.log_newborn)
@@ -126,7 +131,9 @@ class _Sweep:
         self, key: Array, links: Links, heads: Array, tracks: Track, block: Array
     ) -> tuple[Array, Array]:
         """The heads that take part, (P,), and each one's places in `block`, (P, C), or -1."""
-        tracking, (width, count), start = self.tracking, self.gate, block.max(keepdims=True)
+        tracking = self.tracking
+        width, count = self.gate
+        start = block.max(keepdims=True)
         row_key, head_key, shift_key = random.split(key, 3)
         outlook = tracking.outlook(tracks.state, jnp.abs(tracking.timeline.gap(heads, start)), start)
         places = jnp.tile(jnp.arange(width)[:, None], len(heads))
@@ -135,7 +142,8 @@ class _Sweep:
             order = jnp.argsort(own)
             expected = tracking.wrap(tracking.expected(outlook, start).mean, start)[0]
             shift = jnp.clip(random.cauchy(shift_key, heads.shape), -width, width).astype(int) - _WINDOW // 2
-            ranks, num_rows = jnp.arange(_WINDOW)[:, None], (block >= 0).sum()
+            ranks = jnp.arange(_WINDOW)[:, None]
+            num_rows = (block >= 0).sum()
             places = order[
                 (jnp.searchsorted(own[order], expected) + shift + ranks) % jnp.maximum(num_rows, _WINDOW)
             ]
@@ -168,7 +176,8 @@ class _Sweep:
     ) -> Links:
         """`links` after one of the two matchings."""
         tracking = self.tracking
-        rows, following = jnp.where(places < 0, -1, block[places]), links.following[heads]
+        rows = jnp.where(places < 0, -1, block[places])
+        following = links.following[heads]
         is_current = (rows == following[:, None]) & (rows >= 0)
         has_row = is_current.any(1)
         # A head stays out if it goes on in a way that this matching cannot offer.
@@ -178,7 +187,8 @@ class _Sweep:
         )
 
         each = jnp.repeat(jnp.arange(len(heads)), rows.shape[1])
-        (own, head), row = take((tracks, heads), each), rows.ravel()
+        own, head = take((tracks, heads), each)
+        row = rows.ravel()
 
         def with_row() -> tuple[Track, Array, Array, Array]:
             longer, log_fit = tracking.extended(own, head, row)
@@ -196,13 +206,15 @@ class _Sweep:
         gains = (onward + log_fit).reshape(rows.shape) - jnp.where(is_needed, 0.0, apart)[places]
 
         places = jnp.pad(jnp.where(heads[:, None] < 0, -1, places), [(0, 0), (0, 1)], constant_values=-1)
-        choice, index = jnp.where(has_row, is_current.argmax(1), rows.shape[1]), jnp.arange(len(heads))
+        choice = jnp.where(has_row, is_current.argmax(1), rows.shape[1])
+        index = jnp.arange(len(heads))
         is_free = (links.previous[block] < 0) & (is_last | ~is_alone)
         is_free = is_free.at[places[index, choice]].set(True, mode="drop", wrap_negative_indices=False)
         log_odds = zero_if_invalid(jnp.column_stack([gains, without]))
         place = places[index, _rematch(key, places, log_odds, choice, is_free, is_needed)]
 
-        old, new = jnp.where(has_row, following, -1), jnp.where(place < 0, -1, block[place])
+        old = jnp.where(has_row, following, -1)
+        new = jnp.where(place < 0, -1, block[place])
         none = 0 * heads - 1
         links = links.joined(none, old).joined(jnp.where(is_alone, old, -1), none)
         return links.joined(heads, jnp.where(new < 0, tail, new)).joined(
@@ -211,7 +223,8 @@ class _Sweep:
 
     def run(self, key: Array, links: Links, kinds: tuple[bool, ...] = (False, True)) -> Links:
         """One pass over the scans. In `links`, clutter counts as a target."""
-        tracking, width = self.tracking, self.gate.width
+        tracking = self.tracking
+        width = self.gate.width
         tails = Tails(tracking, links, max(width, 32))
 
         def visit(loop: tuple) -> tuple:
@@ -255,7 +268,8 @@ class _Sweep:
 
 def sweep(tracking: TrackingModel, gate: Gate, rng_key: Array, labels: Array, num_sweeps: int) -> Array:
     """`labels` after so many sweeps, which leave their posterior invariant."""
-    (key, last_key), sweeper = random.split(fast_key(rng_key)), _Sweep(tracking, gate)
+    key, last_key = random.split(fast_key(rng_key))
+    sweeper = _Sweep(tracking, gate)
     links = Links.of(labels)._replace(is_target=tracking.is_present)
     links = lax.fori_loop(
         0, num_sweeps, lambda count, links: sweeper.run(random.fold_in(key, count), links), links

@@ -43,12 +43,17 @@ class _Visit(NamedTuple):
 class _Sweep:
     def __init__(self, tracking: TrackingModel, breadth: int, links: Links) -> None:
         self.breadth = breadth
-        self.tracking, self.prior, self.timeline = tracking, tracking.prior, tracking.timeline
+        self.tracking = tracking
+        self.prior = tracking.prior
+        self.timeline = tracking.timeline
         self.log_onward = Tails(tracking, links).log_onward
 
     def reassign(self, key: Array, visit: _Visit, links: Links, deaths: Array) -> Links:
-        prior, timeline, row = self.prior, self.timeline, visit.row
-        old_head, old_tail = links.previous[row], links.following[row]
+        prior = self.prior
+        timeline = self.timeline
+        row = visit.row
+        old_head = links.previous[row]
+        old_tail = links.following[row]
         base = links.joined(old_head, old_tail).placed(row, -1, -1, False)
 
         # The options: after each head, alone, and in front of each track that begins soon.
@@ -64,7 +69,8 @@ class _Sweep:
         tails = jnp.where(exists, tails, -1)
         with_row, without_row = self.log_onward((updated, row[None], tails), (states, heads, tails))
 
-        crowding, is_end = prior.crowding(self.tracking.is_present, base, deaths), tails < 0
+        crowding = prior.crowding(self.tracking.is_present, base, deaths)
+        is_end = tails < 0
         appended = jnp.where(is_end, crowding.stretch(deaths[heads], deaths[row]), 0.0)
         appended += crowding.choice(row, is_end & (deaths[heads] <= row))
         begun = crowding.stretch(row + 1, jnp.where(is_end, deaths[row], tails + 1))
@@ -84,7 +90,9 @@ class _Sweep:
         return where(can_move & self.tracking.is_present[row] & (log_odds.max() > -jnp.inf), moved, links)
 
     def reconnect(self, key: Array, visit: _Visit, links: Links, deaths: Array) -> Links:
-        row, heads, old_head = visit.row, visit.heads, links.previous[visit.row]
+        row = visit.row
+        heads = visit.heads
+        old_head = links.previous[visit.row]
         kind_key, choice_key, accept_key = random.split(key, 3)
         is_option = visit.is_head.at[-1].set(True)
         is_current = is_option & (heads == old_head)
@@ -121,7 +129,8 @@ class _Sweep:
         return deaths.at[row].set(jnp.where(links.is_last[row] & is_accepted, proposed, deaths[row]))
 
     def run(self, key: Array, move: Callable[..., Links], links: Links, deaths: Array) -> tuple[Links, Array]:
-        tracking, size = self.tracking, self.timeline.size
+        tracking = self.tracking
+        size = self.timeline.size
         spare_key, proposal_key, rows_key = random.split(key, 3)
         if self.prior.has_latent_deaths:
             # Rows that are not last hold a death from the prior, ready for when a move makes them last.
@@ -129,7 +138,8 @@ class _Sweep:
             proposals = draw_deaths(proposal_key, self.prior)
 
         def visit_row(loop: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, None]:
-            (links, deaths, heads, filtered), (row, key) = loop, inputs
+            links, deaths, heads, filtered = loop
+            row, key = inputs
             if self.prior.has_latent_deaths:
                 key, death_key = random.split(key)
                 deaths = self.redraw_death(death_key, row, links, deaths, proposals[row])
@@ -164,7 +174,8 @@ def sweep(tracking: TrackingModel, breadth: int, rng_key: Array, path: Path, num
     key = fast_key(rng_key)
 
     def one(count: Array, state: tuple[Links, Array]) -> tuple[Links, Array]:
-        sweeper, own_key = _Sweep(tracking, breadth, state[0]), random.fold_in(key, count)
+        sweeper = _Sweep(tracking, breadth, state[0])
+        own_key = random.fold_in(key, count)
         return lax.cond(
             count % 2 == 0,
             lambda: sweeper.run(own_key, _Sweep.reconnect, *state),

@@ -33,7 +33,8 @@ class Cloud(NamedTuple):
     @classmethod
     def empty(cls, tracking: TrackingModel, num_particles: int) -> "Cloud":
         """A cloud with no slots."""
-        zeros, none = jnp.zeros((0, num_particles)), jnp.zeros((0, num_particles), jnp.int32)
+        zeros = jnp.zeros((0, num_particles))
+        none = jnp.zeros((0, num_particles), jnp.int32)
         targets = jax.tree.map(lambda leaf: leaf[..., None] + zeros, tracking.birth)
         marks = None if tracking.rows.marks is None else none
         roster = Roster(none, Time(zeros, zeros), zeros, none, none, none, marks, marks)
@@ -51,7 +52,8 @@ class Cloud(NamedTuple):
 
     def before(self, tracking: TrackingModel) -> "Cloud":
         """The same cloud, as the start of a run over other rows."""
-        roster, marks = self.roster._replace(row=jnp.full_like(self.roster.row, -1)), tracking.rows.marks
+        roster = self.roster._replace(row=jnp.full_like(self.roster.row, -1))
+        marks = tracking.rows.marks
         if marks is not None:
             order = jnp.argsort(marks, stable=True).astype(jnp.int32)
             first = order[jnp.minimum(jnp.searchsorted(marks[order], roster.mark), len(marks) - 1)]
@@ -92,9 +94,14 @@ class Associator(FeynmanKac):
     def __init__(
         self, tracking: TrackingModel, cloud: Cloud, log_weights: Array, reference: Path | None = None
     ) -> None:
-        self.tracking, self.cloud, self.log_weights, self.reference = tracking, cloud, log_weights, reference
-        self.num_steps, self.is_conditional = tracking.timeline.size, reference is not None
-        self.may_resample, self.opens = tracking.prior.may_resample, tracking.timeline.opens_scan()
+        self.tracking = tracking
+        self.cloud = cloud
+        self.log_weights = log_weights
+        self.reference = reference
+        self.num_steps = tracking.timeline.size
+        self.is_conditional = reference is not None
+        self.may_resample = tracking.prior.may_resample
+        self.opens = tracking.timeline.opens_scan()
         rows = jnp.arange(self.num_steps)
         log_born = tracking.prior.log_birth(rows) + tracking.log_newborn
         self.log_alone = zero_if_invalid(jnp.stack([tracking.log_clutter(rows), log_born]))
@@ -143,7 +150,8 @@ class Associator(FeynmanKac):
 
     def _origins(self, row: Array, state: _State) -> tuple[Array, Odds, Array]:
         """Each origin's log-weight (2 + K, N), the prior's odds, and each slot's density of the row."""
-        (cloud, outlook), tracking = state, self.tracking
+        cloud, outlook = state
+        tracking = self.tracking
         log_fit = self._log_fit(row, self._outlook(row, cloud) if outlook is None else outlook)
         odds = tracking.prior.odds(row, cloud.roster)
         targets = odds.targets + log_fit + tracking.log_agreement(cloud.roster.mark, row)
@@ -155,10 +163,15 @@ class Associator(FeynmanKac):
         self, key: Array, row: Array, cloud: Cloud, origin: Array, is_reference: Array | None
     ) -> tuple[Cloud, Array, Record]:
         """The particles after a row with these origins (N,), a further log-weight, and their record."""
-        tracking, prior, roster = self.tracking, self.tracking.prior, cloud.roster
-        particles, slots = jnp.arange(len(origin)), jnp.arange(len(roster.label))
+        tracking = self.tracking
+        prior = self.tracking.prior
+        roster = cloud.roster
+        particles = jnp.arange(len(origin))
+        slots = jnp.arange(len(roster.label))
         is_occupied = roster.label > 0
-        is_born, is_known, now = origin == 1, origin > 1, tracking.timeline.time.at(row)
+        is_born = origin == 1
+        is_known = origin > 1
+        now = tracking.timeline.time.at(row)
         chosen = jnp.where(is_born, jnp.argmin(is_occupied, 0), jnp.maximum(origin - 2, 0))
 
         state, old = jax.tree.map(lambda leaf: leaf[..., chosen, particles], (cloud.targets, roster))
@@ -193,7 +206,8 @@ class Associator(FeynmanKac):
         particles = jnp.arange(num_particles)
         is_reference = None if slot is None else particles == slot
         state, log_weights = self._arrive(death_key, time, state, is_reference)
-        cloud, (log_odds, odds, _) = state[0], self._origins(time, state)
+        cloud = state[0]
+        log_odds, odds, _ = self._origins(time, state)
         # Taking a measurement spares a target the cost of a miss, which falls due at the scan's end.
         bonus = jnp.pad(-jnp.log(jnp.maximum(odds.miss, LEAST_MISS)), [(2, 0), (0, 0)])
         origin, log_total = _choose(choice_key, log_odds + bonus)

@@ -118,7 +118,8 @@ class RBMCDA(Filter):
     ) -> tuple[StateSpace, Any]:
         """The model of new rows, and under `jit` whether they come too early."""
         model = self.with_options(params=earlier.params).read_checked(args, kwargs)
-        facts, sizes = model.program.tracking, (len(arrays_of(model)[-1].mean), self.num_particles)
+        facts = model.program.tracking
+        sizes = (len(arrays_of(model)[-1].mean), self.num_particles)
         is_same = earlier.tracking is not None and facts.without_sizes() == earlier.tracking.without_sizes()
         if not is_same or (carried and sizes != carried.cloud.targets.mean.shape[::2]):
             raise ModelError("resume needs a result of the same model, with the same number of particles.")
@@ -219,12 +220,14 @@ class RBMCDA(Filter):
                 raise ModelError(
                     f"Site {msg['name']!r} is masked or scaled. Leave rows out with NaN instead."
                 )
-            msg["value"], msg["stop"] = jnp.zeros(msg["fn"].shape()), True
+            msg["value"] = jnp.zeros(msg["fn"].shape())
+            msg["stop"] = True
         else:
             super().process_message(msg)
 
     def _replace_labels(self, msg: Message) -> None:
-        name, site = msg["name"], msg["fn"]
+        name = msg["name"]
+        site = msg["fn"]
         if self._unused_params or msg["value"] is not None:
             raise ModelError(
                 f"RBMCDA cannot fix {quoted(self._unused_params or [name])}: it is not a parameter."
@@ -240,16 +243,20 @@ class RBMCDA(Filter):
         result = self._result(model, filter_key, None)
         numpyro.factor(LIKELIHOOD_SITE, result.log_likelihood)
         drawn = result.associations[choose(draw_key, result.log_weights)]
-        msg["value"], msg["stop"] = numpyro.deterministic(name, drawn), True
+        msg["value"] = numpyro.deterministic(name, drawn)
+        msg["stop"] = True
 
 
 class _ResumingEngine(TrackingEngine):
     """It can also go on from the end of an earlier run."""
 
     def advance(self, model: StateSpace, rng_key: Array, state: Any, span: Array) -> tuple[Any, Array]:
-        plan, start, past = self.plan, None, None
+        plan = self.plan
+        start = None
+        past = None
         if state is not None:
-            in_use, past = len(state.cloud.roster.label), state.end
+            in_use = len(state.cloud.roster.label)
+            past = state.end
             slots = {max(in_use, size, min(in_use + size, running.MOST_SLOTS)) for size in plan.slots}
             plan = plan._replace(slots=tuple(sorted(slots)))
             start = state.cloud, state.log_weights + np.log(plan.settings.num_particles)
@@ -295,8 +302,10 @@ def _marks_of(model: StateSpace) -> Array:
 def _assemble(
     model: StateSpace, plan: Plan, run: running.Run, so_far: Array, earlier: Any, marks: Array
 ) -> TrackingResult:
-    timeline, facts = arrays_of(model)[0], model.program.tracking
-    num_rows, sensors = facts.num_rows, jnp.arange(max(facts.num_sensors, 1))
+    timeline = arrays_of(model)[0]
+    facts = model.program.tracking
+    num_rows = facts.num_rows
+    sensors = jnp.arange(max(facts.num_sensors, 1))
     cloud, _, past, old_rows = earlier or (None, None, None, 0)
     has_scanned = jnp.isin(sensors, jnp.minimum(timeline.sensor[:num_rows], len(sensors) - 1))
     has_scanned |= past.has_scanned if past else False

@@ -76,7 +76,8 @@ def _with_enough_slots(
     digest: Callable,
 ) -> tuple[Any, Array]:
     """`digest(increments, history)` of the first run that has enough slots, and whether none had."""
-    settings, size = plan.settings, plan.settings.num_particles
+    settings = plan.settings
+    size = plan.settings.num_particles
     is_optimal = settings.resampling == "optimal"
     # Optimal resampling starts from one particle, unless draws of deaths will tell its copies apart.
     is_single = is_optimal and reference is None and not tracking.prior.has_latent_deaths

@@ -32,7 +32,8 @@ def select(key: Array, log_priorities: Array, size: int) -> tuple[Array, Array]:
 
     def raise_scale(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         is_certain = loop[0] * shares >= 1
-        count, rest = is_certain.sum(), jnp.where(is_certain, 0.0, shares).sum()
+        count = is_certain.sum()
+        rest = jnp.where(is_certain, 0.0, shares).sum()
         scale = jnp.where(rest > 0, jnp.maximum((size - count) / rest, loop[0]), loop[0])
         return scale, count, count > loop[1]
 
@@ -61,8 +62,11 @@ class Selector(Associator):
 
     def _promise(self) -> Array:
         """(H + 1, M): the likelihood ratio to come for a birth at a row, once 0 to H scans have missed it."""
-        tracking, timeline, size = self.tracking, self.tracking.timeline, self.num_steps
-        rows, ages = jnp.arange(size), jnp.arange(1, _HORIZON + 1)[:, None]
+        tracking = self.tracking
+        timeline = self.tracking.timeline
+        size = self.num_steps
+        rows = jnp.arange(size)
+        ages = jnp.arange(1, _HORIZON + 1)[:, None]
         log_alone = jnp.logaddexp(*self.log_alone)
 
         def add(offset: Array, gains: Array) -> Array:
@@ -131,11 +135,13 @@ class Selector(Associator):
 
     def run(self, rng_key: Array) -> tuple[Array, History]:
         """What `run_loop` returns."""
-        size, has_scans = len(self.log_weights), self.may_resample is not None
+        size = len(self.log_weights)
+        has_scans = self.may_resample is not None
         promise = self._promise() if has_scans else None
 
         def step(carry: tuple, inputs: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
-            (state, claims, log_weights), (row, death_key, key) = carry, inputs
+            state, claims, log_weights = carry
+            row, death_key, key = inputs
             state, log_arrival = self._arrive(death_key, row, state, None)
             log_odds, odds, log_fit = self._origins(row, state)
             priorities = children = zero_if_invalid(log_weights + log_arrival + log_odds)
@@ -154,7 +160,8 @@ class Selector(Associator):
             return ((cloud, outlook), claims, weights.log), outputs
 
         death_key, key = random.split(fast_key(rng_key))
-        initial, zeros = normalize(self.log_weights), jnp.zeros_like(self.cloud.roster.existence)
+        initial = normalize(self.log_weights)
+        zeros = jnp.zeros_like(self.cloud.roster.existence)
         start = self.start(key, size, None).state, _Claims(zeros, zeros) if has_scans else None, initial.log
         rows = jnp.arange(self.num_steps, dtype=jnp.int32)
         inputs = rows, random.split(death_key, len(rows)), random.split(key, len(rows))

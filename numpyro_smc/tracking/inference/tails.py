@@ -21,7 +21,8 @@ class Tails:
     takes one step. For others a score runs the approximate filter itself along the tail."""
 
     def __init__(self, tracking: TrackingModel, links: Links, lanes: int = 32) -> None:
-        self.tracking, self.following = tracking, links.following
+        self.tracking = tracking
+        self.following = links.following
         if tracking.is_affine:
             size = len(tracking.birth.mean)
             blank = Evidence(jnp.zeros((size, size, 1)), jnp.zeros((size, 1)), jnp.zeros(1))

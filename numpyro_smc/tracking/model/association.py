@@ -111,7 +111,8 @@ class Prior(Protocol):
 def draw_deaths(key: Array, prior: Prior) -> Array:
     """For each row, the first row at which its target is dead if it is never measured again; M for never."""
     size = prior.timeline.size
-    rows, luck = jnp.arange(size, dtype=jnp.int32), random.uniform(key, (size,))
+    rows = jnp.arange(size, dtype=jnp.int32)
+    luck = random.uniform(key, (size,))
 
     def halve(round_: Array, alive_until: Array) -> Array:
         trial = jnp.minimum(alive_until + (1 << (size.bit_length() - 1 - round_)), size - 1).astype(jnp.int32)

@@ -15,7 +15,8 @@ from numpyro_smc.gaussian.kalman import Factored, Gaussian, Linear
 from numpyro_smc.model.distributions.layers import layers
 from numpyro_smc.particles.trees import where
 
-_NUM_STARTS, _NUM_ROUNDS = 32, 8
+_NUM_STARTS = 32
+_NUM_ROUNDS = 8
 _STEP_SIZES = 0.0, 1.0, 0.5, 0.25, 0.1, 0.02
 _TOLERANCE = 4.5  # in log-density: three standard deviations
 
@@ -46,9 +47,11 @@ def gaussian_of(birth: Any) -> Gaussian:
     """A user's `birth`, as a batch of one."""
     base = layers(birth)[-1]
     if isinstance(base, dist.Normal) and len(birth.shape()) <= 1:
-        mean, cov = jnp.atleast_1d(birth.mean), jnp.diag(jnp.atleast_1d(birth.variance))
+        mean = jnp.atleast_1d(birth.mean)
+        cov = jnp.diag(jnp.atleast_1d(birth.variance))
     elif isinstance(birth, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
-        mean, cov = birth.mean, birth.covariance_matrix
+        mean = birth.mean
+        cov = birth.covariance_matrix
     elif isinstance(birth, tuple) and len(birth) == 2:
         mean, cov = birth
     else:
@@ -56,7 +59,8 @@ def gaussian_of(birth: Any) -> Gaussian:
             "birth must be a Normal or MultivariateNormal, a pair (mean, covariance), or "
             "smc.tracking.from_measurement(...)."
         )
-    mean, cov = jnp.asarray(mean, float), jnp.asarray(cov, float)
+    mean = jnp.asarray(mean, float)
+    cov = jnp.asarray(cov, float)
     if mean.ndim != 1 or cov.shape != 2 * mean.shape:
         raise ModelError(
             f"birth has a mean {mean.shape} and a covariance {cov.shape}. They must be (d,) and (d, d)."
@@ -105,7 +109,8 @@ def linearisation_point(model: Measuring, birth: Factored, rows: Array) -> Facto
         return kalman.update(standard, line._replace(slope=slope), residual)[0].compressed()
 
     def improve(_: Array, loop: tuple[Factored, Array]) -> tuple[Factored, Array]:
-        white, goal = loop[0], newton(loop[0])
+        white = loop[0]
+        goal = newton(loop[0])
         goal = where(jnp.isfinite(goal.mean).all(0), goal, white)
         mean, least = best(white.mean + np.array(_STEP_SIZES)[:, None, None] * (goal.mean - white.mean))
         return Factored(mean, goal.root), least

@@ -26,9 +26,11 @@ def _probes(model: StateSpace) -> tuple[dict[str, Array], list[tuple[Array, Arra
     """The three covariances, with one of the observation for each row; a target's moments after a gap taken
     in one step and in two; and for each element of each row, its size and its variance for a newborn."""
     tracking = tracking_model_of(model, "cubature")  # which needs no derivative
-    state, span = tracking.birth.mean[:, 0], tracking.timeline.gap(0, -1)
+    state = tracking.birth.mean[:, 0]
+    span = tracking.timeline.gap(0, -1)
     gap = jnp.where(span > 0, span / jnp.maximum(tracking.timeline.instant[-1], 1), 1.0)[None]
-    rows, every = tracking.rows, jnp.arange(tracking.timeline.size)
+    rows = tracking.rows
+    every = jnp.arange(tracking.timeline.size)
     kept = (
         jnp.ones(rows.values.shape, bool) if rows.is_measured is None else rows.is_measured
     ) & rows.is_present
@@ -40,7 +42,8 @@ def _probes(model: StateSpace) -> tuple[dict[str, Array], list[tuple[Array, Arra
     }
     offset = jnp.sqrt(jnp.diag(covariances["birth"][..., 0]))[:, None]
     known = Factored(tracking.birth.mean + offset, 0 * tracking.birth.root)
-    at_once, in_two = tracking.moved(known, 2 * gap), tracking.moved(tracking.moved(known, gap), gap)
+    at_once = tracking.moved(known, 2 * gap)
+    in_two = tracking.moved(tracking.moved(known, gap), gap)
     newborn = take(tracking.moved(tracking.birth, gap), 0 * every)
     spread = predict(newborn, tracking.sensor(newborn, every)).cov.diagonal()
     pairs = [(at_once.mean, in_two.mean), (at_once.cov, in_two.cov)]
@@ -69,7 +72,8 @@ def check_tracking_model(model: StateSpace) -> None:
                 f"{cov[is_valid.argmin()].tolist()}. Give a covariance, not its Cholesky factor, and check "
                 "the parameters."
             )
-    noise, eps = covariances["observation"].diagonal(), np.finfo(size.dtype).eps
+    noise = covariances["observation"].diagonal()
+    eps = np.finfo(size.dtype).eps
     if np.any(is_coarse := ((noise > 0) & (size * eps > 0.05 * np.sqrt(noise))).any(0)):
         raise too_coarse(is_coarse.argmax(), size[:, is_coarse.argmax()].max())
     is_swamped = (noise > 0) & (spread * (factors.DOUBTFUL * eps) ** 2 > noise)

@@ -47,8 +47,10 @@ def no_marginals(name: str, law: Any) -> str:
 
 def log_density(name: str, law: Any, values: Array, is_measured: Array, angles: Sequence[int]) -> Array:
     """(M,), of the measured elements of rows (M, p). An angle counts in the turn where `law` has it."""
-    size, base = law.shape()[0], _base(law)
-    values, is_measured = values[:, :size], is_measured[:, :size]
+    size = law.shape()[0]
+    base = _base(law)
+    values = values[:, :size]
+    is_measured = is_measured[:, :size]
     turned = [values]
     for turns in itertools.product((-1, 0, 1), repeat=len(angles)) if angles else ():
         columns = np.array(angles)

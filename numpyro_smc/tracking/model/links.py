@@ -44,7 +44,8 @@ class Links(NamedTuple):
 
     def joined(self, earlier: ArrayLike, later: ArrayLike) -> "Links":
         """These links with `later` following `earlier`. Either may be none."""
-        earlier, later = jnp.int32(earlier), jnp.int32(later)
+        earlier = jnp.int32(earlier)
+        later = jnp.int32(later)
         options: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
         return self._replace(
             previous=self.previous.at[later].set(earlier, **options),

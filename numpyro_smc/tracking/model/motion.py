@@ -64,7 +64,8 @@ def ornstein_uhlenbeck_birth(
     centre: ArrayLike, spread: ArrayLike, scale: ArrayLike, rate: ArrayLike
 ) -> tuple[Array, Array]:
     """`birth` for `ornstein_uhlenbeck`: homes ~ N(centre (n,), spread), and positions settled around them."""
-    middle, home = jnp.atleast_1d(jnp.asarray(centre, float)), jnp.square(spread)
+    middle = jnp.atleast_1d(jnp.asarray(centre, float))
+    home = jnp.square(spread)
     return jnp.tile(middle, 2), _blocks(home + jnp.square(scale) / (2 * rate), home, home, len(middle))
 
 

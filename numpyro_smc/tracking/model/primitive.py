@@ -33,13 +33,16 @@ class Labels(TrackingSite):
     support = constraints.independent(constraints.nonnegative_integer, 1)
 
     def __init__(self, specification: Specification, obs: Any) -> None:
-        self.specification, self.obs = specification, obs
+        self.specification = specification
+        self.obs = obs
         super().__init__((), (specification.facts.num_rows,), validate_args=False)
 
     def simulate(self, key: Array) -> tuple[Array, Array, Array]:
         """Labels, which rows hold a measurement, and how many measurements found no row."""
-        timeline, num_rows = self.specification.timeline, self.specification.facts.num_rows
-        prior, marks = self.specification.prior, self.specification.marks
+        timeline = self.specification.timeline
+        num_rows = self.specification.facts.num_rows
+        prior = self.specification.prior
+        marks = self.specification.marks
         numbers, is_present, num_lost = prior.simulate(key) if marks is None else _agreeing(key, prior, marks)
         labels = Links.of(numbers).labels()
         return timeline.unsorted(labels, num_rows), timeline.unsorted(is_present, num_rows), num_lost
@@ -57,7 +60,8 @@ def _agreeing(key: Array, prior: Prior, marks: Array) -> tuple[Array, Array, Arr
     """`prior.simulate` given the marks, by rejection. Where none is found, `num_lost` is -1."""
 
     def agrees(numbers: Array) -> Array:
-        found, wanted = Links.of(jnp.where(marks > 0, numbers, 0)), Links.of(marks)
+        found = Links.of(jnp.where(marks > 0, numbers, 0))
+        wanted = Links.of(marks)
         return ((found.previous == wanted.previous) & (found.is_target == wanted.is_target)).all()
 
     def attempt(loop: tuple) -> tuple:
@@ -76,7 +80,9 @@ class Measurements(TrackingSite):
     support = constraints.real_vector
 
     def __init__(self, specification: Specification, labels: Array, is_present: Array | bool = True) -> None:
-        self.specification, self.labels, self.is_present = specification, labels, is_present
+        self.specification = specification
+        self.labels = labels
+        self.is_present = is_present
         super().__init__((specification.facts.num_rows,), (specification.size,), validate_args=False)
 
     def _links(self) -> Links:
@@ -84,10 +90,13 @@ class Measurements(TrackingSite):
 
     def simulate(self, key: Array) -> tuple[Array, Array]:
         """Each row's true state, NaN for clutter, and its measurement."""
-        model, links = self.specification, self._links()
-        timeline, num_rows = model.timeline, model.facts.num_rows
+        model = self.specification
+        links = self._links()
+        timeline = model.timeline
+        num_rows = model.facts.num_rows
         rows_key, clutter_key = random.split(key)
-        sensors, firsts = model.sensors, None
+        sensors = model.sensors
+        firsts = None
         if not isinstance(model.birth, Gaussian):
             firsts = sensors.sample(random.fold_in(clutter_key, 2), model.first_laws, timeline.sensor)
 
@@ -97,7 +106,8 @@ class Measurements(TrackingSite):
 
         def step(states: Array, row: Array) -> tuple[Array, Array]:
             state_key, noise_key = random.split(random.fold_in(rows_key, row))
-            earlier, entry = links.previous[row], take(model.entries, row)
+            earlier = links.previous[row]
+            entry = take(model.entries, row)
             moved = model.transition(states[earlier], timeline.gap(earlier, row))
             born = tuple(take(model.birth, 0)) if firsts is None else model.located(firsts[row], entry)
             state = draw(state_key, *where(earlier < 0, born, moved))
@@ -108,7 +118,8 @@ class Measurements(TrackingSite):
         blank = jnp.zeros((timeline.size, model.state_size))
         states, rows = lax.scan(step, blank, jnp.arange(timeline.size))
         clutter = sensors.sample(clutter_key, model.clutter, timeline.sensor) if model.clutter else jnp.nan
-        is_target, is_angle = links.is_target[:, None], sensors.is_angle(timeline.sensor)
+        is_target = links.is_target[:, None]
+        is_angle = sensors.is_angle(timeline.sensor)
         rows = jnp.where(is_target, rows, clutter)
         rows = rows if is_angle is None else jnp.where(is_angle.T, wrapped(rows), rows)
         rows = timeline.unsorted(jnp.where(sensors.columns(timeline.sensor).T, rows, jnp.nan), num_rows)

@@ -79,7 +79,9 @@ class ScansPrior:
     def __init__(self, timeline: Timeline, numbers: Sequence[Any], past: Past | None = None) -> None:
         detection, birth, clutter, self.survival_prob, redetection, initial = numbers
         redetection = detection if redetection is None else redetection
-        self.timeline, self.opens, self.closes = timeline, timeline.opens_scan(), timeline.closes_scan()
+        self.timeline = timeline
+        self.opens = timeline.opens_scan()
+        self.closes = timeline.closes_scan()
         # Within a scan the weights do not yet count the targets that it will miss.
         self.may_resample = self.opens
 
@@ -91,8 +93,10 @@ class ScansPrior:
             is_own = (timeline.sensor == jnp.arange(value.size)[:, None]) | (not value.ndim)
             return is_own, jnp.cumsum(is_own & self.opens, 1, jnp.int32)
 
-        self.detection, self.redetection = by_row(detection), by_row(redetection)
-        self.birth, self.clutter = by_row(birth), by_row(clutter)
+        self.detection = by_row(detection)
+        self.redetection = by_row(redetection)
+        self.birth = by_row(birth)
+        self.clutter = by_row(clutter)
         if initial is not None:
             is_own, count = scans_so_far(initial)
             if past is not None:
@@ -119,7 +123,8 @@ class ScansPrior:
 
     def _log_missed(self, earlier: Array, later: Array, is_inclusive: bool) -> Array:
         """That a target seen at one row lives until another's scan, and is missed up to it, or in it too."""
-        scan, instant = self.timeline.scan, self.timeline.instant
+        scan = self.timeline.scan
+        instant = self.timeline.instant
         total = _times(instant[later] - instant[earlier], jnp.log(self.survival_prob))
         total += jnp.where(scan[later] - scan[earlier] + is_inclusive > 1, self._log_first_miss[earlier], 0.0)
         for counts, is_own, log_lost in zip(self._num_scans, self._is_own, self._log_lost, strict=True):
@@ -188,14 +193,16 @@ class ScansPrior:
         floor = floor if roster.mark is None else jnp.where(roster.mark > 0, _MARKED_FLOOR, floor)
 
         def close() -> tuple[Roster, Array]:
-            is_missed, chance = (roster.label > 0) & (roster.age > 0), self._chance(row, roster)
+            is_missed = (roster.label > 0) & (roster.age > 0)
+            chance = self._chance(row, roster)
             unseen = jnp.where(is_missed, 1 - roster.existence * chance, 1.0)
             existence = jnp.where(is_missed, roster.existence * (1 - chance) / unseen, 1.0)
             keep = jnp.minimum(existence / floor, 1.0)
             if roster.due is not None:
                 # A target whose mark comes again must stay, so its weight pays in place of a draw.
                 is_due = (roster.label > 0) & (roster.due < self.timeline.size)
-                unseen, keep = jnp.where(is_due, unseen * keep, unseen), jnp.where(is_due, 1.0, keep)
+                unseen = jnp.where(is_due, unseen * keep, unseen)
+                keep = jnp.where(is_due, 1.0, keep)
             if fate is not None:
                 # The reference's draw is conditional on whether the target is seen again.
                 hidden = keep * (1 - floor * -jnp.expm1(self._log_hidden[row]))
@@ -213,7 +220,8 @@ class ScansPrior:
 
     def simulate(self, key: Array) -> tuple[Array, Array, Array]:
         timeline = self.timeline
-        size, ranks = timeline.size, jnp.arange(timeline.size)
+        size = timeline.size
+        ranks = jnp.arange(timeline.size)
 
         def one_scan(scan: Array, state: tuple) -> tuple:
             is_live, was_seen, num_born, numbers, num_lost = state
@@ -239,7 +247,8 @@ class ScansPrior:
             num_lost += jnp.maximum(total - is_here.sum(), 0)
             return is_live | is_new, is_detected | is_new, now_born, numbers, num_lost
 
-        nobody, zero = jnp.zeros(size, bool), jnp.zeros((), int)
+        nobody = jnp.zeros(size, bool)
+        zero = jnp.zeros((), int)
         start = nobody, nobody, zero, jnp.full(size, -1, int), zero
         *_, numbers, num_lost = lax.fori_loop(0, timeline.scan[-1] + 1, one_scan, start)
         return jnp.maximum(numbers, 0), numbers >= 0, num_lost

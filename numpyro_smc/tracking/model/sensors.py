@@ -69,7 +69,8 @@ class Sensors:
     def __init__(self, observation: Any, angles: Any, state: Array, entry: Entry) -> None:
         given = [with_row("observation", one, entry.covariates is not None) for one in as_list(observation)]
         found = [checked("observation", function, state, entry) for function in given]
-        self.functions, self.sizes = [function for function, _ in found], [size for _, size in found]
+        self.functions = [function for function, _ in found]
+        self.sizes = [size for _, size in found]
         self.size = max(self.sizes)
         is_nested = any(np.ndim(axes) for axes in angles)
         self.angles = tuple(tuple(map(int, axes)) for axes in (angles if is_nested else [angles]))
@@ -127,9 +128,11 @@ class Sensors:
 
     def log_density(self, name: str, laws: list[Any], values: Array, is_measured: Any, sensor: Any) -> Array:
         """(M,), of rows (M, p) under their sensors' `laws`."""
-        count, found = max(len(laws), len(self.angles)), []
+        count = max(len(laws), len(self.angles))
+        found = []
         for number in range(count):
-            law, angles = laws[number % len(laws)], self.angles[number % len(self.angles)]
+            law = laws[number % len(laws)]
+            angles = self.angles[number % len(self.angles)]
             own = is_measured & ((sensor == number) | (count == 1))[:, None]
             found.append(log_density(name, law, values, own, [i for i in angles if i < law.shape()[0]]))
         return of_sensor(sensor, found)

@@ -78,8 +78,11 @@ class SightingsPrior:
     may_resample = None
 
     def __init__(self, timeline: Timeline, birth_prob: Array, clutter_prob: Array, survival: Any) -> None:
-        self.timeline, self.birth_prob, self.clutter_prob = timeline, birth_prob, clutter_prob
-        self.survival, self.has_latent_deaths = survival, survival is not None
+        self.timeline = timeline
+        self.birth_prob = birth_prob
+        self.clutter_prob = clutter_prob
+        self.survival = survival
+        self.has_latent_deaths = survival is not None
 
     def survives(self, gap: Array) -> Array:
         """That a target lives so long after a measurement."""
@@ -136,22 +139,31 @@ class SightingsPrior:
 
     def alive_at_end(self, is_present: Array, labels: Array, earlier: Roster | None) -> Array:
         """Each death changes the others' odds of being picked, so this averages over a Gibbs sampler."""
-        size, links, time = self.timeline.size, Links.of(labels), self.timeline.time
-        rows, is_first, is_last = jnp.arange(size), links.is_first, links.is_last
-        last_row, last_seen, so_far = rows, time, jnp.ones(size)
+        size = self.timeline.size
+        links = Links.of(labels)
+        time = self.timeline.time
+        rows = jnp.arange(size)
+        is_first = links.is_first
+        is_last = links.is_last
+        last_row = rows
+        last_seen = time
+        so_far = jnp.ones(size)
         if earlier is not None:
             is_first &= ~jnp.isin(labels, earlier.label)
             is_last = jnp.append(is_last, (earlier.label > 0) & ~jnp.isin(earlier.label, labels))
             last_seen = Time(*map(jnp.append, time, earlier.last_seen))
-            so_far, last_row = jnp.append(so_far, earlier.existence), jnp.append(rows, 0 * earlier.label - 1)
+            so_far = jnp.append(so_far, earlier.existence)
+            last_row = jnp.append(rows, 0 * earlier.label - 1)
         if self.survival is None:
             return so_far
         links = links._replace(previous=jnp.where(links.is_target & ~is_first, 0, -1))
         (order,) = jnp.nonzero(is_last, size=len(is_last))
-        count, ends = is_last.sum(), jnp.arange(size + 1)
+        count = is_last.sum()
+        ends = jnp.arange(size + 1)
 
         def redraw(step: Array, loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            (num_live, deaths, total), target = loop, order[step % count]
+            num_live, deaths, total = loop
+            target = order[step % count]
             others = num_live - (rows < deaths[target]) * (rows > last_row[target])
             survival = self._survival(rows, last_seen.at(target), so_far[target]) / so_far[target]
             dying = -jnp.diff(jnp.where(rows > last_row[target], survival, 1.0), prepend=1.0, append=0.0)
@@ -173,7 +185,8 @@ class SightingsPrior:
         if self.survival is None:
             return roster, jnp.zeros(())
         survival = self._survival(row, roster.last_seen, roster.existence)
-        dies, log_weights = slot_uniforms(key, roster) * roster.existence >= survival, jnp.zeros(())
+        dies = slot_uniforms(key, roster) * roster.existence >= survival
+        log_weights = jnp.zeros(())
         if roster.due is not None:
             # A target whose mark comes again must stay, so its weight pays in place of a draw.
             is_due = (roster.label > 0) & (roster.due < self.timeline.size)
@@ -200,7 +213,8 @@ class SightingsPrior:
 
         def step(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[Any, Array]:
             # A target is numbered by its first row, and lives while its survival stays above its luck.
-            (last, luck), (row, key) = state, inputs
+            last, luck = state
+            row, key = inputs
             choice_key, luck_key = random.split(key)
             each = self._log_each((last >= 0) & (luck < self.alive_probability(last, row)))
             log_odds = jnp.append(each.at[row].set(self.log_birth(row)), self.log_clutter(row))

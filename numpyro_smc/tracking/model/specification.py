@@ -98,7 +98,8 @@ class Specification:
         if size != len(state):
             raise ModelError(f"transition returns a mean of {size} elements, but birth has {len(state)}.")
         self.sensors = Sensors(observation, angles, state, take(self.entries, 0))
-        self.size, self.state_size = self.sensors.size, size
+        self.size = self.sensors.size
+        self.state_size = size
 
         lifetime = getattr(association, "lifetime", None)
         self.survival = None if lifetime is None else survival_of(lifetime)
@@ -145,8 +146,11 @@ class Specification:
         """Check the functions of `from_measurement`, if any, and return the size of the state."""
         if isinstance(self.birth, Gaussian):
             return len(self.birth.mean)
-        name, functions, laws = "from_measurement's fn", as_list(self.birth.fn), as_list(self.birth.density)
-        self.locators, sizes = [], set()
+        name = "from_measurement's fn"
+        functions = as_list(self.birth.fn)
+        laws = as_list(self.birth.density)
+        self.locators = []
+        sizes = set()
         for number, function in enumerate(functions):
             own = [laws[number]] if len(laws) == len(functions) else laws
             width = max(int(np.prod(law.shape())) if hasattr(law, "log_prob") else 0 for law in own)
@@ -166,7 +170,8 @@ class Specification:
 
     def rows_of(self, obs: Any) -> Any:
         """The user's data as (M, p), checked."""
-        rows, wanted = as_array(obs), (self.facts.num_rows, self.size)
+        rows = as_array(obs)
+        wanted = (self.facts.num_rows, self.size)
         if np.shape(rows) != wanted and (np.shape(rows) != wanted[:1] or (self.size > 1 and wanted[0])):
             raise ModelError(
                 f"obs has shape {np.shape(rows)}, but there are {wanted[0]} times and the observation has "
@@ -181,10 +186,12 @@ class Specification:
 
     def _arrays(self, values: Array, known: Any) -> tuple[Rows, Births]:
         """For data (M, p) in the caller's order. `known` is the same data, from before any tracing."""
-        timeline, sensors = self.timeline, self.sensors
+        timeline = self.timeline
+        sensors = self.sensors
         given = timeline.sorted(values, jnp.nan)
         is_measured = ~jnp.isnan(given) & sensors.columns(timeline.sensor).T
-        is_present, values = is_measured.any(1), jnp.where(is_measured, given, 0.0)
+        is_present = is_measured.any(1)
+        values = jnp.where(is_measured, given, 0.0)
         gaps = np.isnan(known) if is_concrete(known) else None
         is_whole = gaps is not None and (gaps == gaps[:, :1]).all() and min(sensors.sizes) == self.size
 
@@ -331,7 +338,9 @@ def _operations(model: StateSpace) -> set[str]:
 
 def is_affine(model: StateSpace) -> bool:
     """Whether Kalman's formulas are exact: slopes and covariances do not depend on the state."""
-    graph, state, names = model.program.graph, [("tracking", "state")], ("transition", "observation")
+    graph = model.program.graph
+    state = [("tracking", "state")]
+    names = ("transition", "observation")
     if model.program.tracking.angles or _operations(model) & _STEPWISE:
         return False
     if _operations(model) & OWN_SLOPES:

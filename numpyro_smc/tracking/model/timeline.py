@@ -139,7 +139,8 @@ def timeline_of(times: Any, sensor: Any = None) -> tuple[Timeline, int, int]:
         sensor = xp.zeros_like(scan)
     else:
         xp = xp if is_concrete(sensor) else jnp
-        order, sensor = xp.asarray(order), xp.asarray(sensor)
+        order = xp.asarray(order)
+        sensor = xp.asarray(sensor)
         order = order[xp.lexsort((sensor[order], instant))]
         sensor = sensor[order]
         scan = xp.cumsum((xp.diff(instant, prepend=0) > 0) | (xp.diff(sensor, prepend=sensor[:1]) != 0))

@@ -59,10 +59,16 @@ class TrackingModel:
         is_affine: bool = False,
         past: Past | None = None,
     ) -> None:
-        self.timeline, self.rows, self.prior, self.birth = timeline, rows, prior, births.law.factored()
-        self.transition, self.observation = transition, observation
-        self.rule, self.is_affine = rule, is_affine
-        self.is_present, self.blank = rows.is_present, Track(self.birth, take(rows.marks, slice(1)))
+        self.timeline = timeline
+        self.rows = rows
+        self.prior = prior
+        self.birth = births.law.factored()
+        self.transition = transition
+        self.observation = observation
+        self.rule = rule
+        self.is_affine = is_affine
+        self.is_present = rows.is_present
+        self.blank = Track(self.birth, take(rows.marks, slice(1)))
         every = jnp.arange(timeline.size)
         self.needed = None
         if rows.marks is not None:
@@ -74,7 +80,8 @@ class TrackingModel:
             point = None if is_affine else linearisation_point(self, self.birth, every)
             state, log_density = self.measured(birth, every, point)
         else:
-            state, log_density = births.given[0].factored(), births.given[1] + rows.log_attributes
+            state = births.given[0].factored()
+            log_density = births.given[1] + rows.log_attributes
         self.newborn = Track(state, rows.marks)
         self.log_newborn = log_density + self.log_agreement(jnp.zeros((), int), every)
 
@@ -197,7 +204,8 @@ class TrackingModel:
 
     def log_joint(self, links: Links, deaths: Array, lanes: int = 32) -> Array:
         """The log-density of an association and all measurements. It filters `lanes` tracks at a time."""
-        prior, rows = self.prior, jnp.arange(self.timeline.size)
+        prior = self.prior
+        rows = jnp.arange(self.timeline.size)
         origin = self.log_origin(links.previous, rows)
         terms = jnp.where(links.is_target, origin, jnp.where(self.is_present, prior.log_clutter(rows), 0.0))
         terms += jnp.where(links.is_last, prior.log_end(rows), 0.0) + self.log_densities(links, lanes)
