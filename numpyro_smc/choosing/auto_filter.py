@@ -13,7 +13,7 @@ from numpyro_smc.choosing.collapses import remedy_for
 from numpyro_smc.choosing.contest import STEADY
 from numpyro_smc.choosing.rules import Needs, choose
 from numpyro_smc.errors import ModelError, is_concrete, positive_count
-from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.handler import check_key
 from numpyro_smc.filters.particle.handler import MIN_PARTICLES_FOR_PATHS
 from numpyro_smc.filters.scan import ScanFilter
@@ -132,7 +132,7 @@ class AutoFilter(ScanFilter[Any]):
     def check(self, model: StateSpace) -> None:
         candidates(model)
 
-    def engine(self, model: StateSpace) -> Engine:
+    def engine(self, model: StateSpace) -> Algorithm:
         return self.choice(model).engine(model)
 
     def filter_model(self, model: StateSpace, rng_key: Array) -> Any:

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 
 from numpyro_smc.errors import MISSING_DERIVATIVE, ModelError
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.discrete.discrete_filter import DiscreteFilter
-from numpyro_smc.filters.engine import Engine
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.kalman.gaussian_filter import GaussianFilter
 from numpyro_smc.filters.particle.rao_blackwellized import RaoBlackwellizedPF
@@ -67,7 +67,7 @@ class Choice:
         )
         return SeriesFilter(pf) if self.by_series else pf
 
-    def engine(self, model: StateSpace) -> Engine:
+    def engine(self, model: StateSpace) -> Algorithm:
         """For a model that was read with `DESCRIBERS`."""
         return self.filter().engine(model)
 

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax import Array, random
 
-from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.points import Point, find_start, trial
 from numpyro_smc.filters.series import each_series
 from numpyro_smc.filters.twisted.laplace import modes
@@ -83,10 +83,10 @@ class Pilot:
         self.key = random.key(0)
         self.numbers = itertools.count()
 
-    def _run(self, engine: Engine, position: np.ndarray) -> Point:
+    def _run(self, engine: Algorithm, position: np.ndarray) -> Point:
         return trial(self.model, engine, self.with_path, position, self.key, np.int32(next(self.numbers)))
 
-    def centre(self, engine: Engine, position: np.ndarray | None = None) -> np.ndarray:
+    def centre(self, engine: Algorithm, position: np.ndarray | None = None) -> np.ndarray:
         """A typical position, by Metropolis steps along one coordinate at a time. A mode may be atypical."""
         if not self.model.free_parameters:
             return np.zeros(0)
@@ -108,7 +108,7 @@ class Pilot:
                 scales[index] *= 2.0 if is_accepted else 0.6
         return position
 
-    def estimates(self, engine: Engine, position: np.ndarray, work: float) -> Estimates:
+    def estimates(self, engine: Algorithm, position: np.ndarray, work: float) -> Estimates:
         """The log-likelihoods of independent runs. There may be fewer if each takes much `work`."""
         first = self._estimates(engine, position, _NUM_RUNS // 4)
         # So few can tell only a variance that is very small or very large.
@@ -118,7 +118,7 @@ class Pilot:
             np.append(first.values, self._estimates(engine, position, 3 * _NUM_RUNS // 4).values)
         )
 
-    def _estimates(self, engine: Engine, position: np.ndarray, count: int) -> Estimates:
+    def _estimates(self, engine: Algorithm, position: np.ndarray, count: int) -> Estimates:
         if len(position):
             found = [self._run(engine, position).log_likelihood for _ in range(count)]
         else:

@@ -14,7 +14,7 @@ from numpyro.primitives import Messenger
 
 from numpyro_smc._private import is_prng_key
 from numpyro_smc.errors import ModelError
-from numpyro_smc.filters.engine import Engine, GibbsEngine
+from numpyro_smc.filters.algorithm import Algorithm, GibbsEngine
 from numpyro_smc.model.reader import read_model
 from numpyro_smc.model.resuming.ending import Ending
 from numpyro_smc.model.state_space import StateSpace
@@ -95,7 +95,7 @@ class Filter(Messenger, ABC):
     def read_continued(self, earlier: Ending, state: Any, args: Any, kwargs: Any) -> tuple[StateSpace, Any]:
         """The checked model of new rows that follow `earlier`, and under `jit` whether they may.
 
-        :param state: what the `Engine` reached on the earlier rows, if it is known.
+        :param state: what the `Algorithm` reached on the earlier rows, if it is known.
         """
         raise ModelError(f"{type(self).__name__} cannot resume. Call `run` on all the data.")
 
@@ -108,7 +108,7 @@ class Filter(Messenger, ABC):
             )
 
     @abstractmethod
-    def engine(self, model: StateSpace) -> Engine:
+    def engine(self, model: StateSpace) -> Algorithm:
         """What computes the likelihood and draws paths, for models with the structure of this one."""
 
     def conditional_engine(

@@ -13,7 +13,7 @@ from jax import Array, lax, random
 
 from numpyro_smc._private import eval_context
 from numpyro_smc.errors import is_concrete
-from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.search import (
     NUM_CANDIDATES,
     Effort,
@@ -50,7 +50,7 @@ class Point(NamedTuple):
     log_posterior: Array
 
 
-def evaluate(space: ParameterSpace, engine: Engine, key: Array, position: Array, with_path: bool) -> Point:
+def evaluate(space: ParameterSpace, engine: Algorithm, key: Array, position: Array, with_path: bool) -> Point:
     """Run the filter at a position."""
     params, log_prior = space.constrain(position)
     model = space.model.given(params)
@@ -62,7 +62,7 @@ def evaluate(space: ParameterSpace, engine: Engine, key: Array, position: Array,
 
 @functools.partial(jax.jit, static_argnames=("engine", "with_path"))
 def trial(
-    model: StateSpace, engine: Engine, with_path: bool, position: Array, key: Array, number: Array
+    model: StateSpace, engine: Algorithm, with_path: bool, position: Array, key: Array, number: Array
 ) -> Point:
     """`evaluate`, compiled, for the run with this number."""
     return evaluate(ParameterSpace(model), engine, random.fold_in(key, number), position, with_path)
@@ -97,7 +97,7 @@ def candidates(
 
 def find_start(
     model: StateSpace,
-    engine: Engine,
+    engine: Algorithm,
     key: Array,
     given: Mapping[str, Array],
     with_path: bool,
@@ -136,7 +136,7 @@ def find_start(
 class _Runs:
     """Runs of the filter from Python, by the one function that a pilot has compiled too."""
 
-    def __init__(self, model: StateSpace, engine: Engine, with_path: bool, key: Array) -> None:
+    def __init__(self, model: StateSpace, engine: Algorithm, with_path: bool, key: Array) -> None:
         self.model = jax.device_put(model)
         self.engine = engine
         self.with_path = with_path
@@ -168,7 +168,7 @@ class _Request:
     """What a search depends on. Requests are equal if all their numbers are."""
 
     def __init__(
-        self, model: StateSpace, engine: Engine, given: Sites, with_path: bool, is_central: bool
+        self, model: StateSpace, engine: Algorithm, given: Sites, with_path: bool, is_central: bool
     ) -> None:
         self.arguments = model, engine, given, with_path, is_central
         leaves, tree = jax.tree.flatten(jax.device_put((model, given)))
@@ -233,7 +233,7 @@ def _scattered(found: _Found, key: Array) -> np.ndarray:
 
 def _traced_start(
     model: StateSpace,
-    engine: Engine,
+    engine: Algorithm,
     key: Array,
     given: Mapping[str, Array],
     with_path: bool,

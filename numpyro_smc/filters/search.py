@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 
@@ -76,7 +76,7 @@ class Peak(NamedTuple):
     heights: Heights
 
 
-def affordable_scan(model: StateSpace, engine: Engine) -> int:
+def affordable_scan(model: StateSpace, engine: Algorithm) -> int:
     """The number of points in the finest scan."""
     settings = engine.describe()
     size = max(settings.get("num_particles") or 0, _LEAST_PARTICLES) * settings.get("num_series", 1)

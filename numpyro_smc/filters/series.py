@@ -22,7 +22,7 @@ from jax import Array, random
 from jax.typing import ArrayLike
 
 from numpyro_smc.errors import ModelError, is_concrete, warn
-from numpyro_smc.filters.engine import Engine, GibbsEngine
+from numpyro_smc.filters.algorithm import Algorithm, GibbsEngine
 from numpyro_smc.filters.handler import check_key
 from numpyro_smc.filters.result import Contents, Marginals, Result, checked_levels
 from numpyro_smc.filters.scan import ScanFilter
@@ -125,12 +125,12 @@ class SeriesEngine(GibbsEngine):
 
 
 @jax.jit(static_argnums=0)
-def _log_likelihood(inner: Engine, model: StateSpace, rng_key: Array) -> Array:
+def _log_likelihood(inner: Algorithm, model: StateSpace, rng_key: Array) -> Array:
     return each_series(inner.log_likelihood, model, _keys(model, rng_key)).sum()
 
 
 @jax.jit(static_argnums=0)
-def _draw_path(inner: Engine, model: StateSpace, rng_key: Array) -> tuple[Array, Sites]:
+def _draw_path(inner: Algorithm, model: StateSpace, rng_key: Array) -> tuple[Array, Sites]:
     estimates, paths = each_series(inner.draw_path, model, _keys(model, rng_key))
     path = join_sites(model, paths)
     lacking = [name for name in model.path_sites if name not in path]

@@ -10,7 +10,7 @@ from jax import Array, lax, random
 
 from numpyro_smc.choosing.auto_filter import AutoFilter
 from numpyro_smc.errors import ModelError, positive_count, quoted
-from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.online.perturbed import perturbed_pass, rows_with_data
 from numpyro_smc.filters.particle.sir import SIR
@@ -253,5 +253,5 @@ def _iterate(
 
 
 @jax.jit(static_argnames="engine")
-def _log_likelihood(problem: Problem, engine: Engine, seed: Array, position: Array) -> Array:
+def _log_likelihood(problem: Problem, engine: Algorithm, seed: Array, position: Array) -> Array:
     return engine.log_likelihood(problem.at(position), random.key(seed))

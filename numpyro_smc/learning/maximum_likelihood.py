@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from numpyro.optim import Adam
 
-from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.learning.convergence import Verdict, resolution
 from numpyro_smc.learning.estep.smoothers import Failure, Smoothed, Smoother, checked_run, gain, smoother_for
 from numpyro_smc.learning.learner import Ending, Fit
@@ -63,7 +63,7 @@ class MaximumLikelihood(LikelihoodLearner):
 
 
 @functools.partial(jax.jit, static_argnames="engine")
-def _objective(problem: Problem, engine: Engine, position: Array) -> Array:
+def _objective(problem: Problem, engine: Algorithm, position: Array) -> Array:
     def objective(at: Array) -> Array:
         model = problem.at(at)
         return engine.log_likelihood(model, jax.random.key(0)) + problem.log_prior(model)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax, random
 from numpyro.distributions import constraints
 
-from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.search import Effort, Heights, Peak, Search, affordable_scan, periodic_coordinates
 from numpyro_smc.learning.problem import Problem
 from numpyro_smc.model.parameters import ParameterSpace
@@ -28,7 +28,7 @@ class Start(NamedTuple):
 
 
 def search_start(
-    problem: Problem, engine: Engine, is_random: bool, key: Array, usual: np.ndarray, is_free: np.ndarray
+    problem: Problem, engine: Algorithm, is_random: bool, key: Array, usual: np.ndarray, is_free: np.ndarray
 ) -> Start:
     """The `usual` start if it lies on the highest peak, and otherwise the top of that peak.
 
@@ -97,7 +97,7 @@ def prior_draws(problem: Problem, key: Array, usual: Array) -> Array:
 
 
 @jax.jit(static_argnames="engine")
-def _heights(problem: Problem, engine: Engine, seed: Array, position: Array) -> Array:
+def _heights(problem: Problem, engine: Algorithm, seed: Array, position: Array) -> Array:
     """The log-likelihood, and the log-density of the position under the priors that there are."""
     model = problem.model
     scored = [name for name in model.free_parameters if model.program[name].has_density]

@@ -13,7 +13,7 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
 from numpyro_smc.choosing.auto_filter import AutoFilter
 from numpyro_smc.errors import ModelError, is_concrete, quoted
-from numpyro_smc.filters.engine import GibbsEngine
+from numpyro_smc.filters.algorithm import GibbsEngine
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.particle.conditional import ConditionalPF
 from numpyro_smc.mcmc import diagnostics

@@ -24,7 +24,7 @@ from jax import Array, lax, random
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtr
 
-from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.points import Point, evaluate
 from numpyro_smc.mcmc.adaptation import SEARCH_SHARE, acceptance, updated_moments
 from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
@@ -67,7 +67,7 @@ class Hamiltonian(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames=("engine", "is_forward"))
-def _surrogate(model: StateSpace, engine: Engine, is_forward: bool, position: Array) -> Surrogate:
+def _surrogate(model: StateSpace, engine: Algorithm, is_forward: bool, position: Array) -> Surrogate:
     def log_posterior(position: Array) -> tuple[Array, Any]:
         params, log_prior = ParameterSpace(model).constrain(position)
         log_likelihood, guess = engine.surrogate(model.given(params))
@@ -79,7 +79,7 @@ def _surrogate(model: StateSpace, engine: Engine, is_forward: bool, position: Ar
     return Surrogate(zero_if_invalid(level), force, where(is_valid, guess, model.guess))
 
 
-def is_steerable(model: StateSpace, engine: Engine, point: Point) -> bool:
+def is_steerable(model: StateSpace, engine: Algorithm, point: Point) -> bool:
     """Whether the surrogate has a gradient that is worth following."""
     program = model.program
     size = len(point.position)
@@ -104,7 +104,7 @@ def is_steerable(model: StateSpace, engine: Engine, point: Point) -> bool:
 
 
 @functools.partial(jax.jit, static_argnames="engine")
-def start(model: StateSpace, engine: Engine, point: Point, prior_draws: Array) -> Hamiltonian:
+def start(model: StateSpace, engine: Algorithm, point: Point, prior_draws: Array) -> Hamiltonian:
     """The proposal before warm-up."""
     scales = 0.25 * jnp.minimum(spread_of(prior_draws), 1e3)
     size = len(point.position)
@@ -135,7 +135,7 @@ class Clock(NamedTuple):
 
 def move(
     model: StateSpace,
-    engine: Engine,
+    engine: Algorithm,
     is_forward: bool,
     key: Array,
     proposal: Hamiltonian,

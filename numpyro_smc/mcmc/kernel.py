@@ -14,7 +14,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro_smc._private import forget_compiled_loops, is_prng_key, is_scan
 from numpyro_smc.choosing.auto_filter import AutoFilter
 from numpyro_smc.errors import is_concrete, warn_if
-from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.mcmc import diagnostics
 from numpyro_smc.model.analysis.resolution import check_resolution
@@ -46,7 +46,7 @@ class ParticleKernel(MCMCKernel):
     _default_num_particles: ClassVar[int]
     _chooses: ClassVar[bool] = False  # whether the default is `AutoFilter`, unless a size is given
     remedies: ClassVar[diagnostics.Remedies]  # for a chain that fails
-    _engine: Engine  # chosen by `init`
+    _engine: Algorithm  # chosen by `init`
     _never_missing: frozenset[str] = frozenset()
 
     def __init__(
@@ -93,7 +93,7 @@ class ParticleKernel(MCMCKernel):
         return ()
 
     @property
-    def engine(self) -> Engine:
+    def engine(self) -> Algorithm:
         """The filter with its settings, which `init` chose."""
         return self._engine
 
@@ -177,7 +177,7 @@ def _warn_if_unstable(model: StateSpace, state: Any) -> None:
 
 
 @functools.partial(jax.jit, static_argnames="engine")
-def _sample_of(engine: Engine, model: StateSpace, sites: Sites) -> Sites:
+def _sample_of(engine: Algorithm, model: StateSpace, sites: Sites) -> Sites:
     return own_sites(model, engine.sample_of(model.given_parameters(sites), sites))
 
 

@@ -16,7 +16,7 @@ from numpyro_smc._private import eval_context, is_prng_key
 from numpyro_smc.choosing.auto_filter import AutoFilter
 from numpyro_smc.choosing.candidates import Choice
 from numpyro_smc.errors import ModelError, is_concrete, quoted, warn_if
-from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.points import MAX_STARTS, Point, find_start
 from numpyro_smc.mcmc import diagnostics, hamiltonian
@@ -44,7 +44,7 @@ class ParameterKernel(ParticleKernel):
     _is_forward = False  # the mode in which a surrogate is differentiated
 
     @abstractmethod
-    def _engine_for(self, pf: Filter, model: StateSpace) -> Engine:
+    def _engine_for(self, pf: Filter, model: StateSpace) -> Algorithm:
         """The filter with its settings, decided once for each run."""
 
     @abstractmethod
@@ -52,7 +52,7 @@ class ParameterKernel(ParticleKernel):
         """The filter for a model with a scan, given a start for some parameters."""
 
     @abstractmethod
-    def _start_engine(self, model: StateSpace) -> Engine:
+    def _start_engine(self, model: StateSpace) -> Algorithm:
         """The one with which a chain looks for its start."""
 
     @abstractmethod

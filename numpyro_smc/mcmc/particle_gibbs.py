@@ -15,7 +15,7 @@ from numpyro_smc.choosing.auto_filter import AutoFilter
 from numpyro_smc.choosing.candidates import Choice
 from numpyro_smc.choosing.rules import Needs, choose
 from numpyro_smc.errors import positive_count
-from numpyro_smc.filters.engine import MIN_PARTICLES_TO_START, Engine, GibbsEngine
+from numpyro_smc.filters.algorithm import MIN_PARTICLES_TO_START, Algorithm, GibbsEngine
 from numpyro_smc.filters.handler import Filter, no_conditional_form
 from numpyro_smc.filters.particle.conditional import ConditionalPF
 from numpyro_smc.filters.points import Point
@@ -151,7 +151,7 @@ class ParticleGibbs(ParameterKernel):
             choice, num_particles=max((choice.num_particles or 0) // 8, self._default_num_particles)
         )
 
-    def _start_engine(self, model: StateSpace) -> Engine:
+    def _start_engine(self, model: StateSpace) -> Algorithm:
         return self._engine.for_start()
 
     def _engine_for(self, pf: Filter, model: StateSpace) -> GibbsEngine:

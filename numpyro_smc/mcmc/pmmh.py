@@ -10,7 +10,7 @@ from jax import Array, lax, random
 from numpyro_smc.choosing.candidates import Choice
 from numpyro_smc.choosing.rules import Needs, choose
 from numpyro_smc.errors import warn
-from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.particle.sir import SIR
 from numpyro_smc.filters.points import Point, evaluate
@@ -108,10 +108,10 @@ class PMMH(ParameterKernel):
         needs = Needs(self._default_num_particles, self.filter.num_particles, with_path=self.store_paths)
         return choose(model, needs, model.free_parameters, given)[0]
 
-    def _start_engine(self, model: StateSpace) -> Engine:
+    def _start_engine(self, model: StateSpace) -> Algorithm:
         return self._choice.as_tried().engine(model) if self._choice else self._engine
 
-    def _engine_for(self, pf: Filter, model: StateSpace) -> Engine:
+    def _engine_for(self, pf: Filter, model: StateSpace) -> Algorithm:
         engine = pf.engine(model)
         if cause := engine.approximation(model):
             warn(f"The posterior will be approximate, because {cause}. A particle filter makes it exact.")

@@ -25,7 +25,7 @@ class StateSpace:
     uncounted: tuple[str, ...] = field(default=(), metadata={"static": True})
     # Leaves of the carry that start from these values, as when a run is resumed, and not from the model's.
     entry: dict[int, Any] = field(default_factory=dict)
-    # Where a filter that searches for the path's mode should start: see `Engine.surrogate`.
+    # Where a filter that searches for the path's mode should start: see `Algorithm.surrogate`.
     guess: Any = None
 
     @property

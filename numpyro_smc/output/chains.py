@@ -11,7 +11,7 @@ from numpyro.infer import MCMC
 
 from numpyro_smc._private import model_arguments, potential_of
 from numpyro_smc.errors import ModelError
-from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.mcmc import diagnostics
 from numpyro_smc.mcmc.kernel import ParticleKernel
@@ -86,7 +86,7 @@ def _check_unchanged(then: Array, now: Array) -> None:
         )
 
 
-def _engine_of(pf: Filter, model: StateSpace) -> Engine:
+def _engine_of(pf: Filter, model: StateSpace) -> Algorithm:
     return pf.engine(model.outline)
 
 
@@ -102,7 +102,7 @@ def with_integrated_states(mcmc: MCMC, model: StateSpace, rng_key: Array, draws:
 
 
 @functools.partial(jax.jit, static_argnames="engine")
-def _paths(model: StateSpace, engine: Engine, keys: Array, draws: Sites) -> Sites:
+def _paths(model: StateSpace, engine: Algorithm, keys: Array, draws: Sites) -> Sites:
     def draw(inputs: tuple[Array, Sites]) -> Sites:
         fixed = model.given_parameters(inputs[1])
         return own_sites(fixed, engine.sample_of(fixed, engine.draw_path(fixed, inputs[0])[1]))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax, random
 
 from numpyro_smc.errors import ModelError, positive_count, quoted, warn
-from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.forecasting import invalid_future
 from numpyro_smc.filters.handler import check_key
 from numpyro_smc.model.dynamics import Dynamics, Sites, observations, own_observations, own_sites
@@ -245,7 +245,7 @@ def _with_new_paths(rng_key: Array, source: Fitted, model: StateSpace, num_past:
 
 
 @functools.partial(jax.jit, static_argnames="engine")
-def _draw_paths(model: StateSpace, engine: Engine, keys: Array, parameters: Sites) -> tuple[Array, Sites]:
+def _draw_paths(model: StateSpace, engine: Algorithm, keys: Array, parameters: Sites) -> tuple[Array, Sites]:
     return lax.map(lambda one: engine.draw_path(model.given(one[1]), one[0]), (keys, parameters))
 
 

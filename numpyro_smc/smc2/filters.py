@@ -12,7 +12,7 @@ from jax import Array, lax, random
 from jax.sharding import Mesh, PartitionSpec
 
 from numpyro_smc.errors import ModelError
-from numpyro_smc.filters.engine import Engine
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.resuming.ending import final_counters
@@ -119,7 +119,7 @@ def _each(function: Any, batch: int, mesh: Mesh | None, seeds: Array, *others: A
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _begin(
-    engine: Engine, batch: int, mesh: Any, model: StateSpace, seeds: Array, params: Sites, earlier: Any
+    engine: Algorithm, batch: int, mesh: Any, model: StateSpace, seeds: Array, params: Sites, earlier: Any
 ) -> tuple[States, Array]:
     def one(key: Array, params: Sites, earlier: States | None) -> tuple[States, Array]:
         fixed = replace(model.given(params), entry=earlier.counters if earlier else {})
@@ -131,7 +131,7 @@ def _begin(
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _advance(
-    engine: Engine,
+    engine: Algorithm,
     batch: int,
     mesh: Any,
     model: StateSpace,

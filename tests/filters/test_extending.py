@@ -13,8 +13,8 @@ from scipy import stats
 
 import numpyro_smc as smc
 from numpyro_smc.errors import ModelError
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.deterministic import DeterministicFilter
-from numpyro_smc.filters.engine import Engine
 from numpyro_smc.filters.result import ClosedForm, Result
 from numpyro_smc.model.dynamics import Dynamics
 from numpyro_smc.proposals import Proposal
@@ -110,7 +110,7 @@ def forward(model, num_values):
 
 
 @dataclass(frozen=True)
-class ForwardEngine(Engine):
+class ForwardEngine(Algorithm):
     num_values: int
 
     def log_likelihood(self, model, rng_key):

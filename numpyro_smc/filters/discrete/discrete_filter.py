@@ -10,12 +10,12 @@ from jax import Array
 
 from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError, is_concrete, quoted, warn
+from numpyro_smc.filters.algorithm import ExactEngine
 from numpyro_smc.filters.deterministic import DeterministicFilter
 from numpyro_smc.filters.discrete import marginals, passes, paths
 from numpyro_smc.filters.discrete.layout import Layout, layout_of, mark_range
 from numpyro_smc.filters.discrete.result import DiscreteEnd, DiscreteFilterResult
 from numpyro_smc.filters.discrete.tables import Enumeration, Start, before_any_lag, gaps_in, spread
-from numpyro_smc.filters.engine import ExactEngine
 from numpyro_smc.filters.series import SeriesFilter, SeriesResult, each_series
 from numpyro_smc.model.dynamics import Dynamics, Sites
 from numpyro_smc.model.missing.gaps import has_gaps_in_inputs

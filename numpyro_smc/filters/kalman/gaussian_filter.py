@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from numpyro_smc.errors import ModelError, is_concrete, quoted, warn
+from numpyro_smc.filters.algorithm import ExactEngine
 from numpyro_smc.filters.deterministic import DeterministicFilter
-from numpyro_smc.filters.engine import ExactEngine
 from numpyro_smc.filters.handler import no_conditional_form
 from numpyro_smc.filters.kalman import passes
 from numpyro_smc.filters.kalman.result import GaussianEnd, GaussianFilterResult

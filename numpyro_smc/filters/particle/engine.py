@@ -1,4 +1,4 @@
-"""The `Engine` of a particle filter for a scan."""
+"""The `Algorithm` of a particle filter for a scan."""
 
 import functools
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_smc.errors import ModelError, warn
-from numpyro_smc.filters.engine import MIN_PARTICLES_TO_START, GibbsEngine, check_has_noise
+from numpyro_smc.filters.algorithm import MIN_PARTICLES_TO_START, GibbsEngine, check_has_noise
 from numpyro_smc.filters.particle import running
 from numpyro_smc.model.dynamics import Dynamics, Sites
 from numpyro_smc.model.state_space import StateSpace

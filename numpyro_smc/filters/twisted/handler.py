@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_smc.errors import ModelError, positive_count
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.collapse import first_cause
-from numpyro_smc.filters.engine import Engine
 from numpyro_smc.filters.particle.engine import ParticleEngine
 from numpyro_smc.filters.particle.handler import ParticleFilter
 from numpyro_smc.filters.particle.result import FilterResult
@@ -106,7 +106,7 @@ class TwistedPF(ParticleFilter):
 class TwistedEngine(ParticleEngine):
     """Its surrogate is Laplace's approximation of the likelihood."""
 
-    advance = Engine.advance  # refused, because its steps have seen the later data
+    advance = Algorithm.advance  # refused, because its steps have seen the later data
 
     def surrogate(self, model: StateSpace) -> tuple[Array, Guess]:
         return log_evidence(model, self.is_forward)

@@ -1,4 +1,4 @@
-"""The `Engine` for a model with `multi_target`."""
+"""The `Algorithm` for a model with `multi_target`."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, random
 
 from numpyro_smc.errors import is_concrete, warn_if
-from numpyro_smc.filters.engine import MIN_PARTICLES_TO_START, GibbsEngine
+from numpyro_smc.filters.algorithm import MIN_PARTICLES_TO_START, GibbsEngine
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.trees import where

@@ -16,7 +16,7 @@ from numpyro_smc.model.state_space import StateSpace
 MIN_PARTICLES_TO_START = 256
 
 
-class Engine(ABC):
+class Algorithm(ABC):
     """A filter's settings for one model. It is hashable, and its models have all their parameters."""
 
     @abstractmethod
@@ -75,8 +75,8 @@ class Engine(ABC):
         return None
 
 
-class GibbsEngine(Engine):
-    """An `Engine` that also has a conditional form, and the density of a path."""
+class GibbsEngine(Algorithm):
+    """An `Algorithm` that also has a conditional form, and the density of a path."""
 
     is_forward = True  # the mode of differentiation: reverse gives NaN where an input has gaps
 
@@ -89,7 +89,7 @@ class GibbsEngine(Engine):
         """The log-density of a path and the data."""
 
     @abstractmethod
-    def for_start(self) -> Engine:
+    def for_start(self) -> Algorithm:
         """The engine with which particle Gibbs looks for a first path."""
 
     def log_likelihood_given(self, model: StateSpace, rng_key: Array, sites: Sites) -> Array:
@@ -117,7 +117,7 @@ class ExactEngine(GibbsEngine):
     def log_likelihood_given(self, model: StateSpace, rng_key: Array, sites: Sites) -> Array:
         return self.log_likelihood(model, rng_key)
 
-    def for_start(self) -> Engine:
+    def for_start(self) -> Algorithm:
         return self
 
     def check_start(self, model: StateSpace, sites: Sites, moves_path: bool, needs_density: bool) -> None:
