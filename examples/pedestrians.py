@@ -7,7 +7,6 @@ with an id column, only scores the result.
 """
 
 import argparse
-import re
 from importlib import resources
 from pathlib import Path
 
@@ -26,9 +25,9 @@ import numpyro_smc as smc
 from numpyro_smc import tracking
 
 if __package__:
-    from examples.csv_files import add_file_options, decode, read_columns
+    from examples.csv_files import add_file_options, read_columns
 else:  # run as a script
-    from csv_files import add_file_options, decode, read_columns
+    from csv_files import add_file_options, read_columns
 
 BOX = ["left", "top", "width", "height"]
 MOT_COLUMNS = ["frame", "id", *BOX, "score"]
@@ -86,24 +85,20 @@ def walkers(frames, boxes, ranks):
 
 
 def read_boxes(path, sample, columns, encoding=None, decimal=None):
-    """The `columns`, and the score if the file has one. Ground truth loses its ignored rows."""
+    """Reads the `columns`, and the score if the file has one. Ground truth loses its ignored rows.
+
+    Without a `path` it reads the file named `sample` that comes with motmetrics.
+    """
     path = path or resources.files("motmetrics") / "data" / "TUD-Campus" / sample
-    try:
-        text = decode(path.read_bytes(), encoding)
-    except (OSError, ValueError, LookupError) as error:
-        raise SystemExit(f"Cannot read {path}: {error}.") from None
-    lines = text.strip().splitlines() or [""]
-    has_no_header = re.fullmatch(r"([-+.\deE ]+[,;\t]){5,}[-+.\deE ]*", lines[0])
-    header = MOT_COLUMNS if has_no_header else None
-    names = (
-        header[: len(re.split("[,;\t]", lines[0]))]
-        if header
-        else re.findall(r"\w+", " ".join(lines[:9]).lower())
+    table = read_columns(
+        path,
+        dict.fromkeys([*columns, "score"], "number") | {"frame": "whole number"},
+        optional=["score"],
+        default_header=MOT_COLUMNS,
+        encoding=encoding,
+        decimal=decimal,
+        remedy=f"Its header needs {columns}",
     )
-    kinds = dict.fromkeys(columns + ["score"] * ("score" in names), "number") | {"frame": "whole number"}
-    decimal = decimal or ("." if header and not re.search("[;\t]", lines[0]) else None)
-    remedy = f"Its header needs {columns}"
-    table = read_columns(path, kinds, encoding=encoding, decimal=decimal, header=header, remedy=remedy)
     if not (table[["width", "height"]] > 0).all(axis=None):
         raise SystemExit(f"Cannot read {path}: every box needs a positive width and height.")
     # In ground truth MOTChallenge uses the score's column as a flag: 0 for a box that does not count.

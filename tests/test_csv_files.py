@@ -15,7 +15,8 @@ SEMICOLONS = PLAIN.replace(",", ";").replace(".", ",")
 @pytest.fixture
 def read(tmp_path):
     def read(content, kinds=SIGHTINGS, **options):
-        (path := tmp_path / "file.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+        path = tmp_path / "file.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
         return read_columns(path, kinds, **options)
 
     return read
@@ -42,6 +43,8 @@ def dated(form):
         SEMICOLONS.replace("1250", "1\N{NO-BREAK SPACE}250"),
         f"Rats, by date, east, and plot, in 2024\nDate;2024-04-01\n\n{SEMICOLONS}",
         *map(dated, ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y 00:00", "%Y/%m/%d", "%d %b %Y", '"%B %d, %Y"']),
+        "Rats, mice, voles\n" * 20 + SEMICOLONS,
+        dated("%d/%m/%Y").replace("14/03/2024", "14/03/2024 00:00"),
         PLAIN + "Total,1248.75,12\nSource: the survey of 2024\n",
     ],
 )
@@ -102,7 +105,7 @@ def test_labelled_totals_are_left_out_with_a_notice(content, line, read, capsys)
         ('return,note\n1,"windy\n2,\n', "line 2 opens a quote"),
         ("return\n", "no rows"),
         ("", "empty"),
-        (b"PK\x03\x04", "Save the sheet as CSV"),
+        (b"PK\x03\x04\x14\x00\x06\x00\x08\x00\xa4\x9b", "Save the sheet as CSV"),
         ("return\n1\n".encode("utf-16-le"), "--encoding"),
     ],
 )
@@ -130,6 +133,38 @@ def test_dates_are_not_guessed(read):
         read(dated("%d/%m/%y"))
     with pytest.raises(SystemExit, match="line 3: cannot read date '02/03/2024'"):
         read(PLAIN.replace("2024-03-02", "02/03/2024"))
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%y 00:30+02:00", "%d-%b-%y", "%Y-%d-%m", "%d %B"])
+def test_an_order_that_is_in_doubt_or_unknown_is_refused(form, read):
+    with pytest.raises(SystemExit, match="Set --date-format"):
+        read(dated(form))
+
+
+def test_a_time_zone_may_move_the_day(read):
+    assert read(dated("%d/%m/%Y 00:30+02:00"))["date"][0] == pd.Timestamp("2024-02-29 22:30", tz="UTC")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_accents_are_read_without_an_option(encoding, read):
+    table = read("°C;Größe\n1,5;é\n".encode(encoding), {"°C": "number", "Größe": "text"})
+    assert table.to_numpy().tolist() == [[1.5, "é"]]
+
+
+def test_another_encoding_can_be_given(read):
+    content = "вид,вес\nёж,2\n".encode("cp1251")
+    assert read(content, {"вид": "text", "вес": "number"}, encoding="cp1251")["вид"][0] == "ёж"
+    with pytest.raises(SystemExit, match="unknown encoding: cyrilic"):
+        read(content, encoding="cyrilic")
+
+
+@pytest.mark.parametrize(
+    "content", ["1,2.125,-1\n", "1;2,125;-1\n2;0,5;-1\n", "Boxes\nleft,frame\n2.125,1\n"]
+)
+def test_a_file_may_lack_its_header_and_an_optional_column(content, read):
+    kinds = {"frame": "whole number", "left": "number", "score": "number"}
+    table = read(content, kinds, optional=["score"], default_header=["frame", "left"])
+    assert table.iloc[0].to_dict() == {"frame": 1, "left": 2.125}
 
 
 def test_times_of_day_are_kept(read):
