@@ -24,21 +24,26 @@ if __package__:
 else:  # run as a script
     from csv_files import add_file_options, read_columns
 
-LONGEST_PERIOD = 5  # days
+LONGEST_PERIOD = 5  # days; a longer run is taken for a daily series
+MOST_REPEATS = 0.05  # a larger share of exactly repeated positions points to a grid of traps
 
 
 def home_ranges(days, positions, extent, marks=None):
-    """`days` date the periods. Positions are centred, and `extent` is their deviation on each axis."""
+    """Each animal follows an Ornstein-Uhlenbeck process around its home, and may be caught in each period.
+
+    `days` (n,) dates the period of each sighting. `positions` (n, 2) are centred, and `extent` (2,) is their
+    standard deviation on each axis. `marks` (n,) numbers the tags from 1, with 0 where there is none.
+    """
     size = extent.mean()
     home_range = numpyro.sample("home_range", dist.LogNormal(np.log(size / 10), 1.0))  # sd around the home
     memory = numpyro.sample("memory", dist.LogNormal(np.log(np.ptp(days) / 10 + 1), 1.5))  # days
     noise = numpyro.sample("noise", dist.LogNormal(np.log(size / 30), 1.0))
     scale = home_range * (2 / memory) ** 0.5
-    catch = np.log(len(days) / len(np.unique(days)))
+    log_catch = np.log(len(days) / len(np.unique(days)))  # of the mean number of sightings in a period
     association = tracking.Scans(
         detection_prob=numpyro.sample("detection_prob", dist.Beta(2.0, 2.0)),
-        birth_rate=numpyro.sample("birth_rate", dist.LogNormal(catch - 2, 1.5)),
-        initial_rate=numpyro.sample("initial_rate", dist.LogNormal(catch, 1.0)),
+        birth_rate=numpyro.sample("birth_rate", dist.LogNormal(log_catch - 2, 1.5)),
+        initial_rate=numpyro.sample("initial_rate", dist.LogNormal(log_catch, 1.0)),
         clutter_rate=0.0,
         survival_prob=numpyro.sample("survival_prob", dist.Beta(4.0, 1.0)),
     )
@@ -55,6 +60,7 @@ def home_ranges(days, positions, extent, marks=None):
 
 
 def write_simulated(path, num_periods):
+    """Writes the sightings of twelve animals, from two days of trapping in every fortnight."""
     rng = np.random.default_rng(0)
     homes = rng.uniform(0, 1000, (12, 2)) + np.array([680_000, 3_535_000])
     period, seen = np.nonzero(rng.random((num_periods, 12)) < 0.7)
@@ -64,7 +70,7 @@ def write_simulated(path, num_periods):
 
 
 def read_sightings(path, options):
-    """The file's rows, with its dates and coordinates parsed."""
+    """Reads the columns that the command line names."""
     kinds = {options.date: "date", options.east: "number", options.north: "number"}
     optional = [(options.id, "text"), (options.period, "text"), (options.marks, "text or gap")]
     table = read_columns(
@@ -81,17 +87,24 @@ def read_sightings(path, options):
 
 
 def period_starts(dates, periods):
-    """The first date of each row's period. By default that is a run of days, or in a daily series a day."""
+    """Returns the first date of each row's period.
+
+    Without `periods`, a period is a run of consecutive days, or a single day if any run is too long.
+    """
     if periods is None:
         days = dates.dt.floor("D")
-        runs = (days.sort_values().diff() > pd.Timedelta(days=1)).cumsum().sort_index()
+        starts_a_run = days.sort_values().diff() > pd.Timedelta(days=1)
+        runs = starts_a_run.cumsum().sort_index()
         periods = runs if days.groupby(runs).nunique().max() <= LONGEST_PERIOD else days
     return dates.groupby(periods).transform("min")
 
 
 def spread_over_cells(positions, cell):
-    """On a grid of traps positions repeat exactly, which a Gaussian model would take for zero noise."""
-    if not cell and pd.DataFrame(positions).duplicated().mean() > 0.05:
+    """Moves each position at random within its cell of the grid of traps.
+
+    On a grid positions repeat exactly, which a Gaussian model would take for zero noise.
+    """
+    if not cell and pd.DataFrame(positions).duplicated().mean() > MOST_REPEATS:
         raise SystemExit(
             "Many positions repeat exactly, as on a grid of traps. Give its spacing with --cell."
         )
@@ -99,6 +112,7 @@ def spread_over_cells(positions, cell):
 
 
 def report_pairs(labels, identities):
+    """Prints how well the labels tell which pairs of sightings are of one animal."""
     first, second = np.triu_indices(len(labels), 1)
     found = labels[first] == labels[second]
     true = identities[first] == identities[second]
@@ -140,13 +154,14 @@ def main():
     print(f"The {len(table)} sightings fall into {starts.nunique()} periods.")
     if starts.nunique() < 2:
         raise SystemExit("At least 2 periods are needed. Name a column that has them with --period.")
-    marks = pd.factorize(table[options.marks])[0] + 1 if options.marks else None
     days = ((starts - starts.min()) / pd.Timedelta(days=1)).to_numpy()
-    if (
-        options.marks
-        and (is_repeat := pd.DataFrame({"day": days, "mark": marks}).duplicated() & (marks > 0)).any()
-    ):
-        print(f"{is_repeat.sum()} of them repeat a tag within a period, and are left out.")
+    marks = None
+    if options.marks:
+        codes, _ = pd.factorize(table[options.marks])
+        marks = codes + 1  # pandas codes a gap as -1, and the model takes 0 for no tag
+        is_repeat = pd.DataFrame({"day": days, "mark": marks}).duplicated() & (marks > 0)
+        if is_repeat.any():
+            print(f"{is_repeat.sum()} of them repeat a tag within a period, and are left out.")
         table = table[~is_repeat]
         days = days[~is_repeat]
         marks = marks[~is_repeat]

@@ -25,6 +25,7 @@ TARGETS = [(0, 30, -22.0), (0, 18, 5.0), (8, 30, 24.0), (16, 30, -8.0)]  # arriv
 
 
 def drift(x, t):
+    """Returns the mean of the growth model's next state."""
     return x / 2 + 25 * x / (1 + x**2) + 8 * jnp.cos(1.2 * t)
 
 
@@ -50,13 +51,16 @@ def walkers(times, positions):
         birth=dist.Normal(0.0, 20.0),
         transition=tracking.random_walk(1.0),
         observation=tracking.position_sensor(0.5, 1),
-        association=tracking.Scans(DETECTION_PROB, 0.1, CLUTTER_RATE, survival_prob=0.97),
+        association=tracking.Scans(
+            DETECTION_PROB, birth_rate=0.1, clutter_rate=CLUTTER_RATE, survival_prob=0.97
+        ),
         clutter=dist.Uniform(-40.0, 40.0),
         obs=positions,
     )
 
 
 def simulate_growth(rng, num_steps=50):
+    """Returns a path of the growth model and its observations, each (num_steps,)."""
     path = [0.0]
     for t in range(num_steps):
         path.append(rng.normal(drift(path[-1], t), TRUTH["state_noise"]))
@@ -65,6 +69,7 @@ def simulate_growth(rng, num_steps=50):
 
 
 def simulate_walkers(rng, num_scans=30):
+    """Returns the times (n,) and positions (n, 1) of the targets' reports and the false ones."""
     rows = [(t, np.nan) for t in range(num_scans)]  # so that an empty scan counts too
     for first, last, start in TARGETS:
         path = start + rng.normal(size=last - first).cumsum()
@@ -77,6 +82,7 @@ def simulate_walkers(rng, num_scans=30):
 
 
 def many_modes(key, num_samples, axes, output):
+    """Learns the growth model's noises, and compares its mean path with its most probable ones."""
     print("1. A state whose sign the sensor cannot see, by PMMH\n", flush=True)
     path, y = simulate_growth(np.random.default_rng(0))
     mcmc_key, filter_key = jax.random.split(key)
@@ -86,8 +92,9 @@ def many_modes(key, num_samples, axes, output):
     params = {}
     print("Parameter      Truth   Median   90% interval")
     for name, value in TRUTH.items():
-        low, params[name], high = np.quantile(mcmc.get_samples()[name], [0.05, 0.5, 0.95])
-        print(f"{name:12} {value:7.2f} {params[name]:8.2f}   {low:.2f} to {high:.2f}", flush=True)
+        low, median, high = np.quantile(mcmc.get_samples()[name], [0.05, 0.5, 0.95])
+        params[name] = median
+        print(f"{name:12} {value:7.2f} {median:8.2f}   {low:.2f} to {high:.2f}", flush=True)
 
     filtered = smc.SIR(growth, num_particles=2000, params=params).run(filter_key, y)
     mean = filtered.mean()
@@ -105,7 +112,8 @@ def many_modes(key, num_samples, axes, output):
 
     worst = int(np.argmax(np.abs(np.asarray(mean["x"]) - path)))
     smc.plot_density_over_time(filtered, truth=path, limits=(-26, 36), ax=axes[0])
-    axes[0].figure.axes[-1].set_ylabel("relative density")
+    colour_bar = axes[0].figure.axes[-1]
+    colour_bar.set_ylabel("relative density")
     axes[0].plot(pf_map["x"], ".", color="C1", label="pf-MAP")
     axes[0].plot(ps_map["x"], "o", color="C3", fillstyle="none", label="ps-MAP")
     axes[0].legend(ncols=3, loc="upper center")
@@ -117,12 +125,15 @@ def many_modes(key, num_samples, axes, output):
 
 
 def many_targets(key, axes):
+    """Counts and tracks the walkers."""
     print("\n2. An unknown number of targets among false reports, by RBMCDA\n", flush=True)
-    posterior = smc.RBMCDA(walkers, num_particles=1000).run(key, *simulate_walkers(np.random.default_rng(0)))
+    times, positions = simulate_walkers(np.random.default_rng(0))
+    posterior = smc.RBMCDA(walkers, num_particles=1000).run(key, times, positions)
     print("Targets   Probability")
     for count, probability in enumerate(posterior.count_probabilities()):
         if probability > 0.005:
-            print(f"{count:7} {probability:13.2f}" + "   (the truth)" * (count == len(TARGETS)))
+            remark = "   (the truth)" if count == len(TARGETS) else ""
+            print(f"{count:7} {probability:13.2f}{remark}")
     smc.plot_tracks(posterior, ax=axes[0]).set(title="Tracks among false reports", ylabel="position")
     smc.plot_count(posterior, ax=axes[1]).set(title="How many targets?")
 
@@ -134,9 +145,9 @@ def main():
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     figure, axes = plt.subplots(2, 2, figsize=(11, 4.8), width_ratios=[5, 2], layout="constrained")
-    keys = jax.random.split(jax.random.key(0))
-    many_modes(keys[0], 100 if options.quick else 1000, axes[0], options.output)
-    many_targets(keys[1], axes[1])
+    modes_key, targets_key = jax.random.split(jax.random.key(0))
+    many_modes(modes_key, 100 if options.quick else 1000, axes[0], options.output)
+    many_targets(targets_key, axes[1])
     figure.savefig(options.output / "demo.png", dpi=100)
     print(f"\nWrote demo.png and posterior.nc to {options.output}")
 

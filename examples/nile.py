@@ -20,6 +20,7 @@ import numpyro_smc as smc
 
 
 def local_level(y):
+    """The level x is a random walk with steps of scale q, and the flow y adds noise of scale r."""
     q = numpyro.sample("q", dist.HalfNormal(100.0))
     r = numpyro.sample("r", dist.HalfNormal(200.0))
     x0 = numpyro.sample("x0", dist.Normal(1000.0, 200.0))
@@ -69,9 +70,8 @@ def main():
     samples = mcmc.get_samples()
 
     params = {name: np.mean(samples[name]) for name in ("q", "r")}
-    filtered = smc.SIR(local_level, num_particles=200 if options.quick else 2000, params=params).run(
-        filter_key, flow
-    )
+    num_particles = 200 if options.quick else 2000
+    filtered = smc.SIR(local_level, num_particles=num_particles, params=params).run(filter_key, flow)
     smoothed = smc.forward_backward(filtered)
     modes = {"pf_map": smc.pf_map(filtered), "ps_map": smc.ps_map(smoothed)}
 

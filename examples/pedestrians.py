@@ -53,13 +53,16 @@ def walkers(frames, boxes, ranks):
         survival_prob=numpyro.sample("survival_prob", dist.Beta(20.0, 1.0)),
     )
     # A tall box has a vague centre. A low score makes all of a box vaguer, and more likely to be clutter.
-    scales = np.exp(boxes[:, 3:]) ** np.array([1, 1, 0, 0])
+    heights = np.exp(boxes[:, 3:])
+    scales = heights ** np.array([1, 1, 0, 0])  # the height for x and y, and 1 for the logs of the size
     attributes = None
     if ranks is not None:
         scales = scales * numpyro.sample("blur", dist.LogNormal(1.0, 1.0)) ** (0.5 - ranks[:, None])
         tilts = numpyro.sample("score_tilt", dist.LogNormal(0.5, 1.0).expand([2]).to_event(1))
-        attributes = dist.Beta(tilts[0], 1.0).log_prob(ranks), dist.Beta(1.0, tilts[1]).log_prob(ranks)
-    moving = np.array([0, 1, 4, 5])
+        if_person = dist.Beta(tilts[0], 1.0).log_prob(ranks)
+        if_clutter = dist.Beta(1.0, tilts[1]).log_prob(ranks)
+        attributes = (if_person, if_clutter)
+    moving = np.array([0, 1, 4, 5])  # the places in STATE of the centre and its velocity
 
     def transition(state, dt):
         mean, cov = tracking.constant_velocity(agility)(state[moving], dt)
@@ -69,11 +72,12 @@ def walkers(frames, boxes, ranks):
     # Boxes of one camera are alike: the lower in the picture, the larger.
     seen = boxes[np.isfinite(boxes[:, 0])]
     mean = seen.mean(0)
-    cov = np.cov(seen.T, bias=True) + np.diag([1.0, 1.0, 1e-3, 1e-3])
+    cov = np.cov(seen.T, bias=True) + np.diag([1.0, 1.0, 1e-3, 1e-3])  # not singular, however few boxes
+    birth_cov = jnp.diag(jnp.append(np.zeros(4), speed**2)).at[:4, :4].set(cov)
     smc.multi_target(
         "person",
         times=frames,
-        birth=(np.append(mean, [0, 0]), jnp.diag(jnp.append(np.zeros(4), speed**2)).at[:4, :4].set(cov)),
+        birth=(np.append(mean, [0, 0]), birth_cov),
         transition=transition,
         covariates=scales,
         observation=lambda state, scale: (state[:4], jnp.diag(jnp.square(noise * scale))),
@@ -106,11 +110,14 @@ def read_boxes(path, sample, columns, encoding=None, decimal=None):
 
 
 def as_scans(detections):
-    """Frames, boxes, and the scores' ranks if they tell anything. A frame with no box gets a row of NaN."""
+    """Returns frames (n,), boxes (n, 4), and the scores' ranks (n,), or None if the scores tell nothing.
+
+    A frame with no detection gets a box of NaN, which tells the model that the detector looked.
+    """
     frames = pd.DataFrame({"frame": range(detections["frame"].min(), detections["frame"].max() + 1)})
     rows = frames.merge(detections, how="left")
-    corners = rows[BOX[:2]].to_numpy()
-    sizes = rows[BOX[2:]].to_numpy()
+    corners = rows[["left", "top"]].to_numpy()
+    sizes = rows[["width", "height"]].to_numpy()
     ranks = None
     if "score" in rows and rows["score"].nunique() > 1:
         ranks = ((rows["score"].rank() - 0.5) / len(detections)).fillna(0.5).to_numpy()
@@ -118,15 +125,23 @@ def as_scans(detections):
 
 
 def as_boxes(tracks, suffix=""):
-    """Tracks in MOTChallenge's columns."""
+    """Returns the tracks in MOTChallenge's columns. The suffix "_filtered" picks the filtered states."""
     x, y, *logs = tracks[[f"{name}{suffix}" for name in STATE[:4]]].to_numpy().T
     width, height = np.exp(logs)
-    columns = tracks["time"].astype(int), tracks["target"], x - width / 2, y - height / 2, width, height, 1
-    return pd.DataFrame(dict(zip(MOT_COLUMNS, columns, strict=True))).sort_values(["frame", "id"])
+    boxes = {
+        "frame": tracks["time"].astype(int),
+        "id": tracks["target"],
+        "left": x - width / 2,
+        "top": y - height / 2,
+        "width": width,
+        "height": height,
+        "score": 1,
+    }
+    return pd.DataFrame(boxes).sort_values(["frame", "id"])
 
 
 def score(found, truth):
-    """The CLEAR MOT figures, where boxes match if their overlap is at least half of their union."""
+    """Returns the CLEAR MOT figures. Boxes match if their overlap is at least half of their union."""
     tally = motmetrics.MOTAccumulator(auto_id=True)
     for frame in np.union1d(truth["frame"], found["frame"]):
         real = truth[truth["frame"] == frame]
@@ -161,7 +176,8 @@ def main():
 
     warmup, draws = (20, 20) if options.quick else (100, 100)
     # With one fixed number of slots there is less to compile.
-    tracker = smc.RBMCDA(num_particles=4, max_targets=32 + 2 * np.unique(frames, return_counts=True)[1].max())
+    _, boxes_per_frame = np.unique(frames, return_counts=True)
+    tracker = smc.RBMCDA(num_particles=4, max_targets=32 + 2 * boxes_per_frame.max())
     kernel = smc.ParticleGibbs(walkers, filter=tracker, max_tree_depth=3, init_strategy=init_to_median)
     mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws)
     mcmc.run(jax.random.key(0), frames, boxes, ranks)
@@ -181,7 +197,7 @@ def main():
     )
     top.plot(frames, boxes[:, 0], ".", color="0.5", markersize=4, label="detections")
     for _, track in tracks.groupby("target"):
-        margin = 1.645 * track["x_std"]
+        margin = 1.645 * track["x_std"]  # holds 90% of a Gaussian
         top.plot(track["time"], track["x"])
         top.fill_between(track["time"], track["x"] - margin, track["x"] + margin, alpha=0.25)
     top.set(title="Smoothed tracks, with 90% bands", ylabel="horizontal position, pixels")

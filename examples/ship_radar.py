@@ -22,33 +22,37 @@ from numpyro_smc import tracking
 
 # Lengths are in kilometres, and speeds in kilometres a minute. Pairs are for the radar and the station.
 TRUTH = {"detection_prob": [0.85, 0.6], "clutter_rate": [2.0, 0.5], "agility": 0.03}
-RADAR_NOISE = np.array([0.05, 0.015])
+RADAR_NOISE = np.array([0.05, 0.015])  # in range, and in bearing, which is in radians
 STATION_NOISE = 0.1
-REACH = 25.0
-SPEED = 0.25
+REACH = 25.0  # of the radar
+SPEED = 0.25  # the standard deviation of a new boat's speed on each axis
 STATE = ["east", "north", "east_speed", "north_speed"]
 
 
 def radar(state, ship):
+    """Returns the mean and covariance of a boat's range and bearing, as seen from the ship."""
     east, north = state[:2] - ship
     return jnp.array([jnp.hypot(east, north), jnp.arctan2(east, north)]), jnp.diag(RADAR_NOISE**2)
 
 
 def seen_by_radar(y, ship):
-    """The state of a boat that the radar sees for the first time."""
+    """Returns the mean and covariance of the state of a boat first seen at the range and bearing `y`."""
     along = jnp.array([jnp.sin(y[1]), jnp.cos(y[1])])
     across = jnp.array([jnp.cos(y[1]), -jnp.sin(y[1])])
+    # The noise in range lies along the line of sight, and that in bearing across it, growing with the range.
     root = jnp.column_stack([along, y[0] * across]) * RADAR_NOISE
-    return jnp.append(ship + y[0] * along, jnp.zeros(2)), (SPEED**2 * jnp.eye(4)).at[:2, :2].set(
-        root @ root.T
-    )
+    mean = jnp.append(ship + y[0] * along, jnp.zeros(2))
+    cov = (SPEED**2 * jnp.eye(4)).at[:2, :2].set(root @ root.T)
+    return mean, cov
 
 
 def seen_by_station(y):
+    """Returns the mean and covariance of the state of a boat first seen at the position `y`."""
     return jnp.append(y, jnp.zeros(2)), jnp.diag(jnp.array([STATION_NOISE, STATION_NOISE, SPEED, SPEED]) ** 2)
 
 
 def boats(times, sensor, ship, y):
+    """Boats keep a nearly constant velocity. `sensor` is 0 for the radar and 1 for the station."""
     detection_prob = numpyro.sample("detection_prob", dist.Beta(2.0, 1.0).expand([2]).to_event(1))
     clutter_rate = numpyro.sample("clutter_rate", dist.LogNormal(0.0, 1.0).expand([2]).to_event(1))
     sailing = tracking.constant_velocity(numpyro.sample("agility", dist.LogNormal(np.log(0.05), 1.0)))
@@ -61,20 +65,27 @@ def boats(times, sensor, ship, y):
         birth=tracking.from_measurement([seen_by_radar, seen_by_station], in_view),
         transition=lambda state, days: sailing(state, days * 24 * 60),
         observation=[radar, tracking.position_sensor(STATION_NOISE, 2)],
-        angles=[[1], []],
-        association=tracking.Scans(detection_prob, 0.03, clutter_rate, 0.99, initial_rate=3.0),
+        angles=[[1], []],  # only the radar's second value is an angle
+        association=tracking.Scans(
+            detection_prob, birth_rate=0.03, clutter_rate=clutter_rate, survival_prob=0.99, initial_rate=3.0
+        ),
         clutter=in_view,
         obs=y,
     )
 
 
 def simulate(num_minutes):
-    """The log, in which a row without values says that a sensor looked; and the boats' true positions."""
+    """Returns the log, and the boats' true positions (minutes, boats, 2).
+
+    A row of the log without values says that a sensor looked and saw nothing.
+    """
     rng = np.random.default_rng(0)
     rows = []
     truth = []
     states = np.array([[-6, 4, 0.3, -0.1], [5, 5, -0.25, -0.2], [-3, -5, 0.1, 0.3], [6, -3, -0.3, 0.05]])
-    move, noise = (np.kron(block, np.eye(2)) for block in ([[1, 1], [0, 1]], [[1 / 3, 1 / 2], [1 / 2, 1]]))
+    # These are the constant-velocity model's matrices for one minute.
+    move = np.kron([[1, 1], [0, 1]], np.eye(2))
+    noise = np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2))
     for minute, time in enumerate(pd.date_range("2024-06-01 09:00", periods=num_minutes, freq="min")):
         states = states @ move.T + rng.multivariate_normal(np.zeros(4), TRUTH["agility"] ** 2 * noise, 4)
         truth.append(states[:, :2])
@@ -85,8 +96,11 @@ def simulate(num_minutes):
         views = [(polar, 0, [REACH, 2 * np.pi]), (rng.normal(truth[-1], STATION_NOISE), -15, 15)]
         for sensor, (seen, low, high) in enumerate(views):
             waves = rng.uniform(low, high, (rng.poisson(TRUTH["clutter_rate"][sensor]), 2))
-            scan = rng.permutation(np.vstack([seen[rng.random(4) < TRUTH["detection_prob"][sensor]], waves]))
-            rows += [(time, sensor, *ship, *values) for values in (scan if len(scan) else [[np.nan] * 2])]
+            is_detected = rng.random(4) < TRUTH["detection_prob"][sensor]
+            scan = rng.permutation(np.vstack([seen[is_detected], waves]))
+            if len(scan) == 0:
+                scan = [[np.nan, np.nan]]
+            rows += [(time, sensor, *ship, *values) for values in scan]
     columns = ["time", "sensor", "ship_east", "ship_north", "first", "second"]
     return pd.DataFrame(rows, columns=columns), np.array(truth)
 

@@ -25,13 +25,15 @@ NUM_TARGETS = 30
 
 
 def homing(times, y):
+    """Each target follows an Ornstein-Uhlenbeck process around its home, and each row sees one target."""
     rate = numpyro.sample("rate", dist.LogNormal(0.0, 1.0))
     scale = numpyro.sample("scale", dist.LogNormal(np.log(5.0), 1.0))
     noise = numpyro.sample("noise", dist.LogNormal(0.0, 1.0))
+    home_spread = 100 / 12**0.5  # the standard deviation of a uniform position in a field of side 100
     smc.multi_target(
         "c",
         times=times,
-        birth=tracking.ornstein_uhlenbeck_birth([50.0, 50.0], 100 / 12**0.5, scale, rate),
+        birth=tracking.ornstein_uhlenbeck_birth([50.0, 50.0], home_spread, scale, rate),
         transition=tracking.ornstein_uhlenbeck(scale, rate),
         observation=tracking.position_sensor(noise, 2),
         association=tracking.Sightings(birth_prob=numpyro.sample("birth_prob", dist.Beta(1.0, 1.0))),
@@ -40,7 +42,7 @@ def homing(times, y):
 
 
 def simulate(num_sightings=150, seed=0):
-    """Times, sightings, and where the targets that were seen are at the end."""
+    """Returns the times (n,), the sightings (n, 2), and the final positions of the targets that were seen."""
     rng = np.random.default_rng(seed)
     rate, scale, noise = TRUTH.values()
     homes = rng.uniform(0, 100, (NUM_TARGETS, 2))
@@ -56,7 +58,7 @@ def simulate(num_sightings=150, seed=0):
 
 
 def scattered_starts(num_chains):
-    """Unconstrained, and far apart: each parameter spans a factor of 20."""
+    """Returns unconstrained starts for the chains, so far apart that each spans a factor of 20."""
     steps = np.linspace(-1.5, 1.5, num_chains)
     return {
         "rate": steps,
@@ -67,7 +69,7 @@ def scattered_starts(num_chains):
 
 
 def final_ospa(result, truth):
-    """Each target's last position stands for where it is at the end."""
+    """Returns the OSPA distance from the true final positions to each track's last position."""
     last = result.tracks().to_dataframe().groupby("target").last()
     return tracking.ospa(truth, last[["x0", "x1"]], cutoff=10.0)
 

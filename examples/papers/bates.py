@@ -16,7 +16,7 @@ from numpyro.contrib.control_flow import scan
 import numpyro_smc as smc
 from examples.papers.report import over_runs, print_table, rmse, with_error
 
-DT = 0.001
+DT = 0.001  # years
 # name: (true value, bounds of the uniform prior)
 PARAMETERS = {
     "kappa": (3.0, 1.0, 10.0),
@@ -32,18 +32,25 @@ TRUTH = {name: value for name, (value, _, _) in PARAMETERS.items()}
 
 
 def euler_step(v, p):
-    """The next variance's mean, the diffusion's variance, and a return's law (without a jump, with one)."""
+    """Returns what one Euler step from the variance `v` gives, under the parameters `p`.
+
+    These are the next variance's mean v + kappa (theta - v) DT, the diffusion's variance v DT, and three
+    arrays of shape (2,), for no jump and one jump: its chance, the return's mean, and the variance it adds.
+    """
     v_plus = jnp.maximum(v, 1e-6)  # an Euler step can overshoot zero
     compensation = p["jump_rate"] * jnp.expm1(p["jump_mean"] + p["jump_scale"] ** 2 / 2)
     drift = (p["mu"] - compensation - v_plus / 2) * DT
     chance = p["jump_rate"] * DT * jnp.exp(-p["jump_rate"] * DT)
     jumps = jnp.array([0.0, 1.0])
-    returns = jnp.stack([1 - chance, chance]), drift + jumps * p["jump_mean"], jumps * p["jump_scale"] ** 2
-    return v + p["kappa"] * (p["theta"] - v_plus) * DT, v_plus * DT, returns
+    chances = jnp.stack([1 - chance, chance])
+    means = drift + jumps * p["jump_mean"]
+    jump_variances = jumps * p["jump_scale"] ** 2
+    expected = v + p["kappa"] * (p["theta"] - v_plus) * DT
+    return expected, v_plus * DT, (chances, means, jump_variances)
 
 
 def bates(returns, length=None):
-    """Log-returns over steps of `DT`, with a hidden variance `v` and at most one jump in a step."""
+    """Models log-returns over steps of `DT`, with a hidden variance `v` and at most one jump in a step."""
     p = {name: numpyro.sample(name, dist.Uniform(low, high)) for name, (_, low, high) in PARAMETERS.items()}
 
     def step(v, observed):
@@ -58,7 +65,7 @@ def bates(returns, length=None):
 
 
 def optimal(v, observed, p):
-    """The new variance given the return: a Kalman update for each number of jumps."""
+    """Proposes the new variance given the return, by a Kalman update for each number of jumps."""
     expected, diffusion, (chances, means, jump_variances) = euler_step(v, p)
     spread = diffusion + jump_variances
     cross = p["rho"] * p["xi"] * diffusion
@@ -70,7 +77,7 @@ def optimal(v, observed, p):
 
 
 def simulate(key, length=1000, params=TRUTH):
-    """Returns and their variances, each (length,)."""
+    """Returns simulated returns and their variances, each (length,)."""
     trace = handlers.trace(handlers.substitute(handlers.seed(bates, key), params)).get_trace(None, length)
     return trace["return"]["value"], trace["v"]["value"]
 
@@ -80,11 +87,8 @@ def main(quick):
     runs = 30
     draw = jax.jit(lambda key, rho: simulate(key, params=TRUTH | {"rho": rho}))
     rows = []
-    for name, proposal in {
-        "Bootstrap": None,
-        "Optimal": optimal,
-        "Laplace()": smc.proposals.Laplace(),
-    }.items():
+    proposals = {"Bootstrap": None, "Optimal": optimal, "Laplace()": smc.proposals.Laplace()}
+    for name, proposal in proposals.items():
 
         @jax.jit
         def run(key, returns, rho, proposal=proposal):

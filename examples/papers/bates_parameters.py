@@ -5,6 +5,7 @@ figures.
 """
 
 import jax
+import numpy as np
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 
@@ -15,7 +16,7 @@ from examples.papers.report import over_runs, print_table, with_error
 
 
 def posterior(key, returns):
-    """Draws of the parameters, from a kernel that chooses its own filter."""
+    """Returns draws of the parameters, from a kernel that chooses its own filter."""
     mcmc = MCMC(smc.PMMH(bates, store_paths=False), num_warmup=400, num_samples=1500)
     mcmc.run(key, returns)
     print(f"\nPMMH chose {mcmc.last_state.choice}.")
@@ -27,7 +28,7 @@ def main(quick):
     size = 2000
     runs = 5
     data_key, key = jax.random.split(jax.random.key(0))
-    returns = jax.device_get(simulate(data_key, length)[0])
+    returns, _ = jax.device_get(simulate(data_key, length))
     columns = {
         "Truth": [truth for truth, _, _ in PARAMETERS.values()],
         "Prior": [f"U({low}, {high})" for _, low, high in PARAMETERS.values()],
@@ -40,7 +41,7 @@ def main(quick):
     )
     means = [last_means(one) for one in jax.random.split(key, runs)]
     columns["The thesis's filter"] = [
-        with_error(*over_runs(lambda runs: runs.mean(), [one[name] for one in means])) for name in PARAMETERS
+        with_error(*over_runs(np.mean, [one[name] for one in means])) for name in PARAMETERS
     ]
 
     guided = smc.SIR(num_particles=size // 10, proposal=optimal)

@@ -27,6 +27,7 @@ ONLINE = {
 
 
 def bearings(y):
+    """A target is pushed at random, and each sensor measures its bearing with a constant, unknown bias."""
     bias = numpyro.sample("bias", dist.Normal(0.0, 0.1).expand([2]).to_event(1))
     start = numpyro.sample("start", dist.Normal(START, START_SCALE).to_event(1))
 
@@ -47,6 +48,12 @@ def simulate(key):
 
 
 def measure(pf, num_runs, with_likelihood=True):
+    """Returns the table's figures for one filter, each a root mean square over simulated tracks.
+
+    They are the errors of the position and of the last bias, the bias's reported standard deviation and,
+    if asked for, the log-likelihood's standard deviation, which comes from two runs on each track.
+    """
+
     def run(key):
         data_key, key, other_key = jax.random.split(key, 3)
         truth = simulate(data_key)
@@ -59,7 +66,8 @@ def measure(pf, num_runs, with_likelihood=True):
             jnp.square(std["bias"][-1]).mean(),
         ]
         if with_likelihood:
-            squares.append(jnp.square(result.log_likelihood - pf.log_likelihood(other_key, truth["y"])) / 2)
+            difference = result.log_likelihood - pf.log_likelihood(other_key, truth["y"])
+            squares.append(jnp.square(difference) / 2)
         return squares
 
     with warnings.catch_warnings():
@@ -78,12 +86,11 @@ def main(quick: bool) -> None:
         marginalised = smc.RaoBlackwellizedPF(bearings, num_particles=size, marginalize=["bias"])
         rows.append(["`SIR`, biases sampled", size, *measure(sampled, num_runs)])
         for name, (kind, options) in ONLINE.items():
-            rows.append(
-                [name, size, *measure(kind(bearings, num_particles=size, **options), num_runs, False), ""]
-            )
+            online = kind(bearings, num_particles=size, **options)
+            rows.append([name, size, *measure(online, num_runs, with_likelihood=False), ""])
         rows.append(["`RaoBlackwellizedPF` (5.11)", size, *measure(marginalised, num_runs)])
     gaussian = smc.GaussianFilter(bearings, rule="cubature", initial_state=["start", "bias"])
-    rows.append(["`GaussianFilter`, cubature", "", *measure(gaussian, num_runs, False), ""])
+    rows.append(["`GaussianFilter`, cubature", "", *measure(gaussian, num_runs, with_likelihood=False), ""])
     print_table(
         f"Bearings from two biased sensors, {num_runs} simulated tracks",
         ["Filter", "N", "Position RMSE", "Bias RMSE", "Bias sd, as reported", "Sd of log-likelihood"],

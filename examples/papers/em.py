@@ -18,6 +18,7 @@ from examples.papers.report import over_runs, print_table, with_error
 
 # The mean and standard deviation with which each series draws its parameters.
 PRIORS = {"a": (0.5, 0.1), "b": (25.0, 4.0), "c": (8.0, 2.0), "log_Q": (2.3, 0.5), "log_R": (0.0, 0.5)}
+# The thesis's correlations with direct maximum likelihood, in the order of PRIORS.
 PAPER = {
     "Particle EM": (0.998, 0.945, 0.994, 0.977, 0.792),
     "Sigma-point EM": (0.997, 0.909, 0.989, 0.972, 0.731),
@@ -41,7 +42,7 @@ def growth(y, length=None):
 
 
 def simulate(noise):
-    """The true parameters of each series, and its key and data."""
+    """Returns the true parameters of each series, and a pair (key for fitting, data) for each."""
     draw = simulator(growth, LENGTH)
     rng = np.random.default_rng(0)
     truths = [{name: rng.normal(*law) for name, law in PRIORS.items()} for _ in range(NUM_SERIES)]
@@ -51,6 +52,7 @@ def simulate(noise):
 
 
 def learners(noise):
+    """Returns the three methods of the table, each of which starts at R = `noise`."""
     sigma_points = {"filter": smc.GaussianFilter(rule=smc.rules.GaussHermite(7)), "tolerance": 0.01}
     particles = smc.SIR(num_particles=100, proposal=smc.proposals.Linearized())  # the optimal one here
     options = {"init_params": {"log_R": float(np.log(noise))}, "progress_bar": False}
@@ -62,29 +64,32 @@ def learners(noise):
 
 
 def as_array(estimates):
+    """Stacks dictionaries of parameters into an array (series, parameters)."""
     return np.array([[one[name] for name in PRIORS] for one in estimates], float)
 
 
 def correlations(one, other):
+    """Formats, for each parameter, the correlation over series between two methods' estimates."""
     pairs = np.stack([one.T, other.T], -1)
     return [with_error(*over_runs(lambda runs: np.corrcoef(runs.T)[0, 1], pair)) for pair in pairs]
 
 
 def median_errors(estimates, truths):
+    """Formats the median error of each column of `estimates`, which may lack the last parameters."""
     errors = estimates - as_array(truths)[:, : estimates.shape[1]]
     return [with_error(*over_runs(np.median, column)) for column in errors.T]
 
 
 def m_step(before, after):
-    """The closed form for a, b, c and log Q, from draws (T, S) of consecutive states."""
-    forcing = np.cos(1.2 * np.arange(LENGTH))[:, None] + 0 * before
+    """Returns the M-step's a, b, c and log Q, by least squares on draws (T, S) of consecutive states."""
+    forcing = np.broadcast_to(np.cos(1.2 * np.arange(LENGTH))[:, None], before.shape)
     design = np.stack([before, before / (1 + before**2), forcing], -1).reshape(-1, 3)
-    coefficients, squares = np.linalg.lstsq(design, after.ravel())[:2]
-    return [*coefficients, np.log(squares[0] / after.size)]
+    coefficients, (squares,), _, _ = np.linalg.lstsq(design, after.ravel())
+    return [*coefficients, np.log(squares / after.size)]
 
 
 def gaussian_pairs(truths, series):
-    """One M-step from the truth: over smoothed paths, and over Gaussians with their pairs' moments."""
+    """Takes one M-step from the truth: over smoothed paths, and over Gaussians with their pairs' moments."""
 
     @jax.jit
     def smoothed(key, y, truth):
@@ -108,11 +113,14 @@ def main(quick):
     agreement = [["Thesis", method, *figures] for method, figures in PAPER.items()]
     errors = []
     steps = []
-    for noise in NOISES[: 1 if quick else None]:
+    for noise in NOISES[:1] if quick else NOISES:
         truths, series = simulate(noise)
         fits = {}
         estimates = {}
-        for method, learner in list(learners(noise).items())[: 2 if quick else None]:
+        methods = learners(noise)
+        if quick:
+            del methods["Particle EM"]
+        for method, learner in methods.items():
             fits[method] = [quietly(learner.run, *run) for run in series]
             estimates[method] = as_array(fit.params for fit in fits[method])
             ended = sum(
@@ -120,6 +128,7 @@ def main(quick):
             )
             errors.append([noise, method, *median_errors(estimates[method], truths), ended])
         direct = estimates.pop("Direct ML")
+        # The history starts with the initial values, and is shorter if the fit ended early.
         estimates["Sigma-point EM, 40 iterations"] = as_array(
             {name: fit.history[name][:41][-1] for name in PRIORS} for fit in fits["Sigma-point EM"]
         )

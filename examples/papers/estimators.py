@@ -13,7 +13,7 @@ from examples.papers.report import with_error
 
 
 def simulator(model, length):
-    """A function from a key and the parameters' values to one series of the site `y`."""
+    """Returns a function from a key and the parameters' values to one series of the site `y`."""
 
     @jax.jit
     def simulate(key, params):
@@ -24,14 +24,14 @@ def simulator(model, length):
 
 
 def quietly(run, *args):
-    """`run(*args)` without its warnings, for tables that count the failures themselves."""
+    """Calls `run(*args)` without its warnings, for tables that count the failures themselves."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", smc.SMCWarning)
         return run(*args)
 
 
 def pmmh(model, pf, num_samples):
-    """A function from a key and a series to draws from the posterior, compiled once for all series."""
+    """Returns a function from a key and a series to posterior draws, compiled once for all series."""
     mcmc = MCMC(
         smc.PMMH(model, filter=pf),
         num_warmup=num_samples // 3,
@@ -48,12 +48,12 @@ def pmmh(model, pf, num_samples):
 
 
 def describe_draws(draws):
-    """The posterior's mean with its Monte Carlo error, and its standard deviation."""
+    """Formats the posterior's mean with its Monte Carlo error, and its standard deviation."""
     error = draws.std() / np.sqrt(effective_sample_size(draws[None]))
     return f"{with_error(draws.mean(), error)} (sd {draws.std():.2g})"
 
 
 def describe_fit(result, name):
-    """A point estimate, with its standard error if it has one."""
+    """Formats a point estimate, with its standard error if it has one."""
     error = "" if result.standard_errors is None else f" (se {result.standard_errors[name]:.2g})"
     return f"{result.params[name]:.3g}{error}"

@@ -32,7 +32,7 @@ def volatility(y, length=None):
 
 
 def exact_means(y):
-    """The filtering means for series (runs, T), on a fine grid."""
+    """Returns the filtering means of the series `y` (runs, T), from a filter on a fine grid."""
     grid = np.linspace(-12, 12, 600)
     moves = np.exp(-0.5 * (grid - PERSISTENCE * grid[:, None]) ** 2 / VARIANCE)
     variances = MODAL_VOLATILITY**2 * np.exp(grid)
@@ -56,16 +56,17 @@ def main(quick):
 
     x, y = replicate(simulate, num_runs)
     keys = jax.random.split(jax.random.key(1), num_runs)
-    best = np.square(exact_means(y) - x).mean(1)
+    exact_mse = np.square(exact_means(y) - x).mean(1)
 
     def excess(kind, size):
         pf = kind(volatility, num_particles=size, ess_threshold=1.0, store_history=False)
         means = jax.lax.map(lambda run: pf.run(*run).mean()["x"], (keys, y))
-        return with_error(*over_runs(np.mean, np.square(np.asarray(means) - x).mean(1) - best))
+        mse = np.square(np.asarray(means) - x).mean(1)
+        return with_error(*over_runs(np.mean, mse - exact_mse))
 
     print_table(
         f"Stochastic volatility: MSE of the log-volatility above the exact filter's "
-        f"{with_error(*over_runs(np.mean, best))}, {num_runs} runs of {num_steps} steps. "
+        f"{with_error(*over_runs(np.mean, exact_mse))}, {num_runs} runs of {num_steps} steps. "
         "The chapter finds the three alike.",
         ["N", *FILTERS],
         [[size, *(excess(kind, size) for kind in FILTERS.values())] for size in sizes],

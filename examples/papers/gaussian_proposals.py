@@ -4,6 +4,7 @@ Reference: Saha, doctoral thesis on particle filtering and smoothing, Tables 3.1
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +43,16 @@ TABLE_2 = {
 }
 TABLE_3 = {200: [(0.3429, 8.05), (0.3409, 7.60)], 500: [(0.3431, 8.37), (0.3449, 8.03)]}
 TABLE_4 = {"JUQ": 0.8569, "GHQ": 0.8672, "EMM": 0.8161}
-EDGES = np.linspace(-60, 60, 6001)
+EDGES = np.linspace(-60, 60, 6001)  # of the cells on which Table 3.4 compares densities
+
+
+class Summary(NamedTuple):
+    """What the tables need from one run of a filter."""
+
+    means: jax.Array  # (T,)
+    ess: jax.Array  # (T,)
+    particles: jax.Array  # (T, N)
+    weights: jax.Array  # (T, N)
 
 
 def growth(y, is_polynomial):
@@ -67,7 +77,7 @@ def gamma_driven(y):
 
 
 def simulate(model, options, runs):
-    """States and observations, each (runs, T)."""
+    """Returns states and observations, each (runs, T). `options` are the model's arguments after `y`."""
 
     def one(key):
         trace = handlers.trace(handlers.seed(model, key)).get_trace(None, *options)
@@ -78,54 +88,67 @@ def simulate(model, options, runs):
 
 @functools.cache
 def filter_of(model, name, size):
-    """A compiled function from a seed and the model's arguments to the filter's means, ESS and clouds."""
+    """Returns a compiled function from a seed and the model's arguments to a filter's `Summary`."""
     pf = smc.SIR(model, num_particles=size, proposal=PROPOSALS[name], ess_threshold=1 / 3)
 
     def run(seed, *args):
         result = pf.run(jax.random.fold_in(jax.random.key(1), seed), *args)
-        return result.mean()["x"], result.ess, result.particles["x"], jnp.exp(result.log_weights)
+        return Summary(result.mean()["x"], result.ess, result.particles["x"], jnp.exp(result.log_weights))
 
     return jax.jit(run)
 
 
 def accuracy(model, options, name, size, data):
-    """RMSE and the number of steps that end in resampling, each with its standard error."""
+    """Returns the RMSE and the number of steps that end in resampling, each with its standard error."""
     run = filter_of(model, name, size)
-    means, ess = np.stack([run(seed, y, *options)[:2] for seed, y in enumerate(data[1])], 1)
-    return rmse(means - data[0]), over_runs(np.mean, (ess < size / 3).sum(1))
+    states, observations = data
+    errors = []
+    resamplings = []
+    for seed, (x, y) in enumerate(zip(states, observations, strict=True)):
+        summary = run(seed, y, *options)
+        errors.append(np.asarray(summary.means) - x)
+        resamplings.append(np.sum(np.asarray(summary.ess) < size / 3))
+    return rmse(errors), over_runs(np.mean, resamplings)
 
 
 def compare(title, model, options, names, published, quick):
+    """Prints one table of the proposals in `names`, beside the `published` figures."""
     data = simulate(model, options, 100)
     rows = []
-    for size in list(published)[: 1 if quick else None]:
+    for size in [min(published)] if quick else published:
         theirs = dict(zip(names, published[size], strict=False))
         for name in names:
             error, count = accuracy(model, options, name, size, data)
-            their_error, their_count = (f"{value:.2f}" for value in theirs[name]) if name in theirs else "--"
+            their_error = their_count = "-"
+            if name in theirs:
+                their_error, their_count = (f"{value:.2f}" for value in theirs[name])
             rows.append([size, name, with_error(*error), their_error, with_error(*count), their_count])
     print_table(title, ["N", "Proposal", "RMSE", "Thesis", "Resamplings", "Thesis"], rows)
 
 
 def smoothed_masses(particles, weights):
-    """A Gaussian kernel estimate with Silverman's bandwidth, as masses between `EDGES`."""
+    """Returns a Gaussian kernel estimate with Silverman's bandwidth, as the masses between `EDGES`."""
     masses = np.histogram(particles, EDGES, weights=weights.astype(float))[0]
     low, high = EDGES[np.searchsorted(masses.cumsum() / masses.sum(), [0.25, 0.75])]
     spread = min(np.sqrt(np.cov(particles, aweights=weights, ddof=0)), (high - low) / 1.34)
-    cells = max(1.06 * spread * len(particles) ** -0.2 / (EDGES[1] - EDGES[0]), 1.0)
+    bandwidth = 1.06 * spread * len(particles) ** -0.2
+    cells = max(bandwidth / (EDGES[1] - EDGES[0]), 1.0)
     return ndimage.gaussian_filter1d(masses / masses.sum(), cells, mode="constant")
 
 
 def divergences(quick):
-    series = simulate(growth, (True,), 10)[1]
+    """Prints Table 3.4: how far each proposal's filtering densities are from those of a large filter."""
+    _, series = simulate(growth, (True,), 10)
     sizes = (100,) if quick else (100, 1000)
 
     def densities(name, size):
-        clouds = (
-            jax.device_get(filter_of(growth, name, size)(seed, y, True)[2:]) for seed, y in enumerate(series)
-        )
-        return np.array([list(map(smoothed_masses, *cloud)) for cloud in clouds])
+        masses = []
+        for seed, y in enumerate(series):
+            summary = jax.device_get(filter_of(growth, name, size)(seed, y, True))
+            masses.append(list(map(smoothed_masses, summary.particles, summary.weights)))
+        return np.array(masses)  # (series, T, cells)
 
+    # A little of a wide Gaussian keeps the divergence finite where the large filter has no particle.
     reference = 0.995 * densities("Bootstrap", 20_000) + 0.005 * np.diff(stats.norm.cdf(EDGES, scale=100))
     rows = []
     for name, published in TABLE_4.items():

@@ -29,11 +29,12 @@ def growth(y, length=None):
         numpyro.sample("y", dist.Normal(x**2 / 20, 1.0), obs=y_t)
         return x, None
 
-    scan(step, numpyro.sample("x0", dist.Normal(0.0, 5**0.5)), (jnp.arange(1, (length or len(y)) + 1), y))
+    times = jnp.arange(1, (length or len(y)) + 1)
+    scan(step, numpyro.sample("x0", dist.Normal(0.0, 5**0.5)), (times, y))
 
 
 def row_of(method, length, paper, estimates):
-    """The mean of each parameter's estimates, and the mean of their summed squared errors."""
+    """Returns a row of the table: each parameter's mean estimate, and the mean summed squared error."""
     values = np.array([[one[name] for name in TRUTH] for one in estimates], float)
     values = values[np.isfinite(values).all(1)]
     columns = [*values.T, np.square(values - list(TRUTH.values())).sum(1)]
@@ -44,7 +45,7 @@ def row_of(method, length, paper, estimates):
 def main(quick):
     size = 500
     runs = 50
-    few = 10
+    few = 10  # series for the slow methods
     simulate = simulator(growth, 1000)
     keys = jax.random.split(jax.random.key(0), (runs, 2))
     long = [(key, simulate(data_key, TRUTH)) for data_key, key in keys]
@@ -53,7 +54,8 @@ def main(quick):
     guided = smc.SIR(num_particles=size, proposal=smc.proposals.MomentMatching())
     options = {"filter": guided, "init_params": START, "progress_bar": False}
     joint = smc.JointMAP(growth, tolerance=0.0, max_iterations=20, **options)
-    modes = [quietly(joint.run, *run).params for run in short[: few if quick else None]]
+    chosen = short[:few] if quick else short
+    modes = [quietly(joint.run, key, y).params for key, y in chosen]
     rows = [row_of("JointMAP", 50, "" if quick else 65.57, modes)]
 
     # The thesis's variances, 0.1 / t and 5 / t, in the middle of each interval.

@@ -49,11 +49,12 @@ def model_b(y, length):
 
 
 def simulate(key, model, *args):
+    """Returns one draw of each of the model's sites. `args` are its arguments after `y`."""
     return {name: draws[0] for name, draws in Predictive(model, num_samples=1)(key, None, *args).items()}
 
 
 def compare(model, args, size, estimators, num_runs, proposal=None):
-    """Each estimator's RMSE: against the Kalman filter for model A, and against the truth for model B."""
+    """Formats each estimator's RMSE: against the Kalman filter for model A, and the truth for model B."""
 
     def errors(key):
         data_key, filter_key = jax.random.split(key)
@@ -67,6 +68,7 @@ def compare(model, args, size, estimators, num_runs, proposal=None):
 
 
 def thinned(num_components):
+    """Returns a pf-MAP that keeps only this many components of the predictive mixture."""
     return lambda filtered: smc.pf_map(filtered, num_components=num_components)
 
 
@@ -80,27 +82,27 @@ def main(quick: bool) -> None:
         ("Model B: RMSE against the truth", model_b, PAPER_B),
     ]:
         rows = []
-        for size in list(paper)[: 1 if quick else None]:
+        for size in [min(paper)] if quick else paper:
+            their_plain, their_endpoint = paper[size]
             plain, endpoint, refined = compare(model, (length,), size, estimators, num_runs)
-            rows.append([size, paper[size][0], plain, paper[size][1], endpoint, refined])
+            rows.append([size, their_plain, plain, their_endpoint, endpoint, refined])
         print_table(title, header, rows)
 
-    rows = [
-        [
-            size,
-            PAPER_A[size][0],
-            *compare(model_a, (length,), size, [smc.pf_map], num_runs, smc.proposals.Linearized()),
-        ]
-        for size in list(PAPER_A)[: 1 if quick else None]
-    ]
+    rows = []
+    for size in [min(PAPER_A)] if quick else PAPER_A:
+        their_plain, _ = PAPER_A[size]
+        ours = compare(model_a, (length,), size, [smc.pf_map], num_runs, smc.proposals.Linearized())
+        rows.append([size, their_plain, *ours])
     print_table("Model A with the optimal proposal", header[:3], rows)
 
-    for title, model, args, paper in [
+    tables = [
         ("Model A with alpha = 0.5, thinned mixture", model_a, (length, 0.5), PAPER_THINNED_A),
         ("Model B, thinned mixture", model_b, (length,), PAPER_THINNED_B),
-    ][: 1 if quick else None]:
+    ]
+    for title, model, args, paper in tables[:1] if quick else tables:
         rows = []
-        for size, published in list(paper.items())[: 1 if quick else None]:
+        for size in [min(paper)] if quick else paper:
+            published = paper[size]
             ours = compare(model, args, size, [thinned(count) for count in published], num_runs)
             rows += [[size, *pair, own] for pair, own in zip(published.items(), ours, strict=True)]
         print_table(title, ["N", "Components", "RMSE, paper", "Ours"], rows)

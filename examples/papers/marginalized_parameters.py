@@ -19,11 +19,16 @@ STEPS = np.arange(1.0, NUM_STEPS + 1)
 
 
 def roughened(theta, variance, k):
-    """The thesis shrinks its artificial noise by a schedule that it does not state. Ours is 1 / k."""
+    """Adds the thesis's artificial noise to theta at step k, if its `variance` is not zero.
+
+    The thesis shrinks that noise by a schedule that it does not state. Ours is 1 / k.
+    """
     return numpyro.sample("theta_k", dist.Normal(theta, jnp.sqrt(variance / k))) if variance else theta
 
 
 def chaos(y, prior, noise, roughening):
+    """The state follows the logistic map. `prior` is theta's mean and variance, and `noise` a variance."""
+
     def step(state, row):
         x, theta = state
         k, y_k = row
@@ -31,14 +36,21 @@ def chaos(y, prior, noise, roughening):
         numpyro.sample("y", dist.Normal(x, noise**0.5), obs=y_k)
         return (x, roughened(theta, roughening, k)), None
 
-    theta = numpyro.sample("theta", dist.Normal(prior[0], prior[1] ** 0.5))
+    mean, variance = prior
+    theta = numpyro.sample("theta", dist.Normal(mean, variance**0.5))
     scan(step, (numpyro.sample("x0", dist.Normal()), theta), (STEPS, y))
 
 
 def simulate_chaos(key, noise):
+    """Returns noisy observations of the logistic map with theta = 3.92."""
+
+    def step(x, _):
+        x = 3.92 * x * (1 - x)
+        return x, x
+
     start_key, noise_key = jax.random.split(key)
     start = jax.random.uniform(start_key, minval=0.1, maxval=0.9)
-    path = jax.lax.scan(lambda x, _: (3.92 * x * (1 - x),) * 2, start, length=NUM_STEPS)[1]
+    _, path = jax.lax.scan(step, start, length=NUM_STEPS)
     return path + noise**0.5 * jax.random.normal(noise_key, path.shape)
 
 
@@ -60,7 +72,10 @@ def simulate_growth(key):
 
 
 def measure(model, simulate, truth, roughening, is_marginalised, num_particles, num_runs):
-    """Medians over runs of the last estimate, its error and its reported spread; and the runs that failed."""
+    """Returns a row: medians of the last estimate, its error and its reported spread, and the runs lost.
+
+    A run is lost if it fails, or misses the truth by more than a fifth.
+    """
     model = functools.partial(model, roughening=roughening)
     site = "theta_k" if roughening else "theta"
     options = {"num_particles": num_particles, "store_history": False}
@@ -95,18 +110,15 @@ def main(quick: bool) -> None:
         ((3.83, 0.5), 1e-2, 0.0, 3000),
     ]
     rows = []
-    for prior, noise, roughening, size in cases[: 1 if quick else None]:
+    for prior, noise, roughening, size in cases[:1] if quick else cases:
         model = functools.partial(chaos, prior=prior, noise=noise)
         data = functools.partial(simulate_chaos, noise=noise)
         rows.append([f"N{prior}", noise, *measure(model, data, 3.92, roughening, True, size, num_runs)])
     print_table(f"Chaos, θ = 3.92, medians of {num_runs} runs", ["Prior", "R", *header], rows)
 
     variants = [(0.0, False, 500), (0.0, True, 500), (0.1, True, 500), (1.0, True, 500), (0.0, True, 5000)]
-    rows = [
-        [
-            "Marginalised" if variant[1] else "Sampled",
-            *measure(growth, simulate_growth, 25.0, *variant, num_runs),
-        ]
-        for variant in variants[: 2 if quick else None]
-    ]
+    rows = []
+    for roughening, is_marginalised, size in variants[:2] if quick else variants:
+        figures = measure(growth, simulate_growth, 25.0, roughening, is_marginalised, size, num_runs)
+        rows.append(["Marginalised" if is_marginalised else "Sampled", *figures])
     print_table(f"Growth, θ = 25, medians of {num_runs} runs", ["θ", *header], rows)

@@ -51,6 +51,7 @@ def simulate_ar1(num_steps):
 
 
 def exact_ar1(y):
+    """Returns the posterior moments of phi and q, from a Kalman filter at each point of a grid."""
     phi, q = np.meshgrid(np.linspace(-1, 1, 300), np.linspace(0.005, 2.5, 300))
     mean = 0.0
     variance = 1.0
@@ -86,7 +87,7 @@ def simulate_volatility(num_steps):
 
 
 def exact_volatility(y, num_cells=20, num_states=100):
-    """From a filter on a grid of states, at the middle of each cell of a grid of parameters."""
+    """Returns the posterior moments, from a filter on a grid of states in each cell of the parameters."""
     middles = (np.arange(num_cells) + 0.5) / num_cells
     x = np.linspace(-10, 10, num_states)
     alpha, beta, variance = (low + (high - low) * middles for low, high in BOUNDS.values())
@@ -104,6 +105,7 @@ def exact_volatility(y, num_cells=20, num_states=100):
 
 
 def grid_moments(log_density, *grids):
+    """Returns the mean and standard deviation of each grid in turn, under an unnormalised density."""
     weights = np.exp(log_density - log_density.max())
     moments = []
     for grid in grids:
@@ -113,6 +115,8 @@ def grid_moments(log_density, *grids):
 
 
 def compare(model, y, sites, exact, names, size=5000, num_runs=40):
+    """Prints the last posterior moments of `sites` from each filter in `names`, below the `exact` ones."""
+
     def row(kind, options):
         def moments(key):
             result = kind(model, num_particles=size, store_history=False, **options).run(key, y)
@@ -120,15 +124,18 @@ def compare(model, y, sites, exact, names, size=5000, num_runs=40):
 
         return [with_error(runs.mean(), runs.std(ddof=1)) for runs in replicate(moments, num_runs).T]
 
+    rows = [["Exact", *(f"{value:.3f}" for value in exact)]]
+    rows += [[name, *row(*FILTERS[name])] for name in names]
     print_table(
         f"{model.__name__}, {len(y)} steps, N = {size}: the last posterior, as mean ± sd of {num_runs} runs",
         ["Filter", *(f"{moment} of {site}" for site in sites for moment in ("Mean", "Std"))],
-        [["Exact", *(f"{value:.3f}" for value in exact)], *([name, *row(*FILTERS[name])] for name in names)],
+        rows,
     )
 
 
 def main(quick):
+    names = list(FILTERS)
     y = simulate_ar1(300)
-    compare(ar1, y, ["phi", "q"], exact_ar1(y), list(FILTERS)[: 3 if quick else None])
+    compare(ar1, y, ["phi", "q"], exact_ar1(y), names[:3] if quick else names)
     y = simulate_volatility(500)
-    compare(volatility, y, list(BOUNDS), exact_volatility(y), list(FILTERS)[: 1 if quick else 3])
+    compare(volatility, y, list(BOUNDS), exact_volatility(y), names[:1] if quick else names[:3])

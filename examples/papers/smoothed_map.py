@@ -16,6 +16,7 @@ import numpyro_smc as smc
 from examples.papers.marginal_map import growth_step, simulate
 from examples.papers.report import over_runs, print_table, replicate, rmse, with_error
 
+# The paper's RMSE of position and of velocity, by number of particles.
 PAPER_I = {
     50: (25.66, 18.21),
     250: (9.64, 17.19),
@@ -58,7 +59,7 @@ def nonlinear(y, length, bounds=(0.0, 20.0)):
 
 
 def tracking_errors(size, num_runs, length=30):
-    """Errors against the Kalman smoother, (runs, T, 2), of four estimators."""
+    """Returns the errors (runs, T, 2) of each of four estimators, against the Kalman smoother."""
 
     def errors(key):
         data_key, filter_key, backward_key = jax.random.split(key, 3)
@@ -78,7 +79,7 @@ def tracking_errors(size, num_runs, length=30):
 
 
 def smooth_from_ten(key, model, proposal, length):
-    """A series that starts at 10, and its smoother."""
+    """Returns a simulated series that starts at 10, and its smoother."""
     data_key, filter_key = jax.random.split(key)
     data = simulate(data_key, handlers.substitute(model, {"x0": 10.0}), length)
     pf = smc.SIR(handlers.condition(model, {"y0": data["y0"]}), num_particles=500, proposal=proposal)
@@ -86,12 +87,18 @@ def smooth_from_ten(key, model, proposal, length):
 
 
 def initial_modes(model, proposal, num_runs, length):
-    return replicate(lambda key: smc.ps_map(smooth_from_ten(key, model, proposal, length)[1])["x0"], num_runs)
+    """Returns the ps-MAP of the initial state in each of `num_runs` series that start at 10."""
+
+    def mode(key):
+        _, smoothed = smooth_from_ten(key, model, proposal, length)
+        return smc.ps_map(smoothed)["x0"]
+
+    return replicate(mode, num_runs)
 
 
 def exact_initial_densities(y0, y):
-    """Of x0 on `GRID`, (runs, points): given y0, and given the series (runs, T) too."""
-    future = np.ones((len(y), len(GRID)))
+    """Returns two densities of x0 on `GRID`, each (runs, points): given y0, and given y (runs, T) too."""
+    future = np.ones((len(y), len(GRID)))  # the likelihood of the later data, up to a factor
     for t in range(y.shape[1], 0, -1):
         means = GRID / 2 + 25 * GRID / (1 + GRID**2) + 8 * np.cos(1.2 * t)
         future *= stats.norm.pdf(y[:, t - 1, None], GRID**2 / 20)
@@ -102,7 +109,10 @@ def exact_initial_densities(y0, y):
 
 
 def two_humps(num_runs, length):
-    """Under the prior U[-40, 40]: the table's rows, and each series' densities and estimates."""
+    """Estimates x0 under the prior U[-40, 40], which leaves its sign in doubt.
+
+    It returns the table's rows, and for each series our two densities, the exact two, and the estimates.
+    """
     model = functools.partial(nonlinear, bounds=(-40.0, 40.0))
 
     def run(key):
@@ -115,11 +125,12 @@ def two_humps(num_runs, length):
 
     y0, y, densities, modes, means = replicate(run, num_runs)
     exact = exact_initial_densities(y0, y)
+    _, exact_smoothed = exact
     estimates = {
         "ps-MAP": modes,
-        "Exact mode": GRID[exact[1].argmax(1)],
+        "Exact mode": GRID[exact_smoothed.argmax(1)],
         "Smoothed mean": means,
-        "Exact mean": np.trapezoid(exact[1] * GRID, GRID),
+        "Exact mean": np.trapezoid(exact_smoothed * GRID, GRID),
     }
     statistics = (
         np.mean,
@@ -134,10 +145,13 @@ def two_humps(num_runs, length):
 
 
 def draw_humps(densities, exact, estimates, path):
+    """Draws the densities of x0 for the series that is most like the paper's Figure 6."""
     import matplotlib.pyplot as plt
 
     # The paper's series has its mode near 10 and its mean near 8, so a tenth of its mass in the wrong hump.
-    series = np.abs(np.trapezoid(exact[1] * (GRID < 0), GRID) - 0.1).argmin()
+    _, exact_smoothed = exact
+    wrong_mass = np.trapezoid(exact_smoothed * (GRID < 0), GRID)
+    series = np.abs(wrong_mass - 0.1).argmin()
     figure, axes = plt.subplots(1, 2, figsize=(8, 2.8), sharey=True, layout="constrained")
     for ax, title, ours, truth in zip(
         axes, ["Given $y_0$", "Given all the data"], densities, exact, strict=True
@@ -156,7 +170,7 @@ def draw_humps(densities, exact, estimates, path):
 
 def main(quick: bool) -> None:
     rows = []
-    for size in list(PAPER_I)[: 1 if quick else None]:
+    for size in [min(PAPER_I)] if quick else PAPER_I:
         errors = tracking_errors(size, 30)
         for element, name in enumerate(["Position", "Velocity"]):
             ours = [with_error(*rmse(one[..., element])) for one in errors]
@@ -173,7 +187,7 @@ def main(quick: bool) -> None:
     print_table("Table I: RMSE against the Kalman smoother", header, rows)
 
     rows = []
-    for name, model, proposal, paper in [
+    for name, model, proposal, (their_mean, their_variance) in [
         ("II, linear", linear, smc.proposals.Linearized(), (9.9726, 0.0915)),
         ("III, nonlinear", nonlinear, smc.proposals.MomentMatching(), (9.7165, 0.9236)),
     ]:
@@ -181,12 +195,12 @@ def main(quick: bool) -> None:
         modes = initial_modes(model, proposal, 100, 10 if quick else 500)
         mean = over_runs(np.mean, modes)
         variance = over_runs(lambda runs: runs.var(ddof=1), modes)
-        rows.append([name, paper[0], with_error(*mean), paper[1], with_error(*variance)])
+        rows.append([name, their_mean, with_error(*mean), their_variance, with_error(*variance)])
     header = ["Table", "Mean, paper", "Ours", "Variance, paper", "Ours"]
     print_table("Tables II and III: the ps-MAP of an initial state of 10", header, rows)
 
-    rows, *curves = two_humps(400, 20)
+    rows, densities, exact, estimates = two_humps(400, 20)
     header = ["Estimate", "Mean", "Mean absolute error", "RMSE", "Share within 2 of the truth"]
     print_table("The nonlinear model under the prior U[-40, 40]: 400 series that start at 10", header, rows)
     if not quick:
-        draw_humps(*curves, Path("build/two_humps.png"))
+        draw_humps(densities, exact, estimates, Path("build/two_humps.png"))

@@ -36,7 +36,8 @@ def growth(y, length=None):
         numpyro.sample("y", dist.Normal(x**2 / 20, 1.0), obs=y_t)
         return x, None
 
-    scan(step, numpyro.sample("x0", dist.Normal(0.0, 5**0.5)), (jnp.arange(1, (length or len(y)) + 1), y))
+    times = jnp.arange(1, (length or len(y)) + 1)
+    scan(step, numpyro.sample("x0", dist.Normal(0.0, 5**0.5)), (times, y))
 
 
 # The model, the truth, the prior's bound, the walk's variance, the paper's mean and sd, and PMMH's filter.
@@ -54,7 +55,8 @@ def main(quick):
     repeats = 3
     rows = []
     comparison = []
-    for table, (model, truth, bound, variance, paper, pf) in list(TABLES.items())[1 if quick else 0 :]:
+    for table in ["V"] if quick else TABLES:
+        model, truth, bound, variance, paper, pf = TABLES[table]
         simulate = simulator(model, length)
         series = [simulate(key, {"theta": truth}) for key in jax.random.split(jax.random.key(0), num_series)]
         # Our walk is on the logit of the interval. This scale gives it the paper's variance at the truth.
@@ -63,7 +65,11 @@ def main(quick):
         keys = jax.random.split(jax.random.key(1), (num_series, repeats))
         fits = [[quietly(learner.run, key, y) for key in own] for own, y in zip(keys, series, strict=True)]
         estimates = np.array([[fit.params["theta"] for fit in own] for own in fits])
-        statistics = np.mean, lambda runs: runs.std(ddof=1), lambda runs: runs.var(1, ddof=1).mean() ** 0.5
+        statistics = [
+            np.mean,
+            lambda runs: runs.std(ddof=1),
+            lambda runs: runs.var(1, ddof=1).mean() ** 0.5,  # between the runs on one series
+        ]
         figures = [with_error(*over_runs(statistic, estimates)) for statistic in statistics]
         converged = sum(fit.converged for own in fits for fit in own)
         rows.append([table, truth, *paper, *figures, f"{converged} of {estimates.size}"])

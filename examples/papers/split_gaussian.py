@@ -33,15 +33,16 @@ PROPOSALS = {
 
 def regression(counts):
     def step(x, row):
+        covariates, count = row
         x = numpyro.sample("x", dist.Normal(PERSISTENCE * x, NOISE).to_event(1))
-        numpyro.sample("count", dist.Poisson(jnp.exp(row[0] @ x)), obs=row[1])
+        numpyro.sample("count", dist.Poisson(jnp.exp(covariates @ x)), obs=count)
         return x, None
 
     scan(step, jnp.zeros(2), (COVARIATES, counts))
 
 
 def simulate():
-    """Counts from the model, but for the first two, which are set."""
+    """Returns counts from the model, except that the first two are set to 3 and 5."""
     rng = np.random.default_rng(0)
     x = np.zeros(2)
     counts = []
@@ -52,15 +53,16 @@ def simulate():
 
 
 def tail_quantity(log_rates, weights):
-    """The fourth central moment of 1 / rate."""
+    """Returns the fourth central moment of 1 / rate."""
     values = jnp.exp(-log_rates)
     return (weights * (values - (weights * values).sum()) ** 4).sum()
 
 
 def exact_tail_quantity(counts):
-    """At the second step, by a grid over the first two log-rates."""
+    """Returns that moment at the second step, from a grid over the first two log-rates."""
     over_time = NOISE**2 * np.array([[1, PERSISTENCE], [PERSISTENCE, 1 + PERSISTENCE**2]])
-    grid = np.stack(np.meshgrid(*[np.linspace(-8, 5, 600)] * 2), -1)
+    log_rates = np.linspace(-8, 5, 600)
+    grid = np.stack(np.meshgrid(log_rates, log_rates), -1)
     weights = stats.multivariate_normal.pdf(grid, cov=over_time * (COVARIATES[:2] @ COVARIATES[:2].T))
     weights *= stats.poisson.pmf(counts[:2], np.exp(grid)).prod(-1)
     return tail_quantity(grid[..., 1], weights / weights.sum())
@@ -69,14 +71,16 @@ def exact_tail_quantity(counts):
 def main(quick):
     counts = simulate()
     rows = []
-    size, runs = (1000, 200)
+    size = 1000
+    runs = 200
     exact = float(exact_tail_quantity(counts))
     for name in ["Laplace", "Split, bounded"] if quick else PROPOSALS:
         pf = smc.SIR(regression, num_particles=size, proposal=PROPOSALS[name])
 
         def run(key, pf=pf):
             result = pf.run(key, counts)
-            tail = tail_quantity(result.particles["x"][1] @ COVARIATES[1], jnp.exp(result.log_weights[1]))
+            log_rates = result.particles["x"][1] @ COVARIATES[1]  # at the second step
+            tail = tail_quantity(log_rates, jnp.exp(result.log_weights[1]))
             return result.resampled.sum(), result.log_likelihood, tail / exact
 
         resamplings, estimates, tails = replicate(run, runs)
