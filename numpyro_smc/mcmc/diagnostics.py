@@ -2,10 +2,11 @@
 
 `MCMC` never shows a kernel its draws. So the state keeps a `Monitor`, which is judged at the last draw of a
 run, at fixed points before it, and again by the export. That is done on the host, where it compiles nothing.
+The limits are set so that a chain which is merely slow passes.
 """
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -18,57 +19,79 @@ from scipy.stats import rankdata
 
 from numpyro_smc._private import run_length
 from numpyro_smc.errors import quoted, warn, warn_if
-from numpyro_smc.model.dynamics import Dynamics, Sites
+from numpyro_smc.model.dynamics import Dynamics, Sites, State
 from numpyro_smc.model.state_space import StateSpace
 
+KernelState = Any  # the named tuple of any kernel, which has `i`, `num_warmup`, `z` and `monitor`
+
+# A chain that is stuck.
 STUCK_AFTER = 250  # iterations without a move
-_CHECKS = np.array([200, 500, 1000, 4000, 16_000, 64_000])  # in draws after warm-up
+_STALLS_PER_RUN = 4  # A short run counts as stuck once it has stood still for a quarter of its length,
+_LEAST_STALL = 50  # but not for fewer iterations than this, which a sound chain may do too.
+
+# When a chain is judged, and by which draws. All count from the end of warm-up.
+_CHECKS = np.array([200, 500, 1000, 4000, 16_000, 64_000])
 # The draws that are kept. Whenever the chain ends, up to 256 and at least half as many are evenly spaced.
 _KEPT = np.unique(np.outer(2 ** np.arange(10), np.arange(1, 257)))
 # A monitor's length tells which it keeps: stored states may have fewer.
 _SCHEDULES = {len(kept): kept for kept in (_KEPT, np.unique(np.outer([10, 40, 160, 640], np.arange(1, 101))))}
-# The ESS below which a chain has failed, by its number of draws. A run that will go on is given more time.
+_SHORT = 200  # Fewer draws cannot tell a slow chain from a failed one.
+
+# Parameters that have not mixed. The limits give, by the number of draws, the ESS below which a chain has
+# failed, and are interpolated. A run that will go on is given more time.
 _FINAL_LIMITS = {0: 0.0, 10: 1.5, 30: 4.0, 100: 8.0, 350: 15.0, 1500: 20.0, 4000: 35.0}
 _EARLY_LIMITS = {499: 0.0, 500: 5.0, 1000: 13.0, 4000: 35.0}
-_SHORT = 200  # Fewer draws cannot tell a slow chain from a failed one.
-_LEAST_FOR_PATHS = 20  # draws. In fewer, a sound filter too leaves some state as it was.
+_MAX_LIMIT_SHARE = 0.35  # of the kept draws, which are worth no more than their number
+_LEAST_FOR_ESS = 4  # kept draws, without which there is no autocorrelation to estimate
 _DOUBT = 1.5  # the factor by which the usual estimate of the ESS may fall short by chance
-_NUM_PROBES = 32
+
+# A path that is frozen.
+_LEAST_FOR_PATHS = 20  # draws. In fewer, a sound filter too leaves some state as it was.
+_DRAWS_PER_CHANGE = 100  # An element is still if it changed less than once in so many draws,
+_ENOUGH_CHANGES = 20  # and less often than this in all.
+_NUM_PROBES = 32  # still elements of discrete sites that are tried at other values. Each scores the path.
+_RIVAL_ODDS = 5  # A probe is uncertain if the odds against a neighbouring value are less than this.
+_LEAST_UNCERTAIN = 3  # probes. One or two may be still by chance,
+_PROBES_PER_UNCERTAIN = 4  # and so may fewer than a quarter.
+_NUM_SHOWN = 5  # elements of a site that a warning lists
 
 
 class Monitor(NamedTuple):
     """What a chain has done since warm-up."""
 
-    draws: Sites  # of each parameter, some of its draws, (K, ...)
+    draws: Sites  # (K, ...): for each parameter, its draws at the iterations `_KEPT`
     num_changes: Sites  # for each element of the path, how often a move of the path changed it
 
 
 class Remedies(NamedTuple):
-    """What a kernel advises when its parameters, or its paths, do not move."""
+    """The sentences with which a kernel ends its warnings."""
 
-    parameters: str
-    paths: str
+    parameters: str  # what to do if the parameters do not move
+    paths: str  # what to do if the paths do not
 
 
 def start(model: StateSpace, parameters: Sites, path: Sites) -> Monitor:
-    """An empty monitor of these continuous parameters, and of the states among the sites in `path`."""
-    names: list[str] = []
-    if model.program.tracking is None:
-        fixed = model.given_parameters(parameters) if path else model
-        has_states = all(name in path for name in fixed.coordinates)
-        names = [*fixed.drawn, *(fixed.coordinates if has_states else fixed.states)]
-    return Monitor(
-        {
-            name: jnp.asarray(np.zeros((len(_KEPT), *jnp.shape(value)), jnp.result_type(value)))
-            for name, value in parameters.items()
-        },
-        {
-            name: jnp.asarray(np.zeros(path[name].shape, np.int32))
-            for name in names
-            # An imputed site is mostly data.
-            if name in path and model.program[name].kind != "imputed"
-        },
-    )
+    """Return an empty monitor of these continuous parameters, and of the states among the sites in `path`."""
+    draws = {
+        name: jnp.asarray(np.zeros((len(_KEPT), *jnp.shape(value)), jnp.result_type(value)))
+        for name, value in parameters.items()
+    }
+    watched = _watched_sites(model, parameters, path)
+    return Monitor(draws, {name: jnp.asarray(np.zeros(path[name].shape, np.int32)) for name in watched})
+
+
+def _watched_sites(model: StateSpace, parameters: Sites, path: Sites) -> list[str]:
+    """Return the sites of a path whose changes are counted: recorded states if it has them, not their noise.
+
+    A path is judged by replaying its steps, so nothing is watched in a model without a scan.
+    """
+    if not path or not model.program.scans:
+        return []
+    fixed = model.given_parameters(parameters)
+    has_states = all(name in path for name in fixed.coordinates)
+    names = [*fixed.drawn, *(fixed.coordinates if has_states else fixed.states)]
+    # An imputed site is mostly data.
+    return [name for name in names if name in path and model.program[name].kind != "imputed"]
 
 
 def count_changes(monitor: Monitor | None, old: Sites, new: Sites, is_warming_up: Array) -> Monitor | None:
@@ -84,8 +107,8 @@ def count_changes(monitor: Monitor | None, old: Sites, new: Sites, is_warming_up
     )
 
 
-def keep_draw(state: Any, sites: Sites) -> Any:
-    """The state of one chain, with the parameters among `sites` recorded."""
+def keep_draw(state: KernelState, sites: Sites) -> KernelState:
+    """Return the state of one chain, with the parameters among `sites` recorded in its monitor."""
     if state.monitor is None:
         return state
     draws = {}
@@ -96,12 +119,13 @@ def keep_draw(state: Any, sites: Sites) -> Any:
     return state._replace(monitor=state.monitor._replace(draws=draws))
 
 
-def check_while_running(model: StateSpace, state: Any, remedies: Remedies) -> None:
-    """After each iteration, of one chain or of a batch: warn of failure, if it is time to look."""
+def check_while_running(model: StateSpace, state: KernelState, remedies: Remedies) -> None:
+    """Warn of failure if it is time to look. Call this after each iteration, of one chain or of a batch."""
     count = (state.i - state.num_warmup).max()
     if hasattr(state, "num_stalled"):
-        stalled = state.num_stalled
-        is_news = (count > 0) & ((stalled == STUCK_AFTER) | ((count == 1) & (stalled > STUCK_AFTER)))
+        has_just_stuck = state.num_stalled == STUCK_AFTER
+        stuck_in_warmup = (count == 1) & (state.num_stalled > STUCK_AFTER)
+        is_news = (count > 0) & (has_just_stuck | stuck_in_warmup)
         message = f"A chain is stuck: it has not moved in {STUCK_AFTER} iterations. {remedies.parameters}"
         warn_if(is_news.any(), message)
     if state.monitor is None:
@@ -109,9 +133,12 @@ def check_while_running(model: StateSpace, state: Any, remedies: Remedies) -> No
     timed = model.program.names("step")
     length = run_length()
 
+    # These two serve both the compiled code, with an array, and the host, with an int.
     def is_last(count: Any) -> Any:
+        if not length:
+            return False
         # A run that goes on from an earlier one ends at a later multiple.
-        return (count > 0) & (count % length == 0) if length else np.False_
+        return (count > 0) & (count % length == 0)
 
     def is_due(count: Any) -> Any:
         return is_last(count) | (count == _CHECKS).any()
@@ -121,14 +148,18 @@ def check_while_running(model: StateSpace, state: Any, remedies: Remedies) -> No
             _judge(int(count), draws, frozen, timed, remedies, is_last=bool(is_last(int(count))))
 
     def look() -> None:
-        jax.debug.callback(tell, count, *_evidence(model, count, state.z, state.monitor, state.i.ndim > 0))
+        draws, frozen = _evidence(model, count, state.z, state.monitor, state.i.ndim > 0)
+        jax.debug.callback(tell, count, draws, frozen)
 
     lax.cond(is_due(count), look, lambda: None)
 
 
-def check_finished(model: StateSpace, state: Any, remedies: Remedies) -> None:
+def check_finished(model: StateSpace, state: KernelState, remedies: Remedies) -> None:
     """Warn if the chains that ended in `state` have failed."""
-    if state.monitor is not None and (count := int(np.max(state.i - state.num_warmup))) > 0:
+    if state.monitor is None:
+        return
+    count = int(np.max(state.i - state.num_warmup))
+    if count > 0:
         # Parallel chains leave their state on a mesh, which the model's own arrays do not share.
         sites, monitor = jax.device_get((state.z, state.monitor))
         draws, frozen = _evidence(model, count, sites, monitor, state.i.ndim > 0)
@@ -138,8 +169,10 @@ def check_finished(model: StateSpace, state: Any, remedies: Remedies) -> None:
 def check_stalls(num_stalled: Array, thinning: int, remedies: Remedies) -> None:
     """Warn of chains that stayed put for long, given that field of their draws, (chain, draw)."""
     longest = np.asarray(num_stalled).max(1)
-    limit = min(STUCK_AFTER, max(50, num_stalled.shape[1] * thinning // 4))
-    if stuck := np.flatnonzero(longest >= limit).tolist():
+    num_iterations = num_stalled.shape[1] * thinning
+    limit = np.clip(num_iterations // _STALLS_PER_RUN, _LEAST_STALL, STUCK_AFTER)
+    stuck = np.flatnonzero(longest >= limit).tolist()
+    if stuck:
         warn(f"Chains {stuck} were stuck, for up to {longest.max()} iterations. {remedies.parameters}")
 
 
@@ -147,7 +180,7 @@ def check_stalls(num_stalled: Array, thinning: int, remedies: Remedies) -> None:
 def _evidence(
     model: StateSpace, count: Array, sites: Sites, monitor: Monitor, is_batch: bool
 ) -> tuple[Sites, Sites]:
-    """The kept draws and the masks of frozen elements, with a first axis of chains."""
+    """Return the kept draws and the masks of frozen elements, each with a first axis of chains."""
     if not is_batch:
         sites, monitor = jax.tree.map(lambda leaf: leaf[None], (sites, monitor))
     if not monitor.num_changes:
@@ -156,72 +189,96 @@ def _evidence(
 
 
 def _frozen(model: StateSpace, count: Array, sites: Sites, num_changes: Sites) -> Sites:
-    """The elements of one chain's path that have hardly changed, although they are uncertain."""
+    """Mask the elements of one chain's path that have hardly changed, although they are uncertain."""
     fixed = model.given_parameters(sites)
     dynamics = Dynamics(fixed)
     program = model.program
-    still = {name: number < jnp.minimum(count / 100, 20) for name, number in num_changes.items()}
+    least_changes = jnp.minimum(count / _DRAWS_PER_CHANGE, _ENOUGH_CHANGES)
+    still = {name: number < least_changes for name, number in num_changes.items()}
     discrete = {name: mask for name, mask in still.items() if program[name].is_discrete}
-    frozen = {name: mask for name, mask in still.items() if name not in discrete}
+    continuous = {name: mask for name, mask in still.items() if name not in discrete}
     if not all(program[name].has_density for name in fixed.random_sites):
-        return frozen
+        return continuous
     path = dynamics.latent_part(sites)
-
-    # Without noise, and so without a density, a state may be a constant.
-    def has_noise(time: Array, state: Any, row: Sites) -> Array:
-        return dynamics.log_transition(time, state, {name: row[name] for name in fixed.coordinates}) < jnp.inf
-
-    recorded = dynamics.replay(path, "value", fixed.structure.centring.states).sites
-    in_step = dynamics.map_steps(has_noise, recorded | path)[0]
-    before = dynamics.log_density("before", dynamics.before(dynamics.start(path))) < jnp.inf
-    for name, mask in frozen.items():
-        frozen[name] = (mask.T & (before if name in fixed.drawn else in_step)).T
-        support = program.graph.type_of(("support", name)) if ("support", name) in program.graph else None
-        # So may some elements of a matrix with a constraint, such as a Cholesky factor.
-        if getattr(getattr(support, "base_constraint", support), "event_dim", 0) == 2:
-            frozen[name] = frozen[name].all((-2, -1))
+    frozen = _without_constants(dynamics, path, continuous)
     if discrete:
         is_uncertain = _are_uncertain(dynamics, path, discrete)
         frozen |= {name: mask & is_uncertain for name, mask in discrete.items()}
     return frozen
 
 
+def _without_constants(dynamics: Dynamics, path: Sites, still: Sites) -> Sites:
+    """Clear the masks `still` of continuous sites wherever the model itself may hold an element constant."""
+    model = dynamics.model
+    graph = model.program.graph
+
+    # A state without noise has no density, and may be a constant.
+    def has_noise(time: Array, state: State, row: Sites) -> Array:
+        return dynamics.log_transition(time, state, {name: row[name] for name in model.coordinates}) < jnp.inf
+
+    recorded = dynamics.replay(path, "value", model.structure.centring.states).sites
+    step_has_noise = dynamics.map_steps(has_noise, recorded | path)[0]
+    start_has_noise = dynamics.log_density("before", dynamics.before(dynamics.start(path))) < jnp.inf
+    masks = {}
+    for name, mask in still.items():
+        is_noisy = start_has_noise if name in model.drawn else step_has_noise
+        # Transposing puts time on the last axis, along which `is_noisy` broadcasts.
+        masks[name] = (mask.T & is_noisy).T
+        # A matrix with a constraint, such as a Cholesky factor, has constant elements too.
+        support = graph.type_of(("support", name)) if ("support", name) in graph else None
+        support = getattr(support, "base_constraint", support)
+        if getattr(support, "event_dim", 0) == 2:
+            masks[name] = masks[name].all((-2, -1))
+    return masks
+
+
 def _are_uncertain(dynamics: Dynamics, path: Sites, still: Sites) -> Array:
-    """Whether several of the discrete elements `still` could well be one more or one less.
+    """Return whether several of the discrete elements `still` could well be one more or one less.
 
     A discrete state that is nearly certain rightly never changes, so its count alone says nothing.
     """
     is_still, _ = ravel_pytree(still)
+    # The probes are spread evenly over the still elements. If those are few, some probes repeat.
     ranks = (2 * jnp.arange(_NUM_PROBES) + 1) * is_still.sum() // (2 * _NUM_PROBES)
     probes = jnp.searchsorted(is_still.cumsum(), ranks, side="right")
-    unravel = ravel_pytree({name: np.zeros(mask.shape, np.int32) for name, mask in still.items()})[1]
+    _, unravel = ravel_pytree({name: np.zeros(mask.shape, np.int32) for name, mask in still.items()})
 
     def log_density(probe: Array, shift: Array) -> Array:
         shifts = unravel(jnp.where(jnp.arange(is_still.size) == probe, shift, 0).astype(jnp.int32))
         moved = {name: (path[name] + shifts[name]).astype(path[name].dtype) for name in still}
-        # A Boolean site has only one other value.
-        is_same = ravel_pytree({name: moved[name] == path[name] for name in still})[0].all()
-        return jnp.where(is_same == (shift == 0), dynamics.log_joint(path | moved), -jnp.inf)
+        # A Boolean site has only one other value, so one of its shifts changes nothing and must not count.
+        is_unmoved, _ = ravel_pytree({name: moved[name] == path[name] for name in still})
+        return jnp.where(is_unmoved.all() == (shift == 0), dynamics.log_joint(path | moved), -jnp.inf)
 
-    below, here, above = lax.map(
-        lambda probe: jax.vmap(log_density, (None, 0))(probe, jnp.arange(-1, 2)), probes
-    ).T
-    is_new = jnp.diff(probes, prepend=-1) > 0
-    num_uncertain = (is_new & (jnp.fmax(below, above) > here - jnp.log(5))).sum()
-    return (num_uncertain >= 3) & (4 * num_uncertain >= is_new.sum())
+    def around(probe: Array) -> Array:
+        return jax.vmap(log_density, (None, 0))(probe, jnp.arange(-1, 2))
+
+    below, here, above = lax.map(around, probes).T
+    is_distinct = jnp.diff(probes, prepend=-1) > 0
+    has_rival = jnp.fmax(below, above) > here - jnp.log(_RIVAL_ODDS)
+    num_uncertain = (is_distinct & has_rival).sum()
+    return (num_uncertain >= _LEAST_UNCERTAIN) & (_PROBES_PER_UNCERTAIN * num_uncertain >= is_distinct.sum())
 
 
 def _judge(
     count: int, draws: Sites, frozen: Sites, timed: tuple[str, ...], remedies: Remedies, is_last: bool = False
 ) -> None:
-    masks = {name: np.asarray(mask) for name, mask in frozen.items() if count >= _LEAST_FOR_PATHS}
-    places = "; ".join(_place(name, mask, name in timed) for name, mask in masks.items() if mask.any())
+    """Warn of what `_evidence` shows after `count` draws. The sites `timed` have an axis of time."""
+    places = ""
+    if count >= _LEAST_FOR_PATHS:
+        masks = {name: np.asarray(mask) for name, mask in frozen.items()}
+        places = "; ".join(_place(name, mask, name in timed) for name, mask in masks.items() if mask.any())
     limits = _FINAL_LIMITS if is_last else _EARLY_LIMITS
-    sizes = dict(_small_ess(count, draws, np.interp(count, list(limits), list(limits.values()))))
-    least = max(min(sizes.values(), default=1), 1)
+    sizes = _small_ess(count, draws, np.interp(count, list(limits), list(limits.values())))
+    least = min(sizes.values(), default=1)
     worth = f"its first {count} draws of {quoted(sizes)} are worth only about {least:.0f} independent ones"
     if count < _SHORT:
-        if findings := [worth] * bool(sizes) + [f"{count} draws never renewed {places}"] * bool(places):
+        findings = []
+        if sizes:
+            findings.append(worth)
+        if places:
+            findings.append(f"{count} draws never renewed {places}")
+        if findings:
             warn(f"A chain is too short to show the posterior: {', and '.join(findings)}. Raise num_samples.")
         return
     if places:
@@ -237,44 +294,56 @@ def _judge(
 
 
 def _place(name: str, mask: np.ndarray, is_timed: bool) -> str:
-    """A site, and the steps at which its mask (chain, T, ...) is set."""
+    """Name a site, and the steps and elements at which its mask (chain, T, ...) is set."""
     if not is_timed:
         return f"the initial state {name!r}"
     elements = mask.any(0).reshape(mask.shape[1], -1)
     steps = np.flatnonzero(elements.any(1))
     columns = np.flatnonzero(elements.any(0))
     when = f"step {steps[0]}" if len(steps) == 1 else f"{len(steps)} steps from {steps[0]} to {steps[-1]}"
-    shown = ", ".join(map(str, columns[:5])) + ", ..." * (len(columns) > 5)
-    return f"{name!r} at {when}" + f" (elements {shown})" * (len(columns) < elements.shape[1])
+    if len(columns) == elements.shape[1]:
+        return f"{name!r} at {when}"
+    shown = [str(column) for column in columns[:_NUM_SHOWN]]
+    if len(columns) > _NUM_SHOWN:
+        shown.append("...")
+    return f"{name!r} at {when} (elements {', '.join(shown)})"
 
 
 def _evenly_spaced(count: int, kept: np.ndarray) -> np.ndarray:
-    """A mask of the `kept` draws by which the first `count` are judged."""
-    stride = np.diff(kept, prepend=0)[min(int(np.searchsorted(kept, count)), len(kept) - 1)]
+    """Return a mask of the `kept` draws by which the first `count` are judged."""
+    gaps = np.diff(kept, prepend=0)
+    stride = gaps[min(int(np.searchsorted(kept, count)), len(kept) - 1)]
     return (kept % stride == 0) & (kept <= count)
 
 
-def _small_ess(count: int, draws: Mapping[str, Any], limit: float) -> Iterator[tuple[str, float]]:
-    """The parameters for which the first `count` draws of some chain and element have an ESS below `limit`.
-
-    It is that of an autoregression of order 1, fitted to the ranks of evenly spaced draws. The usual
-    estimate also sees a slow drift under fast noise, but is so noisy that it counts only with a margin.
-    """
+def _small_ess(count: int, draws: Mapping[str, Array], limit: float) -> dict[str, float]:
+    """Return the least ESS of each parameter for which it is below `limit`, in the first `count` draws."""
+    sizes = {}
     for name, kept in draws.items():
         rows = _evenly_spaced(count, _SCHEDULES[kept.shape[1]])
-        if rows.sum() < 4:
-            return
-        values = np.asarray(kept)[:, rows].reshape(len(kept), rows.sum(), -1)
-        ranks = rankdata(values, axis=1)
-        variance = ranks.var(1)
-        jump = np.square(np.diff(ranks, axis=1)).mean(1) / 2
-        ess = rows.sum() * jump / np.maximum(2 * variance - jump, 1e-9)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            usual = effective_sample_size(ranks.swapaxes(0, 1)[None])
-        ess = np.where(usual > 0, np.minimum(ess, _DOUBT * usual), ess)
-        # Where a site moves, an element that does not is fixed by its constraint.
-        is_fixed = (variance == 0) & (variance > 0).any(1, keepdims=True)
-        least = max(float(np.where(is_fixed, np.inf, ess).min(initial=np.inf)), 1.0)
-        # Few kept draws are worth no more than their number.
-        if least < min(limit, 0.35 * rows.sum()):
-            yield name, least
+        num_rows = rows.sum()
+        if num_rows < _LEAST_FOR_ESS:
+            break
+        least = _least_ess(np.asarray(kept)[:, rows].reshape(len(kept), num_rows, -1))
+        if least < min(limit, _MAX_LIMIT_SHARE * num_rows):
+            sizes[name] = least
+    return sizes
+
+
+def _least_ess(values: np.ndarray) -> float:
+    """Return the least ESS, but at least 1, of any chain and element of draws (chain, n, element).
+
+    It is n (1 - rho) / (1 + rho), as for an autoregression of order 1, where rho is the autocorrelation of
+    the ranks. The usual estimate also sees a slow drift under fast noise, but is so noisy that it counts only
+    with a margin.
+    """
+    ranks = rankdata(values, axis=1)
+    variance = ranks.var(1)
+    jump = np.square(np.diff(ranks, axis=1)).mean(1) / 2  # variance * (1 - rho)
+    ess = values.shape[1] * jump / np.maximum(2 * variance - jump, 1e-9)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        usual = effective_sample_size(ranks.swapaxes(0, 1)[None])
+    ess = np.where(usual > 0, np.minimum(ess, _DOUBT * usual), ess)
+    # Where a site moves, an element that does not is fixed by its constraint.
+    is_fixed = (variance == 0) & (variance > 0).any(1, keepdims=True)
+    return max(float(np.where(is_fixed, np.inf, ess).min(initial=np.inf)), 1.0)
