@@ -20,42 +20,52 @@ from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 
-NUM_CANDIDATES = 32
+NUM_CANDIDATES = 32  # that are ranked before the first climb
+_NUM_KNOTS = 17  # quantiles that describe a prior. They include its quartiles.
+_NUM_REPEATS = 4  # of a noisy value, which halves its error
+
+# Climbing.
 _DROP = 2.0  # in log-density, over a step along one direction: two standard deviations
 _GROWTH = 3.0  # of a step that went uphill
-_MAX_GROWTHS = 12
-_MAX_SHRINKING = 100.0
-_NUM_COARSE = 10  # points of the first scan
-_MAX_SCANNED = 32  # coordinates
-_LEAST_DIP = 0.05  # in log-likelihood
+_MAX_GROWTHS = 12  # in one search along a line, which then reaches half a million steps
+_GROWTH_GAIN_SHARE = 0.25  # of `least_gain`, for which a step grows
+_MAX_SHRINKING = 100.0  # of a step in one search along a line, whose curvature may be mere noise
+
+# The coarse scans.
+_NUM_COARSE = 10  # points of each
+_MAX_SCANNED = 32  # coordinates, which bounds their cost
+_ALIKE = 0.3  # Two priors that differ by less in log-width and relative centre probably belong to one site.
+_LEAST_DIP = 0.05  # in log-likelihood. A shallower dip does not keep a climb from the peak behind it.
+_ROUNDING = 1e-5  # of a log-likelihood, relative, by which a dip must be deeper still
 _DEEPEST = 10.0  # dip below a scan's median, as a multiple of the scan's rise above it
-_ROUNDING = 1e-5  # of a log-likelihood, relative
-_NUM_REPEATS = 4  # of a noisy value
 _DIP_ERRORS = 2.5  # standard errors, by which a dip must lie below both its sides
 _PERIODIC = {"sin", "cos", "tan", "rem"}  # Any other such primitive is left to the coarse scan.
+
+# The fine scans.
 _REFINEMENT = 3  # of a scan that has not seen all peaks
 _POINTS_PER_PEAK = 40  # of one that has
 _LEAST_PROMINENCE = 0.03  # of a peak, as a share of the highest one's rise above the median
-_NUM_KNOTS = 17  # quantiles that describe a prior
 _NUM_TRIED = 3  # peaks of a scan, from which to climb
-_MAX_ROUNDS = 3
+_MAX_ROUNDS = 3  # of scans, each through the highest peak of the round before
 _SCAN_WORK = 4e8  # particles times steps times series, in one fine scan
 _POINTS_PER_STEP = 12  # A longer series has narrower peaks, as a periodogram has.
-_LEAST_POINTS = 810
+_LEAST_POINTS = 810  # four refinements of a coarse scan, which are allowed whatever they cost
 _LEAST_PARTICLES = 16  # what a step of a filter costs, however few it has
 
 
 class Heights(NamedTuple):
     """What one run of the filter says of a position. Where that is impossible, both are -inf."""
 
-    log_likelihood: float
-    log_posterior: float
+    log_likelihood: float  # in which dips are sought, since a prior could hide them
+    log_posterior: float  # which is climbed. Its value is called the position's level.
 
     @classmethod
     def of(cls, log_likelihood: ArrayLike, log_posterior: ArrayLike) -> "Heights":
-        """From a filter's scalars, which need not be finite."""
+        """Convert a filter's scalars, which need not be finite."""
         level = np.asarray(log_posterior).item()
-        return cls(np.asarray(log_likelihood).item(), level) if np.isfinite(level) else cls(-np.inf, -np.inf)
+        if not np.isfinite(level):
+            return cls(-np.inf, -np.inf)
+        return cls(np.asarray(log_likelihood).item(), level)
 
 
 class Effort(NamedTuple):
@@ -65,27 +75,29 @@ class Effort(NamedTuple):
     max_climb_runs: int  # of the filter, in one climb
     max_climbs: int  # from candidates
     spare_runs: int  # no further one of those begins after so many runs
-    max_scan_points: int  # 0 for no scans
+    max_scan_points: int  # in the finest scan, or 0 for no scans
 
 
 class Peak(NamedTuple):
     """Where a climb ended."""
 
-    position: np.ndarray  # (d,)
+    position: np.ndarray  # (d,), unconstrained
     steps: np.ndarray  # (d,): about two standard deviations of each coordinate given the others
-    heights: Heights
+    heights: Heights  # averaged over several runs
 
 
-def affordable_scan(model: StateSpace, engine: Algorithm) -> int:
-    """The number of points in the finest scan."""
-    settings = engine.describe()
-    size = max(settings.get("num_particles") or 0, _LEAST_PARTICLES) * settings.get("num_series", 1)
-    length = max(model.program.num_steps, 1)
-    return int(max(min(_SCAN_WORK / (size * length), _POINTS_PER_STEP * length), _LEAST_POINTS))
+def affordable_scan(model: StateSpace, algorithm: Algorithm) -> int:
+    """Return the number of points in the finest scan: as many as the series needs, if the cost allows."""
+    settings = algorithm.describe()
+    step_cost = max(settings.get("num_particles") or 0, _LEAST_PARTICLES) * settings.get("num_series", 1)
+    num_steps = max(model.program.num_steps, 1)
+    affordable = _SCAN_WORK / (step_cost * num_steps)
+    needed = _POINTS_PER_STEP * num_steps
+    return int(max(min(affordable, needed), _LEAST_POINTS))
 
 
 def periodic_coordinates(space: ParameterSpace) -> np.ndarray:
-    """(d,): whether a parameter passes through a periodic function, before any state comes between."""
+    """Mask the coordinates (d,) that pass through a periodic function before any state comes between."""
     graph = space.model.program.graph
     inputs = graph.nodes(space.model.program.inputs())
     reached = {name: graph.downstream(graph.nodes([("value", name)]), inputs) for name in space.names}
@@ -94,12 +106,14 @@ def periodic_coordinates(space: ParameterSpace) -> np.ndarray:
 
 
 class Search:
-    """One search.
+    """One search, which counts its runs of the filter and notes the coordinates that have several peaks.
 
     :param measure: runs the filter at a position, with fresh random numbers each time.
     :param draws: (S, d), finite, from the prior or from whatever stands for it.
     :param is_free: (d,), the coordinates that may move.
     :param is_periodic: (d,), those that are taken to have several peaks, whatever a coarse scan shows.
+    :ivar spread: (d,), the interquartile range of the draws, or 0 for a coordinate that may not move.
+    :ivar is_rough: (d,), the coordinates that are known so far to have several peaks.
     """
 
     def __init__(
@@ -115,11 +129,15 @@ class Search:
         self.free = np.flatnonzero(is_free)
         self.knots = np.quantile(draws.astype(float), np.linspace(0, 1, _NUM_KNOTS), axis=0)
         self.spread = is_free * (self.knots[3 * _NUM_KNOTS // 4] - self.knots[_NUM_KNOTS // 4])
-        self.is_rough = is_free & is_periodic & (effort.max_scan_points > 0)  # whether it has several peaks
+        self.is_rough = is_free & is_periodic & (effort.max_scan_points > 0)
         self.num_runs = 0
 
     def peaks(self, candidates: np.ndarray) -> list[Peak]:
-        """The highest first, and none if all `candidates` are impossible. Later ones serve only then."""
+        """Return the peaks that are found from `candidates` (K, d), the highest first.
+
+        Candidates after the first `NUM_CANDIDATES` serve only if all those are impossible. If every one is,
+        the list is empty.
+        """
         starts = self._ranked(candidates.astype(float))
         if not starts:
             return []
@@ -127,29 +145,39 @@ class Search:
         for start in starts[1 : self.effort.max_climbs]:
             if self.num_runs < self.effort.spare_runs:
                 found.append(self.climb(start))
-        # Not yet from a peak: on the wrong one, the amplitude of a cycle vanishes, and with it all dips.
+        # The first scans go through a start: on a wrong peak, a cycle's amplitude and all dips vanish.
         base = Peak(starts[0], self.spread / 2, Heights(-np.inf, -np.inf))
         for index in self._scanned():
-            self.is_rough[index] = self.is_rough[index] or self._has_dip(base.position, index)
+            if not self.is_rough[index]:
+                self.is_rough[index] = self._has_dip(base.position, index)
         for _ in range(_MAX_ROUNDS if self.is_rough.any() else 0):
-            level = base.heights.log_posterior
+            earlier_level = _level(base)
             for index in np.flatnonzero(self.is_rough).tolist():
                 found += self._climbs_along(base, index)
             base = max(found, key=_level)
-            if _level(base) < level + _DROP or len(self.free) == 1:
+            if _level(base) < earlier_level + _DROP or len(self.free) == 1:
                 break
         return sorted(found, key=_level, reverse=True)
 
     def climb(self, start: np.ndarray, steps: np.ndarray | None = None, last: int | None = None) -> Peak:
-        """Go uphill until a sweep over all directions gains little. The coordinate `last` moves last."""
+        """Go uphill from `start` (d,) until a sweep over all directions gains little.
+
+        The directions are the free coordinates, followed by the progress of as many recent sweeps.
+
+        :param steps: (d,), the first step along each coordinate. By default it is half the `spread`.
+        :param last: a coordinate that moves after the others in each sweep.
+        """
+        num_free = len(self.free)
         position = start
         steps = self.spread / 2 if steps is None else steps
-        directions = list(np.diag(steps)[sorted(self.free, key=lambda index: index == last)])
+        order = sorted(self.free, key=lambda index: index == last)
+        directions = list(np.diag(steps)[order])
         last_run = self.num_runs + self.effort.max_climb_runs
         drop = _DROP
         while self.num_runs < last_run:
-            # Afresh, so that a lucky estimate does not end the climb.
-            first_level = level = self._heights(position).log_posterior
+            # The level is measured afresh, so that a lucky estimate does not end the climb.
+            level = self._heights(position).log_posterior
+            first_level = level
             origin = position
             has_shrunk = False
             for number, old in enumerate(directions):
@@ -157,16 +185,16 @@ class Search:
                     position, level, directions[number] = self._along(position, level, old, drop)
                     has_shrunk |= np.abs(directions[number]).max() < np.abs(old).max() / _GROWTH**2
             gain = level - first_level if level > first_level else 0.0
-            if gain > 0 and len(self.free) > 1:
+            if gain > 0 and num_free > 1:
                 position, level, progress = self._along(position, level, position - origin, drop)
                 directions.append(progress)
-                if len(directions) > 2 * len(self.free):
-                    del directions[len(self.free)]
-            if gain <= self.effort.least_gain * len(self.free) and drop == _DROP and not has_shrunk:
+                if len(directions) > 2 * num_free:
+                    del directions[num_free]
+            if gain <= self.effort.least_gain * num_free and drop == _DROP and not has_shrunk:
                 break
             # Far from the top, estimates are noisy, and only long steps show the way.
             drop = max(gain / len(directions) / _GROWTH**2, _DROP) if np.isfinite(gain) else _DROP
-        steps = np.sum(directions[: len(self.free)], 0)
+        steps = np.sum(directions[:num_free], 0)
         return Peak(position, np.abs(steps), self._repeated(position))
 
     def _heights(self, position: np.ndarray) -> Heights:
@@ -174,25 +202,30 @@ class Search:
         return self.measure(position)
 
     def _repeated(self, position: np.ndarray) -> Heights:
-        """The logs of the mean estimates."""
+        """Return the logs of the mean estimates of several runs."""
         found = [self._heights(position) for _ in range(_NUM_REPEATS)]
         return Heights(*(np.logaddexp.reduce(found, 0) - np.log(_NUM_REPEATS)))
 
     def _ranked(self, candidates: np.ndarray) -> list[np.ndarray]:
-        """The possible ones among the first few, the best first."""
+        """Return the possible candidates among the first few, the best first."""
         levels: dict[int, float] = {}
         for number, candidate in enumerate(candidates):
             if number >= NUM_CANDIDATES and levels:
                 break
-            if (level := self._heights(candidate).log_posterior) > -np.inf:
+            level = self._heights(candidate).log_posterior
+            if level > -np.inf:
                 levels[number] = level
         return [candidates[number] for number in sorted(levels, key=levels.__getitem__, reverse=True)]
 
     def _along(
         self, position: np.ndarray, level: float, step: np.ndarray, drop: float
     ) -> tuple[np.ndarray, float, np.ndarray]:
-        """The top along one direction, its level, and a step from there that loses about `drop`."""
-        line = {0.0: level}
+        """Search along the line position + offset * step, by growing steps and then a parabola.
+
+        :returns: the top of the line, its level, and a step from there that loses about `drop`.
+        """
+        least_gain = self.effort.least_gain
+        line = {0.0: level}  # the levels that have been measured, by offset
 
         def look(offset: float) -> None:
             line[offset] = self._heights(position + offset * step).log_posterior
@@ -203,83 +236,101 @@ class Search:
         look(1.0)
         look(-1.0)
         for _ in range(_MAX_GROWTHS):
-            if top() not in (min(line), max(line)) or line[top()] < level + self.effort.least_gain / 4:
+            is_bracketed = min(line) < top() < max(line)
+            if is_bracketed or line[top()] < level + _GROWTH_GAIN_SHARE * least_gain:
                 break
             look(_GROWTH * top())
+
         offsets = sorted(line)
         middle = min(max(offsets.index(top()), 1), len(offsets) - 2)
         bracket = offsets[middle - 1 : middle + 2]
-        factor = _GROWTH
+        factor = _GROWTH  # by which the step changes. It grows unless the line is seen to curve down.
         if not np.isfinite([line[offset] for offset in bracket]).all():
             factor = max(abs(top()), 1.0) / _GROWTH
         else:
             curvature, slope, _ = np.polyfit(bracket, [line[one] - line[top()] for one in bracket], 2)
             if curvature < 0:
                 vertex = float(np.clip(-slope / (2 * curvature), bracket[0], bracket[-1]))
-                if line[top()] - level - curvature * (vertex - top()) ** 2 > self.effort.least_gain:
+                expected_gain = line[top()] - level - curvature * (vertex - top()) ** 2
+                if expected_gain > least_gain:
                     look(vertex)
                 factor = np.sqrt(drop / -curvature)
+
         # Small gains would lead from the typical points of a hierarchical prior into its funnel.
-        best = top() if line[top()] > level + self.effort.least_gain else 0.0
+        best = top() if line[top()] > level + least_gain else 0.0
         is_moving = step != 0
-        longest = (self.spread[is_moving] / np.abs(step[is_moving])).min(initial=np.inf)
-        factor = min(max(factor, 1 / _MAX_SHRINKING), max(abs(best), _GROWTH), longest)
+        within_prior = (self.spread[is_moving] / np.abs(step[is_moving])).min(initial=np.inf)
+        largest_factor = min(max(abs(best), _GROWTH), within_prior)
+        factor = min(max(factor, 1 / _MAX_SHRINKING), largest_factor)
         return position + best * step, line[best], factor * step
 
     def _scanned(self) -> Sequence[int]:
-        """Of very many coordinates, first those of small sites, whose priors are unlike their neighbours'."""
+        """Return the coordinates that get a coarse scan.
+
+        If there are very many, those of small sites come first: few other priors are like theirs.
+        """
         if not self.effort.max_scan_points:
             return []
-        widths = np.log(self.spread[self.free] + np.finfo(float).tiny)
-        centres = self.knots[_NUM_KNOTS // 2, self.free] / np.exp(widths)
-        distances = np.abs(widths[:, None] - widths) + np.abs(centres[:, None] - centres)
-        num_alike = (distances < 0.3).sum(1)
+        log_widths = np.log(self.spread[self.free] + np.finfo(float).tiny)
+        centres = self.knots[_NUM_KNOTS // 2, self.free] / np.exp(log_widths)
+        distances = np.abs(log_widths[:, None] - log_widths) + np.abs(centres[:, None] - centres)
+        num_alike = (distances < _ALIKE).sum(1)
         return list(self.free[np.argsort(num_alike, kind="stable")[:_MAX_SCANNED]])
 
-    def _scan(self, position: np.ndarray, index: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Positions (count, d) that share the prior of one coordinate evenly, and their `Heights`."""
+    def _scan(self, position: np.ndarray, index: int, count: int) -> tuple[np.ndarray, ...]:
+        """Run the filter at `count` evenly spaced quantiles of one coordinate's prior.
+
+        :returns: the positions (count, d), their log-likelihoods (count,), and their log-posteriors.
+        """
         positions = np.tile(position, (count, 1))
         shares = (np.arange(count) + 0.5) / count
         positions[:, index] = np.interp(shares, np.linspace(0, 1, _NUM_KNOTS), self.knots[:, index])
-        return positions, np.array([self._heights(one) for one in positions])
+        log_likelihoods, log_posteriors = np.array([self._heights(one) for one in positions]).T
+        return positions, log_likelihoods, log_posteriors
 
     def _has_dip(self, position: np.ndarray, index: int) -> bool:
-        """Whether the likelihood falls and rises again along one coordinate, by more than its noise."""
-        positions, heights = self._scan(position, index, _NUM_COARSE)
-        levels = heights[:, 0]
+        """Return whether the likelihood falls and rises again along a coordinate, by more than its noise."""
+        positions, levels, _ = self._scan(position, index, _NUM_COARSE)
         # Far down, the filter itself fails here and there, and no peak matters.
-        rims = _rims(levels)
+        median = np.median(levels)
         with np.errstate(invalid="ignore"):
-            floor = np.median(levels) - _DEEPEST * (levels.max() - np.median(levels))
-        depths = np.where((rims > np.median(levels)) & (levels >= floor), _depths(levels), 0.0)
+            floor = median - _DEEPEST * (levels.max() - median)
+        depths = np.where((_rims(levels) > median) & (levels >= floor), _depths(levels), 0.0)
         if not depths.any():
             return False
+
+        # The deepest dip must show again in fresh runs.
         dip = int(depths.argmax())
-        sides = levels[:dip].argmax(), dip + levels[dip:].argmax()
-        again = []
+        left = levels[:dip].argmax()
+        right = dip + levels[dip:].argmax()
+        repeats = []
         for _ in range(_NUM_REPEATS):
-            again.append([self._heights(positions[one]).log_likelihood for one in (sides[0], dip, sides[1])])
-            if not (depth := _depths(np.mean(again, 0))[1]):
+            repeats.append([self._heights(positions[place]).log_likelihood for place in (left, dip, right)])
+            _, depth, _ = _depths(np.mean(repeats, 0))
+            if not depth:
                 return False
-        return bool(
-            np.isinf(depth) or depth > _DIP_ERRORS * np.sqrt(2 * np.var(again, 0, ddof=1).mean() / len(again))
-        )
+        if np.isinf(depth):
+            return True
+        error = np.sqrt(2 * np.var(repeats, 0, ddof=1).mean() / _NUM_REPEATS)
+        return bool(depth > _DIP_ERRORS * error)
 
     def _climbs_along(self, base: Peak, index: int) -> list[Peak]:
         """Climb from the highest peaks, and the deepest trough, that a fine scan of one coordinate shows."""
         for power in itertools.count(2):
             count = min(_NUM_COARSE * _REFINEMENT**power, self.effort.max_scan_points)
-            positions, heights = self._scan(base.position, index, count)
-            tops = _tops(heights[:, 1])
+            positions, log_likelihoods, log_posteriors = self._scan(base.position, index, count)
+            tops = _tops(log_posteriors)
             if _POINTS_PER_PEAK * len(tops) <= count or count == self.effort.max_scan_points:
                 break
-        found = []
+        highest = tops[np.argsort(-log_posteriors[tops])[:_NUM_TRIED]]
         # At the right period with the opposite phase, the scan has a trough and hardly a peak.
-        trough = np.nan_to_num(_depths(heights[:, 0]), posinf=0.0).argmax()
-        for top in (*tops[np.argsort(-heights[tops, 1])[:_NUM_TRIED]], trough):
+        trough = np.nan_to_num(_depths(log_likelihoods), posinf=0.0).argmax()
+        spacings = np.gradient(positions[:, index])
+        found = []
+        for place in (*highest, trough):
             steps = base.steps.copy()
-            steps[index] = np.gradient(positions[:, index])[top] / 2
-            found.append(self.climb(positions[top], steps, last=index))
+            steps[index] = spacings[place] / 2
+            found.append(self.climb(positions[place], steps, last=index))
         return found
 
 
@@ -288,7 +339,7 @@ def _level(peak: Peak) -> float:
 
 
 def _tops(levels: np.ndarray) -> np.ndarray:
-    """The places of the peaks along a scan, without those that are mere noise on the flank of a large one."""
+    """Return the places of the peaks along a scan, without those that are noise on a large one's flank."""
     # Imported here because it is slow to import, and few searches come so far.
     from scipy.signal import find_peaks
 
@@ -296,17 +347,21 @@ def _tops(levels: np.ndarray) -> np.ndarray:
     if not len(possible):
         return np.zeros(0, int)
     median = np.median(possible)
+    # The padding lets either end of the scan be a peak.
     padded = np.pad(levels, 1, constant_values=-np.inf)
-    return find_peaks(padded, height=median, prominence=_LEAST_PROMINENCE * (possible.max() - median))[0] - 1
+    places, _ = find_peaks(padded, height=median, prominence=_LEAST_PROMINENCE * (possible.max() - median))
+    return places - 1
 
 
 def _rims(levels: np.ndarray) -> np.ndarray:
-    """For each level, the lower of the highest on its two sides."""
-    return np.minimum(np.maximum.accumulate(levels), np.maximum.accumulate(levels[::-1])[::-1])
+    """Return for each level of a scan the lower of the highest levels on its two sides."""
+    from_left = np.maximum.accumulate(levels)
+    from_right = np.maximum.accumulate(levels[::-1])[::-1]
+    return np.minimum(from_left, from_right)
 
 
 def _depths(levels: np.ndarray) -> np.ndarray:
-    """How far each level lies below its rim, or 0 if it hardly does."""
+    """Return how far each level of a scan lies below its rim, or 0 if it hardly does."""
     rims = _rims(levels)
     with np.errstate(invalid="ignore"):
         depths = rims - levels

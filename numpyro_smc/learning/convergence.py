@@ -1,8 +1,11 @@
 """How far a position lies below the maximum of the likelihood, from the score at and around it.
 
 Small steps prove nothing: EM crawls where the data say little, and Monte Carlo steps are small by chance.
-So the observed information is measured, as the slope of the score, and with it the gap in log-likelihood.
-For a random score the gap is an upper bound from fresh runs, which noise can only raise.
+So the observed information J is measured, as minus the slope of the score g, and with it the gap in
+log-likelihood, g' J^-1 g / 2. For a random score the gap is an upper bound from fresh runs, which noise can
+only raise.
+
+Differences are taken along the columns of a `basis` (d, d), which are about one standard error long.
 """
 
 from collections.abc import Callable
@@ -14,52 +17,53 @@ from numpyro_smc.learning.estep.smoothers import Failure, Smoother
 from numpyro_smc.learning.optimization import Local, precision
 from numpyro_smc.learning.problem import log_prior_at
 
-_PROBE = 0.1  # for an exact score, in standard errors that the complete data would give
-_STRIDE = 0.25  # for differences of values, in standard errors
+_POSITION_ROUNDINGS = 4  # by which an optimiser may miss the best position that floats can hold
+_NEGLIGIBLE_GAP = 0.01  # the most that is put down to such rounding
+
+# An exact score.
+_PROBE = 0.1  # the length of a difference of scores, in standard errors that the complete data would give
+_STRIDE = 0.25  # that of a difference of values, in standard errors
 _LEAST_SHARE = 1e-3  # of the complete data's information: less cannot be told from none
-_NUM_BATCHES = 8
-_MARGIN = 2.0  # in Monte Carlo standard errors
-_MAX_STRETCH = 4.0
-_NUM_REPEATS, _NUM_FITS = 24, 4  # for a quadratic fitted to values
-_MAX_SPREAD = 1.5  # of the log-likelihood's estimates
+
+# A random score or likelihood.
+_NUM_BATCHES = 8  # of runs: enough for an error, and few enough to be nearly independent
+_MARGIN = 2.0  # by which a bound allows for Monte Carlo error, in standard errors
+_MAX_STRETCH = 4.0  # of the basis by one pilot, whose curvature may be mere noise
+_NUM_PILOTS = 2  # which find the basis for a random score,
+_PILOT_REPEATS = 3  # each with so many runs at each point
+_LEAST_REPEATS = 4  # runs at each point for the information itself
+_MAX_SPREAD = 1.5  # the standard deviation of the log-likelihood's estimates, above which they mislead
 _MIN_UPDATE_RATE = 0.1  # the share of a conditional filter's sweeps that must redraw each state
+
+# A quadratic that is fitted to values.
+_LEAST_POINTS = 24  # for one fit, and for the noise at the position itself
+_POINTS_PER_TERM = 2  # for each second derivative
+_NUM_FITS = 4  # each of which finds the basis for the next. The later half have twice the points.
+_MAX_CURVATURE = 4.0  # in the basis. From much further out, a skewed peak would seem to lie elsewhere.
+_HOPELESS = 2  # times the tolerance. If the gap without its margin is above that, more fits cannot help.
 
 
 class Verdict(NamedTuple):
-    """What is known of one position."""
+    """What is known of how near one position is to the maximum."""
 
     gap: float  # infinite if the likelihood is not seen to curve down in every direction
-    observed: Local | None = None  # the score and the observed information
-    log_likelihood: float | None = None
+    observed: Local | None = None  # the score and the observed information, if that was measured
+    log_likelihood: float | None = None  # at the position, if the runs estimated it
     is_noisy: bool = False  # whether the score is within Monte Carlo error of zero
     doubt: str | None = None  # why the smoother cannot be trusted, if it cannot
 
 
 def resolution(position: np.ndarray, local: Local) -> float:
-    """The gap that rounding the position alone can cause, as far as that is negligible."""
-    return min(float(np.abs(np.diag(local.information)) @ np.square(4 * precision() * position)), 0.01)
-
-
-def _information(smoother: Smoother, position: np.ndarray, basis: np.ndarray, count: int) -> np.ndarray:
-    """`count` estimates of the observed information in the coordinates of `basis`, (count, d, d)."""
-
-    def scores(at: np.ndarray) -> np.ndarray:
-        return np.array([one.local.gradient for one in smoother.repeat(at, count)]) @ basis
-
-    slopes = np.stack([(scores(position - axis) - scores(position + axis)) / 2 for axis in basis.T], 1)
-    return (slopes + slopes.swapaxes(1, 2)) / 2
-
-
-def _observed(score: np.ndarray, information: np.ndarray, basis: np.ndarray) -> Local:
-    inverse = np.linalg.inv(basis)
-    return Local(0.0, score, inverse.T @ information @ inverse)
+    """Return the gap that rounding the position alone can cause, as far as that is negligible."""
+    rounding = _POSITION_ROUNDINGS * precision() * position
+    return min(float(np.abs(np.diag(local.information)) @ np.square(rounding)), _NEGLIGIBLE_GAP)
 
 
 def judge_exactly(smoother: Smoother, position: np.ndarray, complete: Local) -> Verdict:
-    """For a deterministic smoother. `complete` is its E-step's expectation at the position."""
+    """Measure the gap with a deterministic smoother, whose E-step at the position gave `complete`."""
     basis = _PROBE * complete.basis
     try:
-        information = _information(smoother, position, basis, 1)[0]
+        (information,) = _information(smoother, position, basis, 1)
     except Failure:
         return Verdict(np.inf)
     observed = _observed(complete.gradient, information, basis)
@@ -68,7 +72,7 @@ def judge_exactly(smoother: Smoother, position: np.ndarray, complete: Local) -> 
 
 
 def gap_by_values(smoother: Smoother, position: np.ndarray, observed: Local) -> float:
-    """The gap by differences of the filter's likelihood, whose slope an approximate E-step does not give."""
+    """Measure the gap by differences of the filter's likelihood, whose slope an approximate E-step lacks."""
 
     def height(at: np.ndarray) -> float:
         log_prior = float(log_prior_at(smoother.problem, at)) if smoother.problem.use_prior else 0.0
@@ -78,68 +82,52 @@ def gap_by_values(smoother: Smoother, position: np.ndarray, observed: Local) -> 
         rises = [height(position + axis) - height(position - axis) for axis in _STRIDE * observed.basis.T]
     except Failure:
         return np.inf
-    return float(np.square(np.array(rises) / (2 * _STRIDE)).sum() / 2)
-
-
-def _mean_and_error(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By batch means, because a conditional filter's draws are correlated. The error is (B, ...)."""
-    batches = np.array([batch.mean(0) for batch in np.array_split(draws, min(_NUM_BATCHES, len(draws)))])
-    return draws.mean(0), (batches - batches.mean(0)) / np.sqrt(len(batches) * (len(batches) - 1))
-
-
-def _bounded(draws: np.ndarray) -> tuple[np.ndarray, float]:
-    """The mean of matrices, and a bound on the error of its eigenvalues."""
-    mean, errors = _mean_and_error(draws)
-    return mean, _MARGIN * np.sqrt(np.square(errors).sum((0, 1)).max())
+    slopes = np.array(rises) / (2 * _STRIDE)
+    return float(np.square(slopes).sum() / 2)
 
 
 def judge_with_noise(smoother: Smoother, position: np.ndarray, count: int, tolerance: float) -> Verdict:
-    """For a random smoother, from about twice `count` E-steps. A gap above `tolerance` may be infinite."""
-    gradients, informations, log_likelihoods = zip(
-        *((*one.local[1:], one.log_likelihood) for one in smoother.repeat(position, count)), strict=True
-    )
-    scores = np.array(gradients)
+    """Bound the gap with a random smoother, from about twice `count` E-steps.
+
+    A gap that is seen to be above `tolerance` is not measured further, and may be given as infinite.
+    """
+    # An E-step's paths are let go at once, because all of them together might not fit in memory.
+    runs = [run._replace(hidden=None) for run in smoother.repeat(position, count)]
+    scores = np.array([run.local.gradient for run in runs])
     log_likelihood = None
     doubt = None
-    if log_likelihoods[0] is not None:
+    if runs[0].log_likelihood is not None:
         # Weighting each run by its estimate of the likelihood removes the smoother's bias as runs add up.
-        log_likelihood = float(np.logaddexp.reduce(log_likelihoods) - np.log(count))
-        weights = np.exp(np.array(log_likelihoods) - log_likelihood)[:, None]
+        estimates = np.array([run.log_likelihood for run in runs])
+        log_likelihood = float(np.logaddexp.reduce(estimates) - np.log(count))
+        weights = np.exp(estimates - log_likelihood)[:, None]
         mean = (weights * scores).mean(0)
         scores = mean + weights * (scores - mean)
-        if (spread := np.std(log_likelihoods, ddof=1)) > _MAX_SPREAD:
+        spread = np.std(estimates, ddof=1)
+        if spread > _MAX_SPREAD:
             doubt = f"the log-likelihood has a standard deviation of {spread:.2g}, so the smoother is biased"
     if smoother.update_rate < _MIN_UPDATE_RATE:
         doubt = f"the conditional filter redraws some states in only {smoother.update_rate:.0%} of its sweeps"
     score, errors = _mean_and_error(scores)
-    complete = Local(0.0, score, np.mean(informations, 0))
-
-    def bound(basis: np.ndarray) -> tuple[float, bool]:
-        length = np.linalg.norm(score @ basis)
-        error = _MARGIN * np.linalg.norm(errors @ basis)
-        return float((length + error) ** 2 / 2), bool(length < error)
+    complete = Local(0.0, score, np.mean([run.local.information for run in runs], 0))
 
     # The complete data say more than the data, so they give a gap that is too small.
-    basis = complete.basis
-    least, is_noisy = bound(basis)
-    verdict = Verdict(np.inf, None, log_likelihood, is_noisy, doubt)
-    if doubt or least > tolerance or not complete.is_peaked:
-        return verdict
+    least_gap, is_noisy = _gap_bound(score @ complete.basis, errors @ complete.basis)
+    unknown = Verdict(np.inf, None, log_likelihood, is_noisy, doubt)
+    if doubt or least_gap > tolerance or not complete.is_peaked:
+        return unknown
     try:
-        # Probes must be about one standard error away to rise above the noise. Pilots find that length.
-        for _ in range(2):
-            information, error = _bounded(_information(smoother, position, basis, 3))
-            curvatures, axes = np.linalg.eigh(information)
-            basis = basis @ axes / np.sqrt(np.maximum(np.abs(curvatures), max(error, _MAX_STRETCH**-2)))
-        repeats = max(4, count // (2 * len(position)))
-        information, error = _bounded(_information(smoother, position, basis, repeats))
+        basis = _piloted_basis(smoother, position, complete.basis)
+        repeats = max(_LEAST_REPEATS, count // (2 * len(position)))
+        information, error = _mean_and_margin(_information(smoother, position, basis, repeats))
     except Failure:
-        return verdict
+        return unknown
     curvatures, axes = np.linalg.eigh(information)
     observed = _observed(score, information, basis)
     if curvatures[0] <= error:
-        return verdict._replace(observed=observed)
-    gap, is_noisy = bound(basis @ axes / np.sqrt(curvatures - error))
+        return unknown._replace(observed=observed)
+    root = basis @ axes / np.sqrt(curvatures - error)
+    gap, is_noisy = _gap_bound(score @ root, errors @ root)
     return Verdict(gap, observed, log_likelihood, is_noisy)
 
 
@@ -150,57 +138,116 @@ def judge_by_values(
     widths: np.ndarray,
     tolerance: float,
 ) -> Verdict:
-    """Without a score, from a quadratic fitted to noisy log-likelihoods, `estimate(positions)`.
+    """Bound the gap without a score, from a quadratic that is fitted to noisy log-likelihoods.
 
-    The points must lie about one standard error away. Pilots find that length, starting from `widths`.
+    :param estimate: gives a log-likelihood (K,) for each of some positions (K, d).
+    :param widths: (d,), a first guess of the standard errors. The points must lie about so far away.
     """
     size = len(position)
+    repeated = estimate(np.tile(position, (_LEAST_POINTS, 1)))
+    spread = float(np.std(repeated, ddof=1)) if np.isfinite(repeated).all() else np.inf
+    if not spread <= _MAX_SPREAD:
+        doubt = f"one filter's estimate has a standard deviation of {spread:.2g}, which hides the peak"
+        return Verdict(np.inf, doubt=doubt)
+
     basis = np.diag(widths)
-    if not (spread := _spread(estimate(np.tile(position, (_NUM_REPEATS, 1))))) <= _MAX_SPREAD:
-        return Verdict(
-            np.inf,
-            doubt=f"one filter's estimate has a standard deviation of {spread:.2g}, which hides the peak",
-        )
-    rows, columns = np.triu_indices(size)
-    count = max(_NUM_REPEATS, 2 * len(rows))
+    count = max(_LEAST_POINTS, _POINTS_PER_TERM * size * (size + 1) // 2)
     verdict = Verdict(np.inf, doubt="some filters nearby fail")
     for attempt in range(_NUM_FITS):
-        # In opposite pairs, so that the slope and the curvature are measured apart.
+        # The points come in opposite pairs, so that the slope and the curvature are measured apart.
         offsets = rng.standard_normal((count * (1 + attempt // 2), size))
-        ahead, behind = (estimate(position + sign * offsets @ basis.T) for sign in (1, -1))
+        ahead = estimate(position + offsets @ basis.T)
+        behind = estimate(position - offsets @ basis.T)
         if not np.isfinite([ahead, behind]).all():
             basis = basis / _MAX_STRETCH
             continue
         score, score_errors = _regression(offsets, (ahead - behind) / 2)
-        squares = np.column_stack([np.ones(len(offsets)), offsets[:, rows] * offsets[:, columns]])
-        terms, errors = _regression(squares, (ahead + behind) / 2)
-        information = np.zeros((size, size))
-        information[rows, columns] = -terms[1:]
-        information += information.T
+        information, error = _fitted_information(offsets, (ahead + behind) / 2)
         curvatures, axes = np.linalg.eigh(information)
-        error = _MARGIN * 2 * errors[1:].max()
         gap = np.inf
-        # From much further out, a skewed peak would seem to lie elsewhere.
-        if curvatures[0] > error and curvatures[-1] < _MAX_STRETCH:
+        if curvatures[0] > error and curvatures[-1] < _MAX_CURVATURE:
             root = axes / np.sqrt(curvatures - error)
-            gap = (
-                np.linalg.norm(score @ root) + _MARGIN * np.linalg.norm(score_errors[:, None] * root)
-            ) ** 2 / 2
-        verdict = Verdict(float(gap), _observed(score @ np.linalg.inv(basis), information, basis))
-        if gap <= tolerance or (
-            gap < np.inf and _observed(score, information, np.eye(size)).gap > 2 * tolerance
-        ):
+            gap, _ = _gap_bound(score @ root, score_errors[:, None] * root)
+        verdict = Verdict(gap, _observed(score @ np.linalg.inv(basis), information, basis))
+        is_hopeless = gap < np.inf and Local(0.0, score, information).gap > _HOPELESS * tolerance
+        if gap <= tolerance or is_hopeless:
             break
-        basis = basis @ axes / np.sqrt(np.maximum(np.abs(curvatures), _MAX_STRETCH**-2))
+        basis = _rescaled(basis, information, 0.0)
     return verdict
 
 
-def _spread(values: np.ndarray) -> float:
-    return float(np.std(values, ddof=1)) if np.isfinite(values).all() else np.inf
+def _information(smoother: Smoother, position: np.ndarray, basis: np.ndarray, count: int) -> np.ndarray:
+    """Return `count` estimates (count, d, d) of the observed information, in the coordinates of `basis`."""
+
+    def scores(at: np.ndarray) -> np.ndarray:
+        return np.array([one.local.gradient for one in smoother.repeat(at, count)]) @ basis
+
+    slopes = np.stack([(scores(position - axis) - scores(position + axis)) / 2 for axis in basis.T], 1)
+    return (slopes + slopes.swapaxes(1, 2)) / 2
+
+
+def _observed(score: np.ndarray, information: np.ndarray, basis: np.ndarray) -> Local:
+    """Return the score with an `information` that is taken out of the coordinates of `basis`."""
+    inverse = np.linalg.inv(basis)
+    return Local(0.0, score, inverse.T @ information @ inverse)
+
+
+def _gap_bound(score: np.ndarray, errors: np.ndarray) -> tuple[float, bool]:
+    """Return the bound (|g| + margin)^2 / 2 on the gap, and whether |g| is within that margin of zero.
+
+    :param score: g (d,), in coordinates in which the information is I.
+    :param errors: (B, d), a factor E of its Monte Carlo covariance E'E in the same coordinates.
+    """
+    length = np.linalg.norm(score)
+    margin = _MARGIN * np.linalg.norm(errors)
+    return float((length + margin) ** 2 / 2), bool(length < margin)
+
+
+def _piloted_basis(smoother: Smoother, position: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Stretch the basis to about one standard error, which differences need to rise above the noise."""
+    for _ in range(_NUM_PILOTS):
+        information, error = _mean_and_margin(_information(smoother, position, basis, _PILOT_REPEATS))
+        basis = _rescaled(basis, information, error)
+    return basis
+
+
+def _rescaled(basis: np.ndarray, information: np.ndarray, error: float) -> np.ndarray:
+    """Return the basis in which an `information`, measured in the present one to within `error`, is I."""
+    curvatures, axes = np.linalg.eigh(information)
+    least = max(error, _MAX_STRETCH**-2)
+    return basis @ axes / np.sqrt(np.maximum(np.abs(curvatures), least))
+
+
+def _mean_and_error(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean of draws (n, ...), and rows (B, ...) whose squares sum to its Monte Carlo variance.
+
+    They come from the means of B batches, because a conditional filter's draws are correlated.
+    """
+    num_batches = min(_NUM_BATCHES, len(draws))
+    batches = np.array([batch.mean(0) for batch in np.array_split(draws, num_batches)])
+    return draws.mean(0), (batches - batches.mean(0)) / np.sqrt(num_batches * (num_batches - 1))
+
+
+def _mean_and_margin(matrices: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the mean of matrices (n, d, d), and a bound on the Monte Carlo error of its eigenvalues."""
+    mean, errors = _mean_and_error(matrices)
+    return mean, _MARGIN * np.sqrt(np.square(errors).sum((0, 1)).max())
+
+
+def _fitted_information(offsets: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
+    """Fit c - s'Js / 2 to `values` (K,) at `offsets` s (K, d). Return J, and a bound on its error."""
+    size = offsets.shape[1]
+    rows, columns = np.triu_indices(size)
+    design = np.column_stack([np.ones(len(offsets)), offsets[:, rows] * offsets[:, columns]])
+    terms, errors = _regression(design, values)
+    upper = np.zeros((size, size))
+    upper[rows, columns] = -terms[1:]
+    # Adding the transpose doubles the diagonal, and with it the error.
+    return upper + upper.T, _MARGIN * 2 * errors[1:].max()
 
 
 def _regression(design: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares, with standard errors."""
+    """Return the coefficients of least squares, and their standard errors."""
     inverse = np.linalg.pinv(design)
     variance = np.square(values - design @ inverse @ values).sum() / (len(values) - len(inverse))
     return inverse @ values, np.sqrt(variance * np.square(inverse).sum(1))

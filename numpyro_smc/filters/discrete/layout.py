@@ -15,11 +15,11 @@ import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from numpyro.distributions import constraints
+from numpyro.distributions import Distribution, constraints
 
 from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.filters.discrete.memory import lags_by_element, lags_by_leaf
@@ -29,7 +29,7 @@ from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Label, Mark
 from numpyro_smc.model.tracing.program import RANDOM, SCORED, Program, labels, named
 
-MAX_PAIRS = 2**20  # of a state and a step's values
+MAX_PAIRS = 2**20  # of a state and a step's values. Each step scores them all, and a table holds them.
 _MAX_GAP_VALUES = 32  # beyond this, counting every value of an observation costs more than its gaps are worth
 
 
@@ -39,12 +39,12 @@ class Range:
     """The integers that a site's elements can be. It is part of the graph, because it sets array sizes."""
 
     low: int
-    high: int
+    high: int  # included
     is_whole: bool  # whether every element can be each of them, whatever the others are
 
 
-def mark_range(mark: Mark, name: str, fn: Any) -> None:
-    """A `Describer` for `("range", name)`, if the site's support is finite and known in advance."""
+def mark_range(mark: Mark, name: str, fn: Distribution) -> None:
+    """Mark `("range", name)` if the site's support is finite and known in advance. This is a `Describer`."""
     support = layers(fn)[-1].support
     support = getattr(support, "base_constraint", support)
     if isinstance(support, type(constraints.boolean)):
@@ -52,64 +52,68 @@ def mark_range(mark: Mark, name: str, fn: Any) -> None:
     elif isinstance(support, constraints.integer_interval | constraints.multinomial):
         low = getattr(support, "lower_bound", 0)
         high = support.upper_bound
-        if is_concrete((low, high)) and np.size(high) and np.isfinite(high).all() and np.isfinite(low).all():
+        is_known = is_concrete((low, high)) and np.size(high) > 0
+        if is_known and np.isfinite(high).all() and np.isfinite(low).all():
+            # A multinomial has no lower bound of its own, and its elements constrain each other.
             is_whole = hasattr(support, "lower_bound") and np.ptp(low) == np.ptp(high) == 0
             mark(("range", name), Range(int(np.min(low)), int(np.max(high)), bool(is_whole)))
 
 
 class Digits(NamedTuple):
-    """A site as a part of a joint value."""
+    """A site as a part of a joint value, which is numbered with one digit for each element of each site."""
 
     name: str
-    shape: tuple[int, ...]
-    low: int
+    shape: tuple[int, ...]  # of the site in one step
+    low: int  # the value for which the digit 0 stands
     base: int  # the number of each element's values
 
 
-Group = tuple[Digits, ...]
+Group = tuple[Digits, ...]  # sites that are counted together, the last one fastest
 
 
 def size_of(group: Group) -> int:
-    """The number of joint values."""
+    """Return the number of a group's joint values."""
     return math.prod(site.base ** math.prod(site.shape) for site in group)
 
 
 def values_of(group: Group) -> dict[str, np.ndarray]:
-    """By site, (size, ...): its part of each joint value, in counting order."""
+    """Return each site's part of each joint value, (size, *shape), in counting order."""
     found = {}
     number = np.arange(size_of(group))[:, None]
     for site in reversed(group):
-        width = math.prod(site.shape)
-        digits = number // site.base ** np.arange(width)[::-1] % site.base
+        num_digits = math.prod(site.shape)
+        place_values = site.base ** np.arange(num_digits)[::-1]
+        digits = number // place_values % site.base
         found[site.name] = (site.low + digits).reshape(len(number), *site.shape)
-        number = number // site.base**width
+        number = number // site.base**num_digits
     return found
 
 
 class Layout(NamedTuple):
     """How a model's sites and densities are arranged in tables."""
 
-    kept: Group
+    kept: Group  # the sites before the scan that the state remembers for good
     initial: Group  # the other sites before the scan
-    carried: Group
+    carried: Group  # the step's sites that reach the carry
     passing: Group  # the step's other sites
-    lags: int
+    lags: int  # the number of steps for which the carry remembers the carried sites
     pinned: tuple[str, ...]  # observations that later code reads, and whose gaps could not be counted
     gaps: tuple[str, ...]  # observations whose gaps nothing depends on
     moves: tuple[str, ...]  # the step's sites whose densities need the state in which it is entered
     emissions: tuple[str, ...]  # its other sites
-    passing_in_moves: bool  # which of the two reads the passing sites
+    passing_in_moves: bool  # whether the moves read the passing sites, or else the emissions do
     states_vary: bool  # whether the carry that a state stands for changes with time
-    moves_vary: bool
+    moves_vary: bool  # whether the table of moves does
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """(S, C, M)."""
-        return size_of(self.kept), size_of(self.carried), size_of(self.carried) ** max(self.lags - 1, 0)
+        """The sizes (S, C, M)."""
+        num_carried = size_of(self.carried)
+        return size_of(self.kept), num_carried, num_carried ** max(self.lags - 1, 0)
 
 
 def layout_of(model: StateSpace) -> Layout:
-    """The layout of a model whose parameters have values. It raises a `ModelError` if there is none."""
+    """Return the layout of a model whose parameters have values, or raise a `ModelError` if it has none."""
     layout = _layout(model.program, model.drawn)
     carried = [site.name for site in layout.carried]
     if carried and not layout.lags:
@@ -126,6 +130,7 @@ def layout_of(model: StateSpace) -> Layout:
 
 @functools.lru_cache(maxsize=128)
 def _layout(program: Program, drawn: tuple[str, ...]) -> Layout:
+    """Return as much of the layout as the graph shows, without the model's numbers."""
     structure = structure_of(program, drawn)
     leaves = structure.random_leaves
     gaps = structure.unread_gaps
@@ -140,6 +145,7 @@ def _layout(program: Program, drawn: tuple[str, ...]) -> Layout:
     def reads(wanted: Iterable[Label], sources: Iterable[Label]) -> bool:
         return not program.behind(wanted).isdisjoint(program.graph.nodes(sources))
 
+    # Sort the sites by whether the carry remembers them.
     following = program.sources(labels("next", leaves))
     remembered = labels("init", named("carry", following) & set(leaves))
     kept = {*structure.static_sites, *named("value", program.sources(remembered))} & set(drawn)
@@ -149,13 +155,18 @@ def _layout(program: Program, drawn: tuple[str, ...]) -> Layout:
     def density(name: str) -> list[Label]:
         return [("log_prob" if name in counted else "log_weight", name)]
 
+    # Sort the densities. The passing sites are summed out of one table, so all that read them must share it.
     scored = program.names("step", "latent", *SCORED)
     past = labels("carry", leaves) + labels("value", structure.static_sites)
     moves = [name for name in scored if reads(density(name), past)]
     passing_in_moves = any(reads(density(name), passing) for name in moves)
-    moves = [name for name in scored if name in moves or (passing_in_moves and reads(density(name), passing))]
+    if passing_in_moves:
+        moves = [name for name in scored if name in moves or reads(density(name), passing)]
+
+    # Find what changes with time.
     clocks = [("time", 0), *labels("carry", structure.shared_leaves), *labels("value", pinned)]
     states_vary = not structure.is_memoryless or reads(labels("next", leaves), clocks)
+    moves_read_time = any(program[name].kind == "imputed" or reads(density(name), clocks) for name in moves)
     return Layout(
         kept=group(kept),
         initial=group(drawn, kept),
@@ -168,21 +179,21 @@ def _layout(program: Program, drawn: tuple[str, ...]) -> Layout:
         emissions=tuple(name for name in scored if name not in moves),
         passing_in_moves=passing_in_moves,
         states_vary=states_vary,
-        moves_vary=states_vary
-        or any(program[name].kind == "imputed" or reads(density(name), clocks) for name in moves),
+        moves_vary=states_vary or moves_read_time,
     )
 
 
 def _digits(program: Program, name: str) -> Digits | None:
-    """None for an observation whose values are too many to count."""
+    """Return how a site is counted, or None for an observation with too many values. Raise for a state."""
     site = program[name]
     graph = program.graph
-    found = graph.type_of(("range", name)) if ("range", name) in graph else None
-    digits = found and Digits(
-        name, graph.type_of(("value", name)).shape, found.low, found.high - found.low + 1
-    )
+    found: Range | None = graph.type_of(("range", name)) if ("range", name) in graph else None
+    digits = None
+    if found is not None:
+        digits = Digits(name, graph.type_of(("value", name)).shape, found.low, found.high - found.low + 1)
     if site.kind == "imputed":
-        return digits if digits and size_of((digits,)) <= _MAX_GAP_VALUES else None
+        is_affordable = digits is not None and size_of((digits,)) <= _MAX_GAP_VALUES
+        return digits if is_affordable else None
     if not site.is_discrete:
         raise ModelError(
             f"DiscreteFilter sums over the states' values, but site {name!r} is continuous. Use smc.SIR or "
@@ -206,9 +217,11 @@ def _digits(program: Program, name: str) -> Digits | None:
 
 
 def _check_size(layout: Layout) -> None:
+    """Raise if a step has more than `MAX_PAIRS` combinations to score: S R M C U."""
     kept, carried, middle = layout.shape
+    forgotten = max(carried, size_of(layout.initial))
     sites = (*layout.kept, *layout.initial, *layout.carried, *layout.passing)
-    pairs = kept * max(carried, size_of(layout.initial)) * middle * carried * size_of(layout.passing)
+    pairs = kept * forgotten * middle * carried * size_of(layout.passing)
     if pairs > MAX_PAIRS:
         raise ModelError(
             f"The sites {quoted(site.name for site in sites)} have too many joint values for DiscreteFilter: "

@@ -1,6 +1,11 @@
-"""The distribution of each step's sites, as a weighted cloud that holds every value once."""
+"""The distribution of each step's sites, as a weighted cloud that holds every value once.
 
-from typing import Any, NamedTuple
+The log-weight of a step's values is the forward row with which it is entered, plus the step's own
+log-density, plus that of whatever later data counts. `layout` explains the axes.
+"""
+
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,32 +18,33 @@ from numpyro_smc.filters.discrete.tables import Enumeration, Start, over
 from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import labels
-from numpyro_smc.particles.trees import rows_of, where
+from numpyro_smc.particles.trees import where
 
-_BATCH = 2**20  # values scored at once
+_BATCH = 2**20  # values that are scored at once. With more, the steps take turns, to bound the memory.
 _RUN = 256  # probabilities that are added one by one. A longer run would lose digits.
 
 
 class Cloud(NamedTuple):
-    """Values (..., N, *shape) by site, and their normalised log-probabilities (..., N)."""
+    """A distribution over N joint values, or one such for each step."""
 
-    values: Sites
-    log_weights: Array
+    values: Sites  # (..., N, *shape) by site
+    log_weights: Array  # (..., N): their normalised log-probabilities
 
 
 @jax.jit(static_argnames="num_values")
 def probabilities(values: Array, log_weights: Array, num_values: int) -> Array:
-    """(..., *shape, K): how likely each element of `values` (..., N, *shape) is to be 0, 1, ..., K - 1.
+    """Return how likely each element of `values` (..., N, *shape) is to be 0, ..., K - 1: (..., *shape, K).
 
-    The weights are added into bins, so that the memory needed is that of the cloud.
+    The weights (..., N) are added into bins, so that the memory needed is that of the cloud.
     """
     *leading, size = log_weights.shape
     shape = values.shape[log_weights.ndim :]
     run_length = max(_RUN, num_values)
+    num_runs = math.ceil(size / run_length)
     runs = jnp.arange(size) // run_length
 
     def of_element(column: Array, weights: Array) -> Array:
-        bins = jnp.zeros((-(-size // run_length), num_values), weights.dtype)
+        bins = jnp.zeros((num_runs, num_values), weights.dtype)
         return bins.at[runs, column.astype(int)].add(weights).sum(0)
 
     weights = jax.nn.softmax(log_weights).reshape(-1, size)
@@ -47,85 +53,102 @@ def probabilities(values: Array, log_weights: Array, num_values: int) -> Array:
     return found.reshape(*leading, *shape, num_values)
 
 
-def _normalised(log_weights: Array) -> Array:
+def _as_cloud(values: Sites, log_weights: Array) -> Cloud:
+    """Flatten the axes that the log-weights have into one, and normalise them."""
+    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[log_weights.ndim :]), values)
     shifted = log_weights.ravel() - log_weights.max()
-    return unfloored(shifted - log_sum(shifted))
+    return Cloud(flat, unfloored(shifted - log_sum(shifted)))
 
 
-def _flat(tree: Any, rank: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[rank:]), tree)
-
-
-def initial_cloud(start: Start, log_later: Any = 0.0) -> Cloud:
-    """The sites before the scan, with the log-density (S, R, M) of any further data."""
-    return Cloud(_flat(start.values, 3), _normalised(start.log_weights + log_later))
+def initial_cloud(start: Start, log_later: Array | float = 0.0) -> Cloud:
+    """Return the cloud of the sites before the scan, given the log-density (S, R, M) of any further data."""
+    return _as_cloud(start.values, start.log_weights + log_later)
 
 
 def step_clouds(
-    listed: Enumeration,
+    enumeration: Enumeration,
     rows: Array,
     log_later: Array,
     static: tuple[str, ...],
     reduce: passes.Reduce = log_sum,
 ) -> Cloud:
-    """The sites of each step and those in `static`, from the `forward` rows and further data (T, S, C, M).
+    """Return the cloud (T, N, ...) of each step's sites. Their joint values (C, U) vary fastest along N.
 
-    The step's joint values (C, U) are the fastest part of a cloud's index.
+    :param rows: (T, S, C, M), those of `passes.forward`, or of `passes.best_so_far` if `reduce` is `max`.
+    :param log_later: (T, S, C, M), the log-density of the later data that counts, given each state.
+    :param static: sites from before the scan that the clouds hold too.
     """
-    model = listed.model
-    layout = listed.layout
-    start = listed.start
-    program = model.program
-    unknown = labels("value", layout.gaps)
-    names = [name for name in program.names("step", "latent", "imputed") if name not in layout.gaps]
-    derived = program.names("step", "deterministic")
-    names += [name for name in derived if program.history([("value", name)]).isdisjoint(unknown)]
-    past = labels("carry", model.structure.random_leaves)
-    reads_past = not program.sources(labels("value", set(derived) & set(names))).isdisjoint(past)
-    width = max(start.log_weights.shape[1], listed.shape[1])
-    shape = (listed.shape[0], width, listed.shape[2])
+    layout = enumeration.layout
+    start = enumeration.start
+    names, reads_past = _cloud_sites(enumeration.model, layout)
+    num_kept, num_carried, num_middle = enumeration.shape
+    # One function serves the first step and the later ones, so both get the greater size of R.
+    num_forgotten = max(start.log_weights.shape[1], num_carried)
 
     def widened(log_weights: Array, states: State) -> tuple[Array, State]:
-        """The first step and the later ones, with one size of R."""
-        index = jnp.arange(width)
-        wide = rows_of((log_weights, states), (slice(None), jnp.minimum(index, log_weights.shape[1] - 1)))
-        return jnp.where(index[:, None] < log_weights.shape[1], wide[0], IMPOSSIBLE), wide[1]
+        size = log_weights.shape[1]
+        index = jnp.arange(num_forgotten)
+        repeating_last = jnp.minimum(index, size - 1)
+        log_weights, states = jax.tree.map(lambda leaf: leaf[:, repeating_last], (log_weights, states))
+        return jnp.where(index[:, None] < size, log_weights, IMPOSSIBLE), states
 
     def cloud(time: Array) -> Cloud:
-        later = widened(rows[time - 1] - rows[time - 1].max(), listed.after(time - 1))
-        entering, states = where(time == 0, widened(start.log_weights, start.states), later)
-        scores = over(
-            lambda state: listed.log_weights(time, state, layout.moves + layout.emissions), states, shape
-        )
+        def score(state: State) -> Array:
+            return enumeration.log_weights(time, state, layout.moves + layout.emissions)
+
+        def read(state: State) -> Sites:
+            return enumeration.read(time, state, (*static, *names))
+
+        earlier = rows[time - 1]
+        if_later = widened(earlier - earlier.max(), enumeration.after(time - 1))
+        entering, states = where(time == 0, widened(start.log_weights, start.states), if_later)
+        scores = over(score, states, (num_kept, num_forgotten, num_middle))  # (S, R, M, C, U)
         scores += entering[..., None, None] + passes.as_left(log_later[time])[:, None, :, :, None]
         if not reads_past:
             scores = reduce(scores, (1, 2))[:, None, None]
-            states = rows_of(states, (slice(None), slice(1), slice(1)))
-        values = over(lambda state: listed.read(time, state, (*static, *names)), states, scores.shape[:3])
-        return Cloud(_flat(values, 5), _normalised(scores))
+            states = jax.tree.map(lambda leaf: leaf[:, :1, :1], states)
+        return _as_cloud(over(read, states, scores.shape[:3]), scores)
 
-    size = rows[0].size * width * size_of(layout.passing)
-    return lax.map(cloud, listed.times, batch_size=None if size * len(rows) > _BATCH else len(rows))
+    num_scores = rows.size * num_forgotten * size_of(layout.passing)
+    return lax.map(cloud, enumeration.times, batch_size=None if num_scores > _BATCH else len(rows))
+
+
+def _cloud_sites(model: StateSpace, layout: Layout) -> tuple[list[str], bool]:
+    """Return the step's sites that a cloud holds, and whether any of them reads the entering state.
+
+    Gaps that nothing else depends on are not counted, so they and what is computed from them are left out.
+    """
+    program = model.program
+    uncounted = labels("value", layout.gaps)
+    counted = [name for name in program.names("step", "latent", "imputed") if name not in layout.gaps]
+    derived = [
+        name
+        for name in program.names("step", "deterministic")
+        if program.history([("value", name)]).isdisjoint(uncounted)
+    ]
+    past = labels("carry", model.structure.random_leaves)
+    return counted + derived, not program.sources(labels("value", derived)).isdisjoint(past)
 
 
 def only_closing(tables: Tables) -> Array:
-    """(T, S, C, M): what a filter counts of later data, which is the code after the scan at the last step."""
+    """Return a filter's `log_later` (T, S, C, M): zero, but for the code after the scan at the last step."""
     return jnp.zeros((len(tables.emissions), *tables.closing.shape)).at[-1].set(tables.closing)
 
 
 @jax.jit(static_argnames="layout")
 def smooth(model: StateSpace, layout: Layout, start: Start | None) -> tuple[Cloud, Cloud]:
-    """The initial sites and those of each step, given all the data."""
-    listed = Enumeration(model, layout, start)
-    tables = listed.tables()
+    """Return the clouds of the initial sites and of each step's sites, given all the data."""
+    enumeration = Enumeration(model, layout, start)
+    tables = enumeration.tables()
     later = passes.backward(tables)
-    first = log_sum(tables.first + passes.as_left(later[0])[:, None] + tables.emissions[0], -1)
-    return initial_cloud(listed.start, first), step_clouds(listed, passes.forward(tables), later, ())
+    after_start = log_sum(tables.first + passes.as_left(later[0])[:, None] + tables.emissions[0], -1)
+    initial = initial_cloud(enumeration.start, after_start)
+    return initial, step_clouds(enumeration, passes.forward(tables), later, ())
 
 
 @jax.jit(static_argnames="layout")
 def best_endings(model: StateSpace, layout: Layout) -> Cloud:
-    """Each step's sites, weighted by the best path that leads to them."""
-    listed = Enumeration(model, layout)
-    tables = listed.tables(jnp.max)
-    return step_clouds(listed, passes.best_so_far(tables), only_closing(tables), (), jnp.max)
+    """Return each step's sites, with each value weighted by the best path that leads to it."""
+    enumeration = Enumeration(model, layout)
+    tables = enumeration.tables(jnp.max)
+    return step_clouds(enumeration, passes.best_so_far(tables), only_closing(tables), (), jnp.max)

@@ -1,5 +1,9 @@
 """A Kalman filter's passes over time: forwards, backwards, and drawing a path.
 
+The forward pass keeps, for each step, the joint Gaussian of the entering state, the step's sites and the
+leaving state, given the data so far. The backward pass revises each of these by what later data says of its
+leaving state, which is the Rauch-Tung-Striebel smoother. A path is then drawn forwards through them.
+
 Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, sections 2.3 to 2.5.
 """
 
@@ -26,6 +30,8 @@ from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.trees import flattened
 from numpyro_smc.particles.weights import zero_if_invalid
 
+_ROUNDINGS = 8  # the error of a variance, in roundings of its own size
+
 
 class Joints(NamedTuple):
     """The joint Gaussians of one run, each a batch of one."""
@@ -35,30 +41,39 @@ class Joints(NamedTuple):
 
 
 class Pass(NamedTuple):
-    increments: Array  # (T,): each step's log-likelihood
-    terms: Sites  # (T,): each site's share, with NaN left in
-    joints: Joints
-    last: Belief
+    """What the forward pass finds."""
+
+    increments: Array  # (T,): each step's log-likelihood. The code outside the scan counts at the two ends.
+    terms: Sites  # (T,): each site's share of those, with NaN left in
+    joints: Joints  # each given the data up to its own step
+    last: Belief  # after the last step, before the code after the scan
 
 
 def forward(step: KalmanStep, start: Outcome, sampled: Sites | None = None) -> Pass:
-    """Filter from `start`, given the sampled sites of the step, each (T, ..., 1)."""
+    """Filter one Gaussian from `start`, given the sampled sites of the step, each (T, ..., 1)."""
 
-    def advance(belief: Belief, inputs: tuple[Array, Sites]) -> tuple[Belief, Any]:
-        outcome = step.advance(inputs[0], belief, given=inputs[1])
-        return outcome.belief, ({name: term[0] for name, term in outcome.terms.items()}, outcome.joint)
+    def advance(belief: Belief, inputs: tuple[Array, Sites]) -> tuple[Belief, tuple[Sites, Joint]]:
+        time, given = inputs
+        outcome = step.advance(time, belief, given=given)
+        terms = {name: term[0] for name, term in outcome.terms.items()}
+        return outcome.belief, (terms, outcome.joint)
 
-    inputs: Any = step.dynamics.times, sampled or {}
-    last, (terms, joints) = lax.scan(advance, start.belief, inputs)
+    inputs: tuple[Array, Sites] = (step.dynamics.times, sampled or {})
+    last, outputs = lax.scan(advance, start.belief, inputs)
+    terms, joints = outputs
+    _, closing_terms = step.finish(last)
     zeros = jnp.zeros(step.program.num_steps)
-    closing = step.finish(last)[1]
     terms |= {name: zeros.at[0].set(term[0]) for name, term in start.terms.items()}
-    terms |= {name: zeros.at[-1].set(term[0]) for name, term in closing.items()}
+    terms |= {name: zeros.at[-1].set(term[0]) for name, term in closing_terms.items()}
     return Pass(zero_if_invalid(sum(terms.values(), zeros)), terms, Joints(start.joint, joints), last)
 
 
 def backward(filtered: Joints) -> Joints:
-    """The same Gaussians given all the data."""
+    """Return the same Gaussians given all the data.
+
+    What goes from each step to the one before is the law of the standard normals behind the state between
+    them. After the last step no data is left, so there they are still standard normal.
+    """
 
     def revise(later: Factored, joint: Joint) -> tuple[Factored, Joint]:
         smoothed = joint.revised(later)
@@ -71,13 +86,21 @@ def backward(filtered: Joints) -> Joints:
 
 
 def draw_values(key: Array, step: KalmanStep, joint: Joint, wanted: list[Label]) -> dict[Any, Array]:
-    """One draw of some labels of a single joint Gaussian, by name or number."""
+    """Draw some labels of a single joint Gaussian, and return them by site name or by number of the leaf."""
     values = unflattened(step.graph, wanted, joint.only(wanted).draw(key)[:, 0])
     return {name: value for (_, name), value in values.items()}
 
 
+def draw_state(key: Array, step: KalmanStep, joint: Joint, role: str) -> State:
+    """Draw a state that is Gaussian throughout, whose carry has this `role` in the joint Gaussian."""
+    values = draw_values(key, step, joint, list(step.linearity.state(role)))
+    carry = {leaf: values[leaf] for leaf in step.linearity.leaves}
+    static = {name: values[name] for name in step.linearity.static}
+    return State(carry, static)
+
+
 def draw_rows(key: Array, step: KalmanStep, smoothed: Joint, first: State, sampled: Sites) -> Sites:
-    """The step's latent sites, (T, ...), on a path that enters the scan in state `first`.
+    """Draw the step's latent sites, (T, ...), on a path that enters the scan in state `first`.
 
     Each step is drawn given the state that the model itself computed from the draws so far. A path then
     obeys the model exactly, and neither rounding nor an approximation can build up along it.
@@ -86,25 +109,29 @@ def draw_rows(key: Array, step: KalmanStep, smoothed: Joint, first: State, sampl
     dynamics = step.dynamics
     entering = linearity.state("carry")
     own = labels("value", (name for name in step.model.states if name in linearity.gaussian))
-    # A nonlinear model's state strays from where its Gaussian is nearly flat, by far more than rounding.
-    roundings = (8 / jnp.finfo(smoothed.origin.dtype).eps) ** 0.5 if linearity.flaws else factors.DOUBTFUL
+    roundings = factors.DOUBTFUL
+    if linearity.flaws:
+        # A nonlinear model's state strays from where its Gaussian is nearly flat, by far more than rounding.
+        # So a direction is not conditioned on if its variance, and not just its deviation, is of that order.
+        roundings = (_ROUNDINGS / jnp.finfo(smoothed.origin.dtype).eps) ** 0.5
 
     def advance(state: State, inputs: tuple[Array, Array, Joint, Sites]) -> tuple[State, Sites]:
         time, key, joint, values = inputs
-        point = flattened(
-            [[state.carry[i] for i in linearity.leaves], [state.static[n] for n in linearity.static]]
-        )
+        carry = [state.carry[leaf] for leaf in linearity.leaves]
+        static = [state.static[name] for name in linearity.static]
+        point = flattened([carry, static])
         joint = joint.only([*entering, *own]).conditioned(entering, point[:, None], roundings=roundings)
         values = values | draw_values(key, step, joint, own)
         values |= dynamics.step(time, state, values).get("value", step.model.structure.recorded)
         return dynamics.next_state(time, state, values), values
 
     keys = random.split(key, step.program.num_steps)
-    return lax.scan(advance, first, (dynamics.times, keys, smoothed, sampled))[1]
+    _, rows = lax.scan(advance, first, (dynamics.times, keys, smoothed, sampled))
+    return rows
 
 
 def draw_gaussian_sites(key: Array, step: KalmanStep, smoothed: Joints, sampled: Sites) -> Sites:
-    """A whole path: the `sampled` sites, and a draw of the others from their smoothing distribution."""
+    """Return a whole path: the `sampled` sites, and a draw of the others from their smoothing law."""
     model = step.model
     first_key, rows_key = random.split(key)
     start = {name: sampled[name] for name in model.drawn if name in sampled}
@@ -116,28 +143,22 @@ def draw_gaussian_sites(key: Array, step: KalmanStep, smoothed: Joints, sampled:
 
 
 def with_angles_wrapped(step: KalmanStep, sites: Sites) -> Sites:
-    """Values from Gaussians on the line, with those of circular sites brought into their support."""
+    """Bring the circular sites among some draws from Gaussians on the line into their support."""
     angles = [name for name in step.program.angles if name in sites and name in step.linearity.gaussian]
     return sites | {name: wrapped(sites[name]) for name in angles}
 
 
 @functools.partial(jax.jit, static_argnames="rule")
 def log_likelihood(model: StateSpace, rule: Rule) -> Array:
-    """The Gaussian filter's log-likelihood."""
+    """Return the Gaussian filter's log-likelihood."""
     step = KalmanStep(model, linearity_of(model), rule, will_smooth=False)
     return forward(step, step.start()).increments.sum()
 
 
 @functools.partial(jax.jit, static_argnames="rule")
 def draw_path(model: StateSpace, rule: Rule, rng_key: Array) -> tuple[Array, Sites]:
-    """That log-likelihood, and one path from the smoothing distribution."""
+    """Return the Gaussian filter's log-likelihood, and one path from its smoothing distribution."""
     step = KalmanStep(model, linearity_of(model), rule)
     run = forward(step, step.start())
     smoothed = backward(run.joints)
     return run.increments.sum(), draw_gaussian_sites(fast_key(rng_key), step, smoothed, {})
-
-
-def draw_state(key: Array, step: KalmanStep, joint: Joint, role: str) -> State:
-    """One draw of a state that is Gaussian throughout."""
-    values = draw_values(key, step, joint, list(step.linearity.state(role)))
-    return State({i: values[i] for i in step.linearity.leaves}, {n: values[n] for n in step.linearity.static})

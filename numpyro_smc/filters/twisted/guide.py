@@ -21,33 +21,41 @@ from numpyro_smc.model.analysis.peaks import has_one_peak
 from numpyro_smc.particles.trees import rows_of, where
 
 _MAX_TWIST = 1e3  # in logs. A larger one would not cancel in float32.
-_REACH = 4.0  # of the fit, in its standard deviations
-_PROBE = 3.0  # its distance from the mode, in the same units
+_REACH = 4.0  # the distance from the mode within which the fit is believed, in its standard deviations
+_PROBE = 3.0  # the distance of a probe from the mode, in the same units: about as far as draws go
 _FLATTEST = 0.6  # the least normal score that a probe may stand for, which bounds the stretch
+_RIDGE = 1e-5  # relative, on the diagonal of the normal equations for the correction
 
 
 class Guide(NamedTuple):
     """The guide of one stage, in the distance d = (s, 1) - `entering` of a particle's state.
 
-    The noise is noise + gain @ d + root @ (n + stretch n |n|), where n is standard normal.
+    The stage's k coordinates of noise are drawn as noise + gain @ d + root @ (n + stretch n |n|), where the
+    normal scores n are standard normal. The last three fields are None if the path has one peak.
     """
 
-    entering: Array
-    following: Array  # the same, for the state that it hands on
-    noise: Array
-    gain: Array
-    root: Array
-    log_determinant: Array
-    future: Array  # the twist's curvature in the new distance
-    whitener: Array  # the inverse of the root
-    stretch: Array  # (2, size): for n above and below zero
-    spreads: tuple[Array, Array] | None = None  # the standard deviations of both states
-    prediction: Array | None = None  # of the new distance at the mean, as a matrix on d
-    correction: Array | None = None  # of the mean, for each unit by which that prediction fails
+    entering: Array  # (w,): the fit's (s, 0) for the state that enters the stage
+    following: Array  # (w,): the same for the state that the stage hands on
+    noise: Array  # (k,): the fit's noise
+    gain: Array  # (k, w)
+    root: Array  # (k, k): a Cholesky factor of the noise's covariance given the entering state
+    log_determinant: Array  # of the root
+    future: Array  # (w, w): the twist's curvature in the new distance, which is that from `following`
+    whitener: Array  # (k, k): the inverse of the root
+    stretch: Array  # (2, k): for n above and below zero
+    spreads: tuple[Array, Array] | None = None  # (w,): the standard deviations of both states
+    prediction: Array | None = None  # (w, w): of the new distance at the mean, as a matrix on d
+    correction: Array | None = None  # (k, w): of the mean, for each unit by which that prediction fails
 
     def centre(self, vector: Array, state_after: Callable[[Array], Array]) -> Array:
-        """The median noise of a particle that enters in (s, 1). `state_after(noise)` is what it hands on."""
-        distance = _within_reach(vector - self.entering, self.spreads and self.spreads[0])
+        """Return the median noise (k,) of a particle that enters in `vector`, which is its (s, 1).
+
+        :param state_after: gives the (s, 1) that the particle would hand on with some noise.
+        """
+        distance = vector - self.entering
+        if self.spreads is not None:
+            entering_spread, _ = self.spreads
+            distance = _within_reach(distance, entering_spread)
         centre = self.noise + qd.apply(self.gain, distance)
         if self.prediction is None or self.correction is None:
             return centre
@@ -55,39 +63,43 @@ class Guide(NamedTuple):
         return centre + jnp.nan_to_num(qd.apply(self.correction, error), posinf=0.0, neginf=0.0)
 
     def offset(self, score: Array) -> Array:
-        """The noise less its centre, for the normal scores n."""
+        """Return the noise less its centre, root @ (n + stretch n |n|), for the normal scores n."""
         return qd.apply(self.root, score + self._stretch_of(score) * score * jnp.abs(score))
 
     def score(self, offset: Array) -> Array:
-        """The inverse of `offset`."""
+        """Return the normal scores that give an `offset`, by solving the quadratic for each."""
         stretched = qd.apply(self.whitener, offset)
         return 2 * stretched / (1 + jnp.sqrt(1 + 4 * self._stretch_of(stretched) * jnp.abs(stretched)))
 
     def log_density(self, score: Array) -> Array:
-        """The log-density of the noise that has these normal scores."""
+        """Return the log-density of the noise that has these normal scores."""
         log_slopes = jnp.log1p(2 * self._stretch_of(score) * jnp.abs(score))
         return -(score**2 / 2 + LOG_ROOT_TWO_PI + log_slopes).sum() - self.log_determinant
 
     def log_twist(self, vector: Array) -> Array:
-        """The fit's log-density of all later data given the (s, 1) that is handed on, up to a constant."""
-        distance = _within_reach(vector - self.following, self.spreads and self.spreads[1])
+        """Return the fit's log-density of all later data given the (s, 1) handed on, up to a constant."""
+        distance = vector - self.following
+        if self.spreads is not None:
+            _, following_spread = self.spreads
+            distance = _within_reach(distance, following_spread)
         return jnp.clip(jnp.nan_to_num(_quadratic(self.future, distance)), -_MAX_TWIST, _MAX_TWIST)
 
     def _stretch_of(self, score: Array) -> Array:
+        """Return for each score the stretch of its side."""
         return jnp.where(score > 0, self.stretch[0], self.stretch[1])
 
 
 class Guides(NamedTuple):
-    """All that one fit gives. Where it is not finite, the noise is standard normal and nothing is twisted."""
+    """All that one fit gives."""
 
     first: Guide  # for the code before the scan
     steps: Guide  # (T, ...)
-    is_finite: Array
-    has_converged: Array
+    is_finite: Array  # If the fit is not, the guides draw standard normal noise and twist nothing.
+    has_converged: Array  # whether it is finite and its search converged
 
 
 def guides_of(stages: Stages, found: Fit, is_trusted: bool) -> Guides:
-    """The guides of a fit. If it `is_trusted`, no plain draws stand by, so it must have converged."""
+    """Return the guides of a fit. If it `is_trusted`, no plain draws stand by, so it must have converged."""
     size = stages.size
     first_size = stages.first_noise.size
     points = found.guess.points
@@ -95,22 +107,22 @@ def guides_of(stages: Stages, found: Fit, is_trusted: bool) -> Guides:
     states = points[:, size:] - stages.one
     # The constant term of a twist would only cost precision.
     futures = found.stages.curvature[1:] * (1 - np.outer(stages.one, stages.one))
-    first_gain = found.first.lift[:first_size] * stages.one
-    first = _guide(
-        jnp.zeros(stages.width),
-        states[1],
-        states[0, :first_size],
-        first_gain,
-        found.first.covariance,
-        futures[0],
+    # The noise before the scan lies in the place of the first stage's state, and no state comes before it.
+    first = _unstretched_guide(
+        entering=jnp.zeros(stages.width),
+        following=states[1],
+        noise=states[0, :first_size],
+        gain=found.first.lift[:first_size] * stages.one,
+        covariance=found.first.covariance,
+        future=futures[0],
     )
-    steps = _guide(
-        states[1:-1],
-        states[2:],
-        points[1:-1, :size],
-        conditional.lift[:, :size],
-        conditional.covariance,
-        futures[1:],
+    steps = _unstretched_guide(
+        entering=states[1:-1],
+        following=states[2:],
+        noise=points[1:-1, :size],
+        gain=conditional.lift[:, :size],
+        covariance=conditional.covariance,
+        future=futures[1:],
     )
 
     def first_stage(noise: Array) -> tuple[Array, Array]:
@@ -122,20 +134,25 @@ def guides_of(stages: Stages, found: Fit, is_trusted: bool) -> Guides:
     first = first._replace(stretch=_stretch(first, first_stage))
     steps = steps._replace(stretch=jax.vmap(step_stretch)(stages.dynamics.times, steps, points[1:-1]))
     is_finite = jnp.isfinite(found.slope + first.log_determinant + steps.log_determinant.sum())
-    is_finite &= found.has_converged | (not is_trusted)
+    if is_trusted:
+        is_finite &= found.has_converged
     if not has_one_peak(stages.model):
-        first, steps = _for_curved_dynamics(stages, found, first, steps)
+        first, steps = _with_spreads(stages, found, first, steps)
+        if stages.noise.is_placed.any():
+            steps = _with_correction(stages, found, steps)
     first, steps = where(is_finite, [first, steps], [_idle(first), _idle(steps)])
     return Guides(first, steps, is_finite, is_finite & found.has_converged)
 
 
-def _guide(
+def _unstretched_guide(
     entering: Array, following: Array, noise: Array, gain: Array, covariance: Array, future: Array
 ) -> Guide:
+    """Return the Gaussian guide of one stage, or those of a batch of stages."""
     size = noise.shape[-1]
     root, log_determinant = qd.roots(covariance, size)
     whitener = root
     if size:
+        # `matrices` has the batch on the last axis.
         whitener = mx.whitener(jnp.moveaxis(root.reshape(-1, size, size), 0, -1))
         whitener = jnp.moveaxis(whitener, -1, 0).reshape(root.shape)
     stretch = jnp.zeros((*noise.shape[:-1], 2, size))
@@ -143,12 +160,18 @@ def _guide(
 
 
 def _idle(guide: Guide) -> Guide:
+    """Return a guide of the same form that draws standard normal noise and twists nothing."""
     unit = jnp.eye(guide.root.shape[-1])
     return jax.tree.map(jnp.zeros_like, guide)._replace(root=unit, whitener=unit)
 
 
 def _stretch(guide: Guide, stage: Callable[[Array], tuple[Array, Array]]) -> Array:
-    """The stretch with which each probe is as likely under the guide as under the model.
+    """Return the stretch (2, k) with which each probe is as likely under the guide as under the model.
+
+    If the log-density drops by D at a probe, it has the normal score n = sqrt(2 D), and the stretch solves
+    n + stretch n^2 = `_PROBE`. A guide is never made narrower.
+
+    :param stage: gives the stage's log-density, and the (s, 1) that it hands on, for some noise.
 
     Reference: Geweke, Bayesian Inference in Econometric Models Using Monte Carlo Integration.
     """
@@ -165,34 +188,44 @@ def _stretch(guide: Guide, stage: Callable[[Array], tuple[Array, Array]]) -> Arr
     return (_PROBE - scores) / scores**2
 
 
-def _for_curved_dynamics(stages: Stages, found: Fit, first: Guide, steps: Guide) -> tuple[Guide, Guide]:
-    """The guides with a limited reach, and with a correction for the curvature of the dynamics."""
-    size = stages.size
-    conditional = rows_of(found.stages, slice(1, -1))
+def _with_spreads(stages: Stages, found: Fit, first: Guide, steps: Guide) -> tuple[Guide, Guide]:
+    """Return the guides with the standard deviations of their states, which limit their reach."""
     variances = jnp.diagonal(qd.covariances(found.chain, found.first, found.stages), axis1=1, axis2=2)
-    spreads = jnp.sqrt(jnp.abs(variances[:, size:]))
+    spreads = jnp.sqrt(jnp.abs(variances[:, stages.size :]))
     first = first._replace(spreads=(spreads[0], spreads[1]))
     steps = steps._replace(spreads=(spreads[1:-1], spreads[2:]))
-    if not stages.noise.is_placed.any():
-        return first, steps
-    # Where the data pins the new state down, the noise must make up for the curvature of the dynamics.
+    return first, steps
+
+
+def _with_correction(stages: Stages, found: Fit, steps: Guide) -> Guide:
+    """Return the steps' guides with a correction for the curvature of the dynamics.
+
+    Where the data pins the new state down, the noise must make up for the error e of the linear dynamics.
+    If B is the noise's effect on that state, least squares gives the change -(B'B)^-1 B' e. Each coordinate
+    takes the share of it by which the data has reduced its variance from 1.
+    """
+    size = stages.size
+    conditional = rows_of(found.stages, slice(1, -1))
     transition = found.chain.transition[1:-1]
     effect = transition[..., :size] * stages.noise.is_placed
     gram = qd.product(effect.mT, effect)
-    gram += (1e-5 * gram + jnp.finfo(gram.dtype).tiny ** 0.5) * np.eye(size, dtype=gram.dtype)
-    pinned = jnp.clip(1 - jnp.diagonal(conditional.covariance, axis1=1, axis2=2)[:, :size], 0.0, 1.0)
-    undone = effect.mT / gram if size == 1 else jnp.linalg.solve(gram, effect.mT)
+    gram += (_RIDGE * gram + jnp.finfo(gram.dtype).tiny ** 0.5) * np.eye(size, dtype=gram.dtype)
+    inverse_effect = effect.mT / gram if size == 1 else jnp.linalg.solve(gram, effect.mT)
+    variances = jnp.diagonal(conditional.covariance, axis1=1, axis2=2)[:, :size]
+    pinned = jnp.clip(1 - variances, 0.0, 1.0)
     prediction = qd.product(transition, conditional.lift)
-    return first, steps._replace(prediction=prediction, correction=-pinned[..., None] * undone)
+    return steps._replace(prediction=prediction, correction=-pinned[..., None] * inverse_effect)
 
 
 def _quadratic(curvature: Array, distance: Array) -> Array:
+    """Return -d' curvature d / 2."""
     return -qd.apply(qd.apply(curvature, distance)[None], distance)[0] / 2
 
 
-def _within_reach(distance: Array, spread: Array | None) -> Array:
-    """Far from the mode the quadratics mean nothing, and one stray particle could take all the weight."""
-    if spread is None:
-        return distance
+def _within_reach(distance: Array, spread: Array) -> Array:
+    """Shorten a distance until no coordinate is more than `_REACH` times its `spread`.
+
+    Far from the mode the quadratics mean nothing, and one stray particle could take all the weight.
+    """
     excess = jnp.where(spread > 0, jnp.abs(distance) / (_REACH * spread), 0.0).max()
     return jnp.where(spread > 0, distance / jnp.maximum(excess, 1.0), distance)

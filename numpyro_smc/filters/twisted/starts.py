@@ -18,58 +18,74 @@ from numpyro_smc.particles.weights import zero_if_invalid
 
 
 class _Style(NamedTuple):
+    """How one start chooses its noise."""
+
     reach: Array | float  # of the widest candidate, in standard deviations of the noise
     num_rounds: Array | int  # each of which looks closer around the best so far
-    luck: Array | float  # the scale of the random numbers that are added to the scores
+    luck: Array | float  # the scale of the random numbers that are added to the candidates' log-densities
     scatter: Array | float  # of the initial state, in its standard deviations
 
 
 _STYLES = (
-    _Style(3.0, 1, 0.0, 0.0),  # follows the data within reason
-    _Style(100.0, 6, 0.0, 0.0),  # follows it at any cost
-    _Style(0.0, 1, 0.0, 0.0),  # ignores it
-    _Style(3.0, 1, 1.0, 1.0),
-    _Style(100.0, 3, 3.0, 1.0),
-    _Style(1.0, 1, 0.0, 1.0),
-    _Style(100.0, 3, 10.0, 2.0),
-    _Style(10.0, 2, 3.0, 2.0),
+    _Style(reach=3.0, num_rounds=1, luck=0.0, scatter=0.0),  # follows the data within reason
+    _Style(reach=100.0, num_rounds=6, luck=0.0, scatter=0.0),  # follows it at any cost
+    _Style(reach=0.0, num_rounds=1, luck=0.0, scatter=0.0),  # ignores it
+    # The others are random, so that they reach different modes.
+    _Style(reach=3.0, num_rounds=1, luck=1.0, scatter=1.0),
+    _Style(reach=100.0, num_rounds=3, luck=3.0, scatter=1.0),
+    _Style(reach=1.0, num_rounds=1, luck=0.0, scatter=1.0),
+    _Style(reach=100.0, num_rounds=3, luck=10.0, scatter=2.0),
+    _Style(reach=10.0, num_rounds=2, luck=3.0, scatter=2.0),
 )
 NUM_STYLES = len(_STYLES)
-_NUM_CANDIDATES = 32
-_NARROWEST = 0.02  # of a round's candidates, as a share of its reach
+_NUM_CANDIDATES = 32  # in each round. A start need only lie in a mode's basin, so a few do.
+_NARROWEST = 0.02  # of a round's candidates, as a share of its reach. The others' widths lie evenly in logs.
 _SHRINKAGE = 0.4  # of the reach, from one round to the next
 
 
 def first_guess(stages: Stages, number: Array | None = None) -> Guess:
-    """The start with this number. The first, which is the default, serves where there is one mode."""
+    """Return the start with this number. The first, which is the default, serves where there is one mode.
+
+    The random numbers have a fixed key, so a start is a function of the model alone.
+    """
     times = stages.dynamics.times
-    margin = (stages.size, 0)
-    style = _STYLES[0]
-    key = fast_key(random.key(0))
-    if number is not None:
-        style = _Style(*(jnp.array(column)[number % NUM_STYLES] for column in zip(*_STYLES, strict=True)))
-    keys = random.split(random.fold_in(key, 0 if number is None else number), len(times) + 1)
-    first = jnp.pad(
-        stages.one + (1 - stages.one) * style.scatter * random.normal(keys[-1], (stages.width,)), margin
-    )
-    state = stages.first(first)[1]
-    # The first candidate is the best of the round before.
+    style = _STYLES[0] if number is None else _style_at(number % NUM_STYLES)
+    key = random.fold_in(fast_key(random.key(0)), 0 if number is None else number)
+    keys = random.split(key, len(times) + 1)
+
+    def without_noise(state: Array) -> Array:
+        return jnp.pad(state, (stages.size, 0))
+
+    initial_noise = (1 - stages.one) * style.scatter * random.normal(keys[-1], (stages.width,))
+    first = without_noise(stages.one + initial_noise)
+    _, state = stages.first(first)
+    # A width of 0 makes the best of the round before a candidate again.
     widths = np.append(0.0, np.geomspace(_NARROWEST, 1.0, _NUM_CANDIDATES - 1))[:, None]
 
     def follow_data(state: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        time, key = inputs
+
         def refine(turn: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-            draws = random.normal(random.fold_in(inputs[1], turn), (_NUM_CANDIDATES, stages.size + 1))
+            _, best_point = best
+            draws = random.normal(random.fold_in(key, turn), (_NUM_CANDIDATES, stages.size + 1))
+            luck = style.luck * draws[:, 0]
             noise = draws[:, 1:] * widths * style.reach * _SHRINKAGE**turn
-            points = best[1] + jnp.pad(noise, [(0, 0), (0, stages.width)])
-            scores, following = jax.vmap(stages.step, (None, 0))(inputs[0], points)
-            index = zero_if_invalid(scores + style.luck * draws[:, 0]).argmax()
+            points = best_point + jnp.pad(noise, [(0, 0), (0, stages.width)])
+            log_densities, following = jax.vmap(stages.step, (None, 0))(time, points)
+            index = zero_if_invalid(log_densities + luck).argmax()
             return following[index], points[index]
 
-        return lax.fori_loop(0, style.num_rounds, refine, (state, jnp.pad(state, margin)))
+        return lax.fori_loop(0, style.num_rounds, refine, (state, without_noise(state)))
 
     if number is None and has_one_peak(stages.model):
-        steps = jnp.tile(jnp.pad(state, margin), (len(times), 1))
+        # Newton's method finds a single peak from anywhere.
+        steps = jnp.tile(without_noise(state), (len(times), 1))
     else:
         state, steps = lax.scan(follow_data, state, (times, keys[:-1]))
-    points = jnp.concatenate([first[None], steps, jnp.pad(state, margin)[None]])
+    points = jnp.concatenate([first[None], steps, without_noise(state)[None]])
     return Guess(points, jnp.zeros((len(points), stages.width)))
+
+
+def _style_at(index: Array) -> _Style:
+    """Return the style at an index that may be traced."""
+    return jax.tree.map(lambda *column: jnp.array(column)[index], *_STYLES)
