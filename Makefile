@@ -16,7 +16,8 @@ demo: $(VENV)/installed
 papers: $(VENV)/installed
 	$(BIN)/python -m examples.papers
 
-# These tests mostly compile, so they are quicker with less optimisation. The slow ones keep the default.
+# These tests mostly compile, so they are quicker with less optimisation. The slow ones keep the default,
+# and tests/conftest.py turns it off altogether for those that are not marked `heavy`.
 # Compiled code is kept on disk, where the workers, these targets and later runs share it.
 CI_TESTS = test test-exact test-docs test-versions
 $(CI_TESTS): export XLA_FLAGS = --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true
@@ -41,10 +42,15 @@ environments: $(VENV)/installed $(if $(NEW_PYTHON),newest-environment)
 newest-environment:
 	$(MAKE) .venv-newest/installed PYTHON=$(NEW_PYTHON) VENV=.venv-newest
 
+# With REQUIRE_NEWEST=yes, as in CI, the lack of a newer Python is a failure.
+# Pytest itself fails if it selects no test.
 test-newest:
 ifeq ($(NEW_PYTHON),)
 	@echo "No Python 3.12 or later was found, so the newest JAX and ArviZ 1.x were not tested."
+	@test -z "$(REQUIRE_NEWEST)"
 else
+	$(MAKE) newest-environment
+	.venv-newest/bin/python .ci/newer_jax.py
 	$(MAKE) test-versions PYTHON=$(NEW_PYTHON) VENV=.venv-newest
 endif
 

@@ -14,6 +14,11 @@ settings.load_profile("seeded")
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.environ.get('XLA_FLAGS', '')}".strip()
 
+# Tracing makes millions of objects that live on, and Python would search them for cycles again and again.
+gc.set_threshold(100_000, 50, 100)
+# Only a profiler or a debugger reads the tracebacks in a lowered program.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+
 # Two devices, so that chain_method="parallel" really runs in parallel.
 jax.config.update("jax_num_cpu_devices", 2)
 
@@ -23,7 +28,7 @@ if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_seta
     os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
 
 # Exports, stored files and the reading of models from jaxprs depend on the libraries' versions throughout.
-EXPORTS = ["output", "released"]
+EXPORTS = ["released", *(f"output/test_{name}.py" for name in ("arviz", "inference_data", "saving"))]
 READING = [f"model/{part}" for part in ("tracing", "ordering", "analysis/test_lags.py", "test_series.py")]
 
 
@@ -36,6 +41,14 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if is_under(item, EXPORTS) or (is_under(item, READING) and not item.get_closest_marker("exact")):
             item.add_marker(pytest.mark.versions)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Turns XLA's optimiser off for most tests: they compile in half the time, and run 8 times slower."""
+    runs_long = any(map(item.get_closest_marker, ("heavy", "slow", "calibration", "docs")))
+    jax.config.update("jax_disable_most_optimizations", not runs_long)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not runs_long)  # for the processes that a test starts
 
 
 @pytest.fixture(autouse=True)

@@ -11,6 +11,8 @@ Y = np.array(
     [0.3, -0.8, 0.4, 1.9, 1.2, 2.1, 0.2, -0.6, -1.4, 0.1, 0.9, 0.5, -0.2, 1.1, 1.7, 0.6, -0.9, -0.3, 0.8, 0.0]
 )
 AR1 = {"phi": 0.8, "q": 0.7}
+# Each number of particles compiles anew, so a test takes this one unless its check needs another.
+PARTICLES = 50
 
 
 def ar1(y):

@@ -15,9 +15,17 @@ CASES = {"scan": (ar1, (Y,))} | {
 }
 
 
-@pytest.mark.versions
-@pytest.mark.parametrize("kernel", [smc.PMMH, smc.ParticleGibbs])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("name", "kernel"),
+    [
+        pytest.param("scan", smc.PMMH, marks=pytest.mark.versions),
+        pytest.param("scan", smc.ParticleGibbs, marks=pytest.mark.versions),
+        pytest.param("lifetimes", smc.ParticleGibbs, marks=pytest.mark.exact),
+        pytest.param("scans", smc.ParticleGibbs, marks=pytest.mark.exact),
+        pytest.param("lifetimes", smc.PMMH, marks=pytest.mark.exact),
+        pytest.param("scans", smc.PMMH, marks=pytest.mark.slow),
+    ],
+)
 def test_kernels_keep_their_types(kernel, name):
     model, data = CASES[name]
     sampler = kernel(model, num_particles=4)
@@ -41,6 +49,7 @@ def test_simulation(name):
     assert labels.shape == PROBLEMS[name].times.shape
 
 
+@pytest.mark.exact
 def test_tracking_far_from_the_origin():
     def model(y):
         smc.multi_target(

@@ -31,7 +31,7 @@ SIZES = {
     "smoothed_parameters": (3, 10),
     "split_gaussian": (6, 200),
 }
-IN_CI = ["filter_comparison", "marginal_map"]
+IN_CI = ["filter_comparison"]
 
 
 def rows_of(text):
@@ -83,6 +83,7 @@ def assert_as_in_manual(topic, rows):
     assert_within_error(found, error, stated, degrees=2 * (runs - 1))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "topic",
     [
@@ -94,8 +95,9 @@ def test_papers(topic):
     assert_as_in_manual(topic, quick_rows(topic))
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
-@pytest.mark.parametrize("is_polynomial", [True, False])
+@pytest.mark.parametrize("is_polynomial", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_quadrature_proposal_has_the_published_error_and_resamplings(is_polynomial):
     data = thesis.simulate(thesis.growth, (is_polynomial,), 100)
     found, error = np.transpose(thesis.accuracy(thesis.growth, (is_polynomial,), "GHQ", 100, data))

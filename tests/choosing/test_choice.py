@@ -107,6 +107,7 @@ def test_an_exact_choice_is_a_model_for_stock_inference():
     np.testing.assert_allclose(found, prior + exact.ar1(Y, 0.0, 1.0).log_likelihood, rtol=1e-5)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_independent_series_get_the_twisted_filter_each():
     params = {"level": -0.3, "q": 1.0}
@@ -122,6 +123,7 @@ def test_independent_series_get_the_twisted_filter_each():
     )
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_a_path_with_several_modes_gets_no_single_fit():
     y = numpyro.infer.Predictive(lambda: growth_without_data(30), num_samples=1)(KEY)["y"][0]
@@ -137,6 +139,7 @@ def test_a_steady_filter_that_is_too_low_is_not_believed():
     assert not right.falls_short_of(max(right.lower_bound, steady.lower_bound))
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_a_cloud_that_collapses_is_drawn_afresh():
     y = np.array([21, 25, 19, 24, np.nan, 27, 22, 400, 26, 23, 25, 20.0])
@@ -170,6 +173,7 @@ def test_a_cloud_that_collapses_is_drawn_afresh():
         smc.viterbi(whole)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_a_state_that_is_too_wide_for_any_filter_is_refused_with_its_size():
     def model(y):

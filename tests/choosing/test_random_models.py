@@ -21,19 +21,19 @@ def numbered(in_ci, count):
     return [pytest.param(n, marks=pytest.mark.exact if n in in_ci else pytest.mark.slow) for n in numbers]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("number", numbered({40, 23, 48}, NUM_MODELS))
 def test_the_likelihood(number):
     case = RandomModel(number)
     pf = smc.AutoFilter(case.model, params={"q": case.q})
-    model = pf.read((case.y,), {})
-    engine = pf.engine(model)
-    errors = np.array([engine.log_likelihood(model, key) for key in jax.random.split(KEY, NUM_RUNS)])
+    errors = np.array([pf.log_likelihood(key, case.y) for key in jax.random.split(KEY, NUM_RUNS)])
     errors = errors - case.answer()[0]
     assert errors.var() < 1.5, case
     limit = stats.t.isf(FALSE_ALARM / 2, NUM_RUNS - 1) * errors.std(ddof=1) / np.sqrt(NUM_RUNS)
-    assert abs(special.logsumexp(errors) - np.log(NUM_RUNS)) < limit + MISSED, (case, engine)
+    assert abs(special.logsumexp(errors) - np.log(NUM_RUNS)) < limit + MISSED, (case, pf.chosen(case.y))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("number", numbered({23, 48}, NUM_MODELS))
 def test_the_filtering_means(number):
     case = RandomModel(number)
@@ -43,6 +43,7 @@ def test_the_filtering_means(number):
     assert np.all(np.abs(found - mean) < limit * std), (case, (found - mean) / std)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("number", numbered({5}, len(FORMS)))
 def test_the_posterior(number):
     case = RandomModel(number)

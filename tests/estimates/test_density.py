@@ -9,8 +9,9 @@ from scipy import stats
 
 import numpyro_smc as smc
 from tests import exact
-from tests.checks import KEY, assert_mean, replicate
-from tests.models import Y, hmm, hmm_tables, plain
+from tests.checks import assert_mean, replicate
+from tests.fits import particle_fit
+from tests.models import Y, hmm, hmm_tables
 
 POINTS = np.array([-0.5, 0.4, 1.3])
 
@@ -28,7 +29,7 @@ def with_data_at_both_ends(y):
     numpyro.sample("last", dist.Normal(last), obs=y[-1])
 
 
-@pytest.mark.versions
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize(
     "smoother",
@@ -66,7 +67,7 @@ def test_discrete_probabilities():
 
 
 def test_bad_points():
-    filtered = smc.SIR(plain, num_particles=4).run(KEY, Y)
+    filtered = particle_fit()
     with pytest.raises(IndexError, match="20 rows"):
         smc.marginal_log_density(filtered, 20, {"x": 0.0})
     with pytest.raises(smc.ModelError, match="joint over the sites 'x'"):

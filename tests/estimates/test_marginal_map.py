@@ -20,6 +20,7 @@ def modes(pf, y, count):
     return replicate(both, count)
 
 
+@pytest.mark.heavy
 @pytest.mark.versions
 def test_gaussian_modes_are_kalman_means_with_data_at_both_ends():
     def model(y):
@@ -43,6 +44,7 @@ def test_gaussian_modes_are_kalman_means_with_data_at_both_ends():
     assert np.abs(smoothed["x"] - truth.smooth_mean[1:, 0]).max() < 0.3
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_skewed_modes_are_those_of_a_grid_in_constrained_space():
     def model(y):
@@ -65,6 +67,7 @@ def test_skewed_modes_are_those_of_a_grid_in_constrained_space():
     assert_mean(np.column_stack([smoothed["x0"], smoothed["x"]]), grid[smooth.argmax(1)])
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_discrete_modes():
     y = np.array([1.6, 0.45, 1.9, -0.4, 1.0, -0.6])
@@ -78,6 +81,7 @@ def test_discrete_modes():
     np.testing.assert_array_equal(np.append(smoothed["s0"], smoothed["s"]), smooth.argmax(1))
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_refined_smoothed_modes_are_kalman_means():
     def refined(key):
@@ -99,6 +103,7 @@ def random_walk(y):
     scan(step, numpyro.sample("x0", dist.Normal(0.0, 2**0.5)), y)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_refined_modes_are_far_closer_than_any_particle():
     rng = np.random.default_rng(0)

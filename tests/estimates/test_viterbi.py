@@ -41,8 +41,10 @@ def best_sequence(clouds):
     return paths[log_joint.argmax()]
 
 
-@pytest.mark.versions
-@pytest.mark.parametrize("with_noise", [pytest.param(False, marks=pytest.mark.exact), True])
+@pytest.mark.parametrize(
+    "with_noise",
+    [pytest.param(False, marks=pytest.mark.exact), pytest.param(True, marks=pytest.mark.versions)],
+)
 def test_against_brute_force(with_noise):
     for key in jax.random.split(KEY, 10):
         filtered = smc.SIR(model, num_particles=6).run(key, DATA, with_noise)

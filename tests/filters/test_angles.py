@@ -47,7 +47,10 @@ def assert_circular(summaries, probabilities):
     "pf",
     [
         smc.SIR(compass, num_particles=2000, store_history=False),
-        smc.RaoBlackwellizedPF(compass, num_particles=2000, marginalize=["level"]),
+        pytest.param(
+            smc.RaoBlackwellizedPF(compass, num_particles=2000, marginalize=["level"]),
+            marks=pytest.mark.exact,
+        ),
     ],
 )
 def test_filters_give_circular_means_and_deviations(pf):
@@ -58,6 +61,8 @@ def test_filters_give_circular_means_and_deviations(pf):
     assert_circular(replicate(summaries, 20), on_grid()[0])
 
 
+@pytest.mark.heavy
+@pytest.mark.exact
 def test_smoothed_quantiles_stay_in_order_across_the_cut():
     def summaries(key):
         result = smc.forward_backward(smc.SIR(compass, num_particles=600).run(key, SEEN))

@@ -146,6 +146,7 @@ def test_a_parameter_that_resampling_has_left_one_value_is_refused():
         result.std()
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_paths_that_have_coalesced_are_refused_and_predictions_draw_them_apart():
     def lagged(y):

@@ -14,12 +14,13 @@ from scipy import stats
 import numpyro_smc as smc
 from tests import exact
 from tests.checks import KEY, assert_mean, replicate
-from tests.models import AR1, Y, ar1, plain
+from tests.fits import particle_fit
+from tests.models import AR1, PARTICLES, Y, ar1, plain
 
-pytestmark = pytest.mark.versions
 DATA = Y[:6]
 
 
+@pytest.mark.versions
 def test_as_a_model_the_scan_becomes_one_factor():
     with handlers.trace() as trace, handlers.seed(rng_seed=0):
         path = smc.SIR(ar1, num_particles=20)(DATA)
@@ -29,7 +30,9 @@ def test_as_a_model_the_scan_becomes_one_factor():
     np.testing.assert_allclose(trace["travel"]["value"], path[-1] - trace["x0"]["value"])
 
 
-@pytest.mark.parametrize("fix", [handlers.substitute, handlers.condition])
+@pytest.mark.parametrize(
+    "fix", [handlers.substitute, pytest.param(handlers.condition, marks=pytest.mark.exact)]
+)
 def test_as_a_model_the_density_and_path_are_properly_weighted(fix):
     def weighted(key):
         model = handlers.seed(fix(smc.SIR(ar1, num_particles=8), data=AR1), key)
@@ -57,20 +60,20 @@ def test_with_block_takes_over_the_scan_alone():
 
 
 def test_outer_condition_and_substitute_apply_to_run():
-    pf = smc.SIR(plain, num_particles=50)
+    pf = smc.SIR(plain, num_particles=PARTICLES)
     with handlers.trace() as trace, handlers.condition(data={"y": Y}):
         conditioned = pf.log_likelihood(KEY, None, length=len(Y))
     assert not trace
     np.testing.assert_allclose(conditioned, pf.log_likelihood(KEY, Y), rtol=1e-6)
     with handlers.substitute(data=AR1):
         np.testing.assert_allclose(
-            smc.SIR(ar1, num_particles=50).log_likelihood(KEY, Y), conditioned, rtol=1e-6
+            smc.SIR(ar1, num_particles=PARTICLES).log_likelihood(KEY, Y), conditioned, rtol=1e-6
         )
 
 
 def test_unbound_handler_decorates():
-    pf = smc.SIR(num_particles=50)(plain)
-    assert pf.run(KEY, Y).particles["x"].shape == (len(Y), 50)
+    pf = smc.SIR(num_particles=PARTICLES)(plain)
+    assert pf.run(KEY, Y).particles["x"].shape == (len(Y), PARTICLES)
 
 
 @pytest.mark.parametrize("outer", [handlers.mask(mask=False), handlers.scale(scale=2.0)])
@@ -95,6 +98,7 @@ def by_hand(y):
     numpyro.factor("fit", smc.SIR(ar1, num_particles=5, params={"phi": 0.8, "q": q}).log_likelihood(KEY, y))
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("model", [smc.SIR(ar1, num_particles=5), with_block, by_hand])
 def test_stock_inference_is_refused(model):
     for kernel in (NUTS, SA):
@@ -105,6 +109,7 @@ def test_stock_inference_is_refused(model):
             SVI(model, guide, numpyro.optim.Adam(0.1), Trace_ELBO()).init(KEY, Y)
 
 
+@pytest.mark.versions
 def test_gradient_is_refused():
     with pytest.raises(smc.ModelError, match="cannot be differentiated"):
         jax.grad(lambda q: smc.SIR(ar1, num_particles=5, params={"phi": 0.8, "q": q}).log_likelihood(KEY, Y))(
@@ -122,7 +127,7 @@ def test_gradient_is_refused():
         (lambda: smc.SIR(num_particles=5).run(KEY, Y), "has no model"),
         (lambda: smc.SIR(plain, num_particles=5).run(Y), "must be one key"),
         (lambda: smc.SIR(plain, num_particles=5)(Y), "needs a key"),
-        (lambda: smc.SIR(plain, num_particles=5).run(KEY, Y).quantile(95), "must lie in"),
+        (lambda: particle_fit().quantile(95), "must lie in"),
     ],
 )
 def test_bad_options(call, message):

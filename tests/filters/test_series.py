@@ -44,6 +44,7 @@ def test_kalman_filters_by_series_are_exact():
     assert result.series(3).log_likelihood == pytest.approx(EXACT[3].log_likelihood, rel=1e-5)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_particles_by_series_give_the_likelihood_paths_and_forecasts():
     assert_unbiased(SeriesFilter(smc.SIR(panel, num_particles=100)), LOG_LIKELIHOOD, Y, count=1000)

@@ -17,7 +17,7 @@ import numpyro_smc as smc
 from numpyro_smc import draw_missing, forecast
 from tests import exact
 from tests.checks import KEY, assert_chain_mean, assert_mean, compilations, replicate, run_chains
-from tests.models import AR1, Y, ar1, observed_by, plain
+from tests.models import AR1, PARTICLES, Y, ar1, observed_by, plain
 
 KEYS = jax.random.split(KEY, 20)
 
@@ -117,7 +117,7 @@ def test_parameters_that_particles_drew_are_kept():
 
 @pytest.mark.versions
 def test_a_stream_compiles_once_and_lets_go_of_the_past():
-    pf = smc.SIR(ar1, num_particles=30, params=AR1)
+    pf = smc.SIR(ar1, num_particles=PARTICLES, params=AR1)
     result = pf.resume(pf.run(KEY, Y[:1]), KEYS[1], Y[1:2])
     early = weakref.ref(result.log_weights)
     with compilations() as seen:
@@ -125,7 +125,7 @@ def test_a_stream_compiles_once_and_lets_go_of_the_past():
             earlier, result = result, pf.resume(result, KEYS[t], Y[t : t + 1])
     gc.collect()
     assert not seen and early() is None
-    assert result.particles["x"].shape == (1, 30)
+    assert result.particles["x"].shape == (1, PARTICLES)
     np.testing.assert_allclose(
         result.log_likelihood, earlier.log_likelihood + result.step_log_likelihood.sum(), rtol=1e-5
     )
@@ -162,17 +162,9 @@ def timed(make_times):
     return lambda y, *rest: inner((make_times(y, *rest), y))
 
 
-@pytest.fixture(scope="module")
-def quick():
-    """A result for any model, without the cost of compiling its filter."""
-    template = smc.SIR(ar1, num_particles=30, params=AR1).run(KEY, Y[:1])
-
-    def result(model, *args):
-        pf = smc.SIR(model, num_particles=30)
-        changes = {"_model": pf.read(args, {}), "_function": type(template.origin)(model, pf)}
-        return pf, type(template)(**{**vars(template), **changes})
-
-    return result
+def fitted(model, *args):
+    pf = smc.SIR(model, num_particles=PARTICLES)
+    return pf, pf.run(KEY, *args)
 
 
 @pytest.mark.parametrize(
@@ -180,8 +172,8 @@ def quick():
     [lambda y: jnp.arange(len(y)), lambda y: np.arange(len(y)) + 1.0, np.cumsum, lambda y: y - y.mean()],
 )
 @pytest.mark.parametrize("size", [1, 3])
-def test_inputs_that_would_start_afresh_are_refused(quick, make_times, size):
-    pf, result = quick(timed(make_times), Y[:size])
+def test_inputs_that_would_start_afresh_are_refused(make_times, size):
+    pf, result = fitted(timed(make_times), Y[:size])
     with pytest.raises(smc.ModelError, match="start afresh"):
         pf.resume(result, KEY, Y[size : 2 * size])
     with pytest.raises(smc.ModelError, match="start afresh"):
@@ -197,9 +189,9 @@ def test_inputs_that_would_start_afresh_are_refused(quick, make_times, size):
         lambda t: t[-1] - t,
     ],
 )
-def test_times_relative_to_the_chunk_are_refused(quick, relative):
+def test_times_relative_to_the_chunk_are_refused(relative):
     years = np.arange(1990, 1996)
-    pf, result = quick(timed(lambda y, times: relative(times)), Y[:3], years[:3])
+    pf, result = fitted(timed(lambda y, times: relative(times)), Y[:3], years[:3])
     with pytest.raises(smc.ModelError, match="start afresh"):
         pf.resume(result, KEY, Y[3:6], years[3:])
 
@@ -216,11 +208,11 @@ def test_a_gap_in_a_future_covariate_gives_no_plausible_count():
 
 
 @pytest.mark.parametrize("size", [1, 3])
-def test_a_clock_over_closed_over_data_is_refused(quick, size):
+def test_a_clock_over_closed_over_data_is_refused(size):
     model = timed(lambda y: np.arange(len(y)))
-    result = quick(lambda: model(Y[:size]))[1]
+    result = fitted(lambda: model(Y[:size]))[1]
     with pytest.raises(smc.ModelError, match="start afresh"):
-        smc.SIR(lambda: model(Y[size : 2 * size]), num_particles=30).resume(result, KEY)
+        smc.SIR(lambda: model(Y[size : 2 * size]), num_particles=PARTICLES).resume(result, KEY)
 
 
 @pytest.mark.exact
@@ -243,8 +235,8 @@ def indexing(y, length):
     scan(step, (numpyro.sample("x0", dist.Normal()), 0), None, length=length)
 
 
-def test_data_indexed_by_a_counter_must_be_the_whole_series(quick):
-    pf, result = quick(indexing, Y[:3], 3)
+def test_data_indexed_by_a_counter_must_be_the_whole_series():
+    pf, result = fitted(indexing, Y[:3], 3)
     with pytest.raises(smc.ModelError, match="'y' is not computed as"):
         pf.resume(result, KEY, Y[3:6], 3)
     with pytest.raises(smc.ModelError, match="beyond its end"):
@@ -257,24 +249,24 @@ def test_a_counter_goes_on_through_the_whole_series():
     assert_agrees(pf, [(Y[:5], 3), (Y[:5], 2)], exact.ar1(Y[:5]).log_likelihood)
 
 
-def test_new_data_outside_the_scan_is_refused(quick):
+def test_new_data_outside_the_scan_is_refused():
     def opened(y):
         numpyro.sample("first", dist.Normal(), obs=y[0])
         plain(y[1:])
 
-    pf, result = quick(opened, Y[:3])
+    pf, result = fitted(opened, Y[:3])
     with pytest.raises(smc.ModelError, match="'first' is observed outside the scan"):
         pf.resume(result, KEY, Y[3:6])
 
 
-def test_unsuitable_results_are_refused(quick):
-    pf, result = quick(plain, Y[:3])
+def test_unsuitable_results_are_refused():
+    pf, result = fitted(plain, Y[:3])
     noisier = observed_by(lambda x, y_t: numpyro.sample("y", dist.Normal(x, 2.0), obs=y_t))
     for other, cause in [(noisier, "'y' is not computed as"), (bracketed, "needs the model that gave")]:
         with pytest.raises(smc.ModelError, match=cause):
-            smc.SIR(other, num_particles=30).resume(result, KEY, Y[3:6])
-    with pytest.raises(smc.ModelError, match="num_particles=30"):
-        smc.SIR(plain, num_particles=31).resume(result, KEY, Y[3:6])
+            smc.SIR(other, num_particles=PARTICLES).resume(result, KEY, Y[3:6])
+    with pytest.raises(smc.ModelError, match=f"num_particles={PARTICLES}"):
+        smc.SIR(plain, num_particles=PARTICLES + 1).resume(result, KEY, Y[3:6])
     with pytest.raises(TypeError, match="first argument"):
         pf.resume(KEY, result, Y[3:6])
     pickled = pickle.loads(pickle.dumps(result))
@@ -313,7 +305,6 @@ def predicted(y, horizon):
     return truth.filter_mean[-horizon:, 0], truth.filter_cov[-horizon:, 0, 0]
 
 
-@pytest.mark.versions
 def test_forecasts_match_kalman():
     pf, (mean, variance) = smc.SIR(ar1, num_particles=2000, params=AR1), predicted(Y[:6], 3)
 
@@ -337,7 +328,7 @@ def test_forecasts_continue_counters_and_feed_observations_back():
     assert forecast(KEY, filtered, None, length=4, num_samples=7)["y"].shape == (7, 4)
 
 
-def test_forecasts_that_would_read_the_placeholders_are_refused(quick):
+def test_forecasts_that_would_read_the_placeholders_are_refused():
     def peeking(y):
         def step(previous, y_t):
             numpyro.sample("y", dist.Normal(previous, 1.0), obs=y_t)
@@ -346,9 +337,9 @@ def test_forecasts_that_would_read_the_placeholders_are_refused(quick):
         scan(step, 0.0, y)
 
     with pytest.raises(smc.ModelError, match="reads the data of site 'y' directly"):
-        forecast(KEY, quick(peeking, Y[:3])[1], np.full(3, np.nan))
+        forecast(KEY, fitted(peeking, Y[:3])[1], np.full(3, np.nan))
     with pytest.raises(smc.ModelError, match="integers"):
-        forecast(KEY, quick(plain, Y[:3])[1], np.zeros(3, int))
+        forecast(KEY, fitted(plain, Y[:3])[1], np.zeros(3, int))
 
 
 @pytest.mark.slow
@@ -368,7 +359,7 @@ def test_predictive_forecasts_from_particle_mcmc_draws():
     x = np.average([run.filter_mean[-2:, 0] for run in runs], 0, weights)
     next_y = x[0] + 0.5 * y[-1]
 
-    samples = run_chains(smc.PMMH(model, num_particles=30), y).get_samples()
+    samples = run_chains(smc.PMMH(model, num_particles=PARTICLES), y).get_samples()
     predictive = Predictive(draw_missing(model), samples, return_sites=["x", "y"])
     draws = predictive(KEY, np.append(y, [np.nan, np.nan]))
     assert_chain_mean(draws["x"][:, -2:].reshape(2, -1, 2), x)

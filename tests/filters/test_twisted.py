@@ -65,7 +65,7 @@ def vectors_answer(y):
 @pytest.mark.parametrize(
     ("model", "answer"),
     [
-        (lags_from_noise, lags_from_noise_answer),
+        pytest.param(lags_from_noise, lags_from_noise_answer, marks=pytest.mark.versions),
         pytest.param(vectors, vectors_answer, marks=pytest.mark.exact),
     ],
 )
@@ -119,6 +119,7 @@ NONLINEAR = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize("name", NONLINEAR)
 def test_the_likelihood_is_unbiased(name):
@@ -139,6 +140,7 @@ def assert_typical_runs_are_right(pf, answer, y):
     assert_mean(np.exp(errors), 1.0)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_an_outlier_is_tried_both_as_a_jump_and_as_an_error():
     # The first is more likely a jump, which one search from nearby would miss, and the second an error.
@@ -202,14 +204,22 @@ def test_gaps_that_later_steps_read_are_drawn():
 PARAMS = {"level": -0.3, "q": 1.5}
 
 
+@pytest.mark.heavy
+@pytest.mark.exact
 def test_paths_and_likelihood_are_properly_weighted():
     pf = smc.TwistedPF(poisson_ar1, num_particles=4, params=PARAMS)
     log_likelihood, _, smoothed = exact.hidden_markov(*poisson_ar1_tables(COUNTS, **PARAMS, grid=GRID))
-    model = pf.read((COUNTS,), {})
-    estimates, paths = replicate(lambda key: pf.engine(model).draw_path(model, key), 20_000)
+
+    def draw(key):
+        filter_key, path_key = jax.random.split(key)
+        result = pf.run(filter_key, COUNTS)
+        path = smc.ancestral_sample(path_key, result, num_samples=1)
+        return result.log_likelihood, jnp.append(path["x0"], path["x"])
+
+    estimates, paths = replicate(draw, 20_000)
     ratios = np.exp(estimates - log_likelihood)
     assert_mean(ratios, 1.0)
-    assert_mean(ratios[:, None] * np.column_stack([paths["x0"], paths["x"]]), smoothed @ GRID)
+    assert_mean(ratios[:, None] * paths, smoothed @ GRID)
 
 
 @pytest.mark.exact

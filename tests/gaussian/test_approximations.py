@@ -57,6 +57,7 @@ def test_a_proposal_does_as_well_at_the_cut_as_away_from_it(name):
     np.testing.assert_allclose(run(0.0).ess, run(np.pi).ess, rtol=1e-3)
 
 
+@pytest.mark.exact
 def test_a_state_that_is_an_angle():
     model = chain(
         dist.VonMises(3.0, 25.0), lambda x: dist.VonMises(x, 400.0), lambda x: dist.VonMises(x, 30.0)

@@ -118,6 +118,7 @@ def one_target(y, F, G, H, noise, start):
     )
 
 
+@pytest.mark.exact
 @pytest.mark.filterwarnings("ignore:Two steps of `transition`")
 def test_tracker():
     for system in systems(3):

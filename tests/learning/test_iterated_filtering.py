@@ -48,6 +48,7 @@ def top():
     return -optimize.minimize(lambda at: -height(*at), [2.0, 3.0, 50.0]).fun
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_reaches_the_maximum(top):
     fit = smc.IteratedFiltering(level).run(KEY, Y)
@@ -60,6 +61,8 @@ def test_reaches_the_maximum(top):
     assert pickle.loads(pickle.dumps(fit)).starts.keys() == ends.keys()
 
 
+@pytest.mark.versions
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_starts_that_stall_together_have_not_converged(top):
     start = {"q": 1.0, "r": 5.5, "start": 50.0}

@@ -22,6 +22,7 @@ def _log_joint(phi, x0, x):
     return stats.norm.logpdf(x0) + transitions.sum() + stats.norm.logpdf(SHORT, x).sum()
 
 
+@pytest.mark.heavy
 @pytest.mark.versions
 @pytest.mark.exact
 def test_joint_map_reaches_the_joint_mode():
@@ -70,6 +71,7 @@ def _with_offset(declare):
     return model
 
 
+@pytest.mark.heavy
 @pytest.mark.versions
 @pytest.mark.exact
 @pytest.mark.parametrize(

@@ -54,6 +54,7 @@ def nearly_normal(mean, scale):
 SIR, SLOW = smc.SIR(num_particles=1000), pytest.mark.slow
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize(
     ("estimator", "noise", "name", "tolerance"),

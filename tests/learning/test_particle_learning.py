@@ -20,6 +20,7 @@ SIR = smc.SIR(num_particles=1000)
 FAR = {"q": 150.0, "r": 40.0}
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize("learner", [EM, MaximumLikelihood])
 def test_ends_within_a_tenth_of_the_nile_maximum(learner):
@@ -30,6 +31,7 @@ def test_ends_within_a_tenth_of_the_nile_maximum(learner):
     assert result.history["q"][-1] == result.params["q"]
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_noise_does_not_pass_for_convergence():
     # At the maximum itself, but with too few runs to show it.
@@ -39,6 +41,7 @@ def test_noise_does_not_pass_for_convergence():
         assert not learner.run(KEY, models.nile()).converged
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_stochastic_approximation_needs_few_particles():
     pf = smc.ConditionalPF(num_particles=5)
@@ -47,6 +50,7 @@ def test_stochastic_approximation_needs_few_particles():
     assert result.log_likelihood is None
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize(
     ("learner", "model", "pf"),
@@ -62,6 +66,7 @@ def test_models_written_with_noise(learner, model, pf):
     assert_reaches(result, lambda q: exact.ar1(SERIES, q=q).log_likelihood, 0.1)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize("pf", [SIR, smc.GaussianFilter()], ids=["paths", "sigma points"])
 def test_the_code_before_and_after_the_scan_counts(pf):
@@ -109,6 +114,7 @@ def test_singular_noise_is_held_as_noise():
     assert_reaches(MaximumLikelihood(model, filter=SIR).run(KEY, gaps, SERIES), log_likelihood, 0.1)
 
 
+@pytest.mark.heavy
 @pytest.mark.versions
 @pytest.mark.exact
 def test_discrete_states():
@@ -144,6 +150,7 @@ def test_a_density_with_a_kink(learner):
     assert_reaches(learner(model).run(KEY, SERIES), log_likelihood, 0.1)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_rao_blackwellized_paths():
     def model(y):

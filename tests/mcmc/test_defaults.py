@@ -18,6 +18,7 @@ from tests.checks import KEY, assert_chain_mean, assert_chain_moments, run_chain
 from tests.models import COUNTS, Y, ar1, hmm, hmm_tables, poisson_ar1, poisson_ar1_tables
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize(
     "kernel",

@@ -127,6 +127,7 @@ def test_a_path_that_chaos_does_not_let_us_recover_stays():
     np.testing.assert_array_equal(moved_path["x"], path["x"])
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize(
     ("function", "params"), [(ar1, {"phi": 0.8}), pytest.param(non_centred, {}, marks=pytest.mark.slow)]

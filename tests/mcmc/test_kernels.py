@@ -47,6 +47,7 @@ def test_chain_methods_thinning_and_stock_tools(kernel, chain_method):
         assert np.isfinite(pointwise).all() and not pointwise[:, 1].any()
 
 
+@pytest.mark.exact
 @pytest.mark.versions
 @pytest.mark.parametrize("kernel", [smc.PMMH, pytest.param(smc.ParticleGibbs, marks=pytest.mark.slow)])
 def test_warm_state_continues_and_tuning_stops(kernel):
@@ -65,9 +66,12 @@ def test_warm_state_continues_and_tuning_stops(kernel):
     jax.tree.map(np.testing.assert_array_equal, before, after)
 
 
-def test_pmmh_keeps_its_estimate_and_path_until_it_moves():
-    mcmc = MCMC(smc.PMMH(ar1, num_particles=10), num_warmup=200, num_samples=1, progress_bar=False)
+@pytest.mark.versions
+def test_pmmh_keeps_its_estimate_and_path_until_it_moves_and_shows_its_acceptance_rate(capsys):
+    mcmc = MCMC(smc.PMMH(ar1, num_particles=10), num_warmup=200, num_samples=1)
+    mcmc.progress_bar = True  # NumPyro turns it off under pytest-xdist
     mcmc.warmup(KEY, DATA, collect_warmup=True, extra_fields=["log_likelihood"])
+    assert "acc. prob=0." in capsys.readouterr().err
     moved = np.diff(mcmc.get_samples()["q"]) != 0
     moved |= np.diff(mcmc.get_samples()["phi"]) != 0
     assert 0.1 < moved.mean() < 0.9
@@ -143,15 +147,6 @@ def test_particle_gibbs_has_a_gradient_where_a_covariate_is_missing_too():
     np.testing.assert_allclose(jax.jit(jax.grad(potential))(jnp.zeros(1)), -2 * np.nansum(DATA**2), rtol=1e-5)
 
 
-@pytest.mark.versions
-def test_progress_bar_shows_the_acceptance_rate(capsys):
-    mcmc = MCMC(smc.PMMH(plain, num_particles=10), num_warmup=5, num_samples=5)
-    mcmc.progress_bar = True  # NumPyro turns it off under pytest-xdist
-    mcmc.run(KEY, DATA)
-    assert "acc. prob=0." in capsys.readouterr().err
-
-
-@pytest.mark.versions
 def test_starts_given_by_the_user():
     kernel = smc.PMMH(ar1, num_particles=10, init_strategy=init_to_value(values={"phi": 0.25, "q": 2.0}))
     state = kernel.init(KEY, 0, {"q": jnp.log(3.0)}, (DATA,), {})

@@ -46,6 +46,7 @@ def test_nile(kernel):
     assert_chain_moments(found["r"], *moments[1])
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize(
     "kernel",
@@ -66,6 +67,7 @@ def test_few_particles_are_exact(kernel):
     assert_chain_mean(found["x"], path[1:])
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize(
     "kernel",
@@ -96,6 +98,7 @@ def test_particle_gibbs_with_no_parameters():
     assert_chain_mean(found["s"], exact.hidden_markov(*hmm_tables(Y[:10], 1.5))[2][1:, 1], min_ess=5000)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_particle_gibbs_falls_back_without_a_transition_density():
     y, grid = Y[:6], np.linspace(0.005, 4.995, 500)
@@ -126,6 +129,7 @@ def test_count_states(kernel):
     )
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize("kernel", [smc.PMMH, pytest.param(smc.ParticleGibbs, marks=pytest.mark.slow)])
 def test_priors_come_back_when_all_data_is_missing(kernel):

@@ -15,6 +15,11 @@ from tests.model.refused_forms import REFUSED
 
 NOT_GAUSSIAN = ("bounded", "simplex", "counts", "enumerated")
 QUICK = ("indexed NumPy", "indexed pandas", "keywords", "partial", "callable object", "padded panel")
+# These forms differ most from each other: in their states, and in how the model is called.
+TRACED_IN_CI = (
+    *("first observation", "lag buffer", "padded panel", "simplex", "counts", "no latent site"),
+    *("indexed pandas", "short condition", "keywords", "improper parameter"),
+)
 KERNELS = {"PMMH": (smc.PMMH, 300), "ParticleGibbs": (smc.ParticleGibbs, 50)}
 plain_conditional_smc = pytest.mark.filterwarnings("ignore:Using plain conditional SMC")
 
@@ -72,9 +77,14 @@ def test_kernels_find_the_posterior(name, kernel):
     assert smc.to_inference_data(mcmc).posterior["phi"].shape == (1, 3000)
 
 
-@pytest.mark.exact
 @plain_conditional_smc
-@pytest.mark.parametrize("name", FORMS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.exact if name in TRACED_IN_CI else pytest.mark.slow)
+        for name in FORMS
+    ],
+)
 def test_every_algorithm_traces_or_refuses(name):
     for algorithm in MUST_WORK | CALLERS if name in SPELLINGS else ALGORITHMS:
         with expectation(name, algorithm):

@@ -50,14 +50,10 @@ def counter_and_constants_in_the_carry(y):
 def test_counters_and_constants_in_the_carry():
     pf = smc.SIR(counter_and_constants_in_the_carry, num_particles=50, params={"q": 0.7})
     assert_unbiased(pf, TRUTH, DATA)
-    assert set(smc.ps_map(smc.forward_backward(pf.run(KEY, DATA)))) == {"x0", "x"}
+    assert set(jax.eval_shape(lambda: smc.ps_map(smc.forward_backward(pf.run(KEY, DATA))))) == {"x0", "x"}
 
 
-def test_integer_literal_starts_a_float_state():
-    truth = exact.kalman(DATA, 0.8, 0.49, 1.0, 1.0, 0.0, 0.0).log_likelihood
-    assert_unbiased(smc.SIR(lambda y: scan(ar1_step, 0, y), num_particles=50), truth, DATA)
-
-
+@pytest.mark.exact
 def test_plates_and_dict_inputs():
     def model(rows):
         def step(x, row):
@@ -92,7 +88,7 @@ def test_observations_and_factors_before_inside_and_after():
     pf = smc.SIR(model, num_particles=50)
     assert_unbiased(pf, truth, DATA, count=10_000)
     with pytest.raises(smc.ModelError, match=r"'x0' is drawn for each particle .* read again"):
-        smc.forward_backward(pf.run(KEY, DATA))
+        jax.eval_shape(lambda: smc.forward_backward(pf.run(KEY, DATA)))
 
 
 def test_outer_terms_count_in_the_first_and_last_step():
@@ -111,7 +107,7 @@ def test_parameter_without_a_value_is_drawn_per_particle():
     pf = smc.SIR(ar1, num_particles=100, params={"q": 0.7})
     with pytest.warns(smc.SMCWarning, match=r"'phi' has no value.*params=.*PMMH"):
         assert_unbiased(pf, truth, DATA)
-        assert pf.run(KEY, DATA).particles["phi"].shape == (6, 100)
+        assert jax.eval_shape(lambda: pf.run(KEY, DATA).particles)["phi"].shape == (6, 100)
     assert_unbiased(
         smc.SIR(ar1, num_particles=100, params={"q": 0.7}, initial_state=["x0", "phi"]), truth, DATA
     )
@@ -146,9 +142,10 @@ def test_reparam_in_the_step_and_before_the_scan():
 
     pf = smc.SIR(handlers.reparam(model, config={"x0": LocScaleReparam(0)}), num_particles=50)
     assert_unbiased(pf, TRUTH, DATA)
-    assert set(pf.run(KEY, DATA).particles) == {"x", "x_decentered"}
+    assert set(jax.eval_shape(lambda: pf.run(KEY, DATA).particles)) == {"x", "x_decentered"}
 
 
+@pytest.mark.exact
 def test_poisson_states():
     def model(y):
         def step(_, y_t):

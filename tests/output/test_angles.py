@@ -12,7 +12,6 @@ from scipy import stats
 import numpyro_smc as smc
 from tests.checks import KEY
 
-pytestmark = pytest.mark.versions
 TURNING = np.angle(np.exp(1j * (np.pi + 0.4 * np.arange(24))))
 
 
@@ -41,6 +40,7 @@ def test_lines_and_bands_do_not_streak(filtered):
     plt.close("all")
 
 
+@pytest.mark.versions
 def test_arviz_summarises_an_angle_on_the_circle(filtered):
     idata = smc.to_inference_data(filtered, num_samples=200)
     draws, summary = idata.posterior["x"].values[0], az.summary(idata, round_to=6)

@@ -112,7 +112,7 @@ def test_arviz_works_with_a_gap_and_any_labels(name, tmp_path):
         assert_survives_netcdf(idata, tmp_path)
 
 
-@pytest.mark.versions
+@pytest.mark.exact
 def test_arviz_plots_counts_with_a_gap():
     model = observed_by(lambda x, y: numpyro.sample("y", dist.Poisson(5 + x**2), obs=y))
     filtered = smc.SIR(model, num_particles=100).run(KEY, np.array([7, 9, np.nan, 6, 8, 5]))
@@ -194,6 +194,7 @@ def test_a_kernel_that_has_since_run_on_other_data():
     assert first.get_samples()["y0"].std() > 0.3
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("name", ["RBMCDA", pytest.param("ParticleGibbs", marks=slow)])
 def test_tracks_with_tied_dates_and_an_empty_row(name, tmp_path):
     times = (TIED[:6] + pd.Timedelta("13h 7min 0.25s")).tz_localize("Europe/Oslo")
@@ -218,6 +219,7 @@ def test_tracks_with_tied_dates_and_an_empty_row(name, tmp_path):
         smc.predict(KEY, source, times, y)
 
 
+@pytest.mark.exact
 def test_arviz_may_be_imported_first():
     code = "import arviz, numpyro_smc, numpyro; numpyro.factor('a', 1.0)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -14,7 +14,8 @@ from scipy import stats
 
 import numpyro_smc as smc
 from tests.checks import KEY, assert_within_error, run_chains
-from tests.models import Y, ar1, plain, unrecorded_noise
+from tests.fits import particle_fit
+from tests.models import Y, ar1, unrecorded_noise
 
 DATA = np.array([0.3, np.nan, 0.4, 1.9, 1.2])
 DATES = pd.date_range("2024-01-01", periods=5)
@@ -120,7 +121,7 @@ def test_filter_without_a_transition_density():
 
 
 def test_bad_arguments():
-    filtered = smc.SIR(plain, num_particles=50).run(KEY, Y)
+    filtered = particle_fit()
     with pytest.raises(ValueError, match="20 steps"):
         smc.to_inference_data(filtered, time=DATES)
     with pytest.raises(ValueError, match="must map the model's sites"):

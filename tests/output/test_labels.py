@@ -33,8 +33,8 @@ def named(first, state, plate):
 @pytest.mark.parametrize(
     ("first", "state", "plate", "dims"),
     [
-        ("time", "x", "unit", ("time_dim", "unit")),
-        ("x0", "time", "unit", ("time_dim", "unit")),
+        pytest.param("time", "x", "unit", ("time_dim", "unit"), marks=pytest.mark.versions),
+        pytest.param("x0", "time", "unit", ("time_dim", "unit"), marks=pytest.mark.exact),
         pytest.param("x0", "x", "time", ("time", "time_plate"), marks=slow),
         pytest.param("x0", "x", "quantile", ("time", "quantile_plate"), marks=slow),
     ],
@@ -63,6 +63,7 @@ def test_a_site_cannot_be_called_draw():
         smc.to_inference_data(named("draw", "x", "unit"), num_samples=10)
 
 
+@pytest.mark.exact
 def test_event_dims_name_axes_beside_plates():
     def model(y):
         def step(x, y_t):

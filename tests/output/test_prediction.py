@@ -97,6 +97,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[slow] * (i > 0)) for i, name in enumerate(KERNELS)]
 )
@@ -172,6 +173,7 @@ def counts_at_once(covariate, y):
     numpyro.sample("y", dist.Poisson(jnp.exp(steps.cumsum() + covariate)), obs=y)
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("model", [counts_by_scan, counts_at_once])
 def test_counts_from_a_missing_covariate_are_refused(model):
     covariate, y = np.ones(5), np.array([3.0, 1.0, 4.0, np.nan, np.nan])
@@ -232,7 +234,7 @@ SALES = np.array([0.2, 0.9, -0.5, 0.3, np.nan, np.nan])
     "model",
     [
         centred_arrays,
-        centred_scan,
+        pytest.param(centred_scan, marks=pytest.mark.exact),
         pytest.param(regression(centred, place="state"), marks=slow),
         pytest.param(regression(lambda price: jnp.linspace(0, 1, len(price))), marks=slow),
     ],
@@ -245,7 +247,7 @@ def test_a_model_that_future_rows_change_is_refused(model):
             smc.predict(KEY, fit, PRICE, SALES)
 
 
-@pytest.mark.parametrize("form", ["arrays", "scan"])
+@pytest.mark.parametrize("form", ["arrays", pytest.param("scan", marks=pytest.mark.exact)])
 def test_a_covariate_that_is_centred_on_a_given_mean(form):
     pf = smc.GaussianFilter(regression(lambda price: price - 1.05, form))
     effect = 2 * (PRICE - 1.05)
@@ -280,6 +282,7 @@ def test_changed_data_after_the_scan_gives_new_paths():
     assert_moments(drawn, mean + gain * (4.0 - mean), (1 - gain) * variance)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_a_partly_missing_row_is_replicated_whole():
     def model(y):

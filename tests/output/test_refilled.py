@@ -50,6 +50,7 @@ def test_chains_of_a_stock_kernel_are_refused_until_the_data_is_back():
     np.testing.assert_allclose(smc.to_inference_data(mcmc).observed_data["y"], Y, rtol=1e-6)
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("has_warmup", [False, pytest.param(True, marks=slow)])
 def test_chains_of_one_kernel_on_one_buffer_export_their_own_data(has_warmup):
     y = Y.copy()

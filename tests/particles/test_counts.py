@@ -34,6 +34,7 @@ def size(request):
     return request.param
 
 
+@pytest.mark.heavy
 @pytest.mark.versions
 def test_binomial(size):
     cases = [(1, 0.3), (7, 0.5), (762, 1e-4), (762, 0.06), (95, 0.5), (97, 0.5), (300, 0.9), (10**8, 0.37)]
@@ -42,12 +43,14 @@ def test_binomial(size):
         assert_law(fn, stats.binom(count, float(np.float32(probability))), size)
 
 
+@pytest.mark.heavy
 @pytest.mark.versions
 def test_poisson(size):
     for rate in (1e-4, 0.7, 9.0, 47.9, 48.0, 1234.56, 3e8):
         assert_law(dist.Poisson(np.float32(rate)), stats.poisson(float(np.float32(rate))), size)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize(
     ("fn", "law"),

@@ -17,6 +17,7 @@ def test_mean_offspring_is_n_times_the_weight(scheme):
     assert_mean(jax.nn.one_hot(ancestors, 4).sum(1), 4 * WEIGHTS)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_millions_of_float32_weights(scheme):
     size, alive = 7_000_000, 5_000_000
@@ -33,6 +34,7 @@ def test_millions_of_float32_weights(scheme):
     assert_within_error(np.bincount(ancestors // (alive // 50)), np.sqrt(expected), expected)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_conditional_form_gives_back_the_scheme(scheme):
     """A parent drawn by weight, and the rest drawn around it, is a plain draw and a uniform slot."""

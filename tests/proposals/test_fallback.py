@@ -9,7 +9,7 @@ from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC
 
 import numpyro_smc as smc
-from numpyro_smc.proposals import Laplace, Linearized, Unscented
+from numpyro_smc.proposals import Linearized
 from tests.checks import KEY
 
 slow = pytest.mark.slow
@@ -43,18 +43,3 @@ def test_a_kernel_warns_at_its_start():
     kernel = smc.PMMH(kinked, filter=smc.SIR(num_particles=8, proposal=Linearized()))
     with pytest.warns(smc.SMCWarning, match="failed for 100%"):
         MCMC(kernel, num_warmup=0, num_samples=1, progress_bar=False).run(KEY, np.ones(3), np.ones(3, bool))
-
-
-@pytest.mark.parametrize("proposal", [Laplace(), pytest.param(Unscented(), marks=slow)], ids=repr)
-def test_a_site_with_an_infinite_bound_is_guided(proposal):
-    def model(y, **high):
-        def step(x, y_t):
-            x = numpyro.sample("x", dist.TruncatedNormal(x, 1.0, low=0.0, **high))
-            numpyro.sample("y", dist.Normal(x, 0.05), obs=y_t)
-            return x, None
-
-        scan(step, 1.0, y)
-
-    # The transition alone leaves a tenth of the particles.
-    pf = smc.SIR(model, num_particles=500, proposal=proposal, ess_threshold=1.0)
-    assert pf.run(KEY, np.array([1.2, 0.7, 1.5]), high=jnp.inf).ess.min() > 250

@@ -39,6 +39,7 @@ def assert_invariant(model, proposal, **options):
     assert_mean(changes, 0.0)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_a_covariance_per_particle_survives_ancestor_sampling():
     assert_invariant(cases.CURVED.model, Unscented(initial_variance=4), ancestor_sampling=True)
@@ -49,6 +50,7 @@ def regimes(x, y_t):
         return cases.switching_step(x, y_t)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize(
     ("model", "proposal", "options"),

@@ -20,6 +20,7 @@ def check(case, proposal):
     assert_unbiased(pf, case.log_likelihood(), case.data, count=20_000)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize(
     ("case", "proposal"),

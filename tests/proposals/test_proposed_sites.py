@@ -1,4 +1,4 @@
-"""Which sites a proposal draws, and what it refuses. Nothing here is compiled."""
+"""Which sites a proposal draws, and what it refuses."""
 
 import jax.numpy as jnp
 import numpyro
@@ -92,7 +92,8 @@ def test_warns_if_every_observation_waits_for_a_discrete_site():
 
     pf = smc.SIR(observed_by(observe), num_particles=4, proposal=Linearized())
     with pytest.warns(smc.SMCWarning, match="has no effect"):
-        assert pf._settings(pf.read((Y,), {})).proposal is None
+        guided = pf.log_likelihood(KEY, Y)
+    assert guided == smc.SIR(observed_by(observe), num_particles=4).log_likelihood(KEY, Y)
 
 
 @pytest.mark.parametrize(

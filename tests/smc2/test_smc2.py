@@ -97,6 +97,7 @@ def result():
     return sampler(FILTERS["kalman"]).run(KEY, Y[:6])
 
 
+@pytest.mark.versions
 def test_tempering_keeps_the_cloud_alive(result):
     # The first row alone would leave about 1 particle in 15.
     assert result.ess.min() >= 99.9 and len(np.unique(result.params["slope"])) > 100

@@ -37,13 +37,16 @@ def lagged_truth(y):
     )
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("model", "params", "truth", "steps"),
     [
-        pytest.param(ar1, AR1, exact.ar1(DATA), None, marks=pytest.mark.exact, id="ar1"),
+        pytest.param(ar1, AR1, exact.ar1(DATA), None, marks=pytest.mark.slow, id="ar1"),
         pytest.param(lagged, {}, lagged_truth(DATA), None, id="lagged"),
         pytest.param(lagged, {}, lagged_truth(DATA), 3, marks=pytest.mark.exact, id="lagged, Metropolis"),
-        pytest.param(non_centred, {"q": 0.7}, exact.ar1(DATA), 3, id="noise, Metropolis"),
+        pytest.param(
+            non_centred, {"q": 0.7}, exact.ar1(DATA), 3, marks=pytest.mark.exact, id="noise, Metropolis"
+        ),
     ],
 )
 def test_smoothed_moments_and_paths(model, params, truth, steps):
@@ -128,6 +131,7 @@ def test_ancestral_paths_and_fixed_lag_need_no_transition_density():
     assert_mean(lagging, [exact.ar1(DATA[: t + 2]).smooth_mean[t, 0] for t in range(len(DATA) + 1)])
 
 
+@pytest.mark.exact
 def test_metropolis_steps_undo_the_loss_of_ancestors():
     filtered = smc.SIR(ar1, num_particles=100, params=AR1, ess_threshold=1).run(KEY, np.tile(Y, 10))
     assert len(np.unique(smc.ancestral_sample(KEY, filtered, num_samples=100)["x0"])) <= 3

@@ -42,10 +42,11 @@ def walk_back(t, following):
     numpyro.sample("x", dist.StudentT(5.0, 0.5 * following["x"], 1.0))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("model", "truth", "options"),
     [
-        (lagged, lagged_truth(DATA), {}),
+        pytest.param(lagged, lagged_truth(DATA), {}, marks=pytest.mark.versions),
         pytest.param(
             lagged,
             lagged_truth(DATA),
@@ -72,6 +73,7 @@ def test_moments_and_modes_are_kalman_s(model, truth, options):
     assert_mean(mode, truth.smooth_mean[:, 0])
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_observations_too_precise_for_the_filter():
     model = observed_by(lambda x, y_t: numpyro.sample("y", dist.Normal(x, 0.002), obs=y_t))
@@ -84,6 +86,7 @@ def test_observations_too_precise_for_the_filter():
     assert_mean(std["x"] / np.sqrt(truth.smooth_cov[1:, 0, 0]), 1.0)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_positive_state_with_data_after_the_scan():
     def model(y):
@@ -106,6 +109,7 @@ def test_positive_state_with_data_after_the_scan():
     assert_mean(means["log_x"], smooth[1:] @ np.log(grid))
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_discrete_states_with_both_functions():
     options = {

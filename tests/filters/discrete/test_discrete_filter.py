@@ -173,6 +173,7 @@ def test_gaps_that_are_only_recorded_are_drawn():
     checks.assert_mean(smc.backward_sample(KEY, found, num_samples=4000)["twice"], 2 * means)
 
 
+@pytest.mark.versions
 def test_gradient_with_zero_probabilities_and_a_state_beyond_the_range_of_floats():
     counts = np.array([0] + [60] * 4 + [1] * 8 + [2])
 

@@ -13,7 +13,8 @@ from numpyro_smc import GaussianFilter
 from numpyro_smc.gaussian import rules
 from tests import exact
 from tests.checks import KEY, assert_mean
-from tests.models import AR1, Y, ar1, non_centred, observed_by, plain
+from tests.fits import kalman_fit
+from tests.models import AR1, Y, ar1, non_centred, observed_by
 
 slow = pytest.mark.slow
 
@@ -307,7 +308,7 @@ def test_rules_give_the_textbook_filters_and_smoothers(rule, with_noise):
 
 @pytest.mark.exact
 def test_sigma_points_of_neighbouring_states():
-    first, steps, last = smc.forward_backward(GaussianFilter(plain).run(KEY, Y)).sigma_points()
+    first, steps, last = smc.forward_backward(kalman_fit()).sigma_points()
     # With the previous state as a second element, the smoother gives their covariance.
     truth = exact.kalman(Y, [[0.8, 0], [1, 0]], np.diag([0.49, 0]), [1, 0], 1, [0, 0], np.diag([1, 0]))
     products = truth.smooth_cov[1:, 0, 1] + truth.smooth_mean[1:].prod(1)

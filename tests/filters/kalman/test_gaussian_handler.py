@@ -14,6 +14,7 @@ import numpyro_smc as smc
 from numpyro_smc import GaussianFilter
 from tests import exact
 from tests.checks import KEY, assert_chain_moments, assert_mean, run_chains
+from tests.fits import kalman_fit
 from tests.models import AR1, Y, ar1, local_level, nile, observed_by, plain
 
 slow = pytest.mark.slow
@@ -68,6 +69,7 @@ def test_an_outer_scale_is_refused():
         GaussianFilter(plain)(Y)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize("kernel", ["NUTS", pytest.param("PMMH", marks=pytest.mark.slow)])
 def test_the_posterior_of_the_nile(kernel):
@@ -146,7 +148,7 @@ def test_resuming_equals_one_pass():
 
 @pytest.mark.exact
 def test_forecast_modes_and_densities():
-    filtered, truth = GaussianFilter(plain).run(KEY, Y), exact.ar1(np.append(Y, [np.nan] * 2))
+    filtered, truth = kalman_fit(), exact.ar1(np.append(Y, [np.nan] * 2))
     ahead = smc.forecast(KEY, filtered, np.full(2, np.nan))["y"]
     assert_mean(np.square(ahead - truth.filter_mean[-2:, 0]), truth.filter_cov[-2:, 0, 0] + 1)
     smoothed = smc.forward_backward(filtered)

@@ -80,6 +80,7 @@ def test_liu_west_weighs_as_published_without_a_defensive_share():
     np.testing.assert_allclose(result.log_weights[1:], -np.log(100), atol=1e-4)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize("kind", [LiuWest, DensityAssistedPF])
 def test_they_end_near_the_exact_posterior(kind):
@@ -140,6 +141,7 @@ def test_a_shrinking_walk_goes_on_shrinking_and_respects_bounds():
     assert not seen
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_a_walk_can_be_smoothed_and_conditioned():
     truth = joint_kalman(Y[:6], 0.4)

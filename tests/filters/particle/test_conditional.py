@@ -29,9 +29,15 @@ def assert_invariant(**options):
     assert_frequencies(outcomes, POSTERIOR)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.heavy
 @pytest.mark.parametrize(
-    ("size", "threshold", "ancestors"), [(3, 0.8, True), pytest.param(2, 1.0, False, marks=pytest.mark.exact)]
+    ("scheme", "size", "threshold", "ancestors"),
+    [
+        ("systematic", 3, 0.8, True),
+        pytest.param("stratified", 2, 1.0, False, marks=pytest.mark.exact),
+        pytest.param("residual", 3, 0.8, True, marks=pytest.mark.exact),
+        pytest.param("multinomial", 3, 0.8, True, marks=pytest.mark.exact),
+    ],
 )
 def test_posterior_is_invariant(scheme, size, threshold, ancestors):
     assert_invariant(
@@ -50,11 +56,14 @@ def test_posterior_is_invariant_for_every_combination(scheme, size, threshold, a
     )
 
 
+@pytest.mark.heavy
+@pytest.mark.exact
 def test_posterior_is_invariant_without_resampling():
     assert_invariant(num_particles=3, ess_threshold=0)
 
 
-@pytest.mark.versions
+@pytest.mark.heavy
+@pytest.mark.exact
 def test_posterior_is_invariant_with_a_proposal():
     def proposal(s, y_t, values):
         numpyro.sample("s", dist.Bernoulli(0.2 + 0.5 * s))
@@ -62,6 +71,7 @@ def test_posterior_is_invariant_with_a_proposal():
     assert_invariant(num_particles=3, proposal=proposal)
 
 
+@pytest.mark.exact
 def test_one_particle_never_leaves_the_reference():
     reference = {"x0": 0.5, "x": Y / 2}
     path = smc.backward_sample(
@@ -80,7 +90,7 @@ def test_ancestor_sampling_needs_a_transition_density():
     options = {"num_particles": 4, "params": {"q": 0.7}, "reference": {"x0": 0.0, "noise": Y}}
     with pytest.raises(smc.ModelError, match="computed from the previous `carry`"):
         smc.ConditionalPF(unrecorded_noise, ancestor_sampling=True, **options).run(KEY, Y)
-    with pytest.warns(smc.SMCWarning, match="plain conditional SMC"):
+    with pytest.raises(smc.SMCWarning, match="plain conditional SMC"):
         smc.ConditionalPF(unrecorded_noise, **options).run(KEY, Y)
 
 

@@ -16,7 +16,6 @@ from tests import exact
 from tests.checks import KEY, assert_chain_moments, assert_mean, run_chains
 from tests.models import AR1, Y, ar1, plain
 
-pytestmark = pytest.mark.versions
 ROOT = Path(__file__).parents[3]
 
 
@@ -24,6 +23,8 @@ def sharded(num_particles, model=plain, **options):
     return smc.SIR(model, num_particles=num_particles, mesh=jax.make_mesh((2,), ("n",)), **options)
 
 
+@pytest.mark.exact
+@pytest.mark.versions
 @pytest.mark.parametrize(("size", "threshold"), [(6, 1.0), pytest.param(8, 0.7, marks=pytest.mark.slow)])
 def test_likelihood_and_weighted_paths_are_unbiased(size, threshold):
     def run(key):
@@ -37,6 +38,7 @@ def test_likelihood_and_weighted_paths_are_unbiased(size, threshold):
     assert_mean(ratios[:, None] * np.asarray(means), truth.smooth_mean[1:, 0])
 
 
+@pytest.mark.versions
 def test_no_device_holds_the_whole_cloud():
     compiled = jax.jit(lambda key: sharded(1234).run(key, Y)).lower(KEY).compile()
     shapes = set(re.findall(r"\w\[([\d,]+)\]", compiled.as_text()))

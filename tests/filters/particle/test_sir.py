@@ -13,14 +13,36 @@ from scipy import integrate, stats
 import numpyro_smc as smc
 from tests import exact
 from tests.checks import KEY, assert_mean, assert_unbiased, replicate
-from tests.models import AR1, Y, ar1, epidemic, epidemic_tables, local_level, nile, observed_by, plain
+from tests.fits import particle_fit
+from tests.models import (
+    AR1,
+    PARTICLES,
+    Y,
+    ar1,
+    epidemic,
+    epidemic_tables,
+    local_level,
+    nile,
+    observed_by,
+    plain,
+)
 
 TRUTH = exact.ar1(Y)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("scheme", "threshold"),
-    [(s, t) for s in ("systematic", "stratified", "residual", "multinomial") for t in (0.5, 1.0)],
+    [
+        ("systematic", 0.5),
+        ("multinomial", 1.0),
+        pytest.param("stratified", 1.0, marks=pytest.mark.exact),
+        pytest.param("residual", 0.5, marks=pytest.mark.exact),
+        pytest.param("systematic", 1.0, marks=pytest.mark.slow),
+        pytest.param("multinomial", 0.5, marks=pytest.mark.slow),
+        pytest.param("stratified", 0.5, marks=pytest.mark.slow),
+        pytest.param("residual", 1.0, marks=pytest.mark.slow),
+    ],
 )
 def test_likelihood_is_unbiased(scheme, threshold):
     pf = smc.SIR(ar1, num_particles=16, params=AR1, resampling=scheme, ess_threshold=threshold)
@@ -28,11 +50,13 @@ def test_likelihood_is_unbiased(scheme, threshold):
 
 
 def test_likelihood_is_unbiased_without_resampling():
-    pf = smc.SIR(ar1, num_particles=1000, params=AR1, ess_threshold=0)
-    assert_unbiased(pf, TRUTH.log_likelihood, Y)
-    assert not pf.run(KEY, Y).resampled.any()
+    pf = smc.SIR(plain, num_particles=PARTICLES, ess_threshold=0)
+    results = replicate(lambda key: pf.run(key, Y[:6]), 2000)
+    assert_mean(np.exp(results.log_likelihood - exact.ar1(Y[:6]).log_likelihood), 1.0, max_error=0.03)
+    assert not results.resampled.any()
 
 
+@pytest.mark.slow
 def test_nile_likelihood():
     pf = smc.SIR(local_level, num_particles=500, params={"q": 1469.1**0.5, "r": 15099**0.5})
     assert_unbiased(pf, -638.9643, nile(), count=500)
@@ -87,11 +111,12 @@ def test_proposal_is_unbiased_and_lowers_the_variance():
 
     params = {"phi": 0.8, "q": 2.0}
     guided, blind = (smc.SIR(ar1, num_particles=32, params=params, proposal=p) for p in (optimal, None))
-    assert_unbiased(guided, exact.ar1(Y, q=2.0).log_likelihood, Y)
-    spreads = [replicate(lambda key, pf=pf: pf.log_likelihood(key, Y), 200).var() for pf in (guided, blind)]
-    assert spreads[0] < spreads[1] / 5
+    estimates = np.asarray(replicate(lambda key: guided.log_likelihood(key, Y), 2000))
+    assert_mean(np.exp(estimates - exact.ar1(Y, q=2.0).log_likelihood), 1.0, max_error=0.03)
+    assert estimates.var() < replicate(lambda key: blind.log_likelihood(key, Y), 200).var() / 5
 
 
+@pytest.mark.exact
 def test_proposal_for_the_second_of_two_sites():
     def model(y):
         def step(x, y_t):
@@ -108,6 +133,7 @@ def test_proposal_for_the_second_of_two_sites():
     assert_unbiased(smc.SIR(model, num_particles=100, proposal=proposal), TRUTH.log_likelihood, Y)
 
 
+@pytest.mark.exact
 @pytest.mark.versions
 def test_float64_and_every_kind_of_key():
     with jax.enable_x64():
@@ -116,11 +142,12 @@ def test_float64_and_every_kind_of_key():
             assert_unbiased(pf, TRUTH.log_likelihood, Y)
         filtered = pf.run(KEY, Y)
         assert filtered.log_likelihood.dtype == smc.pf_map(filtered)["x"].dtype == jnp.float64
-    pf = smc.SIR(plain, num_particles=50)
+    pf = smc.SIR(plain, num_particles=PARTICLES)
     assert pf.log_likelihood(jax.random.PRNGKey(0), Y) == pf.log_likelihood(KEY, Y)
     assert np.isfinite(pf.log_likelihood(jax.random.key(0, impl="rbg"), Y))
 
 
+@pytest.mark.exact
 def test_vmap_over_parameters_and_data():
     def estimate(q, y):
         return smc.SIR(ar1, num_particles=100, params={"phi": 0.8, "q": q}).log_likelihood(KEY, y)
@@ -148,7 +175,7 @@ def test_nan_from_a_state_gives_weight_zero_and_one_warning():
 def test_negative_scale_is_impossible_not_mirrored():
     with pytest.warns(smc.SMCWarning, match="step 0, site 'x'"):
         assert (
-            smc.SIR(ar1, num_particles=50, params={"phi": 0.8, "q": -0.7}).run(KEY, Y).log_likelihood
+            smc.SIR(ar1, num_particles=PARTICLES, params={"phi": 0.8, "q": -0.7}).run(KEY, Y).log_likelihood
             == -np.inf
         )
 
@@ -163,7 +190,7 @@ def test_impossible_count_is_minus_infinity_and_named():
         smc.ancestral_sample(KEY, result, num_samples=1)
 
 
-@pytest.mark.versions
+@pytest.mark.exact
 def test_epidemic_that_dies_out():
     reports = np.array([2, 1, 0, 0, 0, 0])
     truth = exact.hidden_markov(*epidemic_tables(reports, 0.3))[0]
@@ -172,7 +199,7 @@ def test_epidemic_that_dies_out():
 
 @pytest.mark.versions
 def test_results_can_be_copied_and_pickled():
-    result = smc.SIR(plain, num_particles=50).run(KEY, Y)
+    result = particle_fit()
     assert smc.ancestral_sample(KEY, copy.deepcopy(result), num_samples=2)["x"].shape == (2, len(Y))
     restored = pickle.loads(pickle.dumps(result))
     np.testing.assert_array_equal(restored.mean()["x"], result.mean()["x"])
@@ -180,6 +207,7 @@ def test_results_can_be_copied_and_pickled():
         smc.forward_backward(restored)
 
 
+@pytest.mark.exact
 def test_recommended_size_has_the_target_variance():
     y, params = nile(), {"q": 38.3, "r": 122.9}
     size = smc.recommend_num_particles(KEY, smc.SIR(local_level, num_particles=10, params=params), y)

@@ -91,6 +91,7 @@ def with_matrix(factor):
     return stepping(lambda x: numpyro.deterministic("x", F @ x + factor @ noise(shape=(2,))), jnp.zeros(2))
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_vector_state():
     def estimates(key):
@@ -120,6 +121,7 @@ def scale_of_the_state(gaps, y):
     scan(step, numpyro.sample("x0", dist.Normal()), (gaps, y))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("gaps", [[1.0, 1.0, 1.0], pytest.param([1.0, 0.0, 1.0], marks=pytest.mark.exact)])
 def test_ancestor_sampling_leaves_the_posterior_invariant(gaps):
     # Rejection sampling gives exact draws of the posterior.

@@ -40,6 +40,7 @@ def exact_posterior(push):
     return covariance @ seen.T @ Y, np.sqrt(np.diag(covariance))
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize(
     ("kernel", "push"),
@@ -67,6 +68,7 @@ def test_paths_without_a_transition_density_are_the_drawn_ones():
     assert (paths[:, :, None] == filtered.particles["x"]).any(-1).all()
 
 
+@pytest.mark.exact
 def test_predictions_and_scores_follow_the_drawn_path():
     filtered = smc.SIR(explosive, num_particles=200, params={"offset": 0.0}).run(KEY, Y, bend=jnp.sinh)
     assert np.abs(smc.predict(KEY, filtered, Y, bend=jnp.sinh, num_samples=5)["x"]).max() < 10
@@ -74,11 +76,13 @@ def test_predictions_and_scores_follow_the_drawn_path():
     np.testing.assert_allclose(data.log_likelihood["y"], stats.norm.logpdf(Y, data.posterior["x"]), atol=1e-3)
 
 
+@pytest.mark.exact
 def test_em_refuses_to_hold_noise_that_does_not_fix_the_path():
     with pytest.raises(smc.ModelError, match="amplify rounding"):
         smc.EM(explosive, filter=smc.SIR(num_particles=200)).run(KEY, Y, record=False)
 
 
+@pytest.mark.exact
 def test_a_kernel_warns_if_an_unstable_state_is_not_recorded():
     def run(slope):
         kernel = smc.PMMH(lambda y: explosive(y, record=False, slope=slope), num_particles=200)

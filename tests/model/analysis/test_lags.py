@@ -99,6 +99,7 @@ def sweep_binary(model, keeps_third=False, **options):
     return moved.mean()
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize("name", ["roll", pytest.param("tuple", marks=pytest.mark.slow)])
 def test_the_posterior_is_invariant_and_early_states_move(name):
@@ -147,6 +148,7 @@ def two_lags_exact(phi):
     return exact.kalman(GAPPY, [[0.3, phi], [1, 0]], np.diag([0.25, 0]), [1, 0], 0.49, [0, 0], np.eye(2))
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize("is_noise", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_gaussian_posterior_is_invariant_with_a_proposal_and_a_gap(is_noise):

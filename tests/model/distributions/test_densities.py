@@ -108,6 +108,8 @@ def test_data_outside_the_support_is_impossible_without_validation(make, outside
         assert pf.log_likelihood(KEY, np.array([outside])) == -np.inf
 
 
+@pytest.mark.heavy
+@pytest.mark.exact
 def test_draws_that_underflow_keep_their_mass_in_inference_on_the_shape():
     def model(y):
         shape = numpyro.sample("shape", dist.Uniform(0.005, 0.03))
@@ -120,7 +122,9 @@ def test_draws_that_underflow_keep_their_mass_in_inference_on_the_shape():
     assert_chain_mean(mcmc.get_samples(True)["shape"], grid @ posterior / posterior.sum())
 
 
-@pytest.mark.parametrize("proposal", [smc.proposals.Laplace(), smc.proposals.Unscented()])
+@pytest.mark.parametrize(
+    "proposal", [smc.proposals.Unscented(), pytest.param(smc.proposals.Laplace(), marks=pytest.mark.exact)]
+)
 def test_an_infinite_bound_is_no_bound(proposal):
     low, high, y = np.array([0.0, -np.inf]), np.array([np.inf, 3.0]), np.array([[2.5, -0.5]])
 

@@ -32,7 +32,15 @@ PAIR_DISTRIBUTIONS = {
 }
 
 
-@pytest.mark.parametrize("form", PAIR_DISTRIBUTIONS)
+@pytest.mark.parametrize(
+    "form",
+    [
+        "batch",
+        "full",
+        pytest.param("event", marks=pytest.mark.exact),
+        pytest.param("low rank", marks=pytest.mark.exact),
+    ],
+)
 def test_partly_missing_vectors(form):
     make, R = PAIR_DISTRIBUTIONS[form]
     model = observed_by(lambda x, y_t: numpyro.sample("y", make(H * x), obs=y_t))
@@ -108,6 +116,7 @@ def autoregression(y, length=None):
     scan(step, 1.0, y, length=length)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_gap_that_later_code_reads_is_drawn():
     truth = exact.kalman(GAPPY, 0.8, 0.49, 1.0, 0.0, 1.0, 0.0)

@@ -115,6 +115,7 @@ def test_twisted_filter_estimators_and_evidence():
     assert_mean(np.exp(evidence) / (weights.sum() * (GRID[1] - GRID[0])), 1.0)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_a_recorded_sum_has_smoothers_and_modes():
     level = 1.5 + PARAMS["s"] * np.cumsum(exact(recorded_sum)[1]["z"])

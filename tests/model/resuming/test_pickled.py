@@ -62,9 +62,17 @@ def second_half(name, result):
     return float(FILTERS[name].resume(result, KEY, *chunk(name, slice(6, 12))).log_likelihood)
 
 
-@pytest.mark.versions
-def test_a_pickled_result_resumes_in_a_new_process(tmp_path):
-    results = {name: pf.run(KEY, *chunk(name, slice(6))) for name, pf in FILTERS.items()}
+@pytest.mark.exact
+@pytest.mark.parametrize(
+    "names",
+    [
+        pytest.param(["SIR"], marks=pytest.mark.versions),
+        ["Gaussian", "RaoBlackwellized", "LiuWest", "RBMCDA"],
+    ],
+    ids=["SIR", "the others"],
+)
+def test_a_pickled_result_resumes_in_a_new_process(names, tmp_path):
+    results = {name: FILTERS[name].run(KEY, *chunk(name, slice(6))) for name in names}
     (tmp_path / "results").write_bytes(pickle.dumps(results))
     code = (
         f"import pickle, sys; from {__name__} import second_half\n"
@@ -92,6 +100,7 @@ def test_a_pickled_result_refuses_another_model(name):
             pf.resume(stored, KEY, Y[6:], **change)
 
 
+@pytest.mark.exact
 def test_a_tracker_notices_another_model():
     pf, later = FILTERS["RBMCDA"], chunk("RBMCDA", slice(6, 12))
     result = pf.run(KEY, *chunk("RBMCDA", slice(6)))
@@ -124,6 +133,7 @@ def test_one_key_gives_fresh_noise_at_every_step():
     assert_mean(np.square(result.particles["x"][0]), 9.0)
 
 
+@pytest.mark.exact
 def test_one_key_gives_fresh_associations_at_every_step():
     # Measurements that say nothing leave each row a birth with its prior probability, whatever came before.
     def blind(times):

@@ -15,7 +15,7 @@ from scipy import stats
 import numpyro_smc as smc
 from numpyro_smc.model.reader import read_model
 from tests.checks import KEY, compilations
-from tests.models import AR1, Y, ar1, observed_by
+from tests.models import AR1, PARTICLES, Y, ar1, plain
 
 SCALE = 1.0
 
@@ -112,7 +112,7 @@ def test_whatever_the_model_reads_may_change(holder, monkeypatch):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_data_changed_in_place_affects_new_runs_only(dtype):
     y = Y.astype(dtype)
-    pf = smc.SIR(observed_by(lambda x, y_t: numpyro.sample("y", dist.Normal(x), obs=y_t)), num_particles=23)
+    pf = smc.SIR(plain, num_particles=PARTICLES)
     result = pf.run(KEY, y)
     modes = smc.pf_map(result)["x"]
     y += 1

@@ -19,11 +19,12 @@ from tests.tracking.models import PARAMS, PROBLEMS, SCAN_SIZES, TIMES, Scene, wa
 slow = pytest.mark.slow
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize(
     ("kernel", "name"),
     [
-        pytest.param(smc.PMMH, "lifetimes", marks=pytest.mark.versions),
+        (smc.PMMH, "lifetimes"),
         (smc.ParticleGibbs, "scans"),
         pytest.param(smc.ParticleGibbs, "all options", marks=slow),
         pytest.param(smc.PMMH, "all options", marks=slow),
@@ -87,6 +88,7 @@ def test_association_parameters(kernel, name):
     assert_chain_moments(found["chance"], *exact.grid_moments(grid, log_posterior))
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_particle_gibbs_without_association_sweeps():
     problem = PROBLEMS["lifetimes"]
@@ -96,6 +98,7 @@ def test_particle_gibbs_without_association_sweeps():
     assert_chain_mean(found["c_live"][..., -1], truth.expect(truth.num_live))
 
 
+@pytest.mark.exact
 def test_stock_numpyro_scores_a_partly_measured_row():
     scene, labels = Scene("partial"), np.array([0, 0, 0, 1, 1, 0, 0, 1, 0, 0])
     model = smc.ParticleGibbs(scene.model, params=PARAMS).model
@@ -110,6 +113,7 @@ def test_stock_numpyro_scores_a_partly_measured_row():
     assert not found[~scene.is_present].any()
 
 
+@pytest.mark.exact
 def test_running_out_of_slots_warns():
     pf = smc.RBMCDA(num_particles=4, max_targets=3, params=PARAMS)
     with pytest.warns(smc.SMCWarning, match="more than 3 live targets"):
@@ -123,7 +127,6 @@ def test_running_out_of_slots_warns():
         jax.effects_barrier()
 
 
-@pytest.mark.versions
 def test_export_and_plots_of_a_filter(tmp_path):
     problem = PROBLEMS["worked"]
     result = smc.RBMCDA(problem.model, num_particles=50, params=PARAMS).run(KEY, *problem.data)

@@ -81,21 +81,37 @@ def conditional_filter(pf, model, key, path):
 
 
 @pytest.mark.exact
-@pytest.mark.parametrize("name", ["marked sightings", pytest.param("lifetimes", marks=slow)])
-def test_sweeps_reach_the_posterior_and_the_conditional_filter_keeps_it(name):
-    assert_converges(PROBLEMS[name], (sweep, 15), (conditional_filter, 15))
+@pytest.mark.heavy
+def test_sweeps_reach_the_posterior():
+    assert_converges(PROBLEMS["marked sightings"], (sweep, 15))
 
 
 @pytest.mark.exact
-def test_matchings_reach_the_posterior_and_the_conditional_filter_keeps_it():
-    assert_converges(PROBLEMS["all options"], (rematch(Gate(2, 2)), 15), (conditional_filter, 15), count=3000)
+@pytest.mark.heavy
+def test_matchings_reach_the_posterior():
+    assert_converges(PROBLEMS["all options"], (rematch(Gate(2, 2)), 15), count=3000)
 
 
+@slow
+@pytest.mark.parametrize(
+    ("name", "move", "count"),
+    [
+        ("marked sightings", sweep, 6000),
+        ("lifetimes", sweep, 6000),
+        ("all options", rematch(Gate(2, 2)), 3000),
+    ],
+)
+def test_the_conditional_filter_keeps_the_posterior(name, move, count):
+    assert_converges(PROBLEMS[name], (move, 15), (conditional_filter, 15), count=count)
+
+
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_reconnecting_keeps_the_posterior():
     assert_converges(PROBLEMS["lifetimes"], (sweep, 8), (reconnect_alone, 6), count=20_000)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_sweeps_for_nonlinear_models():
     assert_converges(PROBLEMS["lifetimes"], (lambda *arguments: sweep(*arguments, is_affine=False), 12))

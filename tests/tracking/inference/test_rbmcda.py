@@ -41,12 +41,13 @@ def test_enumeration_gives_the_worked_values():
     np.testing.assert_allclose(truth.expect(truth.labels.max(1) == 3), 0.4742, atol=1e-4)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("name", "resampling"),
     [
         ("worked", "systematic"),
-        ("lifetimes", "systematic"),
-        ("all options", "systematic"),
+        pytest.param("lifetimes", "systematic", marks=pytest.mark.exact),
+        pytest.param("all options", "systematic", marks=pytest.mark.slow),
         pytest.param("marked sightings", "optimal", marks=pytest.mark.exact),
         pytest.param("all options", "optimal", marks=pytest.mark.exact),
         pytest.param("scans", "systematic", marks=pytest.mark.slow),
@@ -105,7 +106,7 @@ def test_resume(name):
 
 
 @pytest.mark.exact
-@pytest.mark.parametrize("start", [0.0, -20.0])
+@pytest.mark.parametrize("start", [-20.0, pytest.param(0.0, marks=pytest.mark.slow)])
 def test_an_empty_chunk_changes_no_lifetime(start):
     times, y = start + np.array([1.0, 5.0, 6.0]), np.array([0.0, 3.0, 0.2])
     pf = rbmcda(walkers(Sightings(0.3, 0.1, dist.Exponential(0.3))), 50, resampling="systematic")
@@ -130,6 +131,7 @@ def test_resumed_tracks_continue_and_old_data_is_refused():
         pf.resume(first, KEY, TIMES[:3], y[:3])
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize(
     ("association", "prior", "times", "y"),
@@ -155,6 +157,7 @@ def test_priors_at_their_limits(association, prior, times, y):
     )
 
 
+@pytest.mark.exact
 def test_results_are_in_the_callers_order():
     problem = PROBLEMS["scans"]
     (times, y), pf = problem.data, rbmcda(problem.model)
@@ -210,6 +213,7 @@ def test_large_times_keep_their_differences():
         jax.effects_barrier()
 
 
+@pytest.mark.exact
 def test_slots_grow_without_changing_the_result_and_never_run_out_silently():
     model, times, y = (
         walkers(Sightings(0.9), clutter=None),
@@ -224,12 +228,14 @@ def test_slots_grow_without_changing_the_result_and_never_run_out_silently():
     assert np.isnan(jax.jit(lambda key: rbmcda(model, 10, max_targets=5).log_likelihood(key, times, y))(KEY))
 
 
+@pytest.mark.exact
 def test_compiled_filter_moves_on_to_its_larger_size():
     model, y = walkers(Sightings(1.0), clutter=None), np.linspace(-10, 10, 70)
     found = jax.jit(lambda key: rbmcda(model, 2).log_likelihood(key, np.arange(70.0), y))(KEY)
     np.testing.assert_allclose(found, stats.norm.logpdf(y, 0, np.hypot(5, 0.6)).sum(), rtol=1e-5)
 
 
+@pytest.mark.exact
 def test_dead_targets_free_their_slots():
     model = walkers(Sightings(1.0, lifetime=dist.Delta(1.5)), clutter=None)
     result = rbmcda(model, 2, max_targets=2).run(KEY, np.arange(40.0), np.zeros((40, 1)))

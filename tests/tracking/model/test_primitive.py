@@ -40,6 +40,7 @@ def test_simulated_sightings_follow_the_prior():
     np.testing.assert_array_equal(draws["c_count"], labels.max(1))
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_simulated_scans_have_the_right_rates_and_laws():
     def model(times, y):
@@ -91,6 +92,7 @@ def test_labels_that_cannot_be_simulated_from_are_refused():
         jax.block_until_ready(Predictive(model, {"c": labels})(KEY, np.array([0, 0, 1]), None))
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("fault", ["sensor", pytest.param("row", marks=pytest.mark.slow)])
 def test_faults_in_traced_data_give_no_plausible_likelihood(fault):
     def model(sensor, y):
@@ -238,5 +240,5 @@ def test_a_birth_too_wide_for_float32_is_refused():
 
 def test_transition_that_ignores_time_warns():
     model = walkers(SIGHTINGS, transition=lambda x, dt: (x, jnp.eye(1)))
-    with pytest.warns(smc.SMCWarning, match="should hold for any dt"):
+    with pytest.raises(smc.SMCWarning, match="should hold for any dt"):
         smc.RBMCDA(model, num_particles=2, params=PARAMS).log_likelihood(KEY, TIMES, ROWS)
