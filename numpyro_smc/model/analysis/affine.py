@@ -12,31 +12,22 @@ from jax.extend import core
 
 from numpyro_smc._private import scan_counts
 from numpyro_smc.model.tracing.graph import Graph, Label
-from numpyro_smc.model.tracing.primitives import CALLS, CUSTOM_CALLS, INDEXED, MOVING, name_of
+from numpyro_smc.model.tracing.primitives import (
+    BILINEAR,
+    CALLS,
+    CUSTOM_CALLS,
+    DIVIDING,
+    LINEAR,
+    MULTIPLY_ADD,
+    OWN_SLOPES,
+    Application,
+    name_of,
+)
 
+# The degree of a value, as of a polynomial in the variables. All degrees above 1 count alike.
 CONSTANT = 0
 AFFINE = 1
 NONLINEAR = 2
-
-# Linear in all float arguments together. An index or a condition that varies is nonlinear already.
-_LINEAR = {
-    *(
-        "add",
-        "add_any",
-        "cumsum",
-        "neg",
-        "reduce_sum",
-        "reduce_window_sum",
-        "sub",
-        "scatter-add",
-        "scatter-sub",
-    ),
-    *("select_n", "stop_gradient", *MOVING, *INDEXED),
-}
-_BILINEAR = {"conv_general_dilated", "dot_general", "mul"}
-_DIVISOR = {"div": 1, "triangular_solve": 0}  # which argument must be constant
-# JAX takes the derivative of these from a rule, which need not be that of their values.
-OWN_SLOPES = CUSTOM_CALLS | {"stop_gradient"}
 
 
 def degrees(
@@ -60,7 +51,7 @@ def degrees(
 def degrees_by_node(
     graph: Graph, variables: Iterable[Label], held: Iterable[Label], unknown: Collection[str]
 ) -> dict[int, int]:
-    """As `degrees`, for every value that the graph computes."""
+    """The degree of every value that the graph computes. The arguments are those of `degrees`."""
     known = dict.fromkeys(graph.nodes(held), CONSTANT)
     for node in graph.nodes(variables):
         # An integer may serve as an index, and its division rounds.
@@ -73,22 +64,24 @@ def degrees_by_node(
     return known
 
 
-def degrees_of(operation: Any, inputs: Sequence[int], unknown: Collection[str]) -> int | list[int]:
+def degrees_of(operation: Application, inputs: Sequence[int], unknown: Collection[str]) -> int | list[int]:
     """The degree of all of an operation's results, or of each, from those of its arguments."""
     name = name_of(operation)
     params = operation.params
     highest = max(inputs, default=CONSTANT)
     if highest != CONSTANT and name in unknown:
         return NONLINEAR
-    if highest == CONSTANT or name in _LINEAR or (name == "integer_pow" and params["y"] == 1):
+    # An index or a condition that varies is nonlinear already.
+    if highest == CONSTANT or name in LINEAR or (name == "integer_pow" and params["y"] == 1):
         return highest
     if name == "convert_element_type" and params["new_dtype"] in (jnp.float32, jnp.float64):
         return highest
-    if name in _BILINEAR:
+    if name in BILINEAR:
         return min(sum(inputs), NONLINEAR)
-    if name in ("fma", "fmuladd"):
-        return max(min(inputs[0] + inputs[1], NONLINEAR), inputs[2])
-    if name in _DIVISOR and inputs[_DIVISOR[name]] == CONSTANT:
+    if name in MULTIPLY_ADD:
+        left, right, addend = inputs
+        return max(min(left + right, NONLINEAR), addend)
+    if name in DIVIDING and inputs[DIVIDING[name]] == CONSTANT:
         return highest
     if name in CALLS or name in CUSTOM_CALLS:
         return _degrees_in(next(iter(core.jaxprs_in_params(params))), inputs, unknown)
@@ -102,18 +95,21 @@ def degrees_of(operation: Any, inputs: Sequence[int], unknown: Collection[str]) 
     return NONLINEAR
 
 
-def _degrees_in_scan(params: Any, inputs: Sequence[int], unknown: Collection[str]) -> list[int]:
-    first, count = scan_counts(params)
+def _degrees_in_scan(params: dict[str, Any], inputs: Sequence[int], unknown: Collection[str]) -> list[int]:
+    """Repeat the body until the degrees of its carry stop rising."""
+    num_constants, num_carried = scan_counts(params)
+    carried = slice(num_constants, num_constants + num_carried)
     current = list(inputs)
     while True:
         results = _degrees_in(params["jaxpr"].jaxpr, current, unknown)
-        carry = list(map(max, current[first : first + count], results))
-        if carry == current[first : first + count]:
-            return [*carry, *results[count:]]
-        current[first : first + count] = carry
+        carry = list(map(max, current[carried], results))
+        if carry == current[carried]:
+            return [*carry, *results[num_carried:]]
+        current[carried] = carry
 
 
-def _degrees_in(jaxpr: Any, inputs: Sequence[int], unknown: Collection[str]) -> list[int]:
+def _degrees_in(jaxpr: core.Jaxpr, inputs: Sequence[int], unknown: Collection[str]) -> list[int]:
+    """The degree of each result of a jaxpr, from those of its arguments."""
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: Any) -> int:

@@ -55,8 +55,7 @@ print(*(one.name for one in gc.get_objects() if issubclass(type(one), jax.extend
 def test_every_primitive_of_this_jax_is_classified():
     # In a new process, so that what other tests import does not count.
     installed = set(subprocess.check_output([sys.executable, "-c", LISTING], text=True).split())
-    sets = (value for name, value in vars(primitives).items() if name.isupper() and name[0] != "_")
-    unknown = installed - set(OPAQUE).union(*sets)
+    unknown = installed - set(OPAQUE) - primitives.ROUTED
     assert {"exp", "scan", "cholesky"} <= installed
     assert not {name for name in unknown if not name.startswith(OPAQUE_FAMILIES)}
 
