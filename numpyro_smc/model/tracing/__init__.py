@@ -1,6 +1,15 @@
 """Runs a model once, with its scan opened into a single step, and records what it computes.
 
-Start at `program`, which lists the labels of the result. `graph` evaluates any part of it, and `identity`
-tells when two graphs can share compiled code. `tracer` runs the model, and `sites` records each site.
-`primitives` sorts JAX's operations for the analyses. `refining` and `near_one` lessen the graph's rounding.
+Start at `program`, which lists the labels of the result.
+
+    program        the result: a graph, and a description of each site
+    graph          operations on numbered values, any part of which can be evaluated
+    identity       when two graphs compute the same, and so can share compiled code
+    primitives     the table of facts about JAX's operations
+    derivatives    forward-mode derivatives where JAX has none
+    tracer         runs the model, and opens its scans
+    sites          records one site; `tracking_site` does so for `multi_target`
+    surroundings   the handlers around a scan or a filter
+    arguments      calls the model with containers or with arrays; `data` converts between them
+    refining       lessens the graph's rounding, by the formulas of `near_one`
 """

@@ -11,6 +11,7 @@ from numpyro_smc.errors import ModelError, is_concrete
 from numpyro_smc.model.tracing.data import as_arrays, as_numbers
 
 Result = TypeVar("Result")
+# JAX raises these when Python or NumPy asks for the value of something that is being traced.
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -28,18 +29,19 @@ class _Indexable(np.ndarray):
 
 
 def _indexable(tree: Any) -> Any:
-    """`as_arrays`, with arrays that the step can index by its time, which NumPy's own cannot."""
+    """The containers in a tree as arrays that the step can index by its time, which NumPy's own cannot."""
     return jax.tree.map(
         lambda leaf: leaf.view(_Indexable) if isinstance(leaf, np.ndarray) else leaf, as_arrays(tree)
     )
 
 
 def _needs_values(error: Exception) -> bool:
-    return isinstance(error, _NEEDS_VALUES) or type(error).__name__ == "InvalidIndexError"  # pandas'
+    is_from_pandas = type(error).__name__ == "InvalidIndexError"
+    return isinstance(error, _NEEDS_VALUES) or is_from_pandas
 
 
 def with_usable_arguments(run: Callable[[functools.partial], Result], call: functools.partial) -> Result:
-    """`run(call)`, or if that fails, the same with an array for each container among the arguments.
+    """Return `run(call)`. If that fails, try again with an array for each container among the arguments.
 
     A model may be written for the containers, as in `table["y"]`, or for arrays, as in `y[t]`.
     """

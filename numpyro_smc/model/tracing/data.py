@@ -12,6 +12,7 @@ from numpyro_smc.errors import ModelError
 
 
 def _is_gap(item: Any) -> bool:
+    """Whether an item is the missing value of Python, of a masked array or of pandas."""
     return item is None or item is np.ma.masked or type(item).__name__ == "NAType"
 
 
@@ -31,15 +32,14 @@ def as_array(value: Any) -> Any:
         array = np.asarray(value)
         if array.dtype != object:
             return array
-        return np.array([np.nan if _is_gap(item) else item for item in array.flat], float).reshape(
-            array.shape
-        )
+        items = [np.nan if _is_gap(item) else item for item in array.flat]
+        return np.array(items, float).reshape(array.shape)
     except (TypeError, ValueError):  # ragged, or not numbers
         return value
 
 
 def as_arrays(tree: Any) -> Any:
-    """`as_array` on every leaf of a pytree, where a list of numbers is one leaf."""
+    """Apply `as_array` to every leaf of a pytree, where a list of numbers is one leaf."""
     return jax.tree.map(as_array, tree, is_leaf=_is_numeric_list)
 
 
@@ -83,7 +83,7 @@ def unmasked(tree: Any) -> Any:
 
 
 def new_view(value: Any) -> Any:
-    """JAX may keep a float32 copy of an array, by its identity, after it has changed. A new view has none."""
+    """A new view of a NumPy array, for which JAX cannot have kept a float32 copy from before it changed."""
     return value.view() if type(value) is np.ndarray else value
 
 

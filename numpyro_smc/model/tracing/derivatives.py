@@ -15,34 +15,32 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend import core
 
 from numpyro_smc.errors import ModelError
+from numpyro_smc.model.tracing.primitives import CUSTOM_CALLS, FOREIGN_CALLS
 
-_JACOBIANS: dict[str, Any] = {
-    "custom_vjp_call": jax.jacrev,
-    "custom_jvp_call": jax.jacfwd,
-    "pure_callback": None,
-    "ffi_call": None,
-}
+AnyJaxpr = core.Jaxpr | core.ClosedJaxpr
 
 
-def lacks_forward_rule(primitive: Any, params: Mapping[str, Any]) -> bool:
+def lacks_forward_rule(primitive: core.Primitive, params: Mapping[str, Any]) -> bool:
     """Whether forward mode would fail, at some order, on an operation or on one nested inside it."""
-    if primitive.name in _JACOBIANS.keys() - {"custom_jvp_call"}:
+    if primitive.name == "custom_vjp_call" or primitive.name in FOREIGN_CALLS:
         return True
     nested = (eqn for jaxpr in core.jaxprs_in_params(params) for eqn in jaxpr.eqns)
     return any(lacks_forward_rule(eqn.primitive, eqn.params) for eqn in nested)
 
 
-def bind(primitive: Any, params: Mapping[str, Any], *arguments: Any) -> list[Any]:
-    """The results of an operation."""
+def bind(primitive: core.Primitive, params: Mapping[str, Any], *arguments: Any) -> list[Any]:
+    """Apply a primitive, and return a list of its results even if it has only one."""
     result = primitive.bind(*arguments, **primitive.get_bind_params(params))
     return list(result) if primitive.multiple_results else [result]
 
 
-def bind_with_forward_rule(subject: str, primitive: Any, params: Mapping[str, Any], *arguments: Any) -> Any:
-    """As `bind`, with a rule for an operation that `lacks_forward_rule`. An error will speak of `subject`."""
+def bind_with_forward_rule(
+    subject: str, primitive: core.Primitive, params: Mapping[str, Any], *arguments: Any
+) -> list[Any]:
+    """Apply a primitive so that forward mode works on it. An error will say that `subject` depends on it."""
     if not lacks_forward_rule(primitive, params):
         return bind(primitive, params, *arguments)
-    if primitive.name not in _JACOBIANS:
+    if primitive.name not in CUSTOM_CALLS | FOREIGN_CALLS:
         return bind(primitive, {key: _rewritten(subject, part) for key, part in params.items()}, *arguments)
     function = functools.partial(bind, primitive, params)
     # Reverse mode through a scan can strip our rule off, which must not lay the `custom_vjp` bare again.
@@ -50,15 +48,17 @@ def bind_with_forward_rule(subject: str, primitive: Any, params: Mapping[str, An
     wrapped = jax.custom_jvp(lambda *inputs: body(*inputs))
 
     def rule(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        """The change of result i is the sum over the moving arguments j of J_ij @ tangent_j."""
         results = wrapped(*primals)
         moving = tuple(i for i, tangent in enumerate(tangents) if _is_moving(tangent))
         changes = [zero_from_primal(result) for result in results]
         floats = [i for i, result in enumerate(results) if jnp.issubdtype(result.dtype, jnp.floating)]
         if not (moving and floats):
             return results, changes
-        if _JACOBIANS[primitive.name] is None:
+        if primitive.name in FOREIGN_CALLS:
             raise _no_derivative(subject, f"a call out of JAX ({primitive.name})")
-        jacobian = _JACOBIANS[primitive.name](lambda *inputs: _picked(function(*inputs), floats), moving)
+        differentiate: Any = jax.jacrev if primitive.name == "custom_vjp_call" else jax.jacfwd
+        jacobian = differentiate(lambda *inputs: _picked(function(*inputs), floats), moving)
         try:
             # A rule may call its own function, so the next order needs the same treatment.
             with jax.default_matmul_precision("highest"):
@@ -89,7 +89,21 @@ def with_forward_rules(subject: str, function: Callable[..., Any]) -> Callable[.
     return rewritten
 
 
-def _evaluate(subject: str, traced: Any, *arguments: Any) -> list[Any]:
+def as_closed(jaxpr: AnyJaxpr) -> core.ClosedJaxpr:
+    """A parameter may hold a jaxpr with its constants, or one that has none. This gives the first form."""
+    return jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else core.ClosedJaxpr(jaxpr, ())
+
+
+def retraced(jaxpr: AnyJaxpr, function: Callable[..., Any]) -> AnyJaxpr:
+    """The jaxpr of `function`, in the form of `jaxpr` and for the same arguments, to take its place."""
+    closed = as_closed(jaxpr)
+    types = (jax.ShapeDtypeStruct(one.shape, one.dtype, weak_type=one.weak_type) for one in closed.in_avals)
+    traced = jax.make_jaxpr(function)(*types)
+    return traced if closed is jaxpr else traced.jaxpr
+
+
+def _evaluate(subject: str, traced: core.ClosedJaxpr, *arguments: Any) -> list[Any]:
+    """Evaluate a jaxpr, with a forward rule for each operation that lacks one."""
     jaxpr = traced.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
 
@@ -106,18 +120,13 @@ def _rewritten(subject: str, part: Any) -> Any:
     """A parameter of `jit`, `scan`, `cond` or the like, with forward rules in any jaxpr that it holds."""
     if type(part) is tuple:
         return tuple(_rewritten(subject, item) for item in part)
-    return _rewritten_jaxpr(subject, part) if isinstance(part, core.ClosedJaxpr | core.Jaxpr) else part
+    return _rewritten_jaxpr(subject, part) if isinstance(part, AnyJaxpr) else part
 
 
-# JAX keys its compiled code on the jaxpr's identity.
+# The cache returns the same object each time, because JAX keys its compiled code on a jaxpr's identity.
 @functools.lru_cache(maxsize=64)
-def _rewritten_jaxpr(subject: str, jaxpr: Any) -> Any:
-    closed = jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else core.ClosedJaxpr(jaxpr, ())
-    types = (
-        jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in closed.in_avals
-    )
-    traced = jax.make_jaxpr(functools.partial(_evaluate, subject, closed))(*types)
-    return traced if closed is jaxpr else traced.jaxpr
+def _rewritten_jaxpr(subject: str, jaxpr: AnyJaxpr) -> AnyJaxpr:
+    return retraced(jaxpr, functools.partial(_evaluate, subject, as_closed(jaxpr)))
 
 
 def _is_moving(tangent: Any) -> bool:

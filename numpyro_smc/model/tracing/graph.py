@@ -9,49 +9,61 @@ differ only in their numbers therefore have equal graphs, and share compiled cod
 import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
+from jax.tree_util import PyTreeDef
 
 from numpyro_smc.model.tracing import derivatives
 from numpyro_smc.model.tracing.identity import identity_of, rules_of
 from numpyro_smc.model.tracing.primitives import check_effects, expansion_of, name_of
 from numpyro_smc.model.tracing.primitives import primitives_in as primitives_in
 
-Label = tuple[str, Hashable]
-Mark = Callable[..., Any]
+Label = tuple[str, Hashable]  # a role, and the name of a site or the number of a leaf
+Shape = tuple[int, ...]
+ValueType = tuple[Shape, Any]  # a shape and a dtype
+
+
+class Mark(Protocol):
+    """Labels a pytree while a model is traced, and returns it. `Marks` says how."""
+
+    def __call__(self, label: Label, value: Any, in_place: bool = False) -> Any: ...
 
 
 class Operation(NamedTuple):
     """A JAX primitive, applied to numbered values."""
 
-    primitive: Any
+    primitive: core.Primitive
     params: dict[str, Any]
-    inputs: tuple[int, ...]
-    outputs: tuple[int, ...]
+    inputs: tuple[int, ...]  # the nodes of its arguments
+    outputs: tuple[int, ...]  # the nodes of its results
     rules: Hashable  # a key for its own derivative rules, if it has any
-    source: Any = None  # the traceback of its call
+    source: Any = None  # the traceback of its call, for messages
 
 
 class Graph:
-    """Operations on numbered values. Equal graphs compute the same function of their constants."""
+    """Operations on numbered values. Equal graphs compute the same function of their constants.
+
+    The number of a value is called its node.
+
+    :ivar operations: all operations, each after those that compute its arguments.
+    :ivar literals: by node, the few numbers that belong to the graph itself, such as exponents.
+    :ivar constant_nodes: the nodes that get their numbers from outside, in a `Scope`.
+    """
 
     def __init__(
         self,
         operations: Sequence[Operation],
-        types: Sequence[tuple[tuple[int, ...], Any]],
-        labels: Mapping[Label, tuple[Any, tuple[int, ...]]],
+        types: Sequence[ValueType],
+        labels: Mapping[Label, tuple[PyTreeDef, tuple[int, ...]]],
         literals: dict[int, Any],
         constant_nodes: tuple[int, ...],
     ) -> None:
-        """`types` has each value's shape and dtype, and `labels` each label's tree and its leaves' values.
-
-        `literals` are the few numbers that belong to the graph. The `constant_nodes` get theirs in a `Scope`.
-        """
+        """`types` has the shape and dtype of each node, and `labels` the tree and the nodes of each label."""
         self.operations = operations
         self.literals = literals
         self.constant_nodes = constant_nodes
@@ -61,7 +73,7 @@ class Graph:
         self._makers = {node: op for op in operations for node in op.outputs}
         wiring = tuple((op.primitive, op.inputs, op.outputs) for op in operations), tuple(types)
         options = [(identity_of(op.params), op.rules) for op in operations]
-        self._signature: Any = wiring, options, identity_of(literals), tuple(labels.items())
+        self._signature: tuple[Any, ...] = (wiring, options, identity_of(literals), tuple(labels.items()))
         self._hash = hash(wiring)
         self._traced: Graph | None = None
         self._origins: Mapping[int, int] = {}
@@ -69,11 +81,14 @@ class Graph:
     def computed_by(
         self,
         operations: Sequence[Operation],
-        types: Sequence[tuple[tuple[int, ...], Any]],
+        types: Sequence[ValueType],
         literals: dict[int, Any],
         origins: Mapping[int, int],
     ) -> "Graph":
-        """The same values by other operations. `origins` has, for each new value, the old one it serves."""
+        """A graph with the same labels, whose values are computed by other operations.
+
+        :param origins: for each new node, the old node that it helps to compute.
+        """
         graph = Graph(operations, types, self._labels, literals, self.constant_nodes)
         graph._signature = graph._signature, self._signature
         graph._traced = self
@@ -102,11 +117,12 @@ class Graph:
         return iter(self._labels)
 
     def leaves(self, label: Label) -> tuple[int, ...]:
-        """The numbers of the values that one label marks, in the order of its pytree."""
-        return self._labels[label][1]
+        """The nodes that one label marks, in the order of its pytree."""
+        _, nodes = self._labels[label]
+        return nodes
 
     def nodes(self, labels: Iterable[Label]) -> set[int]:
-        """The numbers of the values that the labels mark."""
+        """The nodes that any of the labels marks."""
         return {node for label in labels for node in self.leaves(label)}
 
     def read(self, label: Label, value_at: Callable[[int], Any]) -> Any:
@@ -115,12 +131,13 @@ class Graph:
         return tree.unflatten([value_at(node) for node in nodes])
 
     def written(self, label: Label, value: Any) -> dict[int, Any]:
-        """The leaves of a pytree by their numbers under a label, in the shapes and dtypes needed there."""
+        """The leaves of a pytree by their nodes under a label, in the shapes and dtypes needed there."""
         tree, nodes = self._labels[label]
-        return {
-            node: jnp.broadcast_to(jnp.asarray(leaf, self._types[node][1]), self._types[node][0])
-            for node, leaf in zip(nodes, tree.flatten_up_to(value), strict=True)
-        }
+        values = {}
+        for node, leaf in zip(nodes, tree.flatten_up_to(value), strict=True):
+            shape, dtype = self._types[node]
+            values[node] = jnp.broadcast_to(jnp.asarray(leaf, dtype), shape)
+        return values
 
     def type_of(self, label: Label) -> Any:
         """The labelled pytree, with a `ShapeDtypeStruct` for each leaf."""
@@ -130,9 +147,10 @@ class Graph:
         """The shape and dtype of one value."""
         return jax.ShapeDtypeStruct(*self._types[node])
 
-    def shape_of(self, node: int) -> tuple[int, ...]:
+    def shape_of(self, node: int) -> Shape:
         """The shape of one value."""
-        return self._types[node][0]
+        shape, _ = self._types[node]
+        return shape
 
     def maker(self, node: int) -> Operation | None:
         """The operation that computes a value, unless that is a constant."""
@@ -164,29 +182,35 @@ class Graph:
 
     @functools.cached_property
     def _without_forward_rule(self) -> dict[tuple[int, ...], str]:
-        """By the results of each such operation, the first name that depends on them, for an error."""
-        named = [label for label in self._labels if isinstance(label[1], str)]
+        """For the results of each operation that lacks a forward rule: the site that an error should name."""
+        site_labels = [(role, name) for role, name in self._labels if isinstance(name, str)]
 
-        def reader(nodes: tuple[int, ...]) -> str:
+        def first_reader(nodes: tuple[int, ...]) -> str:
             reached = self.downstream(set(nodes), set())
-            return next((repr(label[1]) for label in named if reached & self.nodes([label])), "the carry")
+            for role, name in site_labels:
+                if not reached.isdisjoint(self.leaves((role, name))):
+                    return repr(name)
+            return "the carry"
 
         lacking = (op for op in self.operations if derivatives.lacks_forward_rule(op.primitive, op.params))
-        return {op.outputs: reader(op.outputs) for op in lacking}
+        return {op.outputs: first_reader(op.outputs) for op in lacking}
 
     def evaluate(self, wanted: set[int], known: Mapping[int, Any]) -> dict[int, Any]:
-        """`known`, extended by `wanted` and whatever else had to be computed for it."""
+        """The values `known`, extended by `wanted` and whatever else had to be computed for it."""
         values = {**self.literals, **known}
         pending = self.upstream(wanted, set(values)) - set(values)
         for op in self.operations:
-            if not pending.isdisjoint(op.outputs):
-                call = op.primitive, op.params, *(values[node] for node in op.inputs)
-                if subject := self._without_forward_rule.get(op.outputs):
-                    results = derivatives.bind_with_forward_rule(subject, *call)
-                else:
-                    results = derivatives.bind(*call)
-                for node, value in zip(op.outputs, results, strict=True):
-                    values.setdefault(node, value)
+            if pending.isdisjoint(op.outputs):
+                continue
+            arguments = [values[node] for node in op.inputs]
+            subject = self._without_forward_rule.get(op.outputs)
+            if subject:
+                results = derivatives.bind_with_forward_rule(subject, op.primitive, op.params, *arguments)
+            else:
+                results = derivatives.bind(op.primitive, op.params, *arguments)
+            # A value that was written stays, even if its operation runs for another result.
+            for node, value in zip(op.outputs, results, strict=True):
+                values.setdefault(node, value)
         return values
 
 
@@ -194,7 +218,7 @@ class Scope(NamedTuple):
     """A graph with some of its values known."""
 
     graph: Graph
-    known: Mapping[int, Any]
+    known: Mapping[int, Any]  # values by their nodes
 
     @classmethod
     def of(cls, graph: Graph, constants: Sequence[Any]) -> "Scope":
@@ -232,17 +256,19 @@ class Marks:
 
     def __init__(self) -> None:
         self.leaves: dict[Label, list[Any]] = {}
-        self.trees: dict[Label, Any] = {}
+        self.trees: dict[Label, PyTreeDef] = {}
 
     def __call__(self, label: Label, value: Any, in_place: bool = False) -> Any:
         leaves, self.trees[label] = jax.tree.flatten(value)
         leaves = [jnp.asarray(leaf) for leaf in leaves]
-        # An identity operation, which gives the label a value that nothing else shares.
-        self.leaves[label] = leaves if in_place else [checkpoint_name(leaf, "numpyro_smc") for leaf in leaves]
-        return self.trees[label].unflatten(self.leaves[label])
+        if not in_place:
+            # An identity operation gives the label a value that nothing else shares.
+            leaves = [checkpoint_name(leaf, "numpyro_smc") for leaf in leaves]
+        self.leaves[label] = leaves
+        return self.trees[label].unflatten(leaves)
 
 
-def graph_of(traced: Any, trees: Mapping[Label, Any]) -> tuple[Graph, list[Any]]:
+def graph_of(traced: core.ClosedJaxpr, trees: Mapping[Label, PyTreeDef]) -> tuple[Graph, list[Any]]:
     """The graph and the constants of a closed jaxpr, whose outputs are the leaves of the labelled `trees`.
 
     The jaxpr's arguments are the graph's first constants. They are left out of those returned.
@@ -264,35 +290,44 @@ class Body:
     """The computation inside an operation, such as a call or a scan."""
 
     operations: list[Operation]
-    inputs: tuple[int, ...]
-    outputs: tuple[int, ...]
-    constants: dict[int, Any]
-    types: list[tuple[tuple[int, ...], Any]]
+    inputs: tuple[int, ...]  # the nodes of its arguments, in a numbering of its own
+    outputs: tuple[int, ...]  # the nodes of its results
+    constants: dict[int, Any]  # all the numbers that it holds, by node
+    types: list[ValueType]  # the shape and dtype of each node
 
-    def shape_of(self, node: int) -> tuple[int, ...]:
+    def shape_of(self, node: int) -> Shape:
         """The shape of one value."""
-        return self.types[node][0]
+        shape, _ = self.types[node]
+        return shape
 
     def type_at(self, node: int) -> jax.ShapeDtypeStruct:
-        """Its shape and dtype."""
+        """The shape and dtype of one value."""
         return jax.ShapeDtypeStruct(*self.types[node])
 
 
 @functools.lru_cache(maxsize=1024)
-def body_of(jaxpr: Any) -> Body:
+def body_of(jaxpr: core.Jaxpr | core.ClosedJaxpr) -> Body:
     """A jaxpr as operations on numbered values."""
-    closed = jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else core.ClosedJaxpr(jaxpr, ())
+    closed = derivatives.as_closed(jaxpr)
     flat = _Flattening(expands=True)
     inputs = tuple(flat.new_node(aval) for aval in closed.in_avals)
     outputs = tuple(flat.inline(closed, inputs))
     return Body(flat.operations, inputs, outputs, flat.constants | flat.literals, flat.types)
 
 
+def bodies_of(op: Operation) -> list[Body]:
+    """The computations that are nested in a call, a scan or a `cond`."""
+    jaxprs = op.params.get("branches") or [op.params.get("jaxpr") or op.params["call_jaxpr"]]
+    return [body_of(jaxpr) for jaxpr in jaxprs]
+
+
 class _Flattening:
+    """Turns jaxprs into one list of operations. If it `expands`, it also opens high-level primitives."""
+
     def __init__(self, expands: bool = False) -> None:
         self.expands = expands
         self.operations: list[Operation] = []
-        self.types: list[Any] = []
+        self.types: list[ValueType] = []
         self.literals: dict[int, Any] = {}
         self.constants: dict[int, Any] = {}
 
@@ -300,7 +335,8 @@ class _Flattening:
         self.types.append((aval.shape, aval.dtype))
         return len(self.types) - 1
 
-    def inline(self, closed: Any, inputs: Sequence[int]) -> list[int]:
+    def inline(self, closed: core.ClosedJaxpr, inputs: Sequence[int]) -> list[int]:
+        """Add the operations of a jaxpr that is applied to `inputs`, and return the nodes of its results."""
         jaxpr = closed.jaxpr
         nodes = dict(zip(jaxpr.invars, inputs, strict=True))
 
@@ -308,7 +344,8 @@ class _Flattening:
             if not isinstance(atom, core.Literal):
                 return nodes[atom]
             node = self.new_node(atom.aval)
-            table[node] = np.array(atom.val, self.types[node][1])
+            _, dtype = self.types[node]
+            table[node] = np.array(atom.val, dtype)
             return node
 
         for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
@@ -320,14 +357,16 @@ class _Flattening:
             # XLA turns x ** 2.0 into a product only if it sees the exponent.
             table = self.literals if eqn.primitive is core.primitives.pow_p else self.constants
             arguments = tuple(read(atom, table) for atom in eqn.invars)
+            expansion = expansion_of(eqn) if self.expands else None
             if len(eqn.outvars) > 1 and name_of(eqn) == "jit":
                 # Left whole, each of its results would seem to depend on every argument.
                 results = self.inline(eqn.params["jaxpr"], arguments)
-            elif self.expands and (expansion := expansion_of(eqn)):
+            elif expansion is not None:
                 results = self.inline(expansion, arguments)
             else:
                 results = [self.new_node(var.aval) for var in eqn.outvars]
-                call = eqn.primitive, eqn.params, arguments, tuple(results)
-                self.operations.append(Operation(*call, rules_of(eqn), eqn.source_info.traceback))
+                source = eqn.source_info.traceback
+                op = Operation(eqn.primitive, eqn.params, arguments, tuple(results), rules_of(eqn), source)
+                self.operations.append(op)
             nodes.update(zip(eqn.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]

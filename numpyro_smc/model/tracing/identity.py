@@ -13,10 +13,12 @@ from jax.extend import core, linear_util
 from numpyro_smc._private import eval_context, forget_traced_rule
 from numpyro_smc.errors import is_concrete
 from numpyro_smc.model.tracing.derivatives import bind
+from numpyro_smc.model.tracing.primitives import CUSTOM_CALLS
 
-# A jitted function, as most of `jnp` is, brings the same jaxpr to every trace.
-_VALUES: WeakKeyDictionary[Any, Hashable] = WeakKeyDictionary()
-_RULES: WeakKeyDictionary[Any, Hashable] = WeakKeyDictionary()
+# A jitted function, as most of `jnp` is, brings the same jaxpr to every trace. So the keys of a jaxpr, for
+# its values and for its derivative rules, are kept for as long as it lives.
+_VALUES: WeakKeyDictionary[core.Jaxpr, Hashable] = WeakKeyDictionary()
+_RULES: WeakKeyDictionary[core.Jaxpr, Hashable] = WeakKeyDictionary()
 
 
 class SameObject:
@@ -42,7 +44,7 @@ def identity_of(value: Any) -> Hashable:
         # `out_trees` is a `custom_vjp`'s bookkeeping, which is new in every trace.
         return tuple((key, identity_of(item)) for key, item in value.items() if key != "out_trees")
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        jaxpr = getattr(value, "jaxpr", value)
+        jaxpr: Any = getattr(value, "jaxpr", value)
         if jaxpr not in _VALUES:
             _VALUES[jaxpr] = _jaxpr_identity(jaxpr)
         return _VALUES[jaxpr], identity_of(getattr(value, "consts", ()))
@@ -66,7 +68,8 @@ def is_key(array: Any) -> bool:
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
 
 
-def _jaxpr_identity(jaxpr: Any) -> Hashable:
+def _jaxpr_identity(jaxpr: core.Jaxpr) -> Hashable:
+    """A key for a jaxpr, in which variables are numbered in the order of their first appearance."""
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
@@ -84,7 +87,7 @@ def _jaxpr_identity(jaxpr: Any) -> Hashable:
     )
 
 
-def rules_of(eqn: Any, within: frozenset[Hashable] = frozenset()) -> Hashable:
+def rules_of(eqn: core.JaxprEqn, within: frozenset[Hashable] = frozenset()) -> Hashable:
     """A key for the `custom_jvp` and `custom_vjp` rules of an equation, and of those nested in it.
 
     A rule is traced, so the key holds every number that it closes over. So are the rules of the functions
@@ -92,11 +95,11 @@ def rules_of(eqn: Any, within: frozenset[Hashable] = frozenset()) -> Hashable:
     """
     found = []
     for jaxpr in core.jaxprs_in_params(eqn.params):
-        known = {} if within else _RULES
+        known = {} if within else _RULES  # inside a rule the key is partial, and must not be kept
         if jaxpr not in known:
             known[jaxpr] = tuple(filter(None, (rules_of(inner, within) for inner in jaxpr.eqns)))
         found.append(known[jaxpr])
-    if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+    if eqn.primitive.name in CUSTOM_CALLS:
         rule = eqn.params.get("jvp_jaxpr_fun") or eqn.params["bwd"]
         source = identity_of(rule), eqn.params["call_jaxpr"].jaxpr.debug_info.func_src_info
         if source not in within:
@@ -104,7 +107,9 @@ def rules_of(eqn: Any, within: frozenset[Hashable] = frozenset()) -> Hashable:
     return tuple(found) if any(found) else None
 
 
-def _traced_rule(eqn: Any, within: frozenset[Hashable]) -> Hashable:
+def _traced_rule(eqn: core.JaxprEqn, within: frozenset[Hashable]) -> Hashable:
+    """A key for what the derivative rule of one equation computes, found by tracing that derivative."""
+
     def floats(atoms: list[Any]) -> list[int]:
         return [i for i, atom in enumerate(atoms) if jnp.issubdtype(atom.aval.dtype, jnp.inexact)]
 

@@ -27,16 +27,17 @@ _LOW_POWER = 16  # up to this, a power magnifies the rounding of its base no mor
 class Formula(NamedTuple):
     """A function of some values of the graph."""
 
-    function: Callable[..., Any]
-    nodes: tuple[int, ...]
+    function: Callable[..., Array | float]
+    nodes: tuple[int, ...]  # the values that it takes, in their order
 
 
-def _at(node: int) -> Formula:
+def _value(node: int) -> Formula:
+    """The formula that returns one value as it is."""
     return Formula(lambda value: value, (node,))
 
 
-def _of(function: Callable[..., Any], *parts: Formula) -> Formula:
-    """`function` of the results of other formulas."""
+def _composed(function: Callable[..., Any], *parts: Formula) -> Formula:
+    """The formula that applies `function` to the results of other formulas."""
     nodes = tuple(dict.fromkeys(node for part in parts for node in part.nodes))
 
     def composed(*values: Array) -> Any:
@@ -44,6 +45,17 @@ def _of(function: Callable[..., Any], *parts: Formula) -> Formula:
         return function(*(part.function(*map(by_node.get, part.nodes)) for part in parts))
 
     return Formula(composed, nodes)
+
+
+def _signed(sign: int, formula: Formula) -> Formula:
+    return formula if sign > 0 else _composed(jnp.negative, formula)
+
+
+def _exponent(op: Operation) -> Formula:
+    """The exponent of a power, which is a parameter of `integer_pow` and an argument of `pow`."""
+    if op.primitive.name == "integer_pow":
+        return Formula(lambda: float(op.params["y"]), ())
+    return _value(op.inputs[1])
 
 
 class NearOne:
@@ -56,19 +68,20 @@ class NearOne:
         written: frozenset[int],
         recorded: frozenset[int],
     ) -> None:
-        """`numbers` are constants with one value throughout.
+        """No formula may reach behind a value that algorithms write to.
 
-        Algorithms write to the values `written`, and to those `recorded` that are affine in some noise. No
-        formula may reach behind these.
+        :param numbers: the constants that hold one number throughout, by node.
+        :param written: the values that algorithms write to.
+        :param recorded: the values of sites. Algorithms write to those that are affine in some noise.
         """
         self.type_at = type_at
         self.numbers = dict(numbers)
         self.written = written
         self.recorded = recorded
-        self.excess: dict[int, Formula] = {}
+        self.excess: dict[int, Formula] = {}  # for each value v that may be near 1, a formula for v - 1
         self.shifts: set[int] = set()  # the values 1 + x, whose excess is as affine as they are
-        self.negated: dict[int, int] = {}
-        self.improved: set[int] = set()
+        self.negated: dict[int, int] = {}  # for each value -x, the node of x
+        self.improved: set[int] = set()  # the values that got a better formula, and copies of them
 
     def better(self, op: Operation) -> Formula | None:
         """A formula for the result of the next operation, if it should replace that."""
@@ -93,6 +106,7 @@ class NearOne:
         return found
 
     def _replacement(self, op: Operation) -> Formula | None:
+        """A formula for v - 1, 1 - v, log(v) or v ** n from the excess of v, if the operation is one."""
         name = op.primitive.name
         first = op.inputs[0]
         if name in ("add", "sub"):
@@ -101,43 +115,47 @@ class NearOne:
                     sign = -sign
                     other = self.negated[other]
                 if other in self.excess and constant == -sign:
-                    return self.excess[other] if sign > 0 else _of(jnp.negative, self.excess[other])
+                    return _signed(sign, self.excess[other])
         if name == "log" and first in self.shifts and first in self.improved:
             # Such a value, as 1 - exp(x), is precise even near 0, where its excess is not.
-            return _of(_log, _at(first), self.excess[first])
+            return _composed(_log, _value(first), self.excess[first])
         if name == "log" and first in self.shifts:
-            return _of(jnp.log1p, self.excess[first])
-        if name == "log1p" and (negated := self.negated.get(first)) in self.excess:
-            return _of(_log, _of(jnp.negative, self.excess[negated]), _at(first))
+            return _composed(jnp.log1p, self.excess[first])
+        if name == "log1p" and self.negated.get(first) in self.excess:
+            # This is log(1 - v), whose argument is minus the excess of v, and exceeds 1 by -v.
+            complement = _signed(-1, self.excess[self.negated[first]])
+            return _composed(_log, complement, _value(first))
         if name in ("pow", "integer_pow") and first in self.excess and not self._is_low_power(op):
-            as_written = _of(functools.partial(_applied, op), *map(_at, op.inputs))
-            return _of(_power, as_written, self.excess[first], self._exponent(op))
+            as_written = _composed(functools.partial(_applied, op), *map(_value, op.inputs))
+            return _composed(_power, as_written, self.excess[first], _exponent(op))
         return None
 
     def _offsets(self, op: Operation) -> list[tuple[float, int, int]]:
         """Each way to read a sum or difference as constant + sign * value."""
         left, right = op.inputs
         sign = 1 if op.primitive.name == "add" else -1
-        found = [(self.numbers[left], sign, right)] if left in self.numbers else []
-        return found + ([(sign * self.numbers[right], 1, left)] if right in self.numbers else [])
+        found = []
+        if left in self.numbers:
+            found.append((self.numbers[left], sign, right))
+        if right in self.numbers:
+            found.append((sign * self.numbers[right], 1, left))
+        return found
 
     def _is_low_power(self, op: Operation) -> bool:
         exponent = op.params["y"] if len(op.inputs) == 1 else self.numbers.get(op.inputs[1], math.inf)
         return abs(exponent) <= _LOW_POWER
 
-    @staticmethod
-    def _exponent(op: Operation) -> Formula:
-        return _at(op.inputs[1]) if len(op.inputs) > 1 else Formula(lambda: float(op.params["y"]), ())
-
     def _note(self, op: Operation) -> None:
+        """Remember what later operations need to know of this one's result."""
         name = op.primitive.name
         (node,) = op.outputs
         if name == "neg":
             self.negated[node] = op.inputs[0]
-        if (excess := self._excess_of(op)) is None:
+        excess = self._excess_of(op)
+        if excess is None:
             return
         shape = self.type_at(node).shape
-        self.excess[node] = _of(lambda value: jnp.broadcast_to(value, shape), excess)
+        self.excess[node] = _composed(lambda value: jnp.broadcast_to(value, shape), excess)
         is_moved = name in MOVING or name == "convert_element_type"
         if name in ("add", "sub") or (is_moved and self.shifts.issuperset(op.inputs)):
             self.shifts.add(node)
@@ -145,41 +163,48 @@ class NearOne:
             self.improved.add(node)
 
     def _excess_of(self, op: Operation) -> Formula | None:
+        """A formula for an operation's result minus 1, if that result may be near 1."""
         name = op.primitive.name
         first = op.inputs[0]
-        own = _at(op.outputs[0])
+        own = _value(op.outputs[0])
         if name in _EXCESSES:
-            return _of(_EXCESSES[name], _at(first))
+            return _composed(_EXCESSES[name], _value(first))
         if name in ("add", "sub"):
-            ones = [(sign, other) for constant, sign, other in self._offsets(op) if constant == 1]
-            return next((_at(x) if sign > 0 else _of(jnp.negative, _at(x)) for sign, x in ones), None)
+            for constant, sign, other in self._offsets(op):
+                if constant == 1:
+                    return _signed(sign, _value(other))
+            return None
         if name == "pow" and first not in self.excess and not self._is_low_power(op):
-            plain = _of(lambda base: base - 1, _at(first))
-            return _of(_excess_of_power, own, _at(first), plain, self._exponent(op))
+            plain = _composed(lambda base: base - 1, _value(first))
+            return _composed(_excess_of_power, own, _value(first), plain, _exponent(op))
         if name in ("pow", "integer_pow") and first in self.excess:
-            return _of(_excess_of_power, own, _at(first), self.excess[first], self._exponent(op))
+            return _composed(_excess_of_power, own, _value(first), self.excess[first], _exponent(op))
         if name == "div" and self.numbers.get(first) == 1 and op.inputs[1] in self.excess:
-            return _of(_excess_of_reciprocal, own, self.excess[op.inputs[1]])
-        if not self.excess.keys() >= {*op.inputs}:
+            return _composed(_excess_of_reciprocal, own, self.excess[op.inputs[1]])
+        if any(node not in self.excess for node in op.inputs):
             return None
         excesses = [self.excess[node] for node in op.inputs]
         if name == "mul":
             return self._excess_of_product(op, excesses)
         if name == "reduce_prod":
-            return _of(functools.partial(_excess_of_many, axes=tuple(op.params["axes"])), own, *excesses)
+            return _composed(
+                functools.partial(_excess_of_many, axes=tuple(op.params["axes"])), own, *excesses
+            )
         is_kept = self.type_at(first).dtype == self.type_at(op.outputs[0]).dtype
         if name in MOVING or (name == "convert_element_type" and is_kept):
-            return _of(functools.partial(_applied, op), *excesses)
+            return _composed(functools.partial(_applied, op), *excesses)
         return None
 
     def _excess_of_product(self, op: Operation, excesses: Sequence[Formula]) -> Formula:
-        for i in (i for i in (0, 1) if op.inputs[i] in self.shifts):
-            # With no choice in it, this is affine wherever the product is.
-            parts = excesses[i], _at(op.inputs[1 - i]), excesses[1 - i]
-            return _of(lambda shift, other, excess: shift * other + excess, *parts)
-        return _of(_excess_of_two, _at(op.outputs[0]), *excesses)
+        for shift, other in ((0, 1), (1, 0)):
+            if op.inputs[shift] in self.shifts:
+                # (1 + x) v - 1 = x v + (v - 1). With no choice in it, this is affine wherever the product is.
+                parts = excesses[shift], _value(op.inputs[other]), excesses[other]
+                return _composed(lambda x, v, excess: x * v + excess, *parts)
+        return _composed(_excess_of_two, _value(op.outputs[0]), *excesses)
 
 
+# For each such function f, a precise formula for f(x) - 1.
 _EXCESSES: dict[str, Callable[[Array], Array]] = {
     "exp": jnp.expm1,
     "exp2": lambda x: jnp.expm1(math.log(2) * x),
@@ -199,16 +224,19 @@ def _near(excess: Array) -> tuple[Array, Array]:
 
 
 def _log(value: Array, excess: Array) -> Array:
+    """log(v), which is log1p(v - 1) near 1."""
     is_near, small = _near(excess)
     return jnp.where(is_near, jnp.log1p(small), jnp.log(value))
 
 
 def _power(as_written: Array, excess: Array, exponent: Array) -> Array:
+    """v ** n, which is exp(n log1p(v - 1)) near 1."""
     is_near, small = _near(excess)
     return jnp.where(is_near, jnp.exp(exponent * jnp.log1p(small)), as_written)
 
 
 def _excess_of_power(power: Array, base: Array, excess: Array, exponent: Array) -> Array:
+    """v ** n - 1, which is expm1(n log v) where that is small."""
     is_near, small = _near(excess)
     has_log = jnp.isfinite(jnp.log(base))
     log_base = jnp.where(is_near, jnp.log1p(small), jnp.log(jnp.where(has_log, base, 1.0)))
@@ -217,16 +245,19 @@ def _excess_of_power(power: Array, base: Array, excess: Array, exponent: Array) 
 
 
 def _excess_of_reciprocal(reciprocal: Array, excess: Array) -> Array:
+    """1 / v - 1, which is -e / (1 + e) for a small excess e of v."""
     is_near, small = _near(excess)
     return jnp.where(is_near, -small / (1 + small), reciprocal - 1)
 
 
 def _excess_of_two(product: Array, first: Array, second: Array) -> Array:
+    """(1 + a) (1 + b) - 1, which is a + b + a b for small excesses a and b."""
     is_first, first = _near(first)
     is_second, second = _near(second)
     return jnp.where(is_first & is_second, first + second + first * second, product - 1)
 
 
 def _excess_of_many(product: Array, excesses: Array, axes: tuple[int, ...]) -> Array:
+    """prod(1 + e) - 1, which is expm1(sum(log1p(e))) if all excesses e are small."""
     is_near, small = _near(excesses)
     return jnp.where(is_near.all(axes), jnp.expm1(jnp.log1p(small).sum(axes)), product - 1)

@@ -28,30 +28,35 @@ A `Describer` adds labels of its own for each site, and `multi_target` those of 
 """
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import jax
+from jax.tree_util import PyTreeDef
+from numpyro.distributions import Distribution
 
 from numpyro_smc.model.tracing.graph import Graph, Label, Mark
 
-Stage = Literal["before", "step", "after"]
+Stage = Literal["before", "step", "after"]  # where a site lies, relative to the scan
 Kind = Literal[
     "latent",
     "observed",
     "imputed",  # observed, with gaps that later code reads: these are drawn like a latent site
     "fixed",  # a substituted site, or a `numpyro.param`
     "deterministic",
-    "labels",  # the two sites of `multi_target`
-    "measurements",
+    "labels",  # the associations of `multi_target`
+    "measurements",  # its data
 ]
-RANDOM: tuple[Kind, ...] = ("latent", "imputed")
-SCORED: tuple[Kind, ...] = ("observed", "imputed")
-Describer = Callable[[Mark, str, Any], None]  # called with a site's name and its distribution
+RANDOM: tuple[Kind, ...] = ("latent", "imputed")  # the kinds of site that are drawn
+SCORED: tuple[Kind, ...] = ("observed", "imputed")  # the kinds of site that weigh particles
+# Adds labels for one site while the model is traced. It is given the site's name and its distribution.
+Describer = Callable[[Mark, str, Distribution], None]
 TRACED_DATA = "Data passed through jit or vmap is assumed to have gaps; if it has none, close over it."
 SCAN = "numpyro.contrib.control_flow.scan"
 _NO_LEAVES = jax.tree.structure(None)
+# For a role that takes its value from an earlier step, or from before the scan: the roles that supply it.
+_ORIGINS = {"carry": ("init", "next"), "final": ("next",), "stacked": ("output",)}
 
 
 class Site(NamedTuple):
@@ -62,13 +67,13 @@ class Site(NamedTuple):
     kind: Kind
     plates: tuple[tuple[int, str, int], ...] = ()  # (axis counted from the right, name, size)
     is_discrete: bool = False
-    is_factor: bool = False
-    is_weighted: bool = False  # masked or scaled
-    is_scaled: bool = False
-    is_short: bool = False  # conditioned on fewer rows than the scan has
-    indivisible_dims: int = 0
+    is_factor: bool = False  # whether it is a `numpyro.factor`, which has a weight but no data
+    is_weighted: bool = False  # whether it is masked or scaled
+    is_scaled: bool = False  # whether `handlers.scale` multiplies its log-density
+    is_short: bool = False  # whether it is conditioned on fewer rows than the scan has
+    indivisible_dims: int = 0  # how many of the last axes of its data must be missing together or not at all
     family: str = ""  # the class of its distribution, inside any `expand`, `to_event` and `mask`
-    is_circular: bool = False
+    is_circular: bool = False  # whether it is an angle
     has_density: bool = True  # False if it can only be simulated; its `log_prob` is then NaN
     event_dims: tuple[str, ...] = ()  # names of its last axes, which ArviZ takes from `infer`
 
@@ -76,13 +81,13 @@ class Site(NamedTuple):
 class Scan(NamedTuple):
     """One of the model's scans. The leaves of their carries and outputs are numbered on through them all."""
 
-    length: int
+    length: int  # the number of its steps
     position: int  # the number of sites before it
-    sites: tuple[str, ...]
-    leaves: range
-    outputs: range
-    carry_tree: Any
-    output_tree: Any
+    sites: tuple[str, ...]  # the names of the sites in its step
+    leaves: range  # the numbers of its carry's leaves
+    outputs: range  # the numbers of its output's leaves
+    carry_tree: PyTreeDef
+    output_tree: PyTreeDef
 
 
 @dataclass(frozen=True)
@@ -112,17 +117,17 @@ class Program(SiteList):
     """A model's structure, without its numbers. Equal programs share compiled code."""
 
     graph: Graph
-    num_steps: int = 0
-    carry_tree: Any = _NO_LEAVES
-    output_tree: Any = _NO_LEAVES
-    carry_names: tuple[str, ...] = ()  # of each leaf, for messages
+    num_steps: int = 0  # T, the length of the last scan or the number of measurements; 0 without either
+    carry_tree: PyTreeDef = _NO_LEAVES  # the structure of the last scan's carry
+    output_tree: PyTreeDef = _NO_LEAVES  # the structure of a step's output; a flat list for several scans
+    carry_names: tuple[str, ...] = ()  # a name for each leaf of the carry, for messages
     changed: tuple[int, ...] = ()  # the carry's leaves that the step does not pass on as they are
-    proposed: tuple[str, ...] = ()
+    proposed: tuple[str, ...] = ()  # the sites that a user's proposal samples
     tracking: Any = None  # the facts of a `multi_target`, which takes the place of the scan
-    scans: tuple[Scan, ...] = ()
+    scans: tuple[Scan, ...] = ()  # once the model is in time order, there is at most one
     form: Any = None  # for a model that had to be put in time order, the `Form` in which it was written
     complete: frozenset[str] = frozenset()  # observed sites in which NaN does not mean missing
-    describers: tuple[Describer, ...] = field(default=(), compare=False)
+    describers: tuple[Describer, ...] = field(default=(), compare=False)  # those that it was traced with
 
     @property
     def written(self) -> "Program":
@@ -154,8 +159,10 @@ class Program(SiteList):
 
     def proposal_results(self) -> list[Label]:
         """The labels of what a user's proposal and look-ahead compute."""
-        ahead = ("look_ahead", 0)
-        return labels("log_proposal", self.proposed) + ([ahead] if ahead in self.graph else [])
+        found = labels("log_proposal", self.proposed)
+        if ("look_ahead", 0) in self.graph:
+            found.append(("look_ahead", 0))
+        return found
 
     def inputs(self) -> list[Label]:
         """The labels that algorithms write to."""
@@ -188,15 +195,12 @@ class Program(SiteList):
         return found
 
 
-_ORIGINS = {"carry": ("init", "next"), "final": ("next",), "stacked": ("output",)}
-
-
 def observed_sites(program: Program, stage: Stage | None = None) -> list[str]:
     """The sites that have data, which a factor has not."""
     return [name for name in program.names(stage, *SCORED) if not program[name].is_factor]
 
 
-def labels(role: str, names: Iterable[Any]) -> list[Label]:
+def labels(role: str, names: Iterable[Hashable]) -> list[Label]:
     """The labels with one role for several sites or leaves."""
     return [(role, name) for name in names]
 

@@ -16,13 +16,12 @@ from jax import lax
 from jax.extend import core, linear_util
 
 from numpyro_smc.model.distributions.densities import INFINITE_RATIO
-from numpyro_smc.model.tracing.derivatives import bind
+from numpyro_smc.model.tracing.derivatives import AnyJaxpr, as_closed, bind, retraced
 from numpyro_smc.model.tracing.graph import Body, Graph, Operation, body_of
 from numpyro_smc.model.tracing.near_one import Formula, NearOne
-from numpyro_smc.model.tracing.primitives import RESHAPING, name_of
+from numpyro_smc.model.tracing.primitives import LOSING_DIGITS, RESHAPING, name_of
 
-_FULL = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
-_SOURCES_OF_ROUNDING = {"exp", "exp2", "log", "log1p", "logistic", "pow", "integer_pow", "reduce_prod", "sub"}
+_FULL_PRECISION = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 # The roles of labels that are only read, and may lie on a value that other code uses too.
 _IN_PLACE = ("law", "parts", "scale")
 
@@ -38,19 +37,22 @@ def refined(graph: Graph, constants: Sequence[Any]) -> Graph:
 
 
 def _numbers(constants: Mapping[int, Any]) -> dict[int, float]:
-    """The constants that hold one known number throughout."""
-    arrays = {node: one for node, one in constants.items() if isinstance(one, np.ndarray) and one.size}
-    return {
-        node: float(one.flat[0])
-        for node, one in arrays.items()
-        if one.dtype.kind in "fi" and (one.size == 1 or (one.flat[0] == one.flat[-1] and np.ptp(one) == 0))
-    }
+    """The constants that hold one known number throughout, and that number."""
+    found = {}
+    for node, array in constants.items():
+        if not (isinstance(array, np.ndarray) and array.size and array.dtype.kind in "fi"):
+            continue
+        # A look at the two ends spares most data a pass over all of it.
+        if array.size == 1 or (array.flat[0] == array.flat[-1] and np.ptp(array) == 0):
+            found[node] = float(array.flat[0])
+    return found
 
 
 @functools.lru_cache(maxsize=128)
 def _refined(graph: Graph, ones: tuple[tuple[int, float], ...]) -> Graph:
-    recorded = graph.nodes(label for label in graph if label[0] == "value")
-    labelled = graph.nodes(label for label in graph if label[0] not in _IN_PLACE)
+    """Refine a graph in which the constants `ones`, given as (node, number), are 1 or -1."""
+    recorded = graph.nodes((role, name) for role, name in graph if role == "value")
+    labelled = graph.nodes((role, name) for role, name in graph if role not in _IN_PLACE)
     # A label that was not put in place lies on an identity operation of its own.
     written = {op.outputs[0] for op in graph.operations if op.primitive.name == "name"} & labelled
     rewriting = _Rewriting([graph.type_at(node) for node in range(graph.num_values)], graph.literals)
@@ -62,7 +64,7 @@ def _refined(graph: Graph, ones: tuple[tuple[int, float], ...]) -> Graph:
 
 
 class _Rewriting:
-    """One list of operations, with new values for what is opened or added."""
+    """Rewrites one list of operations, with new nodes for the calls that it opens and for formulas."""
 
     def __init__(self, types: Iterable[jax.ShapeDtypeStruct], literals: Mapping[int, Any]) -> None:
         self.types = list(types)
@@ -77,22 +79,25 @@ class _Rewriting:
         written: frozenset[int] = frozenset(),
         recorded: frozenset[int] = frozenset(),
     ) -> list[Operation] | None:
-        """The new operations, or None if the old ones are as good."""
+        """The new operations, or None if the old ones are as good. `NearOne` explains the other arguments."""
         opened = [self._opened(op) for op in operations]
+        flat = [op for part in opened for op in part]
         near_one = NearOne(self.types.__getitem__, {**numbers, **_numbers(self.literals)}, written, recorded)
-        formulas = {op.outputs: one for part in opened for op in part if (one := near_one.better(op))}
-        formulas |= _guarded_ratios([op for part in opened for op in part])
+        formulas = {}
+        for op in flat:
+            formula = near_one.better(op)
+            if formula:
+                formulas[op.outputs] = formula
+        formulas |= _guarded_ratios(flat)
         read = {node for one in formulas.values() for node in one.nodes if node >= self.num_traced}
         found: list[Operation] = []
         for whole, part in zip(operations, opened, strict=True):
-            is_needed = any(op.outputs in formulas or not read.isdisjoint(op.outputs) for op in part)
-            for op in part if is_needed else [whole]:
+            stays_open = any(op.outputs in formulas or not read.isdisjoint(op.outputs) for op in part)
+            kept = part if stays_open else [whole]
+            for op in kept:
                 formula = formulas.get(op.outputs)
                 found += self._computed(formula, op) if formula else [_with_precise_params(op)]
-        is_same = len(found) == len(operations) and all(
-            a is b for a, b in zip(found, operations, strict=True)
-        )
-        return None if is_same else found
+        return None if _are_same(found, operations) else found
 
     def literals_of(self, operations: Iterable[Operation]) -> dict[int, Any]:
         """The old literals, and the new ones that are still read."""
@@ -100,6 +105,7 @@ class _Rewriting:
         return {node: one for node, one in self.literals.items() if node < self.num_traced or node in read}
 
     def _opened(self, op: Operation) -> list[Operation]:
+        """The operations inside a jitted call with one result, at every depth. Any other stays as it is."""
         if name_of(op) != "jit" or len(op.outputs) != 1 or _has_tokens(op.params["jaxpr"].jaxpr):
             return [op]
         body = body_of(op.params["jaxpr"])
@@ -111,7 +117,9 @@ class _Rewriting:
     def _copied(self, body: Body, inputs: Sequence[int], op: Operation) -> list[Operation]:
         """The operations of a body that computes the result of `op`."""
         nodes = dict(zip(body.inputs, inputs, strict=True)) | {body.outputs[0]: op.outputs[0]}
-        for node in (node for node in range(len(body.types)) if node not in nodes):
+        for node in range(len(body.types)):
+            if node in nodes:
+                continue
             nodes[node] = len(self.types)
             self.types.append(body.type_at(node))
             self.origins[nodes[node]] = self.origins.get(op.outputs[0], op.outputs[0])
@@ -125,24 +133,34 @@ class _Rewriting:
         ]
 
     def _computed(self, formula: Formula, op: Operation) -> list[Operation]:
+        """The operations by which a formula computes the result of `op`."""
         kind = self.types[op.outputs[0]]
 
         def result(*values: Any) -> Any:
             found = jnp.broadcast_to(formula.function(*values), kind.shape).astype(kind.dtype)
+            # The result needs an operation to make it, even if the formula only returns an argument.
             return lax.copy_p.bind(found) if any(found is value for value in values) else found
 
         traced = jax.make_jaxpr(result)(*(self.types[node] for node in formula.nodes))
         return self._copied(body_of(traced), formula.nodes, op)
 
 
+def _are_same(new: Sequence[Any], old: Sequence[Any]) -> bool:
+    return len(new) == len(old) and all(one is other for one, other in zip(new, old, strict=True))
+
+
 def _guarded_ratios(operations: Sequence[Operation]) -> dict[tuple[int, ...], Formula]:
     """For each `INFINITE_RATIO`, the same division with a slope of 0, and not NaN, where it is by 0."""
     makers = {node: op for op in operations for node in op.outputs}
+    # Another name may be a label, behind which no formula may reach.
+    passed = (RESHAPING - {"name"}) | {"convert_element_type"}
     found = {}
-    for named in (op for op in operations if op.params.get("name") == INFINITE_RATIO):
-        moves = list[Operation]()
+    for named in operations:
+        if named.params.get("name") != INFINITE_RATIO:
+            continue
+        moves: list[Operation] = []
         op = makers.get(named.inputs[0])
-        while op and op.primitive.name in RESHAPING - {"name"} | {"convert_element_type"}:
+        while op and op.primitive.name in passed:
             moves.insert(0, op)
             op = makers.get(op.inputs[0])
         if op and op.primitive.name == "div":
@@ -150,7 +168,7 @@ def _guarded_ratios(operations: Sequence[Operation]) -> dict[tuple[int, ...], Fo
     return found
 
 
-def _guarded_ratio(moves: Sequence[Operation], above: Any, below: Any) -> Any:
+def _guarded_ratio(moves: Sequence[Operation], above: jax.Array, below: jax.Array) -> jax.Array:
     is_infinite = (below == 0) & (above != 0)
     ratio = jnp.where(is_infinite, jnp.inf, above / jnp.where(is_infinite, 1, below))
     for op in moves:
@@ -158,18 +176,20 @@ def _guarded_ratio(moves: Sequence[Operation], above: Any, below: Any) -> Any:
     return ratio
 
 
-def _has_tokens(jaxpr: Any) -> bool:
+def _has_tokens(jaxpr: core.Jaxpr) -> bool:
     """Whether any value is no array, so that the jaxpr cannot become a `Body`."""
     return any(not hasattr(var.aval, "dtype") for eqn in jaxpr.eqns for var in eqn.outvars)
 
 
 def _with_precise_params(op: Operation) -> Operation:
+    """The operation at full precision, with its jaxprs refined. It is the same object if nothing changes."""
     if name_of(op).endswith("with refs"):
         return op
-    changed = {key: new for key, old in op.params.items() if (new := _refined_param(old)) is not old}
-    precision = op.params.get("precision", _FULL)
-    if precision is None or (isinstance(precision, tuple) and precision != _FULL):
-        changed["precision"] = _FULL
+    params = {key: _refined_param(old) for key, old in op.params.items()}
+    changed = {key: new for key, new in params.items() if new is not op.params[key]}
+    precision = op.params.get("precision", _FULL_PRECISION)
+    if precision is None or (isinstance(precision, tuple) and precision != _FULL_PRECISION):
+        changed["precision"] = _FULL_PRECISION
     if "jvp_jaxpr_fun" in op.params and "call_jaxpr" in changed:
         # Under differentiation, the rule computes the value too.
         rule = op.params["jvp_jaxpr_fun"]
@@ -177,10 +197,12 @@ def _with_precise_params(op: Operation) -> Operation:
     return op._replace(params=op.params | changed) if changed else op
 
 
-def _refined_rule(rule: Any) -> Callable[..., Any]:
+def _refined_rule(rule: linear_util.WrappedFun) -> Callable[..., Any]:
+    """A `custom_jvp` rule, in JAX's internal form, whose jaxpr is refined once it is traced."""
+
     def traced(*zeros: bool) -> tuple[Any, ...]:
         jaxpr, constants, zeros_out = rule.call_wrapped(*zeros)
-        closed = _refined_jaxpr(core.ClosedJaxpr(jaxpr, constants))
+        closed = as_closed(_refined_jaxpr(core.ClosedJaxpr(jaxpr, constants)))
         return closed.jaxpr, closed.consts, zeros_out
 
     return traced
@@ -188,30 +210,32 @@ def _refined_rule(rule: Any) -> Callable[..., Any]:
 
 def _refined_param(part: Any) -> Any:
     """A parameter with any jaxpr in it refined. It is the same object if nothing changes."""
-    if isinstance(part, core.ClosedJaxpr | core.Jaxpr):
+    if isinstance(part, AnyJaxpr):
         return _kept_jaxpr(part)
     if type(part) is tuple:
         items = tuple(map(_refined_param, part))
-        return part if all(new is old for new, old in zip(items, part, strict=True)) else items
+        return part if _are_same(items, part) else items
     return part
 
 
-def _may_change(jaxpr: Any) -> bool:
+def _may_change(jaxpr: core.Jaxpr) -> bool:
+    """Whether a jaxpr holds any operation that refining is concerned with."""
     return any(
-        eqn.primitive.name in _SOURCES_OF_ROUNDING
+        eqn.primitive.name in LOSING_DIGITS
         or "precision" in eqn.params
         or any(map(_may_change, core.jaxprs_in_params(eqn.params)))
         for eqn in jaxpr.eqns
     )
 
 
-def _refined_jaxpr(jaxpr: Any) -> Any:
-    closed = jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else core.ClosedJaxpr(jaxpr, ())
+def _refined_jaxpr(jaxpr: AnyJaxpr) -> AnyJaxpr:
+    closed = as_closed(jaxpr)
     if not _may_change(closed.jaxpr) or _has_tokens(closed.jaxpr):
         return jaxpr
     body = body_of(closed)
     rewriting = _Rewriting(map(body.type_at, range(len(body.types))), body.constants)
-    if (operations := rewriting.run(body.operations, {})) is None:
+    operations = rewriting.run(body.operations, {})
+    if operations is None:
         return jaxpr
 
     def evaluate(*arguments: Any) -> list[Any]:
@@ -221,10 +245,8 @@ def _refined_jaxpr(jaxpr: Any) -> Any:
             values.update(zip(op.outputs, results, strict=True))
         return [values[node] for node in body.outputs]
 
-    types = (jax.ShapeDtypeStruct(one.shape, one.dtype, weak_type=one.weak_type) for one in closed.in_avals)
-    traced = jax.make_jaxpr(evaluate)(*types)
-    return traced if closed is jaxpr else traced.jaxpr
+    return retraced(jaxpr, evaluate)
 
 
-# JAX keys its compiled code on the jaxpr's identity.
+# The cache returns the same object each time, because JAX keys its compiled code on a jaxpr's identity.
 _kept_jaxpr = functools.lru_cache(maxsize=1024)(_refined_jaxpr)

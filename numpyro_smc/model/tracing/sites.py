@@ -26,10 +26,10 @@ from numpyro_smc.model.distributions.supports import (
 from numpyro_smc.model.tracing.data import as_array, as_numbers
 from numpyro_smc.model.tracing.graph import Mark
 from numpyro_smc.model.tracing.program import TRACED_DATA, Describer, Kind, Site, Stage
-from numpyro_smc.model.tracing.tracking_site import TrackingSite
+from numpyro_smc.model.tracing.tracking_site import TrackingSite, check_latent_site_may_follow
 from numpyro_smc.particles.streams import draw_with
 
-Message = dict[str, Any]
+Message = dict[str, Any]  # what NumPyro passes to its handlers for one site
 NORMALISER = " (masked)"  # ends the name of the factor that goes with a masked discrete site
 
 
@@ -39,11 +39,11 @@ class SiteRecorder:
 
     mark: Mark
     complete: Collection[str]  # observed sites in which NaN does not mean missing
-    imputed: Collection[str]
+    imputed: Collection[str]  # observed sites whose gaps are drawn
     describers: Sequence[Describer] = ()
-    sites: dict[str, Site] = field(default_factory=dict)
-    messages: dict[str, Message] = field(default_factory=dict)
-    tracking: Any = None
+    sites: dict[str, Site] = field(default_factory=dict)  # those recorded so far, in their order
+    messages: dict[str, Message] = field(default_factory=dict)  # the message of each
+    tracking: Any = None  # the facts of a `multi_target`, once its measurements are recorded
 
     def record(self, msg: Message, stage: Stage) -> Any:
         """Record a `sample`, `param` or `deterministic` message, and return the site's value."""
@@ -58,11 +58,7 @@ class SiteRecorder:
             self.mark(("value", name), msg["value"], in_place=stage == "step")
             return msg["value"]
         if msg["type"] == "param":
-            self._describe(msg, "before", "fixed")
-            if msg["value"] is None:
-                self._mark_support(name, msg["kwargs"].get("constraint", constraints.real))
-            start = handlers.seed(msg["fn"], 0)(*msg["args"]) if msg["value"] is None else msg["value"]
-            return self.mark(("value", name), start)
+            return self._param(msg)
         if isinstance(layers(msg["fn"])[-1], TrackingSite):
             return self._tracking_site(msg, stage)
         msg["fn"] = with_safe_truncation(msg["fn"])
@@ -76,61 +72,51 @@ class SiteRecorder:
             return self.mark(("value", name), msg["fn"].v)
         return self._latent(msg, stage)
 
-    def _describe(self, msg: Message, stage: Stage, kind: Kind, **facts: Any) -> None:
+    def _param(self, msg: Message) -> Any:
+        """A `numpyro.param` counts as a fixed site before the scan, wherever it is written."""
+        name = msg["name"]
+        self._describe(msg, "before", "fixed")
+        value = msg["value"]
+        if value is None:
+            self._mark_support(name, msg["kwargs"].get("constraint", constraints.real))
+            value = handlers.seed(msg["fn"], 0)(*msg["args"])
+        return self.mark(("value", name), value)
+
+    def _describe(self, msg: Message, stage: Stage, kind: Kind, **fields: Any) -> None:
+        """Add the `Site`, with these and its other fields, and the labels that describe its distribution."""
+        name = msg["name"]
         event_dim = msg["fn"].event_dim if msg["type"] == "sample" else 0
         plates = tuple((frame.dim - event_dim, frame.name, frame.size) for frame in msg["cond_indep_stack"])
-        if kind in ("latent", "observed", "imputed") and not is_factor(msg["fn"]):
-            facts["family"] = type(layers(msg["fn"])[-1]).__name__
-            facts["is_circular"] = densities.is_circular(layers(msg["fn"])[-1])
-            for describe in self.describers:
-                describe(self.mark, msg["name"], self._as_wide_as_value(msg))
         if kind in ("latent", "observed", "imputed"):
-            self._mark_parts(msg)
-        facts["event_dims"] = tuple(msg.get("infer", {}).get("event_dims", ()))
-        self.sites[msg["name"]] = Site(msg["name"], stage, kind, plates, **facts)
+            if not is_factor(msg["fn"]):
+                base = layers(msg["fn"])[-1]
+                fields["family"] = type(base).__name__
+                fields["is_circular"] = densities.is_circular(base)
+                for describe in self.describers:
+                    describe(self.mark, name, _as_wide_as_value(msg))
+            parts = parts_of(_as_wide_as_value(msg), msg["scale"] if _is_scaled(msg) else None)
+            if parts:
+                self.mark(("parts", name), parts, in_place=True)
+        fields["event_dims"] = tuple(msg.get("infer", {}).get("event_dims", ()))
+        self.sites[name] = Site(name, stage, kind, plates, **fields)
 
-    def _mark_parts(self, msg: Message) -> None:
-        if parts := parts_of(self._as_wide_as_value(msg), msg["scale"] if _is_scaled(msg) else None):
-            self.mark(("parts", msg["name"]), parts, in_place=True)
-
-    def _mark_support(self, name: str, constraint: Any) -> None:
+    def _mark_support(self, name: str, constraint: constraints.Constraint) -> None:
         # A constraint of the user's own need not be a pytree.
         with contextlib.suppress(NotImplementedError):
             self.mark(("support", name), with_any_bounds(constraint))
 
-    @staticmethod
-    def _as_wide_as_value(msg: Message) -> Any:
-        fn = msg["fn"]
-        shape = fn.shape(msg["kwargs"]["sample_shape"])
-        if msg["is_observed"]:
-            shape = jnp.broadcast_shapes(jnp.shape(as_array(msg["value"])), fn.shape())
-        return fn.expand(shape[: len(shape) - fn.event_dim])
-
     def _tracking_site(self, msg: Message, stage: Stage) -> Array:
-        name = msg["name"]
-        fn = layers(msg["fn"])[-1]
-        are_labels = fn.support.is_discrete
-        if stage != "before":
-            raise ModelError(
-                f"Site {name!r} follows a scan or another multi_target. A model may have only one."
-            )
-        if is_weighted(msg) or msg["fn"].shape() != fn.shape():
-            raise ModelError(
-                f"Site {name!r} is masked, scaled or in a plate. Leave rows out with NaN instead."
-            )
-        if are_labels and msg["value"] is not None:
-            raise ModelError(
-                f"Site {name!r} holds the associations, which cannot be fixed. Give it no value."
-            )
-        if not (are_labels or msg["is_observed"]):
-            raise ModelError(
-                f"Site {name!r} has no observations. Pass them as `obs=`, or simulate with Predictive."
-            )
-        self.tracking = None if are_labels else fn.record(self.mark, msg["value"])
-        self._describe(msg, "step", "labels" if are_labels else "measurements")
-        return self.mark(("value", name), jnp.zeros(fn.shape(), jnp.int32 if are_labels else float))
+        site = layers(msg["fn"])[-1]
+        site.check_use(msg, stage, is_weighted(msg))
+        if site.kind == "measurements":
+            self.tracking = site.record(self.mark, msg["value"])
+        self._describe(msg, "step", site.kind)
+        dtype = jnp.int32 if site.kind == "labels" else float
+        return self.mark(("value", msg["name"]), jnp.zeros(site.shape(), dtype))
 
-    def draw(self, seed_role: str, name: str, fn: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def draw(
+        self, seed_role: str, name: str, fn: dist.Distribution, sample_shape: tuple[int, ...] = ()
+    ) -> Array:
         """A draw from `fn`, made from a newly labelled seed."""
         seed = self.mark((seed_role, name), jnp.zeros(2, jnp.uint32))
         return jnp.asarray(draw_with(seed, lambda key: samplers.sample(fn, key, sample_shape)))
@@ -138,18 +124,10 @@ class SiteRecorder:
     def _latent(self, msg: Message, stage: Stage) -> Array:
         name = msg["name"]
         fn = msg["fn"]
-        if stage == "after" and self.tracking is not None:
-            raise ModelError(
-                f"The latent site {name!r} comes after multi_target, and cannot be filtered. Sample it "
-                "earlier if it is a parameter. If it is an observation, pass its data as `obs=`."
-            )
-        if is_weighted(msg) and (proper := normalised(fn, msg["scale"])):
-            value = self._latent(msg | {"fn": proper[0], "scale": None}, stage)
-            unit = dist.Unit(proper[1])
-            plain: Message = {"scale": None, "is_observed": True, "cond_indep_stack": []}
-            factor = {"name": f"{name}{NORMALISER}", "fn": unit, "value": jnp.zeros(unit.shape())}
-            self.record(msg | plain | factor, stage)
-            return value
+        check_latent_site_may_follow(self.tracking, name)
+        proper = normalised(fn, msg["scale"]) if is_weighted(msg) else None
+        if proper:
+            return self._normalised(msg, stage, *proper)
         if isinstance(layers(fn)[-1], dist.Delta):
             raise ModelError(
                 f"The latent site {name!r} is a Delta, which has no density. Use numpyro.deterministic."
@@ -162,21 +140,43 @@ class SiteRecorder:
         try:
             draw = self.mark(("draw", name), self.draw("seed", name, fn, msg["kwargs"]["sample_shape"]))
         except NotImplementedError:
+            # An improper site gets no label "draw", and any value in its support serves for the trace.
             draw = fn.support.feasible_like(jnp.zeros(fn.shape(msg["kwargs"]["sample_shape"])))
         value = self.mark(("value", name), draw)
         try:
             log_prob = _latent_log_prob(msg, value)
             has_density = True
         except NotImplementedError:
-            # Empty sums, so that the graph still shows what the site depends on.
+            # The empty sums add nothing, but the graph then shows what the site depends on.
             log_prob = draw.ravel()[:0].sum() + value.ravel()[:0].sum() + jnp.nan
             has_density = False
         self.mark(("log_prob", name), log_prob)
         self.mark(("valid", name), is_valid_draw(fn, value))
         if not fn.support.is_discrete:
             self._mark_support(name, fn.support)
-        facts = {"is_discrete": fn.support.is_discrete, "is_weighted": is_weighted(msg)}
-        self._describe(msg, stage, "latent", has_density=has_density, **facts)
+        self._describe(
+            msg,
+            stage,
+            "latent",
+            has_density=has_density,
+            is_discrete=fn.support.is_discrete,
+            is_weighted=is_weighted(msg),
+        )
+        return value
+
+    def _normalised(self, msg: Message, stage: Stage, proper: dist.Distribution, log_mass: Array) -> Array:
+        """Record a masked or scaled site as a draw from a proper distribution, and a factor for its mass."""
+        value = self._latent(msg | {"fn": proper, "scale": None}, stage)
+        unit = dist.Unit(log_mass)
+        factor = {
+            "name": msg["name"] + NORMALISER,
+            "fn": unit,
+            "value": jnp.zeros(unit.shape()),
+            "scale": None,
+            "is_observed": True,
+            "cond_indep_stack": [],
+        }
+        self.record(msg | factor, stage)
         return value
 
     def _observed(self, msg: Message, stage: Stage) -> Array:
@@ -201,8 +201,9 @@ class SiteRecorder:
             ) from error
         fields = vars(layers(fn)[-1])
         if "loc" in fields and "base_dist" not in fields:
-            for scale in (fields[key] for key in ("scale", "scale_tril") if key in fields):
-                self.mark(("scale", name), scale, in_place=True)
+            for key in ("scale", "scale_tril"):
+                if key in fields:
+                    self.mark(("scale", name), fields[key], in_place=True)
         if name in self.complete:
             log_weight = jnp.where(jnp.isnan(data).any(), jnp.nan, log_weight)
         self.mark(("log_weight", name), log_weight)
@@ -217,10 +218,16 @@ class SiteRecorder:
             is_short="beyond_data" in msg,
             indivisible_dims=0 if is_factor(fn) else marginals.indivisible_dims(fn),
         )
-        if name not in self.imputed:
-            return self.mark(("value", name), data)
+        if name in self.imputed:
+            return self._imputed(msg, data, gaps)
+        return self.mark(("value", name), data)
+
+    def _imputed(self, msg: Message, data: Array, gaps: Array) -> Array:
+        """The data with its gaps drawn, which gets the labels of a latent site as well."""
+        name = msg["name"]
+        fn = msg["fn"]
         try:
-            draw = self.draw("seed", name, self._as_wide_as_value(msg))
+            draw = self.draw("seed", name, _as_wide_as_value(msg))
         except NotImplementedError:
             raise ModelError(
                 f"Later code reads site {name!r}, so its gaps must be drawn, but its distribution has no "
@@ -233,7 +240,7 @@ class SiteRecorder:
         return value
 
 
-def supported_log_prob(fn: Any, value: Array) -> Array:
+def supported_log_prob(fn: dist.Distribution, value: Array) -> Array:
     """The log-density of a draw from `fn`, summed over its elements."""
     base = layers(fn)[-1]
     log_prob = densities.log_prob(fn, value).sum() - densities.log_excess_weight(base, value)
@@ -246,14 +253,25 @@ def _latent_log_prob(msg: Message, value: Array) -> Array:
     return supported_log_prob(msg["fn"], value)
 
 
+def _as_wide_as_value(msg: Message) -> dist.Distribution:
+    """A site's distribution, with a batch element for each element of its draw or its data."""
+    fn = msg["fn"]
+    shape = fn.shape(msg["kwargs"]["sample_shape"])
+    if msg["is_observed"]:
+        shape = jnp.broadcast_shapes(jnp.shape(as_array(msg["value"])), fn.shape())
+    return fn.expand(shape[: len(shape) - fn.event_dim])
+
+
 def _shaped_like_site(msg: Message) -> Array:
+    """A substituted value, broadcast to the site's shape, and as floats if the site is continuous."""
     value = jnp.asarray(as_array(msg["value"]))
     shape = msg["fn"].shape(msg["kwargs"]["sample_shape"])
-    value = value if msg["fn"].support.is_discrete else value.astype(jnp.result_type(value, float))
+    if not msg["fn"].support.is_discrete:
+        value = value.astype(jnp.result_type(value, float))
     return jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, shape))
 
 
-def _is_censored(fn: Any) -> bool:
+def _is_censored(fn: dist.Distribution) -> bool:
     if isinstance(fn, dist.LeftCensoredDistribution | dist.RightCensoredDistribution):
         return not _is_zero(fn.censored)
     return isinstance(fn, dist.IntervalCensoredDistribution)

@@ -15,6 +15,7 @@ from numpyro_smc.model.missing.skipping import skip_missing
 from numpyro_smc.model.tracing.data import as_numbers
 from numpyro_smc.model.tracing.sites import Message
 
+# Around a filter, these would have to change sites that the filter has taken over.
 _REFUSED_OUTSIDE = (
     handlers.collapse,
     handlers.do,
@@ -35,7 +36,7 @@ FROZEN_POTENTIAL = (
 class Isolating(Messenger):
     """Base of the handlers that run a model for our own purposes."""
 
-    reads_tracking = True
+    reads_tracking = True  # see `TrackingSite.is_being_read`
 
 
 def is_stock_chooser(source: Any) -> bool:
@@ -54,6 +55,7 @@ def _belongs_to_stock_inference(handler: Messenger) -> bool:
 
 
 def _visible_handlers() -> list[Messenger]:
+    """The handlers in force, innermost first, up to the first `block` that hides a scan."""
     visible: list[Messenger] = []
     for handler in reversed(active_handlers()):
         if isinstance(handler, handlers.block) and handler.hide_fn({"type": "control_flow", "name": ""}):
@@ -88,18 +90,19 @@ def outer_handlers(is_random: bool = True) -> list[Messenger]:
     for handler in visible:
         hides_all = isinstance(handler, handlers.mask) and handler.mask is False
         if isinstance(handler, _REFUSED_OUTSIDE) and (is_random or not hides_all):
-            raise ModelError(
+            message = (
                 f"A `{type(handler).__name__}` handler around a {'particle' if is_random else 'Gaussian'} "
                 "filter cannot reach the sites that the filter takes over. Apply it inside the model, to the "
                 "sites that it is meant for."
-                + " Predictive adds a mask of its own, so give it the plain model."
-                * is_random
             )
+            if is_random:
+                message += " Predictive adds a mask of its own, so give it the plain model."
+            raise ModelError(message)
     return visible
 
 
 def with_outer_values(model: Callable[..., Any], is_random: bool = True) -> Callable[..., Any]:
-    """`model` under copies of the `condition` and `substitute` handlers in force."""
+    """The model under copies of the `condition` and `substitute` handlers that are in force."""
     for handler in outer_handlers(is_random):
         if isinstance(handler, handlers.condition):
             model = handlers.condition(model, handler.data, handler.condition_fn)
@@ -109,7 +112,12 @@ def with_outer_values(model: Callable[..., Any], is_random: bool = True) -> Call
 
 
 def apply_given_values(msg: Message, stack: Sequence[tuple[str, Any]], time: Array, length: int) -> None:
-    """Give a site in the step its row of what was conditioned or substituted around the scan."""
+    """Give a site in the step its row of what was conditioned or substituted around the scan.
+
+    :param stack: NumPyro's list of those handlers, each as its name and its data or function.
+    :param time: the step's index. If the rows end before `length`, `msg["beyond_data"]` says whether it lies
+        past them.
+    """
     name = msg["name"]
     for how, source in stack:
         if how == "replay":
@@ -127,7 +135,7 @@ def apply_given_values(msg: Message, stack: Sequence[tuple[str, Any]], time: Arr
         rows = as_numbers(rows, f"What is given for site {name!r}")
         shape = msg["fn"].shape(msg["kwargs"]["sample_shape"])
         if rows.ndim == len(shape):
-            continue
+            continue  # one value serves all steps
         if rows.ndim != len(shape) + 1 or not 0 < len(rows) <= length:
             raise ModelError(
                 f"The values given for site {name!r} have shape {rows.shape}, but the scan needs "
@@ -147,7 +155,11 @@ def check_stacked_sites_unchanged(around: Iterable[Messenger], sites: Iterable[M
     """Refuse handlers that would alter the step's sites afterwards, when `scan` passes them on stacked."""
     harmless = (handlers.condition, handlers.seed, handlers.substitute, handlers.trace, skip_missing)
     suspects = [handler for handler in around if not isinstance(handler, harmless)]
-    for site in (site for site in sites if suspects and site["type"] == "sample"):
+    if not suspects:
+        return
+    for site in sites:
+        if site["type"] != "sample":
+            continue
         stacked = {
             **site,
             "fn": site["fn"].expand_by((length,)),

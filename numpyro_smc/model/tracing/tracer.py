@@ -1,4 +1,9 @@
-"""Runs a model once, with its scan opened up into a single step, and records the graph."""
+"""Runs a model once, with its scan opened up into a single step, and records the graph.
+
+A handler takes every message of the model. At a scan it calls the step once, on a labelled carry and the row
+at a labelled time, and hands later code placeholders for the final carry and the stacked outputs. These are
+labelled too, so algorithms can write the true values to them.
+"""
 
 import functools
 import itertools
@@ -9,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import PyTreeDef
 from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
@@ -17,7 +23,7 @@ from numpyro_smc.errors import ModelError
 from numpyro_smc.model.distributions.supports import bounded_sides
 from numpyro_smc.model.tracing.arguments import with_usable_arguments
 from numpyro_smc.model.tracing.data import scan_inputs
-from numpyro_smc.model.tracing.graph import Marks, graph_of
+from numpyro_smc.model.tracing.graph import Label, Marks, graph_of
 from numpyro_smc.model.tracing.program import SCAN, Describer, Program, Scan, Stage
 from numpyro_smc.model.tracing.refining import refined
 from numpyro_smc.model.tracing.sites import Message, SiteRecorder, supported_log_prob
@@ -26,6 +32,7 @@ from numpyro_smc.model.tracing.surroundings import (
     apply_given_values,
     check_stacked_sites_unchanged,
 )
+from numpyro_smc.model.tracing.tracking_site import check_scan_may_follow
 
 
 class _Intercept(Isolating):
@@ -40,15 +47,8 @@ class _Intercept(Isolating):
     def process_message(self, msg: Message) -> None:
         msg["stop"] = True
         kind = msg["type"]
-        if (
-            kind in ("sample", "deterministic", "control_flow")
-            and get_opaque_trace_state() != self.trace_state
-        ):
-            raise ModelError(
-                f"{'A scan' if kind == 'control_flow' else 'Site ' + repr(msg['name'])} is inside a JAX "
-                f"transformation such as jax.lax.scan, which hides it from NumPyro. Loop over time with "
-                f"{SCAN}; in place of vmap use numpyro.plate, and in place of cond use jnp.where."
-            )
+        if kind in ("sample", "deterministic", "control_flow"):
+            self._check_is_not_transformed(msg)
         if kind in ("sample", "param", "deterministic"):
             msg["value"] = self.on_site(msg)
         elif is_scan(msg):
@@ -63,7 +63,7 @@ class _Intercept(Isolating):
                 "NumPyro's `cond` is not supported. Choose the distribution's arguments with jnp.where, "
                 "or switch an observation off with handlers.mask."
             )
-        elif kind == "plate" and msg["args"][1] not in (None, msg["args"][0]):
+        elif kind == "plate" and _is_subsampled(*msg["args"]):
             raise ModelError(
                 f"Plate {msg['name']!r} is subsampled, which would bias the likelihood. Remove its "
                 "`subsample_size`."
@@ -74,41 +74,59 @@ class _Intercept(Isolating):
                 "must see all randomness: draw it with numpyro.sample, and do not hide the site."
             )
 
+    def _check_is_not_transformed(self, msg: Message) -> None:
+        if get_opaque_trace_state() != self.trace_state:
+            subject = "A scan" if msg["type"] == "control_flow" else f"Site {msg['name']!r}"
+            raise ModelError(
+                f"{subject} is inside a JAX transformation such as jax.lax.scan, which hides it from "
+                f"NumPyro. Loop over time with {SCAN}; in place of vmap use numpyro.plate, and in place of "
+                "cond use jnp.where."
+            )
+
+
+def _is_subsampled(size: int, subsample_size: int | None) -> bool:
+    return subsample_size not in (None, size)
+
 
 class Extras(NamedTuple):
-    """What is traced along with a model. `read_model` describes each."""
+    """What is traced along with a model."""
 
-    proposal: Callable[..., Any] | None
-    look_ahead: Callable[..., Any] | None
-    around: Sequence[Messenger]
-    describers: Sequence[Describer]
+    proposal: (
+        Callable[..., Any] | None
+    )  # a user's function of (carry, row, earlier sites) that samples states
+    look_ahead: Callable[..., Any] | None  # a function of the same that returns a log-density
+    around: Sequence[Messenger]  # handlers around the scan that are not part of the model
+    describers: Sequence[Describer]  # functions that label more of each site's distribution
 
 
 class _Tracer:
+    """Follows the model from stage to stage, and collects the fields of its `Program`."""
+
     def __init__(self, recorder: SiteRecorder, extras: Extras):
         self.recorder = recorder
         self.mark = recorder.mark
         self.extras = extras
         self.stage: Stage = "before"
-        self.scan_facts: dict[str, Any] = {}
+        self.fields: dict[str, Any] = {"scans": (), "carry_names": (), "changed": ()}
 
     def on_site(self, msg: Message) -> Any:
+        """Record a site outside the scans, and return its value."""
         value = self.recorder.record(msg, self.stage)
-        if (tracking := self.recorder.tracking) is not None and self.stage == "before":
+        site = self.recorder.sites[msg["name"]]
+        if site.kind == "measurements":
             self.stage = "after"
-            self.scan_facts = {"num_steps": tracking.num_rows, "tracking": tracking}
+            self.fields.update(num_steps=self.recorder.tracking.num_rows, tracking=self.recorder.tracking)
         return value
 
     def open_scan(self, msg: Message) -> Any:
+        """Record one step of a scan, and return what NumPyro expects of the whole loop."""
         step, init, inputs, length, reverse = msg["args"]
-        if "tracking" in self.scan_facts:
-            raise ModelError(
-                "The model has a scan beside multi_target. Use jax.lax.scan for a loop that has no sites."
-            )
-        scans = self.scan_facts.get("scans", ())
-        offset, first_output = (scans[-1].leaves.stop, scans[-1].outputs.stop) if scans else (0, 0)
+        check_scan_may_follow(self.recorder.tracking)
         if reverse:
             raise ModelError("The scan has reverse=True. Reverse its inputs instead, and scan forwards.")
+        scans = self.fields["scans"]
+        first_leaf = scans[-1].leaves.stop if scans else 0
+        first_output = scans[-1].outputs.stop if scans else 0
         inputs = scan_inputs(inputs)
         length = _number_of_steps(inputs, length)
         time = self.mark(("time", len(scans)), jnp.int32(0))
@@ -123,65 +141,82 @@ class _Tracer:
 
         earlier = {name: self.recorder.messages[name]["value"] for name in self.recorder.sites}
         paths = jax.tree.leaves_with_path(init)
-        tree: Any = jax.tree.structure(init)
+        tree: PyTreeDef = jax.tree.structure(init)
         names = tuple(f"carry{jax.tree_util.keystr(path)}" for path, _ in paths)
         start = [jnp.asarray(leaf) for _, leaf in paths]
-        # As in lax.scan, the step's own types win: a float state may start as the literal 0.
+        # As in lax.scan, the step's own dtypes win: a float state may start as the literal 0. The step is
+        # traced again until they settle, which each round does for at least one more leaf.
         for _ in range(len(start) + 1):
             self.recorder.sites = {name: self.recorder.sites[name] for name in earlier}
             carry = [
-                self.mark(("carry", i), self.mark(("init", i), leaf)) for i, leaf in enumerate(start, offset)
+                self.mark(("carry", i), self.mark(("init", i), leaf))
+                for i, leaf in enumerate(start, first_leaf)
             ]
             with _Intercept(on_site):
                 returned = step(tree.unflatten(carry), row)
             following, output = _check_step_result(returned, tree, carry, names)
-            types = [jnp.result_type(old, new) for old, new in zip(carry, following, strict=True)]
-            if types == [leaf.dtype for leaf in carry]:
+            dtypes = [jnp.result_type(old, new) for old, new in zip(carry, following, strict=True)]
+            if dtypes == [leaf.dtype for leaf in carry]:
                 break
-            start = [leaf.astype(dtype) for leaf, dtype in zip(start, types, strict=True)]
+            start = [leaf.astype(dtype) for leaf, dtype in zip(start, dtypes, strict=True)]
+        self._check_handlers_around_scan(earlier, length)
 
-        inner = itertools.takewhile(
-            lambda handler: not isinstance(handler, _Intercept), active_handlers()[::-1]
-        )
-        in_step = [site for name, site in self.recorder.messages.items() if name not in earlier]
-        check_stacked_sites_unchanged([*inner, *self.extras.around], in_step, length)
-        changed = tuple(i for i in range(len(carry)) if following[i] is not carry[i])
+        changed = [i for i in range(len(carry)) if following[i] is not carry[i]]
         final = list(start)
         for i in changed:
-            new = self.mark(("next", offset + i), jnp.asarray(following[i], types[i]))
-            final[i] = self.mark(("final", offset + i), new)
+            new = self.mark(("next", first_leaf + i), jnp.asarray(following[i], dtypes[i]))
+            final[i] = self.mark(("final", first_leaf + i), new)
         outputs = jax.tree.leaves(output)
-        output_tree: Any = jax.tree.structure(output)
-        stacked = [
-            self.mark(
-                ("stacked", i), jnp.broadcast_to(self.mark(("output", i), leaf), (length, *jnp.shape(leaf)))
-            )
-            for i, leaf in enumerate(outputs, first_output)
-        ]
-        spans = range(offset, offset + len(carry)), range(first_output, first_output + len(outputs))
-        sites = tuple(self.recorder.sites)[len(earlier) :]
-        scans += (Scan(length, len(earlier), sites, *spans, tree, output_tree),)
-        self.scan_facts = {
-            "num_steps": length,
-            "scans": scans,
-            "carry_tree": tree,
-            "output_tree": jax.tree.structure([0] * spans[1].stop) if len(scans) > 1 else output_tree,
-            "carry_names": self.scan_facts.get("carry_names", ()) + names,
-            "changed": self.scan_facts.get("changed", ()) + tuple(offset + i for i in changed),
-            "proposed": self.record_proposal(tree.unflatten(carry), row, earlier),
-        }
+        output_tree: PyTreeDef = jax.tree.structure(output)
+        stacked = [self._stacked(i, leaf, length) for i, leaf in enumerate(outputs, first_output)]
+
+        scan = Scan(
+            length,
+            position=len(earlier),
+            sites=tuple(self.recorder.sites)[len(earlier) :],
+            leaves=range(first_leaf, first_leaf + len(carry)),
+            outputs=range(first_output, first_output + len(outputs)),
+            carry_tree=tree,
+            output_tree=output_tree,
+        )
+        self._add_scan(scan, names, tuple(first_leaf + i for i in changed))
+        self.fields["proposed"] = self._record_proposal(tree.unflatten(carry), row, earlier)
         if self.extras.look_ahead is not None:
             with _Intercept(_refuse_site):
                 self.mark(("look_ahead", 0), self.extras.look_ahead(tree.unflatten(carry), row, earlier))
         self.stage = "after"
         return scan_reply(length, tree.unflatten(final), output_tree.unflatten(stacked))
 
-    def record_proposal(self, carry: Any, row: Any, values: dict[str, Any]) -> tuple[str, ...]:
+    def _check_handlers_around_scan(self, earlier: Collection[str], length: int) -> None:
+        inner_first = reversed(active_handlers())
+        in_model = itertools.takewhile(lambda handler: not isinstance(handler, _Intercept), inner_first)
+        in_step = [msg for name, msg in self.recorder.messages.items() if name not in earlier]
+        check_stacked_sites_unchanged([*in_model, *self.extras.around], in_step, length)
+
+    def _stacked(self, number: int, leaf: Array, length: int) -> Array:
+        """Label one leaf of a step's output, and return a placeholder (T, ...) for that of all steps."""
+        output = self.mark(("output", number), leaf)
+        return self.mark(("stacked", number), jnp.broadcast_to(output, (length, *jnp.shape(leaf))))
+
+    def _add_scan(self, scan: Scan, carry_names: tuple[str, ...], changed: tuple[int, ...]) -> None:
+        fields = self.fields
+        is_first = not fields["scans"]
+        fields["scans"] += (scan,)
+        fields["carry_names"] += carry_names
+        fields["changed"] += changed
+        fields["num_steps"] = scan.length
+        fields["carry_tree"] = scan.carry_tree
+        fields["output_tree"] = scan.output_tree if is_first else jax.tree.structure([0] * scan.outputs.stop)
+
+    def _record_proposal(self, carry: Any, row: Any, values: dict[str, Any]) -> tuple[str, ...]:
+        """Trace the user's proposal, if there is one, and return the names of the sites that it samples."""
         proposed: list[str] = []
 
         def on_site(msg: Message) -> Any:
-            if msg["type"] != "sample":
-                return values.get(msg["name"], msg["value"]) if msg["type"] == "param" else msg["value"]
+            if msg["type"] == "param":
+                return values.get(msg["name"], msg["value"])
+            if msg["type"] == "deterministic":
+                return msg["value"]
             name = msg["name"]
             fn = msg["fn"]
             site = self.recorder.sites.get(name)
@@ -217,7 +252,8 @@ def _refuse_site(msg: Message) -> Any:
 
 def _number_of_steps(inputs: Any, length: int | None) -> int:
     lengths: set[Any] = {leaf.shape[0] if leaf.ndim else None for leaf in jax.tree.leaves(inputs)}
-    lengths |= set() if length is None else {int(length)}
+    if length is not None:
+        lengths.add(int(length))
     if len(lengths) != 1 or None in lengths:
         raise ModelError(
             f"The scan's inputs and `length` must agree on one number of steps, not {lengths or 'none'}. "
@@ -228,10 +264,14 @@ def _number_of_steps(inputs: Any, length: int | None) -> int:
     return lengths.pop()
 
 
-def _check_step_result(returned: Any, tree: Any, carry: list[Array], names: Sequence[str]) -> tuple[Any, Any]:
+def _check_step_result(
+    returned: Any, tree: PyTreeDef, carry: list[Array], names: Sequence[str]
+) -> tuple[list[Any], Any]:
+    """The leaves of the new carry, which must be like the old, and the step's output."""
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         raise ModelError("The step must return a pair: `return carry, output`.")
-    following, new_tree = jax.tree.flatten(returned[0])
+    new_carry, output = returned
+    following, new_tree = jax.tree.flatten(new_carry)
     if new_tree != tree:
         raise ModelError(f"The scan starts with a carry like {tree}, but the step returns {new_tree}.")
     for name, old, new in zip(names, carry, following, strict=True):
@@ -240,10 +280,11 @@ def _check_step_result(returned: Any, tree: Any, carry: list[Array], names: Sequ
                 f"`{name}` starts with shape {old.shape}, but the step returns shape {jnp.shape(new)}. "
                 "Give the initial carry the shape of the state."
             )
-    return following, returned[1]
+    return following, output
 
 
 def _check_proposal(msg: Message, draw: Array, target: Message) -> None:
+    """Raise unless a proposal's site can stand in for the model's site `target`."""
     support = msg["fn"].support
     wanted = target["fn"].support
     if msg["value"] is not None:
@@ -270,11 +311,15 @@ def trace_model(
     :param complete: observed sites in which NaN does not mean missing.
     :param imputed: observed sites whose gaps are drawn.
     """
-    return with_usable_arguments(lambda usable: _trace(extras, complete, imputed, lambda _: usable()), call)
+
+    def trace(usable: functools.partial) -> tuple[Program, list[Any]]:
+        return _trace(extras, complete, imputed, lambda recorder: usable())
+
+    return with_usable_arguments(trace, call)
 
 
 def trace_derived(
-    model: Callable[..., Any], types: Sequence[Any], like: Program
+    model: Callable[..., Any], types: Sequence[jax.ShapeDtypeStruct], like: Program
 ) -> tuple[Program, list[Any]]:
     """Trace `model(recorder, *arguments)`, which was made from the program `like`.
 
@@ -289,9 +334,10 @@ def _trace(
     complete: Collection[str],
     imputed: Collection[str],
     model: Callable[..., Any],
-    types: Sequence[Any] = (),
+    types: Sequence[jax.ShapeDtypeStruct] = (),
 ) -> tuple[Program, list[Any]]:
-    facts: dict[str, Any] = {"complete": frozenset(complete), "describers": tuple(extras.describers)}
+    fields: dict[str, Any] = {"complete": frozenset(complete), "describers": tuple(extras.describers)}
+    trees: dict[Label, PyTreeDef] = {}
 
     def run(*arguments: Any) -> list[list[Array]]:
         marks = Marks()
@@ -300,12 +346,13 @@ def _trace(
         # a NumPy array, even after the user has changed that array.
         with _Intercept(tracer.on_site, tracer.open_scan):
             model(tracer.recorder, *arguments)
-        facts.update(tracer.scan_facts, sites=tuple(tracer.recorder.sites.values()), trees=marks.trees)
+        fields.update(tracer.fields, sites=tuple(tracer.recorder.sites.values()))
+        trees.update(marks.trees)
         return list(marks.leaves.values())
 
-    graph, constants = graph_of(jax.make_jaxpr(run)(*types), facts.pop("trees"))
-    program = Program(graph=refined(graph, constants), **facts)
-    return _first_seen(program, facts["describers"]), constants
+    graph, constants = graph_of(jax.make_jaxpr(run)(*types), trees)
+    program = Program(graph=refined(graph, constants), **fields)
+    return _first_seen(program, program.describers), constants
 
 
 @functools.lru_cache(maxsize=128)
