@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 
 from numpyro_smc.errors import ModelError, quoted
-from numpyro_smc.model.analysis.affine import AFFINE, CONSTANT, OWN_SLOPES, degrees
+from numpyro_smc.model.analysis.affine import AFFINE, CONSTANT, degrees
 from numpyro_smc.model.distributions.moments import mark_mask, mark_moments
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Label
+from numpyro_smc.model.tracing.primitives import OWN_SLOPES
 from numpyro_smc.model.tracing.program import RANDOM, SCORED, Program, Stage, labels, named
 
 DESCRIBERS = (mark_moments, mark_mask)
@@ -32,38 +33,42 @@ Action = Literal[
 
 
 class Group(NamedTuple):
+    """Sites and values that a Kalman filter treats at once, as one noisy function of the joint Gaussian."""
+
     action: Action
     sites: tuple[str, ...]
-    values: tuple[Label, ...] = ()  # computed beside the sites
-    reads: tuple[Label, ...] = ()  # of the joint Gaussian
-    is_affine: bool = True  # with constant noise
-    has_own_slope: bool = False  # affine, but with a derivative rule that may say otherwise
+    values: tuple[Label, ...] = ()  # what is computed beside the sites, without noise of its own
+    reads: tuple[Label, ...] = ()  # the parts of the joint Gaussian that the function takes
+    is_affine: bool = True  # whether its mean is affine in them, and its noise does not depend on them
+    has_own_slope: bool = False  # whether it is affine, but has a derivative rule that may say otherwise
 
 
 class Schedule(NamedTuple):
-    """One stage of the model."""
+    """What a Kalman filter does in one stage of the model."""
 
-    groups: tuple[Group, ...]
-    weighed: tuple[str, ...]  # observed sites and factors that do not depend on the Gaussian
+    groups: tuple[Group, ...]  # in the order in which they are treated
+    weighed: tuple[str, ...]  # the observed sites and factors that do not depend on the Gaussian
 
 
 class Flaw(NamedTuple):
-    """Why a Kalman filter is not exact."""
+    """One reason why a Kalman filter is not exact."""
 
     subject: str  # a site or a leaf of the carry, as a message names it
-    cause: str
-    is_family: bool = False
+    cause: str  # the rest of that sentence
+    is_family: bool = False  # whether the cause is a distribution that is not Gaussian
 
 
 class Linearity(NamedTuple):
-    gaussian: tuple[str, ...]
-    leaves: tuple[int, ...]  # of the carry, that they reach
-    static: tuple[str, ...]  # those of them before the scan that are read again later
+    """How a Kalman filter integrates some of a model's sites out."""
+
+    gaussian: tuple[str, ...]  # the sites that are integrated out
+    leaves: tuple[int, ...]  # the leaves of the carry that depend on them
+    static: tuple[str, ...]  # those of the sites that lie before the scan and are read again later
     before: Schedule
     step: Schedule
     after: Schedule
     recorded: tuple[Group, ...]  # the step's deterministic sites that are affine
-    flaws: tuple[Flaw, ...]
+    flaws: tuple[Flaw, ...]  # empty if the filter is exact
     uninformative: tuple[str, ...]  # observed sites whose variance reads the Gaussian, but not their mean
 
     def state(self, role: str) -> tuple[Label, ...]:
@@ -88,38 +93,41 @@ def _linearity(
 ) -> Linearity:
     planner = _Planner(program, gaussian)
     ignored = (set(program.names("before", *RANDOM)) | set(uncounted)) - set(drawn)
-    stages: tuple[Stage, ...] = ("before", "step", "after")
-    before, step, after = (planner.schedule(stage, ignored) for stage in stages)
+    before = planner.schedule("before", ignored)
+    step = planner.schedule("step", ignored)
+    after = planner.schedule("after", ignored)
     # A Gaussian would misstate any other function of the state, such as exp(x), so those are left out.
     linear = [label for label in planner.deterministic if planner.is_affine([label])]
     constant = [label for label in linear if not planner.reads([label])]
-    sets = [constant, [label for label in linear if label not in constant]]
-    recorded = tuple(planner.group("compute", (), values) for values in sets if values)
-    observed = [
-        n for part in (before, step, after) for g in part.groups if g.action == "observe" for n in g.sites
-    ]
-    blind = tuple(name for name in observed if not planner.reads([("mean", name), ("data", name)]))
-    return Linearity(
-        gaussian, planner.leaves, static, before, step, after, recorded, tuple(planner.flaws), blind
-    )
+    varying = [label for label in linear if label not in constant]
+    recorded = tuple(planner.group("compute", (), values) for values in (constant, varying) if values)
+    groups = (*before.groups, *step.groups, *after.groups)
+    observed = [name for group in groups if group.action == "observe" for name in group.sites]
+    uninformative = tuple(name for name in observed if not planner.reads([("mean", name), ("data", name)]))
+    flaws = tuple(planner.flaws)
+    return Linearity(gaussian, planner.leaves, static, before, step, after, recorded, flaws, uninformative)
 
 
 class _Planner:
+    """Forms the groups of each stage, and collects the flaws that it meets on the way."""
+
     def __init__(self, program: Program, gaussian: Sequence[str]) -> None:
         self.program = program
         self.graph = program.graph
         self.gaussian = gaussian
         sites = labels("value", gaussian)
         self.leaves = tuple(i for i in program.changed if program.history([("carry", i)]) & set(sites))
+        # The inputs of the graph that are part of the joint Gaussian. All others are held.
         self.variables = [*labels("carry", self.leaves), *labels("final", self.leaves), *sites]
         self.held = set(program.inputs()) - set(self.variables)
         self.flaws: list[Flaw] = []
         self.deterministic = labels("value", program.names("step", "deterministic"))
-        for leaf in (leaf for leaf in self.leaves if not self._is_float(("carry", leaf))):
-            raise ModelError(
-                f"`{program.carry_names[leaf]}` cannot be kept as a Gaussian: it holds integers that "
-                f"depend on {self._cause([('carry', leaf)])}. Take it out of the carry, or use smc.SIR."
-            )
+        for leaf in self.leaves:
+            if not self._is_float(("carry", leaf)):
+                raise ModelError(
+                    f"`{program.carry_names[leaf]}` cannot be kept as a Gaussian: it holds integers that "
+                    f"depend on {self._cause([('carry', leaf)])}. Take it out of the carry, or use smc.SIR."
+                )
 
     def _is_float(self, label: Label) -> bool:
         return all(
@@ -127,23 +135,30 @@ class _Planner:
         )
 
     def _cause(self, wanted: Iterable[Label]) -> str:
+        """The Gaussian sites on which some values depend, as a message lists them."""
         reached = named("value", self.program.history(wanted))
         return quoted(name for name in self.gaussian if name in reached)
 
     def reads(self, wanted: Iterable[Label]) -> tuple[Label, ...]:
+        """The parts of the joint Gaussian that some values read directly."""
         found = self.program.sources(wanted)
         return tuple(label for label in self.variables if label in found)
 
     def is_affine(self, wanted: Iterable[Label], limit: int = AFFINE, unknown: Collection[str] = ()) -> bool:
+        """Whether the degree of some values in the Gaussian is at most `limit`; see `affine.degrees`."""
         found = degrees(self.graph, wanted, self.variables, self.held, unknown)
         return max(found.values(), default=limit) <= limit
 
     def _means(self, sites: Sequence[str]) -> list[Label]:
-        return labels("mean", sites) + labels(
-            "data", (n for n in sites if self.program[n].kind == "observed")
-        )
+        """The means of some sites, and their data, which a model may compute from the state as well."""
+        observed = [name for name in sites if self.program[name].kind == "observed"]
+        return labels("mean", sites) + labels("data", observed)
+
+    def _density(self, name: str) -> Label:
+        return ("log_prob" if self.program[name].kind in RANDOM else "log_weight", name)
 
     def group(self, action: Action, sites: Sequence[str], values: Sequence[Label] = ()) -> Group:
+        """The group of these sites and values, with what it reads and whether it is affine."""
         means = [*self._means(sites), *values]
         noises = labels("covariance", sites)
         is_affine = self.is_affine(means) and self.is_affine(noises, CONSTANT)
@@ -153,31 +168,47 @@ class _Planner:
         )
 
     def schedule(self, stage: Stage, ignored: Collection[str]) -> Schedule:
+        """The groups of one stage, for all its sites that have a density and are not `ignored`."""
         groups: list[Group] = []
         weighed = []
         for name in self.program.names(stage, *RANDOM, *SCORED):
             if name in ignored:
                 continue
             kind = self.program[name].kind
-            reads = set(self.reads([("log_prob" if kind in RANDOM else "log_weight", name)]))
-            if not reads and name not in self.gaussian:
-                groups += [Group("simulate", (name,))] if kind in RANDOM else []
-                weighed += [name] if kind in SCORED else []
+            if name in self.gaussian or self.reads([self._density(name)]):
+                self._check_site(name)
+                self._add_site(groups, name)
                 continue
-            self._check_site(name)
-            action: Action = (
-                "integrate" if name in self.gaussian else "sample" if kind in RANDOM else "observe"
-            )
-            # Sites of one kind share their points, as the elements of one vector would.
-            last = groups[-1].sites if groups and groups[-1].action == action != "sample" else ()
-            kinds = {self.program[other].kind for other in (*last, name)}
-            joins = last and "imputed" not in kinds and reads.isdisjoint(labels("value", last))
-            groups.append(self.group(action, (*groups.pop().sites, name) if joins else (name,)))
-        if stage != "after":
-            self._add_carry(groups, "init" if stage == "before" else "next")
-        return Schedule(
-            tuple(self._with_intermediates(groups) if stage == "step" else groups), tuple(weighed)
-        )
+            if kind in RANDOM:
+                groups.append(Group("simulate", (name,)))
+            if kind in SCORED:
+                weighed.append(name)
+        if stage == "before":
+            self._add_carry(groups, "init")
+        if stage == "step":
+            self._add_carry(groups, "next")
+            groups = list(self._with_intermediates(groups))
+        return Schedule(tuple(groups), tuple(weighed))
+
+    def _add_site(self, groups: list[Group], name: str) -> None:
+        """Add a site that belongs to the Gaussian or depends on it, to the last group if it can join it."""
+        action: Action = "observe"
+        if name in self.gaussian:
+            action = "integrate"
+        elif self.program[name].kind in RANDOM:
+            action = "sample"
+        sites: tuple[str, ...] = (name,)
+        if groups and self._can_join(groups[-1], action, name):
+            sites = (*groups.pop().sites, name)
+        groups.append(self.group(action, sites))
+
+    def _can_join(self, group: Group, action: Action, name: str) -> bool:
+        """Sites that do not read each other share their sigma points, like the elements of one vector."""
+        if action == "sample" or action != group.action:
+            return False
+        if any(self.program[other].kind == "imputed" for other in (*group.sites, name)):
+            return False
+        return set(self.reads([self._density(name)])).isdisjoint(labels("value", group.sites))
 
     def _computed(self, wanted: Iterable[Label]) -> set[int]:
         """The values on the way from the Gaussian to `wanted`."""
@@ -186,18 +217,22 @@ class _Planner:
         return (self.program.behind(wanted) & reached) - inputs
 
     def _add_carry(self, groups: list[Group], role: str) -> None:
+        """Add the groups that compute the Gaussian leaves of the carry, under the role "init" or "next"."""
         carry = labels(role, self.leaves)
         curved = [label for label in carry if not self.is_affine([label])]
-        for leaf in (leaf for leaf in self.leaves if (role, leaf) in curved):
-            subject = f"the {'initial' if role == 'init' else 'new'} `{self.program.carry_names[leaf]}`"
-            self.flaws.append(Flaw(subject, f"is not linear in {self._cause([(role, leaf)])}"))
+        which = "initial" if role == "init" else "new"
+        for leaf in self.leaves:
+            if (role, leaf) in curved:
+                subject = f"the {which} `{self.program.carry_names[leaf]}`"
+                self.flaws.append(Flaw(subject, f"is not linear in {self._cause([(role, leaf)])}"))
         last = groups[-1] if groups and groups[-1].action == "observe" else None
         if last and self._computed(curved) & self._computed(self._means(last.sites)):
             # A state that is computed and then observed must be linearised once, for both.
             groups[-1] = self.group("observe", last.sites, curved)
         elif curved:
             groups.append(self.group("compute", (), curved))
-        if straight := [label for label in carry if label not in curved]:
+        straight = [label for label in carry if label not in curved]
+        if straight:
             groups.append(self.group("compute", (), straight))
 
     def _with_intermediates(self, groups: Iterable[Group]) -> Iterable[Group]:
@@ -212,10 +247,11 @@ class _Planner:
             yield group
 
     def _check_site(self, name: str) -> None:
+        """Raise for a site that a Kalman filter cannot treat, and note a flaw if it is approximated."""
         site = self.program[name]
         subject = f"site {name!r}"
-        density = [("log_prob" if site.kind in RANDOM else "log_weight", name)]
-        parents = self._cause([label for label in self.reads(density) if label != ("value", name)])
+        reads = self.reads([self._density(name)])
+        parents = self._cause([label for label in reads if label != ("value", name)])
         where = f"depends on {parents}" if name not in self.gaussian else "is to be integrated out"
         if site.is_factor:
             problem = "is a factor, which has no mean and variance. Write it as an observed Gaussian site"
@@ -234,7 +270,7 @@ class _Planner:
                 f"A Kalman filter cannot treat {subject}: it {where}, and {problem}, or use smc.SIR."
             )
         if site.family not in GAUSSIAN_FAMILIES:
-            self.flaws.append(Flaw(subject, f"{where}, but is {site.family}, not Gaussian", True))
+            self.flaws.append(Flaw(subject, f"{where}, but is {site.family}, not Gaussian", is_family=True))
         elif not self.is_affine(self._means([name])):
             self.flaws.append(Flaw(subject, f"has a mean that is not linear in {parents}"))
         elif not self.is_affine([("covariance", name)], CONSTANT):

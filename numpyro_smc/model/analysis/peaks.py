@@ -7,7 +7,6 @@ other family, argument or operation.
 
 import functools
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -15,10 +14,11 @@ import numpyro.distributions as dist
 from numpyro_smc.model.analysis.affine import AFFINE, CONSTANT, degrees_by_node
 from numpyro_smc.model.distributions.layers import layers
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.model.tracing.graph import Graph, Mark, Operation, primitives_in
+from numpyro_smc.model.tracing.graph import Graph, Mark, Operation
+from numpyro_smc.model.tracing.primitives import POWERS, SELECTING, primitives_in
 from numpyro_smc.model.tracing.program import SCORED, Program, labels
 
-_STATES = {"Normal", "MultivariateNormal"}
+_STATE_FAMILIES = {"Normal", "MultivariateNormal"}
 # For each family, all of its arguments, with the link under which the log-density is concave if there is one.
 _LINKS: dict[type, dict[str, str | None]] = {
     dist.Normal: {"loc": "identity", "scale": "log"},
@@ -39,22 +39,17 @@ _LINKS: dict[type, dict[str, str | None]] = {
     dist.BinomialProbs: {"probs": "logit", "total_count": None},
 }
 _INVERSE_LINKS = {"exp": "log", "logistic": "logit"}
-_COPIES = {"broadcast_in_dim", "convert_element_type", "copy", "name", "reshape", "slice", "squeeze"}
-# These keep the logarithm of their arguments affine.
-_POWERS = {"div", "integer_pow", "mul", "rsqrt", "sqrt", "square"}
+# These keep the logarithm of their arguments affine. In `pow`, the random argument may be the exponent.
+_PRODUCTS = (POWERS - {"pow"}) | {"div", "mul"}
 
 
 def mark_arguments(mark: Mark, name: str, fn: dist.Distribution) -> None:
     """A `Describer` for `("arguments", name)`: for a family with links, its arguments by their link."""
     base = layers(fn)[-1]
-    if links := _LINKS.get(type(base)):
+    links = _LINKS.get(type(base))
+    if links:
         arguments = {link or "fixed": getattr(base, argument) for argument, link in links.items()}
         mark(("arguments", name), arguments, in_place=True)
-
-
-class _Proof(NamedTuple):
-    has_concave_steps: bool
-    has_linear_states: bool = False
 
 
 def has_one_peak(model: StateSpace) -> bool:
@@ -63,41 +58,45 @@ def has_one_peak(model: StateSpace) -> bool:
     False proves nothing. The model must have been read with `mark_placement`, `mark_law` and
     `mark_arguments`.
     """
-    return all(_proof(model.program, model.random_sites, model.structure.random_leaves))
+    is_concave, is_linear = _prove(model.program, model.random_sites, model.structure.random_leaves)
+    return is_concave and is_linear
 
 
 def has_concave_steps(model: StateSpace) -> bool:
-    """As `has_one_peak`, but a state's mean and scale may be any function of earlier states."""
-    return _proof(model.program, model.random_sites, model.structure.random_leaves).has_concave_steps
+    """Whether `has_one_peak` holds of each step alone: a state's mean and scale may be any function."""
+    is_concave, _ = _prove(model.program, model.random_sites, model.structure.random_leaves)
+    return is_concave
 
 
 @functools.lru_cache(maxsize=128)
-def _proof(program: Program, sites: tuple[str, ...], leaves: tuple[int, ...]) -> _Proof:
-    graph = program.graph
-    variables = [*labels("value", sites), *labels("carry", leaves), *labels("final", leaves)]
-    latent = [name for name in sites if program[name].kind == "latent"]
-    observed = [
-        n for n in program.names(None, *SCORED) if program.sources([("log_weight", n)]) & {*variables}
-    ]
+def _prove(program: Program, sites: tuple[str, ...], leaves: tuple[int, ...]) -> tuple[bool, bool]:
+    """Whether all observations are log-concave in Gaussian states, and whether these states are linear."""
     # The sites include gaps that later steps read, which bring in noise of their own family.
-    if any(program[name].family not in _STATES for name in sites):
-        return _Proof(False)
+    if any(program[name].family not in _STATE_FAMILIES for name in sites):
+        return False, False
+    graph = program.graph
+    variables = {*labels("value", sites), *labels("carry", leaves), *labels("final", leaves)}
+    degrees = degrees_by_node(graph, variables, set(program.inputs()) - variables, ())
 
-    degrees = degrees_by_node(graph, variables, set(program.inputs()) - set(variables), ())
     links = _links_by_node(graph, degrees)
-    means = graph.nodes([*labels("placement", latent), *labels("init", leaves), *labels("next", leaves)])
-    scales = [graph.leaves(label)[1] for label in labels("placement", latent)]
-    is_curved = any(degrees.get(node, CONSTANT) > AFFINE for node in means) or any(map(degrees.get, scales))
-    return _Proof(all(_is_concave(graph, name, links) for name in observed), not is_curved)
+    scored = program.names(None, *SCORED)
+    observed = [name for name in scored if program.sources([("log_weight", name)]) & variables]
+    is_concave = all(_is_concave(graph, name, links) for name in observed)
+
+    placements = labels("placement", [name for name in sites if program[name].kind == "latent"])
+    moves = graph.nodes([*placements, *labels("init", leaves), *labels("next", leaves)])
+    scales = [graph.leaves(label)[1] for label in placements]  # each placement is a location and a scale
+    has_affine_moves = all(degrees.get(node, CONSTANT) <= AFFINE for node in moves)
+    has_constant_scales = all(degrees.get(node, CONSTANT) == CONSTANT for node in scales)
+    return is_concave, has_affine_moves and has_constant_scales
 
 
 def _is_concave(graph: Graph, name: str, links: Mapping[int, str | None]) -> bool:
     """Whether an observation reads the states through one argument alone, and by its proper link."""
     if ("arguments", name) not in graph or graph.nodes([("data", name)]) & links.keys():
         return False
-    has_random_mask = any(
-        graph.type_at(node).dtype == bool for node in graph.nodes([("law", name)]) & {*links}
-    )
+    random_parts = graph.nodes([("law", name)]) & links.keys()
+    has_random_mask = any(graph.type_at(node).dtype == bool for node in random_parts)
     arguments = graph.read(("arguments", name), lambda node: node)
     are_proper = [links[node] == link for link, node in arguments.items() if node in links]
     return are_proper == [True] and not has_random_mask
@@ -118,7 +117,9 @@ def _link_of(graph: Graph, op: Operation, given: set[str | None]) -> str | None:
     is_float = jnp.issubdtype(graph.type_at(op.outputs[0]).dtype, jnp.floating)
     if len(names) != 1 or len(given) != 1 or not is_float:
         return None
-    if given == {"identity"}:
-        return _INVERSE_LINKS.get(names[0])
-    is_kept = names[0] in _COPIES or (given == {"log"} and names[0] in _POWERS)
-    return given.pop() if is_kept else None
+    (name,) = names
+    (link,) = given
+    if link == "identity":
+        return _INVERSE_LINKS.get(name)
+    is_kept = name in SELECTING or (link == "log" and name in _PRODUCTS)
+    return link if is_kept else None

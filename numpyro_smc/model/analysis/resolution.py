@@ -1,4 +1,9 @@
-"""Refuses observations that are so far from zero that floats cannot resolve their noise."""
+"""Refuses observations that are so far from zero that floats cannot resolve their noise.
+
+Sizes are measured in spacings, the distance from one float to the next. If the noise spans s spacings,
+rounding changes the log-likelihood of T rows by about sqrt(2 T / 12) / s. The noise is estimated from the
+data's differences, which needs no compilation. The model's own scale is computed only if that looks doubtful.
+"""
 
 import functools
 import math
@@ -21,13 +26,15 @@ from numpyro_smc.model.tracing.program import Program, observed_sites
 # Rounding errors add up like a random walk. Those of more rows than these shift the likelihood of all
 # parameters alike, and leave each state as accurate as before.
 ROWS_SEEN = 1000
-MAX_ERROR = 0.25  # in nats, of the log-likelihood of these rows
-_ROUNDING = math.sqrt(2 / 12)  # of the distance between two rounded numbers, in spacings of floats
-_MIN_SCALE = 10  # in spacings
-_LEAST_ROWS = 4  # that tell anything about the noise
-_STEEP = 2000  # spacings from row to row, beyond which a straight line is taken to be meant as one
-_FAR = 1000.0  # from zero, for data to be worth a compilation
-_WIDE = 0.01  # a spacing in which real changes may vanish altogether
+MAX_ERROR = 0.25  # the error in the log-likelihood of these rows that is tolerated, in nats
+_ROUNDING = math.sqrt(2 / 12)  # the standard error of the distance between two rounded numbers, in spacings
+_MIN_SCALE = 10  # a scale of fewer spacings is too fine
+_MAX_FINE_SHARE = 0.1  # the share of a series' rows in which it may be so all the same
+_LEAST_ROWS = 4  # fewer rows tell nothing about the noise
+_STEEP = 2000  # if rows differ by more spacings, a straight line is taken to be meant as one
+_FAR = 1000.0  # data that stays nearer to zero is not worth a compilation
+_SUSPECT = 1e-3  # beyond this spacing, a scale is computed whatever numbers it is made of
+_WIDE = 0.01  # beyond this spacing, real changes may vanish altogether
 _REMEDY = "Subtract a nearby origin from the data and the model, or call numpyro.enable_x64() first."
 
 
@@ -38,19 +45,13 @@ def check_resolution(model: StateSpace, *, has_particles: bool = False) -> None:
     then right, so this is a warning, unless the filter weighs particles by that scale.
     """
     program = model.program
-    if program.tracking is not None:
-        return
     needed = _ROUNDING * math.sqrt(min(program.num_steps, ROWS_SEEN)) / MAX_ERROR
     model = with_concrete_params(model)
-    for name, (data, settings) in _constants_by_site(program).items():
-        for position in (position for position in data if is_concrete(model.constants[position])):
-            rows = _rows(model, name, position)
-            # The rows of a model that was put in time order may lie along any axis.
-            axes = range(rows.ndim if program.form else 1)
-            lines = [_blurred(rows, axis, needed, is_alone=len(data) == 1) for axis in axes]
-            blurred = functools.reduce(np.logical_or, lines)
-            is_blurred = np.any(blurred) and _is_observed(model, name, position, blurred)
-            size = np.abs(rows).max(where=np.isfinite(rows) & (blurred if is_blurred else True), initial=0)
+    for name, (data, scales) in _constants_by_site(program).items():
+        for position in data:
+            if not is_concrete(model.constants[position]):
+                continue
+            size, is_blurred = _size_and_blur(model, name, position, needed, is_alone=len(data) == 1)
             spacing = np.spacing(size)
             problem = (
                 f"The data of site {name!r} reaches {size:.3g}, where floats of this width lie {spacing:.2g} "
@@ -58,7 +59,7 @@ def check_resolution(model: StateSpace, *, has_particles: bool = False) -> None:
             )
             if is_blurred and not _has_wide_scale(model, name, needed * spacing, size):
                 raise ModelError(f"{problem} That blurs its noise, and with it all results. {_REMEDY}")
-            if _has_fine_scale(model, name, [model.constants[i] for i in settings], spacing):
+            if _has_fine_scale(model, name, [model.constants[i] for i in scales], spacing):
                 weighs_draws = has_particles and not all(program[one].is_discrete for one in model.states)
                 is_unproven = program.num_steps < _LEAST_ROWS and spacing > _WIDE
                 if weighs_draws or is_unproven:
@@ -67,13 +68,29 @@ def check_resolution(model: StateSpace, *, has_particles: bool = False) -> None:
                 return
 
 
+def _size_and_blur(
+    model: StateSpace, name: str, position: int, needed: float, is_alone: bool
+) -> tuple[float, bool]:
+    """How large a site's data in one constant is, and whether its noise spans fewer spacings than `needed`.
+
+    If it does, the size is that of the part which is blurred.
+    """
+    rows = _rows(model, name, position)
+    # The rows of a model that was put in time order may lie along any axis.
+    axes = range(rows.ndim if model.program.form else 1)
+    blurred = functools.reduce(np.logical_or, [_blurred(rows, axis, needed, is_alone) for axis in axes])
+    is_blurred = bool(np.any(blurred)) and _is_observed(model, name, position, blurred)
+    counted = np.isfinite(rows) & blurred if is_blurred else np.isfinite(rows)
+    return np.abs(rows).max(where=counted, initial=0), is_blurred
+
+
 def with_concrete_params(model: StateSpace) -> StateSpace:
     """The model with its traced parameters left free, so that what does not need them can be checked."""
     return replace(model, params={name: one for name, one in model.params.items() if is_concrete(one)})
 
 
 def constants_behind(program: Program, wanted: Iterable[Label]) -> list[int]:
-    """The positions of the numeric constants from which those of these labels that exist are computed."""
+    """The positions of the numeric constants behind some labels. Labels that the graph lacks are skipped."""
     graph = program.graph
     reached = program.behind(label for label in wanted if label in graph)
     return [
@@ -95,19 +112,26 @@ def typical_change(rows: np.ndarray, order: int = 1) -> np.ndarray:
     if len(rows) < _LEAST_ROWS:
         return np.full(rows.shape[1:], np.inf)
     if np.isnan(rows).any():
+        # Move each column's gaps to its end, so that the rows on both sides of a gap become neighbours.
         rows = np.take_along_axis(rows, np.argsort(np.isnan(rows), axis=0, stable=True), 0)
     with np.errstate(all="ignore"):
         changes = np.abs(np.diff(rows, order, axis=0)) / np.spacing(np.abs(rows[order:]))
     is_change = np.isfinite(changes) & (changes > 0)
     ordered = np.sort(np.where(is_change, changes, np.inf), axis=0)
     count = is_change.sum(0, keepdims=True)
-    return np.where(count >= _LEAST_ROWS - 1, np.take_along_axis(ordered, count // 2, 0), np.inf)[0]
+    median = np.take_along_axis(ordered, count // 2, 0)
+    return np.where(count >= _LEAST_ROWS - 1, median, np.inf)[0]
+
+
+def _has_stacked_constants(program: Program) -> bool:
+    """Whether the model is a Python loop, whose constants are stacked by their shape."""
+    return program.form is not None and bool(program.form.stacks)
 
 
 def _rows(model: StateSpace, name: str, position: int) -> np.ndarray:
     """The data in one constant. A Python loop's is stacked among its other numbers, and must be taken out."""
     rows = as_floats(model.constants[position])
-    is_stacked = model.program.form and model.program.form.stacks
+    is_stacked = _has_stacked_constants(model.program)
     if is_stacked and is_concrete(model) and (np.abs(rows[np.isfinite(rows)]) > _FAR).any():
         with eval_context():
             return as_floats(_data(model, name))
@@ -132,15 +156,17 @@ def _blurred(data: np.ndarray, axis: int, needed: float, is_alone: bool) -> np.n
 
 def _is_observed(model: StateSpace, name: str, position: int, elements: np.ndarray) -> bool:
     """Whether the site's data reads these elements of a constant, which may be a table with other columns."""
-    if np.all(elements) or (model.program.form and model.program.form.stacks):
+    if np.all(elements) or _has_stacked_constants(model.program):
         return True
     if not is_concrete(model):
         return False
+    # Change those elements, and see whether the data changes.
     constants = list(model.constants)
     given = np.asarray(constants[position])
     constants[position] = np.where(elements, given // 2, given)
     with eval_context():
-        before, after = (_data(one, name) for one in (model, replace(model, constants=tuple(constants))))
+        before = _data(model, name)
+        after = _data(replace(model, constants=tuple(constants)), name)
     return not np.array_equal(before, after, equal_nan=True)
 
 
@@ -168,11 +194,13 @@ def _constants_by_site(program: Program) -> dict[str, tuple[list[int], list[int]
 
 
 def _is_scale_known(model: StateSpace, name: str) -> bool:
+    """Whether a site has a scale that can be computed without drawing anything."""
     label = ("scale", name)
     return is_concrete(model) and label in model.program.graph and not model.is_random(label)
 
 
 def _has_wide_scale(model: StateSpace, name: str, least: float, size: float) -> bool:
+    """Whether the model itself says that the noise in data of this size has a scale of at least `least`."""
     if not _is_scale_known(model, name):
         return False
     with eval_context():
@@ -181,19 +209,20 @@ def _has_wide_scale(model: StateSpace, name: str, least: float, size: float) -> 
     return bool(np.nanmax(np.abs(data)) > size / 2 and np.median(scale) >= least)
 
 
-def _has_fine_scale(model: StateSpace, name: str, settings: list[Any], spacing: float) -> bool:
+def _has_fine_scale(model: StateSpace, name: str, constants: list[Any], spacing: float) -> bool:
+    """Whether a site's scale, which is made of these constants, often spans too few spacings of its data."""
     if not is_concrete(model):
         return False
     # A look at the numbers that the scale is made of spares most models a compilation.
-    numbers = [*settings, *jax.tree.leaves(model.params)]
+    numbers = [*constants, *jax.tree.leaves(model.params)]
     sizes = [np.abs(np.asarray(one)) for one in numbers if jnp.issubdtype(one.dtype, jnp.floating)]
-    is_suspect = spacing > 1e-3 or any(np.any((one > 0) & (one < _MIN_SCALE * spacing)) for one in sizes)
+    is_suspect = spacing > _SUSPECT or any(np.any((one > 0) & (one < _MIN_SCALE * spacing)) for one in sizes)
     if not is_suspect or not _is_scale_known(model, name):
         return False
     with eval_context():
         data, scale = jax.device_get(_data_and_scale(model, name))
     is_blurred = (scale > 0) & (scale < _MIN_SCALE * np.spacing(np.abs(as_floats(data))))
-    return bool(is_blurred.mean(0).max() > 0.1)
+    return bool(is_blurred.mean(0).max() > _MAX_FINE_SHARE)
 
 
 @functools.partial(jax.jit, static_argnames="name")
@@ -203,9 +232,11 @@ def _data(model: StateSpace, name: str) -> Array:
 
 @functools.partial(jax.jit, static_argnames="name")
 def _data_and_scale(model: StateSpace, name: str) -> tuple[Array, Array]:
-    """Both in the same shape (T, ...)."""
+    """A site's data and its scale in every step, broadcast to one shape (T, ...)."""
     dynamics = Dynamics(model)
-    data, scale = (dynamics.fixed_values(role, [name])[name] for role in ("data", "scale"))
+    data = dynamics.fixed_values("data", [name])[name]
+    scale = dynamics.fixed_values("scale", [name])[name]
     if model.program[name].family.startswith("Multivariate"):
         scale = jnp.diagonal(scale, axis1=-2, axis2=-1)
-    return tuple(jax.vmap(jnp.broadcast_arrays)(data, scale))  # type: ignore[return-value]
+    data, scale = jax.vmap(jnp.broadcast_arrays)(data, scale)
+    return data, scale

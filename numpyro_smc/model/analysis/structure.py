@@ -13,14 +13,19 @@ from numpyro_smc.model.tracing.program import RANDOM, TRACED_DATA, Program, labe
 
 @functools.lru_cache(maxsize=128)
 def initial_sites(program: Program, override: tuple[str, ...] | None) -> tuple[str, ...]:
-    """The sites before the scan that form the initial state. The other latent ones are parameters."""
+    """The sites before the scan that form the initial state. The other latent ones are parameters.
+
+    Unless the user names them in `override`, they are the sites that reach the steps only through the first
+    carry. Imputed sites always count.
+    """
     candidates = program.names("before", "latent")
     if override is None:
         through_carry = named("value", program.sources(labels("init", program.changed)))
         chosen = through_carry - named("value", program.sources(program.results("step")))
     else:
         chosen = set(override)
-        if unknown := sorted(chosen - set(program.names("before", *RANDOM, "fixed", "observed"))):
+        unknown = sorted(chosen - set(program.names("before", *RANDOM, "fixed", "observed")))
+        if unknown:
             raise ModelError(
                 f"initial_state names {quoted(unknown)}, but the latent sites before the scan are: "
                 f"{quoted(candidates) or 'none'}."
@@ -33,11 +38,11 @@ def initial_sites(program: Program, override: tuple[str, ...] | None) -> tuple[s
 class Structure(NamedTuple):
     """How a program splits into what differs between particles and what does not."""
 
-    random_leaves: tuple[int, ...]  # changing carry leaves that differ between particles
-    shared_leaves: tuple[int, ...]  # the others, such as a counter
-    static_sites: tuple[str, ...]  # drawn before the scan, and read directly later on
+    random_leaves: tuple[int, ...]  # the changing leaves of the carry that differ between particles
+    shared_leaves: tuple[int, ...]  # the other changing leaves, such as a counter
+    static_sites: tuple[str, ...]  # the sites that are drawn before the scan, and read directly later on
     is_memoryless: bool  # whether the new carry is a function of the step's own sites alone
-    recorded: tuple[str, ...]  # otherwise: the step's deterministic sites that read the random carry
+    recorded: tuple[str, ...]  # if it is not, the step's deterministic sites that read the random carry
     unread_gaps: tuple[str, ...]  # imputed sites of the step on which no other density depends
     centring: Centring  # for a model written with noise: which recorded states stand in for it
     obstacle: str | None  # why there is no transition density, if there is none
@@ -63,12 +68,13 @@ def structure_of(program: Program, drawn: tuple[str, ...]) -> Structure:
     derived = () if is_memoryless else program.names("step", "deterministic")
     held = labels("value", centring.states)
     obstacle = _missing_density(program, drawn, needed)
+    recorded = [name for name in derived if name in centring.states or reads_carry([("value", name)])]
     return Structure(
         random_leaves,
         shared_leaves=tuple(i for i in program.changed if i not in random_leaves),
         static_sites=tuple(name for name in drawn if name in read_later),
         is_memoryless=is_memoryless,
-        recorded=tuple(n for n in derived if n in centring.states or reads_carry([("value", n)])),
+        recorded=tuple(recorded),
         unread_gaps=tuple(name for name in program.names("step", "imputed") if not _is_read(program, name)),
         centring=centring,
         obstacle=obstacle or _long_memory(program, needed, random_leaves, held),
@@ -78,6 +84,7 @@ def structure_of(program: Program, drawn: tuple[str, ...]) -> Structure:
 
 
 def _is_read(program: Program, name: str) -> bool:
+    """Whether the new carry, or the density of any other site, depends on a site of the step."""
     own = ("log_prob", name)
     others = [label for label in program.densities("step") + program.densities("after") if label != own]
     return ("value", name) in program.history(others + labels("next", program.changed))
@@ -85,10 +92,12 @@ def _is_read(program: Program, name: str) -> bool:
 
 def _missing_density(program: Program, drawn: Collection[str], needed: Collection[int]) -> str | None:
     """Why no number of steps' sites gives the next step a density."""
-    if simulated := [name for name in program.names("step") if not program[name].has_density]:
+    simulated = [name for name in program.names("step") if not program[name].has_density]
+    if simulated:
         return f"site {quoted(simulated)} can only be simulated. Give its distribution a `log_prob`"
     read = program.sources(program.densities("step") + program.densities("after") + labels("next", needed))
-    if static := [name for name in drawn if ("value", name) in read]:
+    static = [name for name in drawn if ("value", name) in read]
+    if static:
         return (
             f"{quoted(static)} is drawn for each particle before the scan and read again later, so the "
             "particles are not Markov. Give it a value in params=, or treat it as a parameter"

@@ -7,11 +7,13 @@ Start at `derivation`, which runs the passes and checks their outcome.
     units        the work that makes elements, in blocks
     terms        a density that is one sum, as terms, among which a path's innovations are found
     innovations  how a path that has only such terms is drawn
-    paths        which sites are paths, and the step at which each of their slices is drawn
-    starts       the sites that only start a path
-    schedule     the step at which everything else is computed
+    paths        which sites are paths
+    schedule     the step at which each slice of a path is drawn, and everything else is computed
+    merging      units that do the same at different steps: a Python loop's rounds, and a path's start
     rows         one step's elements, from this step's rows, buffers of earlier ones, and constants
     naming       the names of the derived sites
     stepping     the derived model, an ordinary NumPyro function with a scan
     form         between its steps and the model's own names and shapes
+
+Throughout, B is the number of a unit's blocks, and S that of the derived model's steps.
 """

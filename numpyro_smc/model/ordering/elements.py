@@ -17,24 +17,32 @@ from jax import lax
 
 from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError
-from numpyro_smc.model.analysis.axes import apply_at, passing
+from numpyro_smc.model.analysis.axes import BatchAxis, apply_at, batching_of
 from numpyro_smc.model.ordering import rules
-from numpyro_smc.model.ordering.operations import Draw, Known, Loop, Operations, described
+from numpyro_smc.model.ordering.operations import CarryLeaf, Draw, Known, Loop, Maker, Operations, described
 from numpyro_smc.model.ordering.rules import ZERO
-from numpyro_smc.model.ordering.terms import Sum, terms_of
-from numpyro_smc.model.ordering.units import Unit
-from numpyro_smc.model.tracing.derivatives import bind, bind_with_forward_rule
+from numpyro_smc.model.ordering.terms import Evaluator, Sum, terms_of
+from numpyro_smc.model.ordering.units import Unit, UnitKind
+from numpyro_smc.model.tracing.derivatives import bind_with_forward_rule
 from numpyro_smc.model.tracing.graph import Operation
 from numpyro_smc.model.tracing.identity import identity_of
-from numpyro_smc.model.tracing.primitives import CUMULATIVE, ELEMENTWISE, RESHAPING
+from numpyro_smc.model.tracing.primitives import CUMULATIVE, ELEMENTWISE, KEEPING_ZEROS, LOOKUPS, RESHAPING
 from numpyro_smc.model.tracing.program import SCORED
 
-MAX_READS = 3 * 10**7
-_MANY = 8  # readers of each element make a value worth a copy of its own
+MAX_READS = 3 * 10**7  # the most numbers in one table of reads, which then takes 120 MB
+_MANY_READERS = 8  # with so many readers for each element, a value is worth a copy of its own
+_LARGE_MATRIX = 8  # a matrix with so many rows or columns is worth a search for its zeros
 
 
 class Elements:
-    """The units of all that depends on the sites `paths`, in an order in which they can be computed."""
+    """The units of all that depends on the sites `paths`, in an order in which they can be computed.
+
+    :ivar count: how many elements have numbers.
+    :ivar random: the nodes of the values that depend on a path or on one of NumPyro's scans.
+    :ivar constants: the numbers of the other values that units read. A key is a node, or a function that
+        computes the value from an `Evaluator`.
+    :ivar sums: for each site whose log-density is taken apart into terms, its `Sum`.
+    """
 
     def __init__(
         self,
@@ -45,9 +53,11 @@ class Elements:
         by_terms: Collection[str] = (),
         unrolled: Collection[int] = (),
     ) -> None:
-        """The sites `given` have values. Those `by_terms` count as flat, and their densities as factors.
+        """Go through the model's sites in their order, and add the units that each needs.
 
-        The values `unrolled` of the graph belong to a Python loop, so each has a unit of its own.
+        :param given: the sites that have values.
+        :param by_terms: the paths that count as flat, with their densities as factors.
+        :param unrolled: the values of the graph that belong to a Python loop. Each gets a unit of one block.
         """
         self.operations = operations
         self.known = known
@@ -57,28 +67,47 @@ class Elements:
         self.by_terms = by_terms
         self.unrolled = unrolled
         self.units: list[Unit] = []
-        self.constants: dict[Any, np.ndarray] = {}  # by node, or by function: the numbers of its elements
+        self.constants: dict[Any, np.ndarray] = {}
         self.random: set[int] = set()
         self.count = 0
-        self.sums: dict[str, Sum] = {}  # by site whose density is taken apart
-        self._numbers: dict[int, np.ndarray] = {}
-        self._views: set[int] = set()
-        self._done: set[int] = set()
-        self._seen: set[int] = set()  # the makers, by their ids
+        self.sums: dict[str, Sum] = {}
+        self._numbers: dict[int, np.ndarray] = {}  # those of each value that is made or moved, by node
+        self._views: set[int] = set()  # the values that are slices, shifts or the like of others
+        self._done: set[int] = set()  # the nodes that have been visited
+        self._seen: set[int] = set()  # the ids of their makers
         for site in self.program.sites:
             if site.stage == "step":
                 self._visit([loop for loop in operations.scans if site.name in loop.sites])
             else:
                 self._site(site.name)
 
+    def of_kind(self, *kinds: UnitKind) -> list[Unit]:
+        """The units of some kinds, in their order."""
+        return [unit for unit in self.units if unit.kind in kinds]
+
+    def observers(self) -> list[Unit]:
+        """The units that score data or a factor."""
+        scoring = self.of_kind("loop", "observed", "term")
+        return [unit for unit in scoring if any(self.program[name].kind in SCORED for name in unit.sites)]
+
     def spread(self, seeds: Mapping[Unit, np.ndarray]) -> tuple[dict[Unit, np.ndarray], np.ndarray]:
-        """The highest of the seeds' values (B,) that reaches each block, and each element; else -1."""
-        labels = np.full(self.count + 1, -1, np.int32)
+        """Tag the blocks of some units, and pass the highest tag on to all that depends on them.
+
+        :param seeds: for those units, a tag (B,) for each block, such as its slice of a path.
+        :return: the highest tag that reaches each block (B,) of each unit, and that of each element. It is
+            -1 where none does. The elements have one more entry at the end, which `ZERO` indexes.
+        """
+        tags = np.full(self.count + 1, -1, np.int32)
         found = {}
         for unit in self.units:
-            found[unit] = unit.running(np.maximum(unit.latest(labels), seeds.get(unit, -1)))
-            unit.label(labels, found[unit])
-        return found, labels
+            found[unit] = unit.accumulate(np.maximum(unit.highest_read(tags), seeds.get(unit, -1)))
+            unit.tag_outputs(tags, found[unit])
+        return found, tags
+
+    def spread_to_blocks(self, seeds: Mapping[Unit, np.ndarray]) -> dict[Unit, np.ndarray]:
+        """The first result of `spread`."""
+        blocks, _ = self.spread(seeds)
+        return blocks
 
     def shape(self, node: int) -> tuple[int, ...]:
         """The shape of one value."""
@@ -104,7 +133,8 @@ class Elements:
             return rules.moved(op, [self.numbers(op.inputs[0])], [self.shape(node)])[0]
         return self.constant(node, self.shape(node))
 
-    def _visit(self, wanted: Sequence[Any]) -> None:
+    def _visit(self, wanted: Sequence[int | Maker]) -> None:
+        """Add the units for some values, and for all behind them that have none yet."""
         for item in self.operations.ordered(wanted, self._done):
             if id(item) in self._seen:
                 continue
@@ -121,22 +151,23 @@ class Elements:
                     self._loop(item)
             elif is_random or (item.inputs and self._is_unrolled(item)):
                 self._operation(item)
-            self.random.update(item.outputs if is_random else ())
+            if is_random:
+                self.random.update(item.outputs)
 
     def _is_unrolled(self, op: Operation) -> bool:
         caller = self.operations.caller(op.outputs[0])
         return caller is not None and caller.outputs[0] in self.unrolled
 
-    def _add(self, unit: Unit, nodes: Sequence[int], cut: Callable[[int, np.ndarray], np.ndarray]) -> Unit:
-        """Add a unit that makes these values, each of which `cut` turns into rows."""
+    def _add(self, unit: Unit, nodes: Sequence[int], cut: Callable[[int, np.ndarray], np.ndarray]) -> None:
+        """Add a unit that makes these values. `cut(i, numbers)` arranges those of value i as (B, ...)."""
         for i, node in enumerate(nodes):
             self._numbers[node] = self.new(self.shape(node))
             unit.outputs.append(cut(i, self._numbers[node]))
         unit.nodes = nodes
         self.units.append(unit)
-        return unit
 
     def _site(self, name: str) -> None:
+        """Add the units for a site outside the scans."""
         site = self.program[name]
         operations = self.operations
         if name in operations.draws:
@@ -148,9 +179,8 @@ class Elements:
             self._visit(leaves)
             is_array = isinstance(operations.graph.type_of(("value", name)), jax.ShapeDtypeStruct)
             if is_array and leaves[0] in self.random:
-                self.units.append(
-                    Unit("record", self.shape(leaves[0]), [self.numbers(leaves[0]).ravel()], name=name)
-                )
+                reads = [self.numbers(leaves[0]).ravel()]
+                self.units.append(Unit("record", self.shape(leaves[0]), reads, name=name))
         elif name in self.by_terms:
             self._terms(name, operations.node("log_prob", name))
         elif site.kind in SCORED and (site.is_factor or not operations.arguments(name)):
@@ -161,7 +191,9 @@ class Elements:
                 self.units.append(self._batch("observed", name))
 
     def _check_is_apart(self, name: str) -> None:
-        value, density = (self.operations.node(role, name) for role in ("value", "log_prob"))
+        """Raise if a site whose distribution cannot be taken apart depends on a path."""
+        value = self.operations.node("value", name)
+        density = self.operations.node("log_prob", name)
         read = {node for item in self.operations.ordered([density], self._done) for node in item.inputs}
         if name not in self.by_terms and (read - {value}) & self.random:
             raise ModelError(
@@ -169,12 +201,15 @@ class Elements:
                 "`arg_constraints`, so it cannot be drawn a step at a time. List them."
             )
 
-    def _batch(self, kind: Any, name: str) -> Unit:
+    def _batch(self, kind: UnitKind, name: str) -> Unit:
+        """The unit of a site, with a block for each batch element of its distribution."""
         parts = self.operations.graph.type_of(("parts", name))
         nodes = self.operations.arguments(name)
         event_dims = (*parts.event_dims, len(parts.event_shape))
         reads = [
-            rules.elements(self.numbers(node), parts.batch_shape, min(event_dim, len(self.shape(node))))
+            rules.by_batch_element(
+                self.numbers(node), parts.batch_shape, min(event_dim, len(self.shape(node)))
+            )
             for node, event_dim in zip(nodes, event_dims, strict=False)
         ]
         return Unit(kind, parts.batch_shape, reads, name=name, detail=parts)
@@ -189,6 +224,7 @@ class Elements:
         self._add(unit, draw.outputs, lambda _, made: made.reshape(unit.size, *made.shape[len(unit.grid) :]))
 
     def _terms(self, name: str, total: int) -> None:
+        """Add a unit for each term of a site's log-density, which has the node `total`."""
         self._visit([total])
         if total not in self.random and name not in self.by_terms:
             return
@@ -199,8 +235,8 @@ class Elements:
             self.units.append(Unit("term", shape, reads, name=name, detail=term))
 
     def _operation(self, op: Operation) -> None:
+        """Number the results of an operation, by the finest rule that applies to it."""
         name = op.primitive.name
-        shapes = [*map(self.shape, op.inputs)]
         result = self.shape(op.outputs[0])
         if not any(math.prod(self.shape(node)) for node in op.outputs):
             self._numbers |= {node: self.new(self.shape(node)) for node in op.outputs}
@@ -208,22 +244,16 @@ class Elements:
         if self._move(op):
             return
         if self._is_unrolled(op):
-            types = tuple(map(self.operations.type_at, op.inputs))
-            unit = Unit("map", (), [self.numbers(node)[None] for node in op.inputs], detail=_applying(op))
-            unit.key = (op.primitive, identity_of(op.params), op.rules, types)
-            unit.is_eager = True
-            self._add(unit, op.outputs, lambda _, made: made[None])
+            self._whole(op)
         elif name in ELEMENTWISE:
-            reads = [rules.elements(self._for(node, result), result) for node in op.inputs]
+            reads = [rules.by_batch_element(self._numbers_for(node, result), result) for node in op.inputs]
             self._add(Unit("map", result, reads, detail=_applying(op)), op.outputs, _flat)
         elif name in CUMULATIVE:
-            self._add(
-                Unit("chain", result, [self.numbers(op.inputs[0]).ravel()], detail=op), op.outputs, _flat
-            )
-        elif rules.num_products(op, shapes, result) <= MAX_READS:
-            reads = rules.products(
-                op, self._without_zeros(op.inputs[0]), self._without_zeros(op.inputs[1]), result
-            )
+            reads = [self.numbers(op.inputs[0]).ravel()]
+            self._add(Unit("chain", result, reads, detail=op), op.outputs, _flat)
+        elif rules.num_products(op, [self.shape(node) for node in op.inputs], result) <= MAX_READS:
+            left, right = op.inputs
+            reads = rules.products(op, self._without_zeros(left), self._without_zeros(right), result)
             summing = functools.partial(_sum_of_products, self.operations.type_at(op.outputs[0]).dtype)
             self._add(Unit("map", result, reads, detail=summing), op.outputs, _flat)
         elif name == "scatter-add" and self._is_float(op.outputs[0]) and self.known.has(op.inputs[1:2]):
@@ -233,43 +263,53 @@ class Elements:
         else:
             self._blocks(op)
 
+    def _whole(self, op: Operation) -> None:
+        """Add an operation of a Python loop as one block, with a key by which to merge it with its like."""
+        types = tuple(map(self.operations.type_at, op.inputs))
+        key = (op.primitive, identity_of(op.params), op.rules, types)
+        reads = [self.numbers(node)[None] for node in op.inputs]
+        unit = Unit("map", (), reads, detail=_applying(op), key=key, is_eager=True)
+        self._add(unit, op.outputs, lambda _, made: made[None])
+
     def _is_float(self, node: int) -> bool:
         return jnp.issubdtype(self.operations.type_at(node).dtype, jnp.floating)
 
-    def _for(self, node: int, result: tuple[int, ...]) -> np.ndarray:
-        """A value's numbers, for a result of this shape. One that many read, as x[0], is kept on its own."""
+    def _numbers_for(self, node: int, result: tuple[int, ...]) -> np.ndarray:
+        """A value's numbers, for a result of this shape.
+
+        A view that many elements read, such as x[0], is copied first. Later steps then keep only that copy,
+        and not all rows of x since its start.
+        """
         shape = self.shape(node)
-        if node in self._views and node in self.random and _MANY * math.prod(shape) <= math.prod(result):
+        has_many_readers = _MANY_READERS * math.prod(shape) <= math.prod(result)
+        if node in self._views and node in self.random and has_many_readers:
             self._views.remove(node)
             copy = Unit("map", shape, [self.numbers(node).ravel()], detail=lambda row: [row], is_eager=True)
             self._add(copy, [node], _flat)
         return self.numbers(node)
 
     def _move(self, op: Operation) -> bool:
+        """If an operation only moves elements to known places, apply it to their numbers and return True."""
         name = op.primitive.name
-        positions = rules.moved_arguments(op)
-        if (
-            name == "convert_element_type"
-            and len({self.operations.type_at(n).dtype for n in (*op.inputs, *op.outputs)}) == 1
-        ):
+        dtypes = {self.operations.type_at(node).dtype for node in (*op.inputs, *op.outputs)}
+        if name == "convert_element_type" and len(dtypes) == 1:
             op = op._replace(primitive=lax.copy_p)
-            positions = [0]
+        positions = rules.moved_arguments(op)
         # A choice counts only where it may hide what a shift has wrapped around.
         if not positions or (name == "select_n" and self._views.isdisjoint(op.inputs[1:])):
             return False
         indices = [node for i, node in enumerate(op.inputs) if i not in positions]
         if not self.random.isdisjoint(indices) or not self.known.has(indices):
             return False
-        shapes = [*map(self.shape, op.outputs)]
-        arguments = [
-            self._for(node, shapes[0] if name == "broadcast_in_dim" else ())
-            if i in positions
-            else self.known(node)
+        shapes = [self.shape(node) for node in op.outputs]
+        readers = shapes[0] if name == "broadcast_in_dim" else ()
+        arguments: list[Any] = [
+            self._numbers_for(node, readers) if i in positions else self.known(node)
             for i, node in enumerate(op.inputs)
         ]
-        results = rules.moved(op, arguments, shapes)  # type: ignore[arg-type]
+        results = rules.moved(op, arguments, shapes)
         if name == "gather" and (results[0] == ZERO).any():
-            return False
+            return False  # what it fills in beyond the end need not be zero
         self._numbers.update(zip(op.outputs, results, strict=True))
         if op.primitive.name not in RESHAPING or op.inputs[0] in self._views:
             self._views.update(op.outputs)
@@ -277,124 +317,148 @@ class Elements:
 
     def _without_zeros(self, node: int) -> np.ndarray:
         """A value's numbers, with `ZERO` where a large constant is zero whatever the parameters."""
-        if node in self.random or len(self.shape(node)) < 2 or max(self.shape(node)) < _MANY:
+        if node in self.random or len(self.shape(node)) < 2 or max(self.shape(node)) < _LARGE_MATRIX:
             return self.numbers(node)
         return np.where(self._zeros(node), ZERO, self.numbers(node))
 
     def _zeros(self, node: int) -> np.ndarray:
+        """Whether each element of a value is known to be zero."""
         op = self.operations.maker(node)
         shape = self.shape(node)
-        if (value := self.known(node)) is not None:
+        value = self.known(node)
+        if value is not None:
             return value == 0
-        name, positions = (
-            (op.primitive.name, rules.moved_arguments(op)) if isinstance(op, Operation) else ("", ())
-        )
-        if name in ("mul", "div", "neg", "convert_element_type"):
-            factors = op.inputs[: 1 if name == "div" else None]
-            return np.broadcast_to(functools.reduce(np.logical_or, map(self._zeros, factors)), shape)
+        if not isinstance(op, Operation):
+            return np.zeros(shape, bool)
+        if op.primitive.name in KEEPING_ZEROS:
+            factors = [self._zeros(op.inputs[i]) for i in KEEPING_ZEROS[op.primitive.name]]
+            return np.broadcast_to(functools.reduce(np.logical_or, factors), shape)
+        positions = rules.moved_arguments(op)
         if positions and self.known.has([one for i, one in enumerate(op.inputs) if i not in positions]):
-            flags = [
+            flags: list[Any] = [
                 self._zeros(one).astype(np.int32) if i in positions else self.known(one)
                 for i, one in enumerate(op.inputs)
             ]
-            return rules.moved(op, flags, [*map(self.shape, op.outputs)])[op.outputs.index(node)] == 1  # type: ignore[arg-type]
+            results = rules.moved(op, flags, [self.shape(one) for one in op.outputs])
+            return results[op.outputs.index(node)] == 1
         return np.zeros(shape, bool)
 
-    def _passing(self, op: Operation) -> Any:
+    def _batch_axes(self, op: Operation) -> tuple[BatchAxis, ...]:
+        """The axes along which an operation falls into independent blocks."""
         varies = [node in self.random for node in op.inputs]
         if op.primitive.name in ("gather", "triangular_solve") and varies[1]:
             varies[0] = False  # each block may as well read all of it
-        found = passing(op, [*map(self.shape, op.inputs)], [*map(self.shape, op.outputs)], varies)
-        return found.passages if all(found.varies) else ()
+        found = batching_of(op, self.shape, varies)
+        return found.axes if all(found.varies) else ()
 
     def _blocks(self, op: Operation) -> None:
-        passages = self._passing(op)
-        grid = tuple(self.shape(op.outputs[0])[one.outputs[0]] for one in passages)
+        """Add a unit with a block for each index of an operation's batch axes, or one if it has none."""
+        batch_axes = self._batch_axes(op)
+        result = self.operations.type_at(op.outputs[0])
+        grid = tuple(result.shape[axis.outputs[0]] for axis in batch_axes)
         reads: list[Any] = []
         for i, node in enumerate(op.inputs):
-            axes = [one.inputs[i] for one in passages]
-            is_whole = node not in self.random and all(axis is None for axis in axes)
-            reads.append(node if is_whole else rules.blocks(self.numbers(node), axes, grid))
-        for axis in range(len(grid)):
-            index = self.constant(functools.partial(_counting, grid[axis]), grid[axis : axis + 1])
-            reads.append(rules.elements(index.reshape(-1, *(1,) * (len(grid) - axis - 1)), grid))
-        whole = [isinstance(read, int) for read in reads]
+            places = [axis.inputs[i] for axis in batch_axes]
+            is_whole = node not in self.random and all(place is None for place in places)
+            reads.append(node if is_whole else rules.blocks(self.numbers(node), places, grid))
+        # After its arguments, each block reads its own index along each axis.
+        for axis, length in enumerate(grid):
+            index = self.constant(functools.partial(_counting, length), (length,))
+            reads.append(rules.by_batch_element(index.reshape(-1, *(1,) * (len(grid) - axis - 1)), grid))
+        in_axes = [None if isinstance(read, int) else 0 for read in reads]
+        count = len(op.inputs)
 
-        def apply(*arguments: Any) -> Any:
-            def one(*given: Any) -> Any:
-                count = len(op.inputs)
-                return apply_at(op, passages, given[:count], given[count:]) if grid else _applying(op)(*given)
+        def apply_to_block(*given: Any) -> list[Any]:
+            return apply_at(op, batch_axes, given[:count], given[count:]) if grid else _applying(op)(*given)
 
-            first = whole.index(False)
-            for _ in range(arguments[first].ndim - reads[first].ndim + 1):
-                one = jax.vmap(one, [None if flag else 0 for flag in whole])
-            return one(*arguments)
+        def apply_to_row(*arguments: Any) -> list[Any]:
+            first = in_axes.index(0)
+            row_rank = arguments[first].ndim - (reads[first].ndim - 1)
+            function: Callable[..., list[Any]] = apply_to_block
+            for _ in range(row_rank):
+                function = jax.vmap(function, in_axes)
+            return function(*arguments)
 
-        unit = Unit("map", grid, reads, detail=apply)
-        self._add(
-            unit, op.outputs, lambda i, made: rules.blocks(made, [one.outputs[i] for one in passages], grid)
-        )
+        def cut(i: int, made: np.ndarray) -> np.ndarray:
+            return rules.blocks(made, [axis.outputs[i] for axis in batch_axes], grid)
+
+        self._add(Unit("map", grid, reads, detail=apply_to_row), op.outputs, cut)
 
     def _loop(self, loop: Loop) -> None:
+        """Add a unit with a block for each iteration of a scan, unless the scan runs across time."""
         op = loop.operation
         lookups = self._lookups(loop)
-        if op and not lookups and self.random.isdisjoint(loop.rows.values()) and self._passing(op):
-            return self._blocks(op)
+        if op and not lookups and self.random.isdisjoint(loop.rows.values()) and self._batch_axes(op):
+            self._blocks(op)
+            return
         order = slice(None, None, -1 if op and op.params["reverse"] else 1)
         reads = {("row", row): self.numbers(whole)[order] for row, whole in loop.rows.items()}
         reads |= {("row", node): numbers for node, numbers in lookups.items()}
-        reads |= {
-            ("start", old): self.numbers(start)[None] for start, old, *_ in loop.carry if start in self.random
-        }
+        for leaf in loop.carry:
+            if leaf.first in self.random:
+                reads["start", leaf.old] = self.numbers(leaf.first)[None]
+        # A path that the body only looks up is not needed whole.
         skipped = [item for item in loop.body if item.outputs[0] in lookups]
         still_read = {node for item in loop.body if item not in skipped for node in item.inputs}
         still_read |= set(loop.shared) - {item.inputs[0] for item in skipped}
-        for node in (node for node in loop.shared if node in self.random and node in still_read):
-            reads["shared", node] = self.numbers(node)[None]
+        for node in loop.shared:
+            if node in self.random and node in still_read:
+                reads["shared", node] = self.numbers(node)[None]
         unit = Unit("loop", (loop.length,), list(reads.values()), detail=loop, targets=list(reads))
         self._add(unit, loop.outputs, lambda i, made: made[None] if i < len(loop.carry) else made[order])
 
     def _lookups(self, loop: Loop) -> dict[int, np.ndarray]:
-        """The numbers (n, ...) of each value that the body looks up in a path, at an index that is known."""
-        found = dict[int, np.ndarray]()
-        operations = self.operations
-        for op in (item for item in loop.body if isinstance(item, Operation)):
-            if op.primitive.name not in ("dynamic_slice", "gather") or op.inputs[0] not in self.random:
+        """The numbers (B, ...) of each value that the body looks up in a path, at an index that is known."""
+        found = {}
+        for op in loop.body:
+            if not (
+                isinstance(op, Operation) and op.primitive.name in LOOKUPS and op.inputs[0] in self.random
+            ):
                 continue
-            carry = list[Any]()
-            wanted = list(op.inputs[1:])
-            while True:
-                read = {*wanted, *(n for item in operations.ordered(wanted, (), False) for n in item.inputs)}
-                if not (new := [leaf for leaf in loop.carry if leaf[1] in read and leaf not in carry]):
-                    break
-                carry = carry + new
-                wanted = wanted + [leaf[2] for leaf in new]
+            counters, read = self._behind_indices(loop, op.inputs[1:])
             rows = {row: whole for row, whole in loop.rows.items() if row in read}
-            outside = [*(leaf[0] for leaf in carry), *rows.values()]
-            if self.known.has([*wanted, *outside], {*loop.time, *rows, *(leaf[1] for leaf in carry)}):
-                numbers = self._looked_up(loop, op, carry, rows)
-                found |= {} if (numbers == ZERO).any() else {op.outputs[0]: numbers}
+            inside = [*op.inputs[1:], *(leaf.new for leaf in counters)]
+            outside = [*(leaf.first for leaf in counters), *rows.values()]
+            entering = {*loop.time, *rows, *(leaf.old for leaf in counters)}
+            if self.known.has([*inside, *outside], also=entering):
+                numbers = self._looked_up(loop, op, counters, rows)
+                if not (numbers == ZERO).any():
+                    found[op.outputs[0]] = numbers
         return found
 
-    def _looked_up(self, loop: Loop, op: Operation, carry: list[Any], rows: dict[int, int]) -> np.ndarray:
+    def _behind_indices(self, loop: Loop, indices: Sequence[int]) -> tuple[list[CarryLeaf], set[int]]:
+        """The leaves of the carry on which some indices ever depend, and all nodes on the way."""
+        counters: list[CarryLeaf] = []
+        while True:
+            wanted = [*indices, *(leaf.new for leaf in counters)]
+            makers = self.operations.ordered(wanted, through_sites=False)
+            read = {*wanted, *(node for item in makers for node in item.inputs)}
+            added = [leaf for leaf in loop.carry if leaf.old in read and leaf not in counters]
+            if not added:
+                return counters, read
+            counters += added
+
+    def _looked_up(
+        self, loop: Loop, op: Operation, counters: list[CarryLeaf], rows: dict[int, int]
+    ) -> np.ndarray:
+        """Run only the part of a loop that computes a lookup's indices, and look up the path's numbers."""
         evaluate = self.operations.evaluate
         numbers = self.numbers(op.inputs[0])
-        params = op.params | {"fill_value": ZERO} if op.primitive.name == "gather" else op.params
 
-        def step(old: list[Any], inputs: Any) -> Any:
-            values = self.known.values() | dict.fromkeys(loop.time, inputs[0]) | inputs[1]
-            values.update(zip((leaf[1] for leaf in carry), old, strict=True))
-            found = bind(op.primitive, params, numbers, *evaluate(op.inputs[1:], values))[0]
-            return evaluate([leaf[2] for leaf in carry], values), found
+        def step(carry: list[Any], inputs: tuple[Any, dict[int, Any]]) -> tuple[list[Any], jax.Array]:
+            time, row = inputs
+            values = self.known.values() | dict.fromkeys(loop.time, time) | row
+            values.update(zip((leaf.old for leaf in counters), carry, strict=True))
+            (found,) = rules.bind_on_numbers(op, numbers, *evaluate(op.inputs[1:], values))
+            return evaluate([leaf.new for leaf in counters], values), found
 
-        inputs = (
-            np.arange(loop.length, dtype=np.int32),
-            {row: self.known(whole) for row, whole in rows.items()},
-        )
+        times = np.arange(loop.length, dtype=np.int32)
+        arrays = {row: self.known(whole) for row, whole in rows.items()}
+        first = [self.known(leaf.first) for leaf in counters]
         is_reversed = bool(loop.operation and loop.operation.params["reverse"])
         with eval_context():
-            found = lax.scan(step, [self.known(leaf[0]) for leaf in carry], inputs, reverse=is_reversed)[1]
-        return np.asarray(found)[:: -1 if is_reversed else 1]
+            _, found = lax.scan(step, first, (times, arrays), reverse=is_reversed)
+        return np.asarray(found)[::-1] if is_reversed else np.asarray(found)
 
     def description(self, unit: Unit) -> str:
         """A unit's operation and its line, for a message."""
@@ -405,7 +469,7 @@ def _flat(_: int, made: np.ndarray) -> np.ndarray:
     return made.ravel()
 
 
-def _counting(size: int, _: Any) -> Any:
+def _counting(size: int, _: Evaluator) -> jax.Array:
     return jnp.arange(size, dtype=jnp.int32)
 
 
@@ -413,5 +477,5 @@ def _applying(op: Operation) -> Callable[..., Any]:
     return functools.partial(bind_with_forward_rule, "a site", op.primitive, op.params)
 
 
-def _sum_of_products(dtype: Any, left: Any, right: Any) -> list[Any]:
+def _sum_of_products(dtype: Any, left: jax.Array, right: jax.Array) -> list[jax.Array]:
     return [(left.astype(dtype) * right.astype(dtype)).sum(-1, dtype=dtype)]

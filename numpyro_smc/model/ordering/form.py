@@ -1,7 +1,7 @@
-"""Between the steps of a derived model and the sites as the user wrote them."""
+"""Converts between the steps of a derived model and the sites as the user wrote them."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_smc.errors import is_concrete
-from numpyro_smc.model.ordering.operations import operations_of
+from numpyro_smc.model.ordering.operations import Chooser, operations_of
 from numpyro_smc.model.tracing.graph import Label
 from numpyro_smc.model.tracing.program import Program
 
@@ -18,11 +18,11 @@ from numpyro_smc.model.tracing.program import Program
 class Placement(NamedTuple):
     """Where the elements of one of the model's sites lie among the rows of a site of the step."""
 
-    name: str
-    shape: tuple[int, ...]
-    row_name: str
-    rows_shape: tuple[int, ...]  # (S, ...)
-    places: bytes  # of int32, so that it can be hashed
+    name: str  # the model's own site
+    shape: tuple[int, ...]  # its shape
+    row_name: str  # the site of the derived step that holds its elements
+    rows_shape: tuple[int, ...]  # the shape (S, ...) of that site's rows in all steps
+    places: bytes  # the `positions` as bytes of int32, so that they can be hashed
 
     @property
     def positions(self) -> np.ndarray:
@@ -36,55 +36,63 @@ class Layout(NamedTuple):
     This is plain data, which a pickled result keeps. Both conversions leave alone what is converted already.
     """
 
-    placements: tuple[Placement, ...] = ()
-    hidden: tuple[str, ...] = ()  # states that the model does not record
+    placements: tuple[Placement, ...] = ()  # one for each such site
+    hidden: tuple[str, ...] = ()  # the states that the derived model records, but the model itself does not
 
     def own(self, sites: Mapping[str, Any]) -> dict[str, Any]:
         """Sites under the model's names and in its shapes. Leading axes, such as those of draws, stay."""
         found = {name: value for name, value in sites.items() if name not in self.hidden}
         flattened = {}
-        for one in (one for one in self.placements if one.row_name in sites):
+        for one in self.placements:
+            if one.row_name not in sites:
+                continue
             if one.row_name not in flattened:
                 rows = found.pop(one.row_name)
-                rows = np.asarray(rows) if is_concrete(rows) else rows  # JAX would compile for each site
-                flattened[one.row_name] = rows.reshape(*rows.shape[: rows.ndim - len(one.rows_shape)], -1)
+                if is_concrete(rows):
+                    rows = np.asarray(rows)  # JAX would compile the indexing for each site
+                leading = rows.shape[: rows.ndim - len(one.rows_shape)]
+                flattened[one.row_name] = rows.reshape(*leading, -1)
             found[one.name] = jnp.asarray(flattened[one.row_name][..., one.positions])
         return found
 
     def stepwise(self, sites: Mapping[str, Any]) -> dict[str, Any]:
-        """The reverse. Padding repeats real elements. Rows that lack any of their sites are left out."""
+        """The reverse of `own`. Sites stay as they are if another that shares their rows is absent."""
         found = dict(sites)
-        groups = dict[str, list[Placement]]()
+        groups: dict[str, list[Placement]] = {}
         for one in self.placements:
             groups.setdefault(one.row_name, []).append(one)
         for row_name, members in groups.items():
-            if not all(one.name in found for one in members):
-                continue
-            values = [found.pop(one.name) for one in members]
-            xp: Any = np if is_concrete(values) else jnp
-            leading = np.shape(values[0])[: np.ndim(values[0]) - len(members[0].shape)]
-            joined = xp.concatenate([xp.reshape(xp.asarray(value), (*leading, -1)) for value in values], -1)
-            shape = members[0].rows_shape
-            index = np.full(math.prod(shape), -1).reshape(shape[0], -1)
-            index.flat[np.concatenate([one.positions.ravel() for one in members])] = np.arange(
-                joined.shape[-1]
-            )
-            fullest = np.maximum(index[(index >= 0).sum(1).argmax()], 0)  # a whole event, such as a simplex
-            found[row_name] = jnp.asarray(joined[..., np.where(index >= 0, index, fullest).reshape(shape)])
+            if all(one.name in found for one in members):
+                found[row_name] = _as_rows(members, [found.pop(one.name) for one in members])
         return found
+
+
+def _as_rows(members: Sequence[Placement], values: Sequence[Any]) -> jax.Array:
+    """The rows (..., S, ...) that hold the values of some sites. Their padding repeats real elements."""
+    xp: Any = np if is_concrete(values) else jnp
+    leading = np.shape(values[0])[: np.ndim(values[0]) - len(members[0].shape)]
+    joined = xp.concatenate([xp.reshape(xp.asarray(value), (*leading, -1)) for value in values], -1)
+    shape = members[0].rows_shape
+    positions = np.concatenate([one.positions.ravel() for one in members])
+    index = np.full(math.prod(shape), -1).reshape(shape[0], -1)
+    index.flat[positions] = np.arange(joined.shape[-1])
+    # Padding copies the fullest row, so that it holds whole events, such as a simplex.
+    fullest = np.maximum(index[(index >= 0).sum(1).argmax()], 0)
+    index = np.where(index >= 0, index, fullest)
+    return jnp.asarray(joined[..., index.reshape(shape)])
 
 
 class Constants(dict[int, Any]):
     """Values of a graph by their node, with constants taken out of their stacks when they are first read."""
 
-    stacks: Mapping[int, tuple[Any, int]]  # by node: its stack and its place there
+    stacks: Mapping[int, tuple[Any, int]]  # for each such node, its stack and its place there
 
     def __missing__(self, node: int) -> Any:
         stack, place = self.stacks[node]
         return stack[place]
 
     def copy(self) -> "Constants":
-        """Another that can be extended on its own."""
+        """A copy that can be extended on its own."""
         copied = Constants(self)
         copied.stacks = self.stacks
         return copied
@@ -94,11 +102,12 @@ class Constants(dict[int, Any]):
 class Form:
     """The model as it was written. Its constants are the first of the derived model's."""
 
-    written: Program
+    written: Program  # the program as it was traced, before it was put in time order
     layout: Layout = Layout()  # noqa: RUF009
-    # A Python loop has constants for each round, too many to pass one by one. Their positions, by stack.
+    # A Python loop has constants for each round, too many to pass one by one. So those of one shape and
+    # dtype are stacked, and this has their positions for each stack. It is empty for other models.
     stacks: tuple[tuple[int, ...], ...] = ()
-    description: str = ""
+    description: str = ""  # how the model was put in time order, in words
 
     def type_of(self, name: str) -> jax.ShapeDtypeStruct:
         """The shape and dtype of one of the model's own sites."""
@@ -106,16 +115,17 @@ class Form:
         return jax.ShapeDtypeStruct((*self.steps_of(name), *single.shape), single.dtype)
 
     def steps_of(self, name: str) -> tuple[int, ...]:
-        """The length of a site's scan, if it is in one."""
+        """The shape (T,) of the time axis of a site in a scan, or () for any other site."""
         return tuple(loop.length for loop in operations_of(self.written).scans if name in loop.sites)
 
     def packed(self, constants: Sequence[Any]) -> list[Any]:
         """The constants of `written`, as the derived model takes them."""
+        if not self.stacks:
+            return list(constants)
         groups = [[constants[i] for i in stack] for stack in self.stacks]
-        stacked = [
+        return [
             np.stack(group) if is_concrete(group) and len(group) > 1 else jnp.stack(group) for group in groups
         ]
-        return stacked if self.stacks else list(constants)
 
     def values(self, constants: Sequence[Any]) -> Constants:
         """The constants of `written` by their nodes, from those of the derived model."""
@@ -130,7 +140,7 @@ class Form:
         constants: Sequence[Any],
         given: Mapping[Label, Any],
         wanted: Sequence[Label],
-        choose: Callable[..., Any] | None = None,
+        choose: Chooser | None = None,
     ) -> dict[Any, Any]:
         """Labelled values of the model as written, as in `Operations.as_written`."""
         return operations_of(self.written).as_written(self.values(constants), given, wanted, choose)

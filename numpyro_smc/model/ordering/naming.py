@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +15,11 @@ from numpyro_smc.model.ordering.units import Unit
 
 
 class Naming:
-    """A site keeps its name if its rows are its value as it is. Any other gets a name such as `"z[t]"`."""
+    """A site keeps its name if its rows are its value as it is. Any other gets a name such as `"z[t]"`.
+
+    :ivar names: the name in the derived step, for each unit of a site, and for each site of a scan.
+    :ivar hidden: the deterministic sites that the derived model adds, which `stepping` enters as keys.
+    """
 
     def __init__(self, elements: Elements, members: Mapping[Unit, list[Unit]], rows: Rows) -> None:
         self.elements = elements
@@ -25,12 +28,12 @@ class Naming:
         self.program = elements.program
         self.placements: list[Placement] = []
         self.hidden: dict[str, None] = {}
-        self.names: dict[Any, str] = {}  # in the step, by unit, or by site of a scan
+        self.names: dict[Unit | str, str] = {}
         for unit in rows.units:
             if unit.kind == "loop":
                 self._name_sites_of(unit)
             elif unit.name:
-                self._name(unit)
+                self.names[unit] = self._name(unit)
 
     @property
     def layout(self) -> Layout:
@@ -41,37 +44,47 @@ class Naming:
     def carry_names(self) -> tuple[str, ...]:
         """For messages: the site or operation behind each buffer, and then behind each scan's carry."""
         rows = self.rows
-        units = [rows.sources[source][0] for source in np.flatnonzero(rows.depths)]
+        units = [rows.sources[source].unit for source in np.flatnonzero(rows.depths)]
         units += [unit for unit in rows.units if unit.kind == "loop" for _ in unit.detail.carry]
-        described = self.elements.description
-        return tuple(unit.name or described(unit).partition(" at ")[0].strip("`") for unit in units)
+        return tuple(unit.name or self._operation_name(unit) for unit in units)
 
-    def _name(self, unit: Unit) -> None:
+    def _operation_name(self, unit: Unit) -> str:
+        name, _, _ = self.elements.description(unit).partition(" at ")
+        return name.strip("`")
+
+    def _name(self, unit: Unit) -> str:
         members = self.members[unit]
         slots = self.rows.slots[unit]
+        # Two members are a path and its start. More are the numbered sites of a Python loop.
         name = pattern_of(unit.name) if len(members) > 2 and self.elements.unrolled else unit.name
-        if unit.kind in ("observed", "term"):
-            self.names[unit] = self._unused(name if unit.kind == "observed" else f"{name} (term)")
-            return
+        if unit.kind == "observed":
+            return self._unused(name)
+        if unit.kind == "term":
+            return self._unused(f"{name} (term)")
         event = unit.outputs[0].shape[1:] if unit.outputs else ()
         is_joint = isinstance(unit.detail, Innovations) and not unit.detail.is_diagonal
         shape = (len(slots), slots[0].size) if is_joint else (*slots.shape, *event)
-        places = np.argsort(slots.ravel(), kind="stable")[(slots < 0).sum() :, None] * math.prod(event)
-        parts = np.split(places + np.arange(math.prod(event)), np.cumsum([one.size for one in members])[:-1])
+        # Sorting the slots puts the padding first, and then the slot of each block in turn.
+        num_padded = (slots < 0).sum()
+        slot_of_block = np.argsort(slots.ravel(), kind="stable")[num_padded:]
+        places = slot_of_block[:, None] * math.prod(event) + np.arange(math.prod(event))
+        parts = np.split(places, np.cumsum([one.size for one in members])[:-1])
         own = {one.name: part.reshape((*one.grid, *event)) for one, part in zip(members, parts, strict=True)}
-        self.names[unit] = self._placed(name, own, shape)
+        return self._placed(name, own, shape)
 
-    def _name_sites_of(self, unit: Unit) -> None:
-        for name in unit.detail.sites:
+    def _name_sites_of(self, loop: Unit) -> None:
+        for name in loop.sites:
             self.names[name] = name
             kind = self.program.graph.type_of(("value", name))
             if self.program[name].kind != "observed" and isinstance(kind, jax.ShapeDtypeStruct):
                 shape = (self.rows.num_steps, *kind.shape)
-                places = np.arange(math.prod(shape)).reshape(shape)[unit.times]
+                places = np.arange(math.prod(shape)).reshape(shape)[loop.times]
                 self.names[name] = self._placed(name, {name: places}, shape)
 
     def _placed(self, name: str, places: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> str:
-        if np.array_equal(places.get(name), np.arange(math.prod(shape)).reshape(shape)):  # type: ignore[arg-type]
+        """The name for rows of this shape, in which the elements of some sites lie at these `places`."""
+        in_order = np.arange(math.prod(shape)).reshape(shape)
+        if name in places and np.array_equal(places[name], in_order):
             return name
         name = self._unused(f"{name}[t]")
         for own, index in places.items():
@@ -79,4 +92,6 @@ class Naming:
         return name
 
     def _unused(self, name: str) -> str:
-        return self._unused(name + "'") if name in self.names.values() else name
+        while name in self.names.values():
+            name += "'"
+        return name

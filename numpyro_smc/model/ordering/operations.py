@@ -2,9 +2,9 @@
 
 import functools
 import os
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,38 +15,49 @@ from jax.extend.core import primitives
 
 from numpyro_smc._private import eval_context, scan_counts
 from numpyro_smc.errors import is_concrete
-from numpyro_smc.model.analysis.axes import bodies_of
 from numpyro_smc.model.tracing import derivatives
-from numpyro_smc.model.tracing.graph import Body, Label, Operation
+from numpyro_smc.model.tracing.graph import Body, Label, Operation, bodies_of
 from numpyro_smc.model.tracing.identity import is_key
 from numpyro_smc.model.tracing.primitives import CALLS, name_of
 from numpyro_smc.model.tracing.program import RANDOM, Program, Scan
 
+# A line of code outside these folders is the user's.
 _LIBRARIES = tuple(
     os.path.dirname(file) + os.sep
     for file in (jax.__file__, numpyro.__file__, os.path.dirname(os.path.dirname(__file__)))
 )
 
 
+class CarryLeaf(NamedTuple):
+    """The four nodes of one leaf of a loop's carry."""
+
+    first: int  # its value before the loop
+    old: int  # its value as an iteration begins
+    new: int  # its value as an iteration ends
+    last: int  # its value after the loop
+
+
 @dataclass(eq=False)
 class Loop:
-    """NumPyro's scan or JAX's. Its body is made of operations like any other."""
+    """A scan of NumPyro's or of JAX's. Its body is made of operations like any other."""
 
-    length: int
-    carry: list[tuple[int, int, int, int]]  # for each leaf: at the start, into a step, out of it, at the end
-    stacked: list[tuple[int, int]]  # each output of a step, and all of them
-    time: tuple[int, ...] = ()
-    rows: dict[int, int] = field(default_factory=dict)  # a step's row, and the array of them
-    sites: tuple[str, ...] = ()
-    operation: Operation | None = None  # of `lax.scan`
-    body: list[Any] = field(default_factory=list)  # what changes from one iteration to the next
+    length: int  # the number of iterations
+    carry: list[CarryLeaf]
+    stacked: list[tuple[int, int]]  # for each output, its node in an iteration and that of all of them
+    time: tuple[int, ...] = ()  # the node of the iteration's index, which only NumPyro's scan has
+    rows: dict[int, int] = field(default_factory=dict)  # for each row that JAX's scan reads, its array
+    sites: tuple[str, ...] = ()  # the sites in NumPyro's scan
+    operation: Operation | None = None  # JAX's scan itself; None for NumPyro's
+    body: list[Any] = field(default_factory=list)  # the makers of what changes between iterations
     shared: list[int] = field(default_factory=list)  # the values from outside that those read
-    inputs: tuple[int, ...] = ()
+    inputs: tuple[
+        int, ...
+    ] = ()  # all that it reads from outside, beginning with the first carry in NumPyro's
 
     @property
     def outputs(self) -> tuple[int, ...]:
-        """The values that later code sees."""
-        return (*(leaf[3] for leaf in self.carry), *(whole for _, whole in self.stacked))
+        """The values that later code sees: the last carry, and then the stacked outputs."""
+        return (*(leaf.last for leaf in self.carry), *(whole for _, whole in self.stacked))
 
 
 @dataclass(eq=False)
@@ -55,18 +66,29 @@ class Draw:
 
     name: str
     inputs: tuple[int, ...]  # the arrays of its distribution, and its data if it has any
-    outputs: tuple[int, ...]
+    outputs: tuple[int, ...]  # the leaves of its value
+
+
+Maker = Operation | Loop | Draw
+Chooser = Callable[[str, dict[int, Any]], Any]  # gives a site's value, from its name and the values so far
 
 
 class Operations:
-    """What makes each value of a program: an `Operation`, a `Loop` or a `Draw`. Calls are opened."""
+    """Says what makes each value of a program: an `Operation`, a `Loop` or a `Draw`.
+
+    Calls and JAX's scans are opened when they are first asked for, and the values inside them get new nodes.
+
+    :ivar draws: the `Draw` of each site outside the scans that is random or fixed.
+    :ivar scans: the `Loop` of each of NumPyro's scans.
+    :ivar literals: the numbers that belong to the graph, or to a call that has been opened, by node.
+    """
 
     def __init__(self, program: Program) -> None:
         self.program = program
         self.graph = program.graph
         self.literals = dict(self.graph.literals)
         self._types = [self.graph.type_at(node) for node in range(self.graph.num_values)]
-        self._makers: dict[int, Any] = {}
+        self._makers: dict[int, Maker | None] = {}
         self._callers: dict[int, Operation] = {}
         self.draws = {
             site.name: self._draw(site.name)
@@ -77,14 +99,13 @@ class Operations:
         self.scans = [self._scan(number, scan) for number, scan in enumerate(program.scans)]
 
     def _draw(self, name: str) -> Draw:
-        nodes = self.graph.leaves(("value", name))
-        return Draw(
-            name, self.behind(name) if self.program[name].kind == "fixed" else self.arguments(name), nodes
-        )
+        inputs = self.behind(name) if self.program[name].kind == "fixed" else self.arguments(name)
+        return Draw(name, inputs, self.graph.leaves(("value", name)))
 
     def behind(self, name: str) -> tuple[int, ...]:
         """What a site's value is unless it is given: its draw, or the value that fixes it."""
-        return tuple(self.graph.maker(node).inputs[0] for node in self.graph.leaves(("value", name)))  # type: ignore[union-attr]
+        identities = map(self.graph.maker, self.graph.leaves(("value", name)))
+        return tuple(op.inputs[0] for op in identities if op)
 
     def type_at(self, node: int) -> jax.ShapeDtypeStruct:
         """The shape and dtype of one value."""
@@ -95,7 +116,7 @@ class Operations:
         return self.graph.leaves((role, name))[0]
 
     def arguments(self, name: str) -> tuple[int, ...]:
-        """A site's `Parts`, then its data unless it is latent. Nothing if it has no parts."""
+        """The nodes of a site's `Parts`, if it has any, and then of its data unless it is latent."""
         if ("parts", name) not in self.graph:
             return ()
         data = () if self.program[name].kind == "latent" else self.graph.leaves(("data", name))
@@ -106,16 +127,20 @@ class Operations:
         return self._callers.get(node) or self.graph.written_call(node)
 
     def maker(self, node: int) -> Any:
-        """What makes a value. None for a constant, and for what enters a loop's body."""
-        if node not in self._makers and (op := self.graph.maker(node)):
-            self._add(op, self.graph.written_call(op.outputs[0]) or op)
+        """The `Maker` of a value. It is None for a constant, and for what enters a loop's body."""
+        if node not in self._makers:
+            op = self.graph.maker(node)
+            if op:
+                self._add(op, self.graph.written_call(op.outputs[0]) or op)
         return self._makers.get(node)
 
     def _add(self, op: Operation, caller: Operation) -> None:
+        """Note an operation as the maker of its results, after opening it if it is a call or a scan."""
         self._callers |= dict.fromkeys(op.outputs, caller)
         if name_of(op) in CALLS:
-            for old, new in zip(self._inlined(bodies_of(op)[0], op.inputs, caller), op.outputs, strict=True):
-                self._makers.setdefault(new, Operation(primitives.copy_p, {}, (old,), (new,), None))
+            (body,) = bodies_of(op)
+            for inner, outer in zip(self._inlined(body, op.inputs, caller), op.outputs, strict=True):
+                self._makers.setdefault(outer, Operation(primitives.copy_p, {}, (inner,), (outer,), None))
             return
         made = self._lax_scan(op, caller) if name_of(op) == "scan" else op
         for node in op.outputs:
@@ -126,79 +151,90 @@ class Operations:
         return len(self._types) - 1
 
     def _inlined(self, body: Body, inputs: Sequence[int], caller: Operation) -> list[int]:
+        """Add the operations of a body that is applied to `inputs`, and return the nodes of its results."""
         nodes = dict(zip(body.inputs, inputs, strict=True))
         nodes |= {node: self._new(body.type_at(node)) for node in range(len(body.types)) if node not in nodes}
         self.literals |= {nodes[node]: value for node, value in body.constants.items()}
         for op in body.operations:
-            inputs, outputs = (tuple(nodes[node] for node in part) for part in (op.inputs, op.outputs))
-            self._add(op._replace(inputs=inputs, outputs=outputs), caller)
+            arguments = tuple(nodes[node] for node in op.inputs)
+            results = tuple(nodes[node] for node in op.outputs)
+            self._add(op._replace(inputs=arguments, outputs=results), caller)
         return [nodes[node] for node in body.outputs]
 
     def _lax_scan(self, op: Operation, caller: Operation) -> Loop:
         (body,) = bodies_of(op)
-        constants, carried = scan_counts(op.params)
-        inner = [self._new(body.type_at(node)) for node in body.inputs[constants:]]
-        results = self._inlined(body, [*op.inputs[:constants], *inner], caller)
+        num_constants, num_carried = scan_counts(op.params)
+        outer = op.inputs[num_constants:]  # the first carry, and then the arrays of rows
+        inner = [self._new(body.type_at(node)) for node in body.inputs[num_constants:]]
+        results = self._inlined(body, [*op.inputs[:num_constants], *inner], caller)
         loop = Loop(
             op.params["length"],
-            list(zip(op.inputs[constants:], inner, results[:carried], op.outputs, strict=False)),
-            list(zip(results, op.outputs, strict=True))[carried:],
-            rows=dict(zip(inner[carried:], op.inputs[constants + carried :], strict=True)),
+            carry=[CarryLeaf(outer[i], inner[i], results[i], op.outputs[i]) for i in range(num_carried)],
+            stacked=list(zip(results, op.outputs, strict=True))[num_carried:],
+            rows=dict(zip(inner[num_carried:], outer[num_carried:], strict=True)),
             operation=op,
         )
-        return self._closed(loop, inner, results, op.inputs)
+        return self._with_body(loop, inner, results, op.inputs)
 
     def _scan(self, number: int, scan: Scan) -> Loop:
         changed = [leaf for leaf in scan.leaves if leaf in self.program.changed]
+        roles = ("init", "carry", "next", "final")
         loop = Loop(
             scan.length,
-            [tuple(self.node(role, i) for role in ("init", "carry", "next", "final")) for i in changed],  # type: ignore[misc]
-            [(self.node("output", i), self.node("stacked", i)) for i in scan.outputs],
-            self.graph.leaves(("time", number)),
+            carry=[CarryLeaf(*(self.node(role, i) for role in roles)) for i in changed],
+            stacked=[(self.node("output", i), self.node("stacked", i)) for i in scan.outputs],
+            time=self.graph.leaves(("time", number)),
             sites=tuple(name for name in scan.sites if self.program[name].stage == "step"),
         )
         drawn = [self.node("value", name) for name in loop.sites if self.program[name].kind in RANDOM]
-        entering = [*loop.time, *(leaf[1] for leaf in loop.carry), *drawn]
+        entering = [*loop.time, *(leaf.old for leaf in loop.carry), *drawn]
         self._makers |= dict.fromkeys(entering) | dict.fromkeys(loop.outputs, loop)
-        wanted = [*(leaf[2] for leaf in loop.carry), *(output for output, _ in loop.stacked)]
+        wanted = [*(leaf.new for leaf in loop.carry), *(output for output, _ in loop.stacked)]
         for name in loop.sites:
+            own = [("value", name), ("log_weight", name), ("missing", name)]
             wanted += self.arguments(name)
-            roles = ("value", "log_weight", "missing")
-            wanted += self.graph.nodes((role, name) for role in roles if (role, name) in self.graph)
-        return self._closed(loop, entering, wanted, [leaf[0] for leaf in loop.carry])
+            wanted += self.graph.nodes(label for label in own if label in self.graph)
+        return self._with_body(loop, entering, wanted, [leaf.first for leaf in loop.carry])
 
-    def _closed(self, loop: Loop, entering: Sequence[int], wanted: Sequence[int], inputs: Any) -> Loop:
-        loop.body, loop.shared = self.split(entering, wanted)
+    def _with_body(
+        self, loop: Loop, entering: Sequence[int], wanted: Sequence[int], inputs: Sequence[int]
+    ) -> Loop:
+        """Complete a loop. Its body is the makers of `wanted` that depend on the values `entering` it."""
+        inside = set(entering)
+        for item in self.ordered(wanted, set(entering), through_sites=False):
+            if not inside.isdisjoint(item.inputs):
+                inside.update(item.outputs)
+                loop.body.append(item)
+        read = [*wanted, *(node for item in loop.body for node in item.inputs)]
+        loop.shared = [node for node in dict.fromkeys(read) if node not in inside]
         loop.inputs = (*inputs, *loop.shared)
         return loop
 
-    def split(self, entering: Iterable[int], wanted: Sequence[int]) -> tuple[list[Any], list[int]]:
-        """The makers of `wanted` that depend on the values `entering`, and the other values they read."""
-        inside = set(entering)
-        body = []
-        for item in self.ordered(wanted, set(inside), through_sites=False):
-            if not inside.isdisjoint(item.inputs):
-                inside.update(item.outputs)
-                body.append(item)
-        read = [*wanted, *(node for item in body for node in item.inputs)]
-        return body, [node for node in dict.fromkeys(read) if node not in inside]
-
     def ordered(
-        self, wanted: Iterable[Any], known: Container[int] = (), through_sites: bool = True
+        self, wanted: Iterable[int | Maker], known: Container[int] = (), through_sites: bool = True
     ) -> list[Any]:
-        """What makes the values `wanted`, each after its inputs. A maker may stand for its values."""
-        found: list[Any] = []
+        """The makers of the values `wanted`, each after those of its inputs. A maker stands for its values.
+
+        The search stops at the values `known`. Unless it goes `through_sites`, it also leaves out every
+        `Draw` and every scan of NumPyro's, and what lies behind them.
+        """
+        found = []
         seen = set()
+        # A maker is on the stack twice: to have its inputs visited, and then to be put on the list.
         stack = [(one, False) for one in reversed(list(wanted))]
         while stack:
-            one, is_ready = stack.pop()
-            item = (None if one in known else self.maker(one)) if isinstance(one, int) else one
-            has_sites = isinstance(item, Draw) or (isinstance(item, Loop) and item.operation is None)
+            item, is_ready = stack.pop()
             if is_ready:
                 found.append(item)
-            elif item is not None and id(item) not in seen and (through_sites or not has_sites):
-                seen.add(id(item))
-                stack += [(item, True), *((node, False) for node in reversed(item.inputs))]
+                continue
+            if isinstance(item, int) and item in known:
+                continue
+            maker = self.maker(item) if isinstance(item, int) else item
+            has_sites = isinstance(maker, Draw) or (isinstance(maker, Loop) and maker.operation is None)
+            if maker is not None and id(maker) not in seen and (through_sites or not has_sites):
+                seen.add(id(maker))
+                stack.append((maker, True))
+                stack += [(node, False) for node in reversed(maker.inputs)]
         return found
 
     def sites_behind(self, nodes: Iterable[int]) -> set[str]:
@@ -206,7 +242,7 @@ class Operations:
         return {item.name for item in self.ordered(nodes) if isinstance(item, Draw)}
 
     def evaluate(self, wanted: Sequence[int], values: dict[int, Any]) -> list[Any]:
-        """Some values, from `values`, which is extended. It must hold the sites and scans that they read."""
+        """Compute some values, and add them to `values`, which must hold the sites and scans they read."""
         for item in self.ordered(wanted, values, through_sites=False):
             op: Any = item.operation if isinstance(item, Loop) else item
             arguments = [self._value(node, values) for node in op.inputs]
@@ -222,7 +258,7 @@ class Operations:
         return self.literals[node] if node in self.literals else values[node]
 
     def read(self, label: Label, values: dict[int, Any]) -> Any:
-        """The pytree under a label, by `evaluate`."""
+        """Compute the pytree under a label, as `evaluate` does."""
         return self.graph.read(label, lambda node: self.evaluate([node], values)[0])
 
     def as_written(
@@ -230,58 +266,67 @@ class Operations:
         values: dict[int, Any],
         given: Mapping[Label, Any],
         wanted: Sequence[Label],
-        choose: Callable[[str, dict[int, Any]], Any] | None = None,
+        choose: Chooser | None = None,
     ) -> dict[Label, Any]:
         """Labelled values of the whole model. Those of a scan's sites have a time axis, in `given` too.
 
         :param values: the constants. It is extended by the values outside the scans.
         :param choose: gives the value of each random site, once all before it have theirs.
         """
-        program = self.program
-        found = dict[Label, Any]()
-        owner: dict[Any, Loop] = {name: loop for loop in self.scans for name in loop.sites}
-
-        def run(names: Iterable[str], values: dict[int, Any]) -> None:
-            for name in names:
-                if choose and program[name].kind in RANDOM:
-                    values.update(self.graph.written(("value", name), choose(name, values)))
-                elif name in self.draws and not all(node in values for node in self.draws[name].outputs):
-                    values.update(
-                        zip(self.draws[name].outputs, self.evaluate(self.behind(name), values), strict=True)
-                    )
-
-        def run_scan(loop: Loop) -> None:
-            rows = {label: value for label, value in given.items() if owner.get(label[1]) is loop}
-            own = [label for label in wanted if owner.get(label[1]) is loop]
-
-            def step(carry: list[Any], inputs: Any) -> Any:
-                here = values.copy()
-                here[loop.time[0]] = inputs[0]
-                here.update(zip((leaf[1] for leaf in loop.carry), carry, strict=True))
-                for label, row in inputs[1].items():
-                    here.update(self.graph.written(label, row))
-                run(loop.sites, here)
-                outputs = self.evaluate([output for output, _ in loop.stacked], here)
-                following = self.evaluate([leaf[2] for leaf in loop.carry], here)
-                return following, (outputs, [self.read(label, here) for label in own])
-
-            first = self.evaluate(loop.inputs, values)[: len(loop.carry)]
-            times = jnp.arange(loop.length, dtype=jnp.int32)
-            last, (outputs, stacked) = lax.scan(step, first, (times, rows))
-            values.update(zip(loop.outputs, [*last, *outputs], strict=True))
-            found.update(zip(own, stacked, strict=True))
-
-        for label in (label for label in given if label[1] not in owner):
-            values.update(self.graph.written(label, given[label]))
-        names = program.names()
+        in_scans = {name for loop in self.scans for name in loop.sites}
+        for (role, name), value in given.items():
+            if name not in in_scans:
+                values.update(self.graph.written((role, name), value))
+        names = self.program.names()
+        found: dict[Label, Any] = {}
         done = 0
-        for scan, loop in zip(program.scans, self.scans, strict=True):
+        for scan, loop in zip(self.program.scans, self.scans, strict=True):
             end = scan.position + len(scan.sites)
-            run((name for name in names[done:end] if name not in owner), values)
-            run_scan(loop)
+            self._set_sites([name for name in names[done:end] if name not in in_scans], values, choose)
+            found |= self._run_scan(loop, values, given, wanted, choose)
             done = end
-        run(names[done:], values)
+        self._set_sites(names[done:], values, choose)
         return found | {label: self.read(label, values) for label in wanted if label not in found}
+
+    def _set_sites(self, names: Iterable[str], values: dict[int, Any], choose: Chooser | None) -> None:
+        """Add the values of some sites, in their order: from `choose`, or else as the model computes them."""
+        for name in names:
+            draw = self.draws.get(name)
+            if choose and self.program[name].kind in RANDOM:
+                values.update(self.graph.written(("value", name), choose(name, values)))
+            elif draw and not all(node in values for node in draw.outputs):
+                values.update(zip(draw.outputs, self.evaluate(self.behind(name), values), strict=True))
+
+    def _run_scan(
+        self,
+        loop: Loop,
+        values: dict[int, Any],
+        given: Mapping[Label, Any],
+        wanted: Sequence[Label],
+        choose: Chooser | None,
+    ) -> dict[Label, Any]:
+        """Add the results of one of NumPyro's scans to `values`, and return what is wanted of its sites."""
+        sites: set[Hashable] = set(loop.sites)
+        rows = {(role, name): value for (role, name), value in given.items() if name in sites}
+        own = [(role, name) for role, name in wanted if name in sites]
+
+        def step(carry: list[Any], inputs: tuple[jax.Array, dict[Label, Any]]) -> Any:
+            time, row = inputs
+            here = values.copy()
+            here[loop.time[0]] = time
+            here.update(zip((leaf.old for leaf in loop.carry), carry, strict=True))
+            for label, value in row.items():
+                here.update(self.graph.written(label, value))
+            self._set_sites(loop.sites, here, choose)
+            outputs = self.evaluate([output for output, _ in loop.stacked], here)
+            following = self.evaluate([leaf.new for leaf in loop.carry], here)
+            return following, (outputs, [self.read(label, here) for label in own])
+
+        first = self.evaluate(loop.inputs, values)[: len(loop.carry)]
+        times = jnp.arange(loop.length, dtype=jnp.int32)
+        last, (outputs, stacked) = lax.scan(step, first, (times, rows))
+        values.update(zip(loop.outputs, [*last, *outputs], strict=True))
+        return dict(zip(own, stacked, strict=True))
 
 
 @functools.lru_cache(maxsize=32)
@@ -303,15 +348,15 @@ class Known:
         """Whether the values follow from concrete constants and the values `also`."""
         items = self.operations.ordered(nodes, self._values, through_sites=False)
         made = {node for item in items for node in item.outputs}
-        read = [*nodes, *(node for item in items for node in item.inputs)]
-        ends = {
-            node for node in read if not (node in made or node in self.operations.literals or node in also)
-        }
-        if not ends - self._values.keys() <= self._constants.keys():
+        read = {*nodes, *(node for item in items for node in item.inputs)}
+        ends = {node for node in read - made if node not in self.operations.literals and node not in also}
+        unseen = ends - self._values.keys()
+        if not unseen <= self._constants.keys():
             return False
-        for node in ends - self._values.keys():
+        for node in unseen:
             self.used[node] = concrete(self._constants[node])
-        self._values |= {node: self.used[node] for node in ends if self.used.get(node) is not None}
+            if self.used[node] is not None:
+                self._values[node] = self.used[node]
         return ends <= self._values.keys()
 
     def __call__(self, node: int) -> np.ndarray | None:
@@ -341,6 +386,9 @@ def described(operations: Operations, node: int) -> str:
     name = op.params["name"] if op.primitive.name == "jit" else op.primitive.name
     if own is None:
         return f"`{name}`"
-    called = next((frame.function_name for frame in frames[:own][::-1] if "<" not in frame.function_name), "")
-    name = called if op.primitive.name.startswith("reduce") and called.strip("_") in ("mean", "std") else name
+    # A mean is a sum in the graph, but the user should read the name of the function that they called.
+    functions = (frame.function_name for frame in reversed(frames[:own]))
+    called = next((function for function in functions if "<" not in function), "")
+    if op.primitive.name.startswith("reduce") and called.strip("_") in ("mean", "std"):
+        name = called
     return f"`{name.strip('_')}` at line {frames[own].line_num} of {os.path.basename(frames[own].file_name)}"

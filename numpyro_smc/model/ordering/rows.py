@@ -7,7 +7,7 @@ model compiles to what one would write by hand.
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,46 +18,85 @@ from numpyro_smc.model.ordering.elements import Elements
 from numpyro_smc.model.ordering.units import Unit
 
 PADDING = -2  # the number of an element that does not matter
+# In place of the number of a source: the element belongs to a constant, or is never computed.
 _CONSTANT = -1
 _NOTHING = -2
 
 
+class Source(NamedTuple):
+    """One result of a unit, of which each step has a row."""
+
+    unit: Unit
+    output: int  # its position among the unit's results
+
+
 class Rows:
-    """Where every element is found."""
+    """Says where every element is found, and which rows must be kept for later steps.
+
+    :ivar slots: for each unit, the block (S, *row) in each place of each step's row, or -1 for padding.
+    :ivar sources: the results of all units. Elsewhere a source is known by its position in this list.
+    :ivar source: for each element, its source.
+    :ivar step: for each element, the step that makes it, or the position of its constant in `constants`.
+    :ivar place: for each element, its place in the flattened row or constant.
+    :ivar depths: for each source, the number of rows in its buffer, which is 0 if it needs none.
+    :ivar is_held: for each source, whether its buffer moves on only in the steps that have a new row.
+    :ivar needs: for each unit, those whose row of the same step it reads.
+    """
 
     def __init__(self, elements: Elements, units: Mapping[Unit, list[Unit]], num_steps: int) -> None:
         self.num_steps = num_steps
         self.units = list(units)
         self.slots = {unit: _slots(unit, members, num_steps) for unit, members in units.items()}
-        self.sources = [(unit, i) for unit in units for i in range(len(unit.outputs))]
+        self.sources = [Source(unit, i) for unit in units for i in range(len(unit.outputs))]
         self.constants = list(elements.constants)
-        # By element: its source, its step or the number of its constant, and its place in either.
+        # The two entries at the end are those that `ZERO` and `PADDING` index.
         self.source, self.step, self.place = np.full((3, elements.count + 2), _NOTHING, np.int32)
-        for number, numbers in enumerate(elements.constants.values()):
+        for position, numbers in enumerate(elements.constants.values()):
             self.source[numbers] = _CONSTANT
-            self.step[numbers] = number
+            self.step[numbers] = position
             self.place[numbers] = np.arange(numbers.size).reshape(numbers.shape)
-        for number, (unit, i) in enumerate(self.sources):
-            table = self.table(unit, unit.outputs[i], -1).reshape(num_steps, -1)
+        for source in range(len(self.sources)):
+            table = self._made(source)
             steps, places = np.nonzero(table >= 0)
             numbers = table[steps, places]
-            self.source[numbers] = number
+            self.source[numbers] = source
             self.step[numbers] = steps
             self.place[numbers] = places
         self._plan_buffers()
 
-    def table(self, unit: Unit, rows: np.ndarray, single: int | None = 0) -> np.ndarray:
-        """(S, *row, ...): a unit's rows of numbers by step. A loop's one row is of the iteration `single`."""
+    def table(self, unit: Unit, rows: np.ndarray, iteration: int | None = 0) -> np.ndarray:
+        """Arrange a unit's numbers (B, ...) by step, in the shape (S, *row, ...).
+
+        A loop's single row belongs to one `iteration`, or to all of them if that is None.
+        """
         slots = self.slots[unit]
         if len(rows) < unit.size:
-            slots = np.where(slots >= 0 if single is None else slots == single % unit.size, 0, -1)
-        return np.where((slots >= 0).reshape(*slots.shape, *(1,) * (rows.ndim - 1)), rows[slots], PADDING)
+            has_row = slots >= 0 if iteration is None else slots == iteration % unit.size
+            slots = np.where(has_row, 0, -1)
+        is_real = (slots >= 0).reshape(*slots.shape, *(1,) * (rows.ndim - 1))
+        return np.where(is_real, rows[slots], PADDING)
 
     def tables(self, unit: Unit) -> Iterator[Any]:
-        """`table` for each of a unit's reads. A constant that is needed whole stays as it is."""
+        """The `table` of each of a unit's reads. A constant that is needed whole stays as its node."""
         for i, read in enumerate(unit.reads):
-            is_shared = unit.kind == "loop" and unit.targets[i][0] == "shared"
-            yield self.table(unit, read, None if is_shared else 0) if isinstance(read, np.ndarray) else read
+            if not isinstance(read, np.ndarray):
+                yield read
+                continue
+            role, _ = unit.targets[i] if unit.kind == "loop" else ("row", None)
+            yield self.table(unit, read, None if role == "shared" else 0)
+
+    def _made(self, source: int) -> np.ndarray:
+        """The numbers (S, K) in each step's flattened row of a source."""
+        unit, output = self.sources[source]
+        return self.table(unit, unit.outputs[output], iteration=-1).reshape(self.num_steps, -1)
+
+    def is_written(self, source: int) -> np.ndarray:
+        """Whether a source has a row in each step (S,)."""
+        return np.asarray((self._made(source) >= 0).any(1))
+
+    def reads_path(self, unit: Unit) -> bool:
+        """Whether a unit reads anything that another makes, and not only constants."""
+        return any((self.source[read] >= 0).any() for read in unit.reads)
 
     def lags(self, table: np.ndarray, source: int, is_held: bool) -> np.ndarray:
         """How many steps ago each element was made; or if its source is held, how many of its rows ago."""
@@ -68,43 +107,47 @@ class Rows:
         earlier = np.append(0, np.cumsum(self.is_written(source)))
         return earlier[now] - earlier[np.clip(then, 0, self.num_steps)]
 
-    def is_written(self, source: int) -> Any:
-        """(S,): whether a source has a row in each step."""
-        unit, i = self.sources[source]
-        return (self.table(unit, unit.outputs[i], -1) >= 0).reshape(self.num_steps, -1).any(1)
-
     def _plan_buffers(self) -> None:
-        depths = np.zeros((len(self.sources), 2), int)
-        self.needs: dict[Unit, set[Unit]] = {unit: set() for unit in self.units}  # in the same step
+        plain_depths = np.zeros(len(self.sources), int)
+        held_depths = np.zeros(len(self.sources), int)
+        self.needs: dict[Unit, set[Unit]] = {unit: set() for unit in self.units}
         for unit in self.units:
-            for table in (table for table in self.tables(unit) if isinstance(table, np.ndarray)):
+            for table in self.tables(unit):
+                if not isinstance(table, np.ndarray):
+                    continue
                 sources = self.source[table]
                 for source in np.unique(sources[sources >= 0]):
-                    lags = [self.lags(table, source, is_held)[sources == source] for is_held in (False, True)]
-                    depths[source] = np.maximum(depths[source], [one.max() for one in lags])
-                    self.needs[unit] |= {self.sources[source][0]} if lags[0].min() == 0 else set()
-        # A held buffer moves on only when there is a new row, which keeps that of a coarse clock short.
-        self.is_held = depths[:, 1] < depths[:, 0]
-        self.depths = depths.min(1)
+                    plain = self.lags(table, source, is_held=False)[sources == source]
+                    held = self.lags(table, source, is_held=True)[sources == source]
+                    plain_depths[source] = max(plain_depths[source], plain.max())
+                    held_depths[source] = max(held_depths[source], held.max())
+                    if plain.min() == 0:
+                        self.needs[unit].add(self.sources[source].unit)
+        # Holding keeps the buffer of a coarse clock short.
+        self.is_held = held_depths < plain_depths
+        self.depths = np.minimum(plain_depths, held_depths)
 
     def buffer_shape(self, source: int) -> tuple[int, ...]:
         """The shape of a source's buffer. One row gets no axis, which would make XLA compute it twice."""
-        depth = int(self.depths[source])
-        return (*[depth] * (depth > 1), *self.row_shape(source))
+        return (*_axis_of(int(self.depths[source])), *self.row_shape(source))
 
     def row_shape(self, source: int) -> tuple[int, ...]:
         """The shape of a source's row."""
-        unit, i = self.sources[source]
-        return (*self.slots[unit].shape[1:], *unit.outputs[i].shape[1:])
+        unit, output = self.sources[source]
+        return (*self.slots[unit].shape[1:], *unit.outputs[output].shape[1:])
 
 
-def width_of(unit: Unit) -> int:
-    """The most blocks that a unit has in one step."""
-    return np.bincount(unit.times[unit.times >= 0]).max(initial=0)
+def _axis_of(length: int) -> tuple[int, ...]:
+    """An axis of this length, or none if it would have only one entry."""
+    return (length,) if length > 1 else ()
 
 
 def _slots(unit: Unit, members: list[Unit], num_steps: int) -> np.ndarray:
-    """(S, *row): the block in each place of each step's row, or -1."""
+    """The block (S, *row) in each place of each step's row, or -1.
+
+    A row keeps the shape that the model gave it, without the axis of time, if its blocks fill that shape.
+    Otherwise it is flat.
+    """
     slots = rules.grouped(np.arange(unit.size), unit.times, num_steps)
     main = max(members, key=lambda member: member.size)
     width = slots.shape[1]
@@ -112,29 +155,33 @@ def _slots(unit: Unit, members: list[Unit], num_steps: int) -> np.ndarray:
     grid = main.grid
     shapes = [grid] if len(np.unique(times)) == 1 and len(members) > 1 else []
     for axis in sorted(range(len(grid)), key=lambda axis: -grid[axis]):
-        lines = np.moveaxis(times, axis, 0).reshape(grid[axis], -1)
-        if (lines == lines[:, :1]).all():
-            count = width // lines.shape[1]
-            shapes.append((*grid[:axis], *[count] * (count > 1), *grid[axis + 1 :]))
-    shape = next((shape for shape in shapes if math.prod(shape) == width), (width,) * (width > 1))
+        slices = np.moveaxis(times, axis, 0).reshape(grid[axis], -1)
+        is_time_axis = (slices == slices[:, :1]).all()
+        if is_time_axis:
+            slices_per_step = width // slices.shape[1]
+            shapes.append((*grid[:axis], *_axis_of(slices_per_step), *grid[axis + 1 :]))
+    shape = next((shape for shape in shapes if math.prod(shape) == width), _axis_of(width))
     return slots.reshape(num_steps, *shape)
 
 
 def view(array: Array, places: np.ndarray) -> Array:
-    """`array.ravel()[places]`, by slices and broadcasts if they will do."""
+    """The elements `array.ravel()[places]`, taken by slices and broadcasts if these will do.
+
+    They do if each coordinate in the array changes by a fixed stride along at most one axis of `places`.
+    """
     if places.size == array.size and (places.ravel() == np.arange(array.size)).all():
         return array.reshape(places.shape)
-    index: list[Any] = []
+    index: list[slice] = []
     axes: list[int] = []
-    for coordinates in np.unravel_index(places, array.shape) if array.ndim else ():
+    all_coordinates = np.unravel_index(places, array.shape) if array.ndim else ()
+    for coordinates in all_coordinates:
         along = [axis for axis in range(places.ndim) if np.diff(coordinates, axis=axis).any()]
         strides: Any = np.unique(np.diff(coordinates, axis=along[0])) if along else ()
         if len(along) > 1 or len(strides) > 1 or set(along) & set(axes):
             return array.ravel().at[places].get(mode="promise_in_bounds")
-        first = int(coordinates.flat[0])
-        last = int(coordinates.flat[-1])
         stride = int(strides[0]) if along else 1
-        index.append(slice(first, last + stride if last + stride >= 0 else None, stride))
+        stop = int(coordinates.flat[-1]) + stride
+        index.append(slice(int(coordinates.flat[0]), stop if stop >= 0 else None, stride))
         axes += along
     lengths = [size if axis in axes else 1 for axis, size in enumerate(places.shape)]
     part = array[tuple(index)].reshape([places.shape[axis] for axis in axes])
@@ -148,7 +195,7 @@ def _completed(table: np.ndarray, matters: np.ndarray) -> np.ndarray:
 
 
 class Reader:
-    """Reads elements in one step."""
+    """Reads elements in one step, from this step's rows, the buffers of earlier rows, and constants."""
 
     def __init__(
         self,
@@ -157,7 +204,10 @@ class Reader:
         buffers: Mapping[int, Array],
         constant: Callable[[Any], tuple[Any, Array, int]],
     ) -> None:
-        """`constant` finds a constant of `Elements`: a key for an array, the array, and the place in it."""
+        """`constant` takes a key of `Elements.constants`, and says in which array that constant lies.
+
+        It returns a key for the array, the array, and the place at which the constant starts in it.
+        """
         self.rows = rows
         self.time = time
         self.buffers = buffers
@@ -171,21 +221,28 @@ class Reader:
             jnp.asarray(table), self.time, keepdims=False, allow_negative_indices=False
         )
 
-    def where(self, flags: np.ndarray, chosen: Any, other: Any, matters: Any = True) -> Array:
-        """`chosen` where a table (S, ...) of flags is set, for the leading axes of the two."""
+    def where(self, flags: np.ndarray, chosen: Any, other: Any, matters: np.ndarray | bool = True) -> Array:
+        """Take `chosen` where this step's row of `flags` (S, ...) is set, and `other` elsewhere.
+
+        The flags go with the leading axes of the two. Where `matters` is not set, either may be taken.
+        """
         flags = _completed(flags, np.broadcast_to(matters, flags.shape))
-        if flags.all() or not flags.any():
-            return chosen if flags.all() else other
+        if flags.all():
+            return chosen
+        if not flags.any():
+            return other
         rows = flags.reshape(len(flags), -1)
-        flag = self.now(rows[:, 0] if (rows == rows[:, :1]).all() else flags)
-        return jnp.where(
-            jnp.reshape(flag, flag.shape + (1,) * (jnp.ndim(chosen) - flag.ndim) * bool(flag.ndim)),
-            chosen,
-            other,
-        )
+        is_uniform = (rows == rows[:, :1]).all()
+        flag = self.now(rows[:, 0] if is_uniform else flags)
+        num_trailing = jnp.ndim(chosen) - flag.ndim if flag.ndim else 0
+        return jnp.where(jnp.reshape(flag, flag.shape + (1,) * num_trailing), chosen, other)
 
     def read(self, table: np.ndarray, row_of: Callable[[int], Array], zero: Any = 0) -> Array:
-        """The elements that a table (S, ...) has for this step. `row_of(source)` gives this step's rows."""
+        """The elements that a table (S, ...) has for this step.
+
+        :param row_of: gives this step's row of a source.
+        :param zero: the value of the elements numbered `ZERO`.
+        """
         sources = self.rows.source[table]
         matters = table != PADDING
         found = None
@@ -201,30 +258,37 @@ class Reader:
         return self.where(table != rules.ZERO, found, jnp.asarray(zero, found.dtype), matters)
 
     def _constants(self, table: np.ndarray, is_read: np.ndarray) -> Array:
+        """The elements of constants. All arrays that hold any of them are joined, and then indexed."""
         table = _completed(table, is_read)
-        numbers, inverse = np.unique(self.rows.step[table], return_inverse=True)
-        arrays: dict[Any, tuple[Array, int]] = {}
-        starts = []
+        positions, inverse = np.unique(self.rows.step[table], return_inverse=True)
+        arrays: list[Array] = []
+        offsets = {}  # where each array starts among them all, by its key
+        starts = []  # the same for each constant
         size = 0
-        for key, array, start in (self.constant(self.rows.constants[number]) for number in numbers):
-            if key not in arrays:
-                arrays[key] = (jnp.asarray(array), size)
-                size = size + array.size
-            starts.append(arrays[key][1] + start)
-        parts = [array for array, _ in arrays.values()]
-        whole = parts[0] if len(parts) == 1 else jnp.concatenate([array.ravel() for array in parts])
+        for position in positions:
+            key, array, start = self.constant(self.rows.constants[position])
+            if key not in offsets:
+                offsets[key] = size
+                arrays.append(jnp.asarray(array))
+                size += array.size
+            starts.append(offsets[key] + start)
+        whole = arrays[0] if len(arrays) == 1 else jnp.concatenate([array.ravel() for array in arrays])
         places = np.asarray(starts, np.int32)[inverse].reshape(table.shape) + self.rows.place[table]
         return view(whole, places[0]) if (places == places[0]).all() else self.now(view(whole, places))
 
-    def _made(self, table: np.ndarray, is_read: np.ndarray, source: int, row_of: Any) -> Array:
+    def _made(
+        self, table: np.ndarray, is_read: np.ndarray, source: int, row_of: Callable[[int], Array]
+    ) -> Array:
+        """The elements of one source, from its buffer and this step's row."""
         rows = self.rows
         lags = rows.lags(table, source, rows.is_held[source])
         places = rows.place[table]
         if lags[is_read].max() == 0:
             array = row_of(source)
         else:
-            array = self.buffers[source].reshape(-1, *rows.row_shape(source))  # the oldest row first
-            array = jnp.concatenate([array, row_of(source)[None]]) if lags[is_read].min() == 0 else array
+            array = self.buffers[source].reshape(-1, *rows.row_shape(source))  # the oldest row comes first
+            if lags[is_read].min() == 0:
+                array = jnp.concatenate([array, row_of(source)[None]])
             places = (rows.depths[source] - lags) * math.prod(rows.row_shape(source)) + places
         places = _completed(places, is_read).astype(np.int32)
         if (places == places[0]).all():
@@ -232,7 +296,7 @@ class Reader:
         return array.ravel().at[self.now(places)].get(mode="promise_in_bounds")
 
     def next_buffer(self, source: int, row: Array) -> Array:
-        """A buffer after this step."""
+        """A source's buffer after this step, which has made `row`."""
         old = self.buffers[source]
         new = row if old.shape == row.shape else jnp.concatenate([old[1:], row[None]])
         return self.where(self.rows.is_written(source), new, old) if self.rows.is_held[source] else new

@@ -1,210 +1,293 @@
 """The step at which each block of each unit is computed.
 
-An observation counts at the first step at which all that it reads is drawn. What lies between is computed
-as late or as early as it can be, whichever spreads it more evenly, because every step does the work of the
-busiest. Units that do the same at different steps, as in a Python loop, are then merged.
+Paths and scans come first. Each is a clock, which counts its slices. The longest clock that is observed sets
+the steps. The slices of every other are drawn as late as their readers allow, at most one in a step, and
+those of a path that no observation reads come after all others, as a forecast.
+
+An observation then counts at the first step at which all that it reads is drawn. What lies between is
+computed as late or as early as it can be, whichever spreads it more evenly, because every step does the work
+of the busiest.
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from numpyro_smc.model.ordering import rules
 from numpyro_smc.model.ordering.elements import Elements
 from numpyro_smc.model.ordering.innovations import find_innovations
-from numpyro_smc.model.ordering.paths import pattern_of
-from numpyro_smc.model.ordering.units import Unit
+from numpyro_smc.model.ordering.units import LATE, Unit
 
-_UNUSED = 2**30
-_MAX_SPAN = 64  # of steps that a deterministic site may read at once, if filters are to record it
+# The fewest slices of a path beside another. A shorter site may have an element for each step by chance.
+MIN_LENGTH = 6
+# Filters record a deterministic site only if it reads fewer steps at once, since each needs a buffer.
+_MAX_SPAN = 64
+
+Steps = Mapping[Unit, np.ndarray]  # for each unit, a step (B,) for each of its blocks
 
 
-def schedule(elements: Elements, planned: Mapping[Unit, np.ndarray]) -> int:
+class Clock(NamedTuple):
+    """The slices of one path, or the iterations of one scan."""
+
+    indices: dict[Unit, np.ndarray]  # for each of its units, the slice (B,) that each block belongs to
+    length: int  # the number of slices
+
+    @property
+    def reversed(self) -> "Clock":
+        """The clock that counts the same slices from the other end."""
+        return Clock({unit: self.length - 1 - index for unit, index in self.indices.items()}, self.length)
+
+    @property
+    def is_scan(self) -> bool:
+        """Whether it counts the iterations of a scan."""
+        return all(unit.kind == "loop" for unit in self.indices)
+
+
+def _clock_of_blocks(unit: Unit) -> Clock:
+    return Clock({unit: np.arange(unit.size)}, unit.size)
+
+
+def loop_clocks(elements: Elements, only_with_sites: bool = False) -> list[Clock]:
+    """The clock of each scan."""
+    return [_clock_of_blocks(unit) for unit in elements.of_kind("loop") if unit.sites or not only_with_sites]
+
+
+def concatenated(values: Mapping[Unit, np.ndarray], units: Iterable[Unit]) -> np.ndarray:
+    """The values of all blocks of some units, in one array."""
+    return np.concatenate([np.zeros(0, int), *(values[unit] for unit in units)])
+
+
+class Alignment:
+    """The steps of the clocks that have been added so far.
+
+    :ivar steps: for each unit of those clocks, the step (B,) of each block. Steps may be negative.
+    """
+
+    def __init__(self, elements: Elements) -> None:
+        self.elements = elements
+        self.steps: dict[Unit, np.ndarray] = {}
+        self._readers = elements.of_kind("loop", "latent", "observed", "term")
+        # For each block of a reader, the step by which all that it reads of these clocks is drawn, or -LATE.
+        self._times = {unit: np.full(unit.size, -LATE) for unit in self._readers}
+        self._end = 0
+
+    def _latest(self, clock: Clock) -> dict[Unit, np.ndarray]:
+        """For each block of each unit, the latest slice of a clock that it depends on, or -1."""
+        return self.elements.spread_to_blocks(clock.indices)
+
+    def _reads(self, clock: Clock, latest: Mapping[Unit, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """For all other blocks that read a clock and have a step: their `latest` slice, and that step."""
+        others = [unit for unit in self._readers if unit not in clock.indices]
+        slices = concatenated(latest, others)
+        times = concatenated(self._times, others)
+        counts = (slices >= 0) & (times > -LATE)
+        return slices[counts], times[counts]
+
+    def _is_observed(self, latest: Mapping[Unit, np.ndarray]) -> bool:
+        return bool((concatenated(latest, self.elements.observers()) >= 0).any())
+
+    def _is_linked(self, clock: Clock) -> bool:
+        """Whether some block reads this clock together with one that has been added."""
+        if not self.steps:
+            return False
+        slices, _ = self._reads(clock, self._latest(clock))
+        return len(slices) > 0
+
+    def add_all(self, clocks: Iterable[Clock]) -> None:
+        """Add the longest observed clock first, and then by preference those that are linked to it."""
+        waiting = sorted(
+            clocks, key=lambda clock: (not self._is_observed(self._latest(clock)), -clock.length)
+        )
+        while waiting:
+            linked = (i for i, clock in enumerate(waiting) if self._is_linked(clock))
+            self.add(waiting.pop(next(linked, 0)))
+
+    def add(self, clock: Clock) -> None:
+        """Give each slice of a clock a step of its own."""
+        latest = self._latest(clock)
+        slices, times = self._reads(clock, latest)
+        steps = np.arange(clock.length)
+        is_forecast = not self._is_observed(latest) and all(unit.kind == "latent" for unit in clock.indices)
+        if is_forecast:
+            steps += self._end
+        elif len(slices):
+            deadlines = np.full(clock.length, LATE)
+            np.minimum.at(deadlines, slices, times)
+            # A slice can wait only as long as all later ones can. Those that nobody reads follow at once.
+            delays = np.minimum.accumulate((deadlines - steps)[::-1])[::-1]
+            steps += np.minimum(delays, delays[slices.max()])
+        self.steps |= {unit: steps[index] for unit, index in clock.indices.items()}
+        self._end = max(self._end, steps[-1] + 1)
+        for unit in self._readers:
+            ready = np.where(latest[unit] >= 0, steps[latest[unit]], -LATE)
+            self._times[unit] = np.maximum(self._times[unit], ready)
+
+    def keeps_pace(self, clock: Clock) -> bool:
+        """Whether the clock is read in order along the steps so far, and not over and over like seasons.
+
+        It is, unless some reader goes back by half of its length or more.
+        """
+        slices, times = self._reads(clock, self._latest(clock))
+        slices = slices[np.lexsort((-slices, times))]
+        furthest_back = np.max(np.maximum.accumulate(slices) - slices, initial=0)
+        return 2 * furthest_back < clock.length - 1
+
+    def is_read_briefly(self, unit: Unit) -> bool:
+        """Whether each block of a site is read within a few steps, and they at many, in whatever order."""
+        clock = _clock_of_blocks(unit)
+        blocks, times = self._reads(clock, self._latest(clock))
+        first = np.full(unit.size, LATE)
+        last = np.full(unit.size, -LATE)
+        np.minimum.at(first, blocks, times)
+        np.maximum.at(last, blocks, times)
+        is_spread_out = len(np.unique(first[blocks])) >= MIN_LENGTH
+        return is_spread_out and np.max(last[blocks] - first[blocks]) < MIN_LENGTH
+
+
+def schedule(elements: Elements, planned: Steps) -> int:
     """Set the `times` of all units, from the steps of paths and scans, and return the number of steps."""
-    # Room for observations that come before the first draw.
+    # Shift all steps up, to leave room for observations that come before the first draw.
     room = max((size for unit in elements.units for size in unit.grid), default=0) + 1
     room -= min((steps.min() for steps in planned.values()), default=0)
-    ready, labels = _earliest(elements, {unit: steps + room for unit, steps in planned.items()})
-    drawn = [ready[unit] for unit in planned]
-    start = min((t.min() for t in drawn), default=room)
-    end = max((t.max() for t in drawn), default=room)
-    for unit in (unit for unit in elements.units if unit.kind in ("observed", "term")):
-        times = (
-            ready[unit] if unit.kind == "observed" else labels[elements.numbers(unit.detail.timing)].ravel()
-        )
-        unit.times = _filled(times, unit.grid, 0 if unit.kind == "observed" else start, end, start)
+    ready, element_steps = _earliest(elements, {unit: steps + room for unit, steps in planned.items()})
+    start = min((ready[unit].min() for unit in planned), default=room)
+    end = max((ready[unit].max() for unit in planned), default=room)
+    for unit in elements.of_kind("observed", "term"):
+        if unit.kind == "observed":
+            unit.times = _filled(ready[unit], unit.grid, 0, end, start)
+        else:
+            times = element_steps[elements.numbers(unit.detail.timing)].ravel()
+            unit.times = _filled(times, unit.grid, start, end, start)
         start = min(start, unit.times.min(initial=start))
-    spans = _spans(elements, ready, labels)
-    for unit in elements.units:
-        if unit in planned:
-            unit.times = ready[unit]
-        elif unit.kind == "record":
-            is_local = spans[unit].max(initial=0) < min(max(end - start, 2), _MAX_SPAN)
-            unit.times = (
-                _filled(ready[unit], unit.grid, start, end, start) if is_local else np.full(unit.size, -1)
-            )
-    for unit in (unit for unit in planned if unit.name in elements.by_terms):
-        find_innovations(elements, unit, ready)
-    _latest(elements, ready, planned, start, end)
+    for unit in planned:
+        unit.times = ready[unit]
+    _schedule_records(elements, ready, element_steps, start, end)
+    for unit in planned:
+        if unit.name in elements.by_terms:
+            find_innovations(elements, unit, ready)
+    _schedule_rest(elements, ready, planned, start, end)
     for unit in elements.units:
         unit.times = np.where(unit.times >= 0, unit.times - start, -1)
         unit.is_eager = unit.is_eager and ready[unit].max(initial=-1) >= 0
     return int(max((unit.times.max(initial=0) for unit in elements.units), default=0)) + 1
 
 
-def _earliest(
-    elements: Elements, planned: Mapping[Unit, np.ndarray]
-) -> tuple[dict[Unit, np.ndarray], np.ndarray]:
-    labels = np.full(elements.count + 1, -1, np.int32)
+def _earliest(elements: Elements, planned: Steps) -> tuple[Steps, np.ndarray]:
+    """The first step at which each block, and each element, can be computed; -1 if it reads no path."""
+    element_steps = np.full(elements.count + 1, -1, np.int32)
     ready = {}
     for unit in elements.units:
-        times = np.maximum(unit.latest(labels), planned.get(unit, -1))
-        order = np.arange(unit.size) * (unit.kind == "loop")  # one iteration in a step
-        ready[unit] = unit.running(times - order) + order
-        unit.label(labels, ready[unit])
-    return ready, labels
+        times = np.maximum(unit.highest_read(element_steps), planned.get(unit, -1))
+        # A loop makes only one iteration in a step.
+        order = np.arange(unit.size) if unit.kind == "loop" else 0
+        ready[unit] = unit.accumulate(times - order) + order
+        unit.tag_outputs(element_steps, ready[unit])
+    return ready, element_steps
 
 
-def _spans(
-    elements: Elements, ready: Mapping[Unit, np.ndarray], labels: np.ndarray
-) -> dict[Unit, np.ndarray]:
-    """The most steps that any one block on the way to each block reads across."""
-    if all(unit.kind != "record" for unit in elements.units):
-        return {}
-    earliest = np.where(labels >= 0, _UNUSED - labels, -1)
-    maps = (unit for unit in elements.units if unit.kind == "map" and unit.key is None)
-    return elements.spread({unit: ready[unit] - (_UNUSED - unit.latest(earliest)) for unit in maps})[0]
+def _schedule_records(
+    elements: Elements, ready: Steps, element_steps: np.ndarray, start: int, end: int
+) -> None:
+    """Record a deterministic site as soon as it can be, unless something on its way reads far back."""
+    records = elements.of_kind("record")
+    if not records:
+        return
+    # Counted down from LATE, the earliest step that a block reads becomes the highest tag.
+    countdown = np.where(element_steps >= 0, LATE - element_steps, -1)
+    maps = [unit for unit in elements.of_kind("map") if unit.key is None]
+    own_spans = {unit: ready[unit] - (LATE - unit.highest_read(countdown)) for unit in maps}
+    spans = elements.spread_to_blocks(own_spans)
+    for unit in records:
+        if spans[unit].max(initial=0) < min(max(end - start, 2), _MAX_SPAN):
+            unit.times = _filled(ready[unit], unit.grid, start, end, start)
+        else:
+            unit.times = np.full(unit.size, -1)
 
 
 def _filled(times: np.ndarray, grid: tuple[int, ...], low: int, high: int, default: int) -> np.ndarray:
-    """Steps for the blocks that read no path, in line with their neighbours along the axis of time."""
+    """Give the blocks whose time is -1 steps in line with their neighbours along the axis of time.
+
+    They stay between `low` and `high`. If no block has a time, all get the `default`.
+    """
     if not (times >= 0).any() or (times >= 0).all():
         return np.where(times >= 0, times, default)
     times = times.reshape(grid)
+    # The axis of time is the one along which the steps take the most values.
     lines = [times.max(tuple(set(range(len(grid))) - {axis})) for axis in range(len(grid))]
     axis = int(np.argmax([len(np.unique(line)) for line in lines]))
     line = lines[axis]
+    # Count on from the previous place that has a step, but not beyond the step of the next.
     places = np.arange(grid[axis])
     known = np.flatnonzero(line >= 0)
-    before = known[np.maximum(np.searchsorted(known, places, "right") - 1, 0)]
-    after = np.append(line[known], high)[np.searchsorted(known, places)]
-    line = np.clip(np.minimum(line[before] + places - before, after), low, None)
+    previous = known[np.maximum(np.searchsorted(known, places, "right") - 1, 0)]
+    next_steps = np.append(line[known], high)[np.searchsorted(known, places)]
+    line = np.clip(np.minimum(line[previous] + places - previous, next_steps), low, None)
     return np.where(times >= 0, times, line.reshape(-1, *(1,) * (len(grid) - axis - 1))).ravel()
 
 
 def _width(times: np.ndarray) -> int:
-    return np.unique(times[times < _UNUSED], return_counts=True)[1].max(initial=0)
+    """The most blocks that these times put into one step."""
+    _, counts = np.unique(times[times < LATE], return_counts=True)
+    return counts.max(initial=0)
 
 
-def _latest(elements: Elements, ready: Any, planned: Mapping[Unit, np.ndarray], start: int, end: int) -> None:
-    first_use = np.full(elements.count + 1, _UNUSED, np.int32)
+def _schedule_rest(elements: Elements, ready: Steps, planned: Steps, start: int, end: int) -> None:
+    """Go through the units backwards, and give a step to each block that a later one uses."""
+    first_use = np.full(elements.count + 1, LATE, np.int32)
 
     def use(unit: Unit) -> None:
         for read in unit.numbers:
-            times = np.where(unit.times >= 0, unit.times, _UNUSED)[: len(read)].astype(np.int32)
+            times = np.where(unit.times >= 0, unit.times, LATE)[: len(read)].astype(np.int32)
             np.minimum.at(first_use, read.ravel(), np.repeat(times, read.size // max(len(read), 1)))
 
-    for unit in (unit for unit in planned if unit.name in elements.by_terms):
-        use(unit)
+    # A site that is drawn from its innovations reads units that come after it.
+    for unit in planned:
+        if unit.name in elements.by_terms:
+            use(unit)
     for unit in reversed(elements.units):
-        late = np.full(unit.size, _UNUSED)
-        for made in (made for made in unit.outputs if made.size):
-            part = late[unit.size - len(made) :]
-            np.minimum(part, first_use[made].reshape(len(made), -1).min(1), out=part)
-        late = unit.running(late, np.minimum, backwards=True)
-        if unit.kind == "loop" and not unit.detail.sites and late.min() == _UNUSED:
+        late = _deadlines(unit, first_use)
+        if unit.kind == "loop" and not unit.sites and late.min() == LATE:
             unit.times = np.full(unit.size, -1)
         elif unit.kind in ("map", "chain", "latent") and unit not in planned:
-            if unit.kind == "latent":  # is drawn even if nothing reads it
-                late = _filled(np.where(late < _UNUSED, late, ready[unit]), unit.grid, start, end, start)
-            early = np.where((ready[unit] >= 0) & (late < _UNUSED), ready[unit], late)
+            if unit.kind == "latent":  # it is drawn even if nothing reads it
+                late = _filled(np.where(late < LATE, late, ready[unit]), unit.grid, start, end, start)
+            early = np.where((ready[unit] >= 0) & (late < LATE), ready[unit], late)
             is_early = unit.is_eager or unit.kind == "chain" or _width(early) < _width(late)
-            times = unit.running(early if is_early else late, np.minimum, backwards=True)
-            unit.times = np.where(times < _UNUSED, times, -1)
+            times = unit.accumulate(early if is_early else late, np.minimum, backwards=True)
+            unit.times = np.where(times < LATE, times, -1)
         use(unit)
 
 
-def chained(unit: Unit) -> None:
-    """Let a cumulative operation read its last result of an earlier step, and its terms since then."""
+def _deadlines(unit: Unit, first_use: np.ndarray) -> np.ndarray:
+    """The first step (B,) that needs each block, given that of each element; `LATE` if none does."""
+    late = np.full(unit.size, LATE)
+    for made in unit.outputs:
+        if made.size:
+            part = late[unit.size - len(made) :]
+            np.minimum(part, first_use[made].reshape(len(made), -1).min(1), out=part)
+    return unit.accumulate(late, np.minimum, backwards=True)
+
+
+def make_recursive(unit: Unit) -> None:
+    """Let each block of a cumulative operation read its last result of an earlier step, and the terms since.
+
+    For a sum, that is s[i] = s[j] + x[j + 1] + ... + x[i]. The reads get the shapes (B,) and (B, K).
+    """
     axis = unit.detail.params["axis"]
-    places = np.arange(unit.size).reshape(unit.grid)
-    lines = np.moveaxis(places, axis, -1).reshape(-1, unit.grid[axis])[
-        :, :: -1 if unit.detail.params["reverse"] else 1
-    ]
+    blocks = np.arange(unit.size).reshape(unit.grid)
+    lines = np.moveaxis(blocks, axis, -1).reshape(-1, unit.grid[axis])
+    if unit.detail.params["reverse"]:
+        lines = lines[:, ::-1]
     times = unit.times[lines]
     order = np.arange(lines.shape[1])
+    # For each place in a line: the first place of its step, and the run of places from there on.
     is_new = (np.diff(times, prepend=-2) != 0) | (times < 0)
     first = np.maximum.accumulate(np.where(is_new, order, 0), 1)
     run = first[..., None] + np.arange((order - first).max() + 1)
     rows = np.arange(len(lines))[:, None]
     previous = np.where(first > 0, unit.outputs[0][lines[rows, first - 1]], rules.ZERO)
     terms = unit.reads[0][lines[rows[..., None], np.minimum(run, order[:, None])]]
+    terms = np.where(run <= order[:, None], terms, rules.ZERO)
     back = np.argsort(lines.ravel())
-    unit.reads = [
-        previous.ravel()[back],
-        np.where(run <= order[:, None], terms, rules.ZERO).reshape(unit.size, -1)[back],
-    ]
-
-
-def merged(elements: Elements, joining: Mapping[str, str]) -> dict[Unit, list[Unit]]:
-    """The units that are needed, each with those that it stands for. `joining` has a host for some sites."""
-    units = [unit for unit in elements.units if unit.times.max(initial=-1) >= 0]
-    steps = np.full(elements.count + 1, -1)
-    depths = np.zeros(elements.count + 1, int)
-    groups = defaultdict(list)
-    seen = Counter[Any]()
-    for unit in units:
-        key: Any = unit
-        if unit.name and (elements.unrolled or unit.name in (*joining, *joining.values())):
-            key = _site_key(elements, unit, joining)
-        if elements.unrolled:
-            # Only equal depths within the step are merged, so that no unit needs its own row.
-            read = np.concatenate([np.zeros(0, int), *(one.ravel() for one in unit.numbers)])
-            depth = depths[read[steps[read] == unit.times[0]]].max(initial=0) + 1
-            unit.label(steps, unit.times)
-            unit.label(depths, np.full(unit.size, 1 if unit.name else depth))
-            if unit.key is not None:
-                key = unit.key, depth, unit.is_eager
-                seen[key, unit.times[0]] += 1
-                key = key, seen[key, unit.times[0]]
-        groups[key].append(unit)
-    return {_merge(members): members for members in groups.values()}
-
-
-def _site_key(elements: Elements, unit: Unit, joining: Mapping[str, str]) -> Any:
-    if unit.name in elements.by_terms:
-        return unit
-    name = joining.get(unit.name, unit.name)
-    program = elements.program
-    node = unit.detail.node if unit.kind == "term" else elements.operations.node("value", unit.name)
-    is_site = unit.kind in ("latent", "observed")
-    return (
-        (unit.kind, pattern_of(name) if elements.unrolled else name, elements.operations.type_at(node).dtype),
-        (program[unit.name].kind, unit.name in program.complete),
-        family_of(unit.detail) if is_site else None,
-        tuple(read.shape[1:] for read in unit.reads),
-        tuple(
-            elements.operations.type_at(one).dtype
-            for one in elements.operations.arguments(unit.name) * is_site
-        ),
-    )
-
-
-def family_of(parts: Any) -> Any:
-    """What two sites must share to be drawn as one."""
-    return parts.recipe, parts.event_dims, parts.event_shape, parts.is_masked, parts.is_scaled
-
-
-def _merge(members: list[Unit]) -> Unit:
-    if len(members) == 1:
-        return members[0]
-    main = max(reversed(members), key=lambda unit: unit.size)
-    reads, outputs = (
-        [np.concatenate(arrays) for arrays in zip(*(getattr(unit, part) for unit in members), strict=True)]
-        for part in ("reads", "outputs")
-    )
-    times = np.concatenate([unit.times for unit in members])
-    return replace(main, grid=(len(times),), reads=reads, outputs=outputs, times=times)
+    unit.reads = [previous.ravel()[back], terms.reshape(unit.size, -1)[back]]

@@ -1,4 +1,9 @@
-"""A log-density that is one sum, as in a `factor` or a distribution of paths, taken apart into terms."""
+"""A log-density that is one sum, as in a `factor` or a distribution of paths, taken apart into terms.
+
+The search goes back from the total through every operation that is affine in the paths. What it stops at are
+the leaves, so that total = constant + sum(weights * leaf) over all leaves. Each element of a leaf can then be
+counted at a step of its own.
+"""
 
 import functools
 from collections.abc import Callable, Container, Sequence
@@ -12,14 +17,12 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from numpyro_smc.model.ordering import rules
-from numpyro_smc.model.ordering.operations import Draw, Known, Operations
+from numpyro_smc.model.ordering.operations import Draw, Known, Maker, Operations
 from numpyro_smc.model.tracing.graph import Operation
-from numpyro_smc.model.tracing.primitives import ELEMENTWISE, RESHAPING
+from numpyro_smc.model.tracing.primitives import ELEMENTWISE, INEQUALITIES, RESHAPING, SUMMING
 from numpyro_smc.model.tracing.program import Program
 
 Evaluator = Callable[[int], Any]  # gives the value of a node that depends on no path
-_LINEAR = {"add", "add_any", "neg", "reduce_sum", "sub"}
-_SCALING = {"div", "dot_general", "mul"}
 _LINKS = {type(constraints.positive): "log", type(constraints.unit_interval): "logit"}
 
 
@@ -28,19 +31,20 @@ class Sum:
     """A value as a constant plus the weighted elements of other values, its `leaves`."""
 
     operations: Operations
-    total: int
-    leaves: list[int]
-    checks: dict[int, int]  # selections that always choose one argument, and that argument
-    inside: list[Operation]  # between the leaves and the total
+    total: int  # the node of the value
+    leaves: list[int]  # their nodes
+    checks: dict[int, int]  # for each selection that always chooses one argument, that argument
+    inside: list[Operation]  # the operations between the leaves and the total
 
     def _at(self, leaves: Sequence[Any], constant: Evaluator) -> Array:
+        """The sum of the total's elements, for these values of the leaves."""
         values = dict(zip(self.leaves, leaves, strict=True))
         for op in self.inside:
             chosen = self.checks.get(op.outputs[0])
-            values |= {
-                node: constant(node) for node in ([chosen] if chosen else op.inputs) if node not in values
-            }
-            values |= {op.outputs[0]: values[chosen]} if chosen else {}
+            needed = op.inputs if chosen is None else [chosen]
+            values |= {node: constant(node) for node in needed if node not in values}
+            if chosen is not None:
+                values[op.outputs[0]] = values[chosen]
             self.operations.evaluate(op.outputs, values)
         return jnp.sum(values[self.total] if self.total in values else constant(self.total))
 
@@ -52,7 +56,7 @@ class Sum:
         return self._at(self._zeros(), evaluate)
 
     def weights(self, position: int, evaluate: Evaluator) -> Array:
-        """Those of one leaf's elements."""
+        """The weights of one leaf's elements, which are the gradient of the sum."""
         return jax.grad(self._at)(self._zeros(), evaluate)[position]
 
 
@@ -61,8 +65,8 @@ class Term:
     """One leaf of a `Sum`."""
 
     node: int
-    timing: int  # the whole term that it is part of, element by element
-    weights: Callable[[Evaluator], Array]
+    timing: int  # the whole term that it is part of, element by element, and whose steps it takes
+    weights: Callable[[Evaluator], Array]  # computes a weight for each of its elements
     innovation: int | None  # the value of which it is a curved function, element by element
     power: int  # 2 if it is the square of that, 1 if its magnitude, and else 0
 
@@ -71,8 +75,9 @@ def terms_of(
     operations: Operations, known: Known, random: Container[int], total: int
 ) -> tuple[Sum, list[Term]]:
     """The terms of the sum of a value's elements, as far as they depend on the values `random`."""
-    found = Sum(operations, total, [], {}, [])
-    timing = {}
+    timing = {}  # for each leaf, in the order in which they are met
+    checks = {}
+    inner = set()
     seen = set()
     stack = [(total, total)]
     while stack:
@@ -83,64 +88,75 @@ def terms_of(
         op = operations.maker(node)
         if node not in random:
             continue
-        if not (arguments := _linear_arguments(operations, known, random, op)):
-            found.leaves.append(node)
+        arguments = _linear_arguments(operations, known, random, op)
+        if not (arguments and isinstance(op, Operation)):
             timing[node] = whole
             continue
-        found.checks |= (
-            {node: arguments[0]} if op.primitive.name == "select_n" and op.inputs[0] in random else {}
-        )
+        inner.add(node)
+        if op.primitive.name == "select_n" and op.inputs[0] in random:
+            checks[node] = arguments[0]
         keeps_places = op.primitive.name in ELEMENTWISE
-        for one in arguments[::-1]:
+        for one in reversed(arguments):
             is_alike = keeps_places and operations.type_at(one).shape == operations.type_at(node).shape
             stack.append((one, whole if is_alike else one))
-    inner = {node for node in seen if node in random} - set(found.leaves)
-    found.inside = [op for op in operations.ordered([total], found.leaves, False) if inner & set(op.outputs)]
-    return found, [
-        Term(
-            node,
-            timing[node],
-            functools.partial(found.weights, i),
-            *_innovation(operations, random, node),
-        )
-        for i, node in enumerate(found.leaves)
-    ]
+    leaves = list(timing)
+    behind = operations.ordered([total], leaves, through_sites=False)
+    found = Sum(operations, total, leaves, checks, [op for op in behind if not inner.isdisjoint(op.outputs)])
+    terms = []
+    for position, node in enumerate(leaves):
+        innovation, power = _innovation(operations, random, node)
+        terms.append(Term(node, timing[node], functools.partial(found.weights, position), innovation, power))
+    return found, terms
 
 
-def _linear_arguments(operations: Operations, known: Known, random: Container[int], op: Any) -> list[int]:
-    """The random arguments of an operation that is affine in them."""
+def _linear_arguments(
+    operations: Operations, known: Known, random: Container[int], op: Maker | None
+) -> list[int]:
+    """The random arguments of an operation that is affine in them, and none for any other."""
     if not isinstance(op, Operation):
         return []
     name = op.primitive.name
     varying = [node for node in op.inputs if node in random]
     if name == "select_n" and op.inputs[0] in random:
-        # NumPyro's check that a value lies in its support, which a draw does.
-        is_check = _always_holds(operations, known, op.inputs[0])
-        return [op.inputs[2]] if is_check and np.all(known(op.inputs[1]) == -np.inf) else []
+        # NumPyro checks that a value lies in its support, which a draw does, and else gives -inf.
+        is_check = _always_holds(operations, known, op.inputs[0]) and np.all(known(op.inputs[1]) == -np.inf)
+        return [op.inputs[2]] if is_check else []
     if not all(jnp.issubdtype(operations.type_at(node).dtype, jnp.floating) for node in varying):
         return []
-    if name in _SCALING:
-        return varying if len(varying) == 1 and (name != "div" or op.inputs[1] not in random) else []
-    return varying if name in _LINEAR or name == "convert_element_type" or rules.moved_arguments(op) else []
+    if name in ("dot_general", "mul"):
+        is_affine = len(varying) == 1
+    elif name == "div":
+        is_affine = len(varying) == 1 and op.inputs[1] not in random
+    else:
+        is_affine = name in SUMMING or name == "convert_element_type" or bool(rules.moved_arguments(op))
+    return varying if is_affine else []
 
 
 def _always_holds(operations: Operations, known: Known, node: int) -> bool:
+    """Whether a condition only asks that a draw be finite and lie within its own support."""
     op = operations.maker(node)
-    name = op.primitive.name if isinstance(op, Operation) else ""
-    if name in ("and", "reduce_and", "convert_element_type", *RESHAPING):
+    if not isinstance(op, Operation):
+        return False
+    name = op.primitive.name
+    if name in ("and", "reduce_and", "convert_element_type") or name in RESHAPING:
         return all(_always_holds(operations, known, one) for one in op.inputs)
-    if name in ("gt", "ge", "lt", "le"):
+    if name in INEQUALITIES:
         link = _link_at(operations, op.inputs[0])
         bound = known(op.inputs[1])
-        return bool(link and np.all(bound == 0) if name[0] == "g" else link == "logit" and np.all(bound == 1))
+        if name in ("gt", "ge"):
+            return link is not None and bool(np.all(bound == 0))
+        return link == "logit" and bool(np.all(bound == 1))
     if name == "ne":
-        return (bound := known(op.inputs[1])) is not None and bool(np.isinf(bound).all())
+        bound = known(op.inputs[1])
+        return bound is not None and bool(np.isinf(bound).all())
     return name == "is_finite" or (name == "eq" and op.inputs[0] == op.inputs[1])
 
 
 def _link_at(operations: Operations, node: int) -> str | None:
-    while isinstance(maker := operations.maker(node), Operation) and maker.primitive.name in RESHAPING:
-        node = maker.inputs[0]
+    """The link of the site of which a value is a copy in any shape, if it is one."""
+    maker = operations.maker(node)
+    while isinstance(maker, Operation) and maker.primitive.name in RESHAPING:
+        maker = operations.maker(maker.inputs[0])
     return link_of(operations.program, maker.name) if isinstance(maker, Draw) else None
 
 
@@ -151,15 +167,27 @@ def link_of(program: Program, name: str) -> str | None:
 
 
 def _innovation(operations: Operations, random: Container[int], leaf: int) -> tuple[int | None, int]:
+    """Go back from a leaf, element by element, to a square or a magnitude. See `Term` for the results."""
     node = leaf
-    while isinstance(op := operations.maker(node), Operation) and op.primitive.name in ELEMENTWISE:
-        name = op.primitive.name
+    while True:
+        op = operations.maker(node)
+        if not isinstance(op, Operation) or op.primitive.name not in ELEMENTWISE:
+            return None, 0
         varying = {one for one in op.inputs if one in random}
-        if len(varying) > 1 or operations.type_at(min(varying)).shape != operations.type_at(leaf).shape:
-            break
-        is_square = name == "square" or op.params.get("y") == 2 or (name == "mul" and len({*op.inputs}) == 1)
-        is_square |= name == "pow" and np.all(operations.literals.get(op.inputs[1]) == 2)
-        if is_square or name == "abs":
-            return min(varying), int(1 + is_square) * (node == leaf)
-        node = min(varying)
-    return None, 0
+        argument = min(varying)
+        if len(varying) > 1 or operations.type_at(argument).shape != operations.type_at(leaf).shape:
+            return None, 0
+        power = _power_of_magnitude(operations, op)
+        if power:
+            return argument, power if node == leaf else 0
+        node = argument
+
+
+def _power_of_magnitude(operations: Operations, op: Operation) -> int:
+    """2 if an operation squares its argument, 1 if it takes its magnitude, and else 0."""
+    name = op.primitive.name
+    if name == "square" or op.params.get("y") == 2 or (name == "mul" and len(set(op.inputs)) == 1):
+        return 2
+    if name == "pow" and np.all(operations.literals.get(op.inputs[1]) == 2):
+        return 2
+    return 1 if name == "abs" else 0
