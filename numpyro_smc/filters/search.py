@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.model.tracing.primitives import PERIODIC
 
 NUM_CANDIDATES = 32  # that are ranked before the first climb
 _NUM_KNOTS = 17  # quantiles that describe a prior. They include its quartiles.
@@ -39,7 +40,6 @@ _LEAST_DIP = 0.05  # in log-likelihood. A shallower dip does not keep a climb fr
 _ROUNDING = 1e-5  # of a log-likelihood, relative, by which a dip must be deeper still
 _DEEPEST = 10.0  # dip below a scan's median, as a multiple of the scan's rise above it
 _DIP_ERRORS = 2.5  # standard errors, by which a dip must lie below both its sides
-_PERIODIC = {"sin", "cos", "tan", "rem"}  # Any other such primitive is left to the coarse scan.
 
 # The fine scans.
 _REFINEMENT = 3  # of a scan that has not seen all peaks
@@ -97,11 +97,14 @@ def affordable_scan(model: StateSpace, algorithm: Algorithm) -> int:
 
 
 def periodic_coordinates(space: ParameterSpace) -> np.ndarray:
-    """Mask the coordinates (d,) that pass through a periodic function before any state comes between."""
+    """Mask the coordinates (d,) that pass through a periodic function before any state comes between.
+
+    A function that is periodic in any other way than by these primitives is left to the coarse scan.
+    """
     graph = space.model.program.graph
     inputs = graph.nodes(space.model.program.inputs())
     reached = {name: graph.downstream(graph.nodes([("value", name)]), inputs) for name in space.names}
-    flags = {name: not _PERIODIC.isdisjoint(graph.primitives(nodes)) for name, nodes in reached.items()}
+    flags = {name: not PERIODIC.isdisjoint(graph.primitives(nodes)) for name, nodes in reached.items()}
     return space.by_coordinate(flags) > 0
 
 

@@ -35,6 +35,7 @@ from numpyro_smc.errors import MISSING_DERIVATIVE
 from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.points import Point, evaluate
 from numpyro_smc.mcmc.adaptation import FIRST_SCALE, GAIN_DECAY, SEARCH_SHARE
+from numpyro_smc.model.analysis.jumps import has_jump
 from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
 from numpyro_smc.model.parameters import ParameterSpace, spread_of
 from numpyro_smc.model.state_space import StateSpace
@@ -46,7 +47,6 @@ from numpyro_smc.particles.weights import zero_if_invalid
 
 Guess = Any  # a pytree of the filter's own, from which its surrogate starts a search: see `Algorithm`
 
-_JUMPS = {"gt", "ge", "lt", "le", "floor", "ceil", "round", "sign"}
 _FEW_PARAMETERS = 8  # For so many, a random walk does well enough.
 
 # The length of a trajectory. A Gaussian has forgotten its start after a quarter of an orbit, which takes
@@ -161,7 +161,7 @@ def is_steerable(model: StateSpace, algorithm: Algorithm, point: Point) -> bool:
     """Return whether the surrogate has a gradient that is worth following."""
     size = len(point.position)
     # A gradient knows nothing of a threshold.
-    if not size or (size <= _FEW_PARAMETERS and _has_jumps(model)):
+    if not size or (size <= _FEW_PARAMETERS and _has_threshold(model)):
         return False
     try:
         guess = jax.eval_shape(algorithm.first_guess, model.given_parameters(point.sites))
@@ -172,14 +172,14 @@ def is_steerable(model: StateSpace, algorithm: Algorithm, point: Point) -> bool:
     return True
 
 
-def _has_jumps(model: StateSpace) -> bool:
+def _has_threshold(model: StateSpace) -> bool:
     """Return whether a parameter is compared or rounded on its way to a distribution or to the carry."""
     program = model.program
     graph = program.graph
     inputs = graph.nodes(program.inputs())
     moving = graph.downstream(graph.nodes(labels("value", model.free_parameters)), inputs)
-    moving &= program.behind([(role, name) for role, name in graph if role in ("law", "init", "next")])
-    return any(op.primitive.name in _JUMPS and moving.intersection(op.outputs) for op in graph.operations)
+    laws = [label for label in graph if label[0] in ("law", "init", "next")]
+    return has_jump(graph, program.behind(laws) - inputs, moving)
 
 
 @functools.partial(jax.jit, static_argnames="algorithm")

@@ -29,7 +29,7 @@ from numpyro_smc.particles.metropolis import acceptance, step_from
 from numpyro_smc.particles.trees import where
 from numpyro_smc.particles.weights import zero_if_invalid
 
-_NUM_STEPS = 12  # in each sweep. A step scores one path, so all of them cost less than the filter's run.
+_NUM_STEPS = 12  # in each sweep. A step scores only one path, so several are cheap beside the filter's run.
 _FIRST_SCALE = 0.1  # of a step in unconstrained space, before warm-up has learnt a better one
 _MAX_DRIFT = 0.01  # of the log-density, when a path is turned into its other form and back,
 _ROUNDINGS = 8  # beyond so many roundings of the log-density itself

@@ -22,7 +22,7 @@ import numpy as np
 from numpyro.distributions import Distribution, constraints
 
 from numpyro_smc.errors import ModelError, is_concrete, quoted
-from numpyro_smc.filters.discrete.memory import lags_by_element, lags_by_leaf
+from numpyro_smc.model.analysis.lags import prove_lags
 from numpyro_smc.model.analysis.structure import structure_of
 from numpyro_smc.model.distributions.layers import layers
 from numpyro_smc.model.state_space import StateSpace
@@ -115,22 +115,22 @@ class Layout(NamedTuple):
 def layout_of(model: StateSpace) -> Layout:
     """Return the layout of a model whose parameters have values, or raise a `ModelError` if it has none."""
     layout = _layout(model.program, model.drawn)
-    carried = [site.name for site in layout.carried]
-    if carried and not layout.lags:
-        layout = layout._replace(lags=lags_by_element(model, carried) or 0)
-    if carried and not layout.lags:
+    carried = tuple(site.name for site in layout.carried)
+    lags = prove_lags(model.program, model.structure.random_leaves, carried, model.constants)
+    if lags is None:
         raise ModelError(
             "The carry is computed from its own earlier values, so it may depend on the whole history of "
             f"{quoted(carried)}, which DiscreteFilter cannot count. Sample the new state itself, as in "
             "s = numpyro.sample('s', dist.Categorical(moves[s])), or use smc.SIR."
         )
+    layout = layout._replace(lags=lags)
     _check_size(layout)
     return layout
 
 
 @functools.lru_cache(maxsize=128)
 def _layout(program: Program, drawn: tuple[str, ...]) -> Layout:
-    """Return as much of the layout as the graph shows, without the model's numbers."""
+    """Return the layout without its lags, whose count may need the indices by which a buffer is shifted."""
     structure = structure_of(program, drawn)
     leaves = structure.random_leaves
     gaps = structure.unread_gaps
@@ -172,7 +172,7 @@ def _layout(program: Program, drawn: tuple[str, ...]) -> Layout:
         initial=group(drawn, kept),
         carried=group(carried),
         passing=group(in_step, carried),
-        lags=lags_by_leaf(program, leaves, carried) or 0,
+        lags=0,
         pinned=pinned,
         gaps=gaps,
         moves=tuple(moves),
