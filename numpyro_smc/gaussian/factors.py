@@ -12,18 +12,26 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from numpyro_smc.gaussian import matrices as mx
 
-# In roundings of a row's length: how little of it may be left before it counts as redundant.
+# In roundings of a row's length: how little of it may be left, given the earlier rows, before it counts as
+# redundant. The elimination itself errs by a few roundings.
 _LOST = 8
-DOUBTFUL = 64  # for a remainder that will be divided by
-_DISTINCT = 0.05  # the share of its variance that a row keeps, given the earlier ones
+DOUBTFUL = 64  # the same for a remainder that will be divided by, which magnifies its error
+# Cholesky's method loses no precision that matters if each row keeps this share of its variance, given the
+# earlier ones.
+_DISTINCT = 0.05
 
 
 class Elimination(NamedTuple):
-    """The first e rows are `lower @ directions`, and the other k are `cross @ directions + rest`."""
+    """A factor's rows after Gram-Schmidt on the first e of them.
+
+    Those rows equal `lower @ directions`, and the other k equal `cross @ directions + rest`. So if the first
+    variables lie r from their mean, the others' mean moves by `cross @ inverse(lower) @ r`.
+    """
 
     lower: Array  # (e, e, B), with a zero column for a row that the earlier ones determine
     cross: Array  # (k, e, B)
@@ -32,7 +40,7 @@ class Elimination(NamedTuple):
 
 
 def beside(factors: Sequence[Array]) -> Array:
-    """The factor of a sum of independent terms."""
+    """The factor of a sum of independent terms, which has their factors side by side."""
     batch = jnp.broadcast_shapes(*(factor.shape[2:] for factor in factors))
     return jnp.concatenate([jnp.broadcast_to(factor, factor.shape[:2] + batch) for factor in factors], 1)
 
@@ -43,17 +51,23 @@ def widened(factor: Array, width: int) -> Array:
 
 
 def covariance_of(factor: Array) -> Array:
+    """The covariance F F', (d, d, B), of a factor F."""
     return mx.product(factor, mx.transpose(factor))
 
 
 @functools.partial(jax.jit, static_argnames="count")
 def eliminated(
-    rows: Array, count: int, roundings: float = _LOST, floor: Array | float = 0.0, signs: Any = 1.0
+    rows: Array,
+    count: int,
+    roundings: float = _LOST,
+    floor: Array | float = 0.0,
+    signs: Array | np.ndarray | float = 1.0,
 ) -> Elimination:
-    """Modified Gram-Schmidt on the first `count` rows, which conditions the others on them.
+    """Run modified Gram-Schmidt on the first `count` rows of a factor, which conditions the others on them.
 
-    :param floor: (count, B): a standard deviation that counts as none, beside `roundings` of the row's own.
-    :param signs: (n, 1): -1 for a column whose square is subtracted, as for a negative weight.
+    :param roundings: a row is redundant if less than this many roundings of its length are left of it.
+    :param floor: (count, B), a standard deviation that counts as none, beside those roundings.
+    :param signs: (n, 1), with -1 for a column whose square is subtracted, as for a negative weight.
     """
     if not count:
         return Elimination(rows[:0, :0], rows[:, :0], rows[:0], rows)
@@ -61,7 +75,8 @@ def eliminated(
     least = (roundings * limits.eps) ** 2 * mx.inner(rows[:count], rows[:count]) + jnp.square(floor)
     least = lax.stop_gradient(least) + limits.tiny / limits.eps
 
-    def eliminate(rest: Array, row: Array, j: Any, least: Array) -> tuple[Array, Array]:
+    def eliminate(rest: Array, row: Array, j: Array | int, least: Array) -> tuple[Array, Array]:
+        """Take `row`, which is row j of `rest`, out of all rows. Also returns their products with it."""
         products = mx.inner(rest, (row * signs)[None])
         # A ratio of products is exactly 1 for a row that is nearly the same, which then cancels exactly.
         is_flat = products[j] < least
@@ -90,9 +105,9 @@ def eliminated(
         remainders = jnp.stack(leading)
     pivots = mx.diagonal(products[:count])
     scales = jnp.where(pivots < least, 0.0, lax.rsqrt(jnp.where(pivots < least, 1.0, pivots)))
-    return Elimination(
-        products[:count] * scales, products[count:] * scales, remainders * scales[:, None], rest
-    )
+    lower = products[:count] * scales
+    cross = products[count:] * scales
+    return Elimination(lower, cross, remainders * scales[:, None], rest)
 
 
 def triangular(factor: Array, roundings: float = _LOST) -> Array:
@@ -122,7 +137,10 @@ def compressed(factor: Array) -> tuple[Array, Array]:
 
 
 @compressed.defjvp
-def _compressed_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _compressed_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # With F = L Q and orthonormal rows Q, dL = dF Q' changes the covariance by dF F' + F dF', as it should.
     root, directions = compressed(*primals)
     (change,) = tangents
     along = mx.product(change, mx.transpose(directions), is_stored=False)
@@ -153,9 +171,10 @@ def root_of(cov: Array) -> Array:
 
 @root_of.defjvp
 def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Cholesky's derivative, and above the diagonal whatever a row without variance needs beside it.
+    # This is Cholesky's derivative, with whatever a row without variance needs added above the diagonal.
     root = root_of(*primals)
-    half = mx.solve_lower(root, tangents[0])
+    (change,) = tangents
+    half = mx.solve_lower(root, change)
     whitened = mx.solve_lower(root, mx.transpose(half))
     upper = (jnp.triu(jnp.ones(root.shape[:2])) - 0.5 * jnp.eye(len(root)))[..., None]
     return root, mx.transpose(half) - mx.product(root, upper * whitened, is_stored=False)

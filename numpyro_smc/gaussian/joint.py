@@ -25,7 +25,10 @@ Names = Iterable[Hashable]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Joint:
-    """The vectors `parts`, stacked: `origin + shift + slope @ sources`."""
+    """A batch of Gaussians over the stacked vectors `parts`: `origin + shift + slope @ sources`.
+
+    There are k rows in all, and the sources are n independent standard normals.
+    """
 
     origin: Array  # (k, B): each row's mean when it was added
     shift: Array  # (k, B): how far it has moved since, kept apart so that it keeps its precision
@@ -42,6 +45,7 @@ class Joint:
 
     @classmethod
     def of(cls, parts: Parts, state: Factored) -> "Joint":
+        """The joint of vectors whose stacked law is `state`."""
         return cls(state.mean, jnp.zeros_like(state.mean), state.root, parts)
 
     @property
@@ -50,15 +54,18 @@ class Joint:
 
     @property
     def mean(self) -> Array:
+        """The mean of all rows, (k, B)."""
         return self.origin + self.shift
 
     def _span(self, name: Hashable) -> slice:
+        """The rows of one vector."""
         position = self.names.index(name)
-        start = sum(size for _, size in self.parts[:position])
-        return slice(start, start + self.parts[position][1])
+        sizes = [size for _, size in self.parts]
+        start = sum(sizes[:position])
+        return slice(start, start + sizes[position])
 
     def only(self, names: Names) -> "Joint":
-        """The marginal of these vectors, in this order."""
+        """The joint of these vectors alone, in this order."""
         parts = tuple((name, dict(self.parts)[name]) for name in names)
 
         def pick(rows: Array) -> Array:
@@ -67,23 +74,26 @@ class Joint:
         return Joint(pick(self.origin), pick(self.shift), pick(self.slope), parts)
 
     def marginal(self, names: Names) -> Factored:
+        """The law of these vectors, stacked in this order."""
         chosen = self.only(names)
         return Factored(chosen.mean, chosen.slope)
 
     def extended(self, parts: Parts, reads: Names, linear: Linear, noise: Array | None = None) -> "Joint":
-        """With new vectors: a function of those that it `reads`, made linear at their present mean.
+        """Add new vectors `parts`, a function of those that it `reads`, made linear at their present mean.
 
         :param noise: a factor of `linear.noise`, unless that is zero.
         """
         slope = mx.product(linear.slope, self.only(reads).slope)
-        return self._with_rows(parts, linear.mean, slope if noise is None else factors.beside([slope, noise]))
+        if noise is not None:
+            slope = factors.beside([slope, noise])
+        return self._with_rows(parts, linear.mean, slope)
 
     def moved(self, name: Hashable, by: Array) -> "Joint":
-        """With a constant added to one vector."""
+        """Add a constant to one vector."""
         return replace(self, origin=self.origin.at[self._span(name)].add(by))
 
     def with_sources(self, name: Hashable) -> "Joint":
-        """With the present sources as a vector, which shows what later data says of them."""
+        """Add the present sources as a vector, which will show what later data says of them."""
         _, size, batch = self.slope.shape
         slope = jnp.broadcast_to(mx.identity(size), (size, size, batch))
         return self._with_rows(((name, size),), jnp.zeros((size, batch)), slope)
@@ -97,7 +107,10 @@ class Joint:
         )
 
     def observed(self, names: Sequence[Hashable], value: Array, missing: Array) -> tuple["Joint", Array]:
-        """The other vectors given those elements of `value` that are not missing, and their log-density."""
+        """Observe the vectors `names` to be `value`, (e, B), apart from its `missing` elements.
+
+        Returns the joint of the other vectors given that, and the log-density of the observation, (B,).
+        """
         others = self.only(name for name in self.names if name not in names)
         return _given(others, self.marginal(names), value, missing)
 
@@ -108,15 +121,20 @@ class Joint:
         missing: Array | bool = False,
         roundings: float = factors.DOUBTFUL,
     ) -> "Joint":
-        """All vectors given the elements of `value` that are not missing, which may be redundant."""
+        """Condition all vectors on `names` being `value`, (e, B), apart from its `missing` elements.
+
+        Unlike in `observed`, those vectors stay in the joint, and their elements may be redundant.
+        """
         if not len(value):
             return self
         missing = jnp.broadcast_to(missing, value.shape)
         spacing = jnp.finfo(self.origin.dtype).eps * jnp.abs(value)
-        moved = _given(self, self.marginal(names), value, missing, roundings, spacing)[0]
+        moved, _ = _given(self, self.marginal(names), value, missing, roundings, spacing)
         # What is known is set exactly, because a later step would take rounding for information.
-        rows = [row for name in names for row in range(len(self.origin))[self._span(name)]]
-        sought = jnp.array([rows.index(row) if row in rows else -1 for row in range(len(self.origin))], int)
+        all_rows = range(len(self.origin))
+        rows = [row for name in names for row in all_rows[self._span(name)]]
+        # For each row, its place in `value`, or -1.
+        sought = jnp.array([rows.index(row) if row in rows else -1 for row in all_rows], int)
         is_known = (sought >= 0)[:, None] & ~missing[sought]
         return replace(
             moved,
@@ -126,7 +144,11 @@ class Joint:
         )
 
     def handing_on(self, names: Names) -> tuple[Factored, "Joint"]:
-        """These vectors with a square factor, and the same joint, whose first sources are that factor's."""
+        """Prepare these vectors to be carried to the next step.
+
+        Returns their law with a square factor, and the same joint with that factor's sources as its first
+        ones, which `revised` needs.
+        """
         chosen = self.marginal(names)
         root, directions = factors.compressed(chosen.root)
         return Factored(chosen.mean, root), replace(self, slope=factors.separated(self.slope, directions))
@@ -141,13 +163,18 @@ class Joint:
         return replace(self, shift=self.shift + mx.apply(handed, first.mean), slope=slope)
 
     def draw(self, key: Array) -> Array:
-        """One draw of all vectors for each member of the batch: (k, B)."""
+        """Draw all vectors once for each member of the batch: (k, B)."""
         noise = jax.random.normal(key, self.slope.shape[1:], self.origin.dtype)
         return self.origin + (self.shift + mx.apply(self.slope, noise))
 
 
-def _given(joint: Joint, seen: Factored, value: Array, missing: Array, *limits: Any) -> tuple[Joint, Array]:
-    """A joint given the value of other rows with the same sources, and that value's log-density."""
+def _given(
+    joint: Joint, seen: Factored, value: Array, missing: Array, *limits: Array | float
+) -> tuple[Joint, Array]:
+    """Condition a joint on the value of other rows with the same sources, and return its log-density too.
+
+    `limits` are the `roundings` and the `floor` of `factors.eliminated`.
+    """
     rows = jnp.concatenate([jnp.where(missing[:, None], 0.0, seen.root), joint.slope])
     found = factors.eliminated(rows, len(value), *limits)
     residual = jnp.where(missing, 0.0, value - seen.mean)

@@ -10,12 +10,18 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-MAX_UNROLLED = 6  # the size of a matrix that is factored or solved
-_MAX_TERMS = 13  # of a product: the sigma points of such a matrix
+# The largest matrix that is factored or solved element by element. Compiling takes too long beyond it.
+MAX_UNROLLED = 6
+# The longest sum that a product writes out, which is the number of sigma points of such a matrix.
+_MAX_TERMS = 2 * MAX_UNROLLED + 1
+# In roundings of a variance: how little of it may be left, given the earlier rows, before it counts as none.
+_FLAT_PIVOT = 8
+# In roundings of a variance, for each row of the matrix: how far below 0 rounding may take an eigenvalue.
+_NEGATIVE_MARGIN = 32
 
 
 def stored(values: Array) -> Array:
-    """The same values, computed once.
+    """Return the same values, in a form that XLA computes only once.
 
     XLA would recompute a whole chain of small products for every element that reads it, but it does not
     repeat a division. It cannot simplify this one away, because 0 * NaN is not 0.
@@ -24,21 +30,24 @@ def stored(values: Array) -> Array:
 
 
 def transpose(matrix: Array) -> Array:
+    """Turn matrices (d, e, B) into (e, d, B)."""
     return jnp.swapaxes(matrix, 0, 1)
 
 
 def identity(size: int) -> Array:
+    """The identity matrix as a batch of one: (size, size, 1)."""
     return jnp.eye(size)[..., None]
 
 
 def diagonal(matrix: Array) -> Array:
+    """The diagonals (d, B) of matrices (d, d, B)."""
     if 0 < len(matrix) <= MAX_UNROLLED:
         return jnp.stack([matrix[j, j] for j in range(len(matrix))])
     return jnp.moveaxis(jnp.diagonal(matrix), -1, 0)
 
 
 def block_diagonal(blocks: Sequence[Array]) -> Array:
-    """Square blocks along a diagonal. They need not have a batch axis."""
+    """Lay square blocks along a diagonal. They need not have a batch axis."""
     rows = []
     before = 0
     size = sum(map(len, blocks))
@@ -50,12 +59,16 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
 
 
 def apply(matrix: Array, vector: Array) -> Array:
-    """matrix @ vector."""
+    """Multiply matrices (e, d, B) by vectors (d, B), which gives (e, B)."""
     return product(matrix, vector[:, None])[:, 0]
 
 
 def product(left: Array, right: Array, is_stored: bool = True) -> Array:
-    """left @ right. A derivative rule must be linear, which a `stored` product is not."""
+    """Multiply matrices (d, k, B) by matrices (k, e, B), which gives (d, e, B).
+
+    :param is_stored: whether the result is `stored`. That is not linear, so a derivative rule must go
+        without.
+    """
     if not 0 < left.shape[1] <= _MAX_TERMS:
         return jnp.einsum("ik...,kj...->ij...", left, right, precision="highest")
     terms = [left[:, k, None] * right[None, k] for k in range(left.shape[1])]
@@ -64,7 +77,7 @@ def product(left: Array, right: Array, is_stored: bool = True) -> Array:
 
 
 def inner(left: Array, right: Array) -> Array:
-    """The product of each row of `left`, (k, n, B), with the same row of `right`, or with its only one."""
+    """Dot each row of `left`, (k, n, B), with the same row of `right`, or its only one. Gives (k, B)."""
     if not 0 < left.shape[1] <= _MAX_TERMS:
         return (left * right).sum(1)
     terms = [left[:, k] * right[:, k] for k in range(left.shape[1])]
@@ -72,16 +85,19 @@ def inner(left: Array, right: Array) -> Array:
 
 
 def cholesky(matrix: Array, semidefinite: bool = False, is_clipped: bool = False) -> Array:
-    """The lower factor. If `semidefinite`, a direction without variance gets a zero column, not NaN.
+    """The lower triangular L, (d, d, B), with L L' = matrix.
 
-    If `is_clipped` too, an indefinite matrix keeps its positive variances, with smaller correlations.
+    :param semidefinite: whether a direction without variance gets a zero column, and not NaN.
+    :param is_clipped: with `semidefinite`, whether an indefinite matrix keeps its positive variances, at the
+        cost of smaller correlations.
     """
     size = len(matrix)
 
     def scaled(column: Array, pivot: Array, variance: Array, rest: Array) -> Array:
+        """One column of L, from that column of `rest`, which is the covariance given the earlier rows."""
         if not semidefinite:
             return column / jnp.sqrt(pivot)
-        is_flat = pivot <= 8 * jnp.finfo(pivot.dtype).eps * variance
+        is_flat = pivot <= _FLAT_PIVOT * jnp.finfo(pivot.dtype).eps * variance
         column = jnp.where(is_flat, 0.0, column) / jnp.sqrt(jnp.where(is_flat, 1.0, pivot))
         if not is_clipped:
             return column
@@ -90,13 +106,13 @@ def cholesky(matrix: Array, semidefinite: bool = False, is_clipped: bool = False
         return jnp.where(jnp.abs(column) > bound, jnp.sign(column) * bound, column)
 
     def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
-        column = scaled(
-            jnp.where(jnp.arange(size)[:, None] >= j, rest[:, j], 0.0), rest[j, j], matrix[j, j], rest
-        )
+        from_diagonal = jnp.where(jnp.arange(size)[:, None] >= j, rest[:, j], 0.0)
+        column = scaled(from_diagonal, rest[j, j], matrix[j, j], rest)
         return rest - column[:, None] * column[None], column
 
     if size > MAX_UNROLLED:
-        return transpose(lax.scan(eliminate, matrix, jnp.arange(size))[1])
+        _, transposed = lax.scan(eliminate, matrix, jnp.arange(size))
+        return transpose(transposed)
     rest = matrix
     columns = []
     for j in range(size):
@@ -109,16 +125,22 @@ def cholesky(matrix: Array, semidefinite: bool = False, is_clipped: bool = False
 def is_semidefinite(matrix: Array) -> Array:
     """Whether a symmetric matrix has no negative eigenvalue beyond rounding: (B,)."""
     limits = jnp.finfo(matrix.dtype)
-    margin = 32 * len(matrix) * limits.eps * diagonal(matrix) + limits.tiny**0.5
-    return jnp.isfinite(cholesky(lax.stop_gradient(matrix + identity(len(matrix)) * margin))[-1, -1])
+    margin = _NEGATIVE_MARGIN * len(matrix) * limits.eps * diagonal(matrix) + limits.tiny**0.5
+    factor = cholesky(lax.stop_gradient(matrix + identity(len(matrix)) * margin))
+    return jnp.isfinite(factor[-1, -1])  # a NaN in any column reaches the last
 
 
 def solve_lower(factor: Array, right: Array) -> Array:
-    """inverse(factor) @ right, for a vector or matrix. A zero on the diagonal gives a zero row."""
+    """Solve L x = right for a lower triangular `factor` L, (d, d, B). `right` is (d, B) or (d, e, B).
+
+    A zero on the diagonal gives a zero row of x.
+    """
     if not len(factor):
         return right
     if len(factor) > MAX_UNROLLED:
-        return _solve_large(factor, right) if right.ndim == 3 else _solve_large(factor, right[:, None])[:, 0]
+        if right.ndim == 3:
+            return _solve_large(factor, right)
+        return _solve_large(factor, right[:, None])[:, 0]
     rows: list[Array] = []
     for j in range(len(factor)):
         row = right[j] - sum(factor[j, k] * rows[k] for k in range(j))
@@ -128,30 +150,37 @@ def solve_lower(factor: Array, right: Array) -> Array:
 
 
 def _solve_large(factor: Array, right: Array) -> Array:
+    """Do what `solve_lower` does for matrices, by a library call."""
     is_flat = (diagonal(factor) == 0)[:, None]
     factor = factor + identity(len(factor)) * is_flat
     (batch,) = jnp.broadcast_shapes(factor.shape[2:], right.shape[2:])
-    pair = (jnp.moveaxis(jnp.broadcast_to(part, (*part.shape[:2], batch)), -1, 0) for part in (factor, right))
-    solved = lax.linalg.triangular_solve(*pair, left_side=True, lower=True)
+
+    def batch_first(matrices: Array) -> Array:
+        return jnp.moveaxis(jnp.broadcast_to(matrices, (*matrices.shape[:2], batch)), -1, 0)
+
+    solved = lax.linalg.triangular_solve(batch_first(factor), batch_first(right), left_side=True, lower=True)
     return jnp.where(is_flat, 0.0, jnp.moveaxis(solved, 0, -1))
 
 
 def solve_right(left: Array, factor: Array) -> Array:
-    """left @ inverse(factor), in the sense of `solve_lower`."""
-    return transpose(solve_lower(transpose(factor)[::-1, ::-1], transpose(left)[::-1])[::-1])
+    """Solve x L = left for a lower triangular `factor` L, in the sense of `solve_lower`."""
+    # Then L' x' = left', and reversing the order of the rows and columns makes L' lower triangular.
+    reversed_rows = solve_lower(transpose(factor)[::-1, ::-1], transpose(left)[::-1])
+    return transpose(reversed_rows[::-1])
 
 
 def whitener(factor: Array) -> Array:
-    """inverse(factor), in the sense of `solve_lower`."""
+    """The inverse of a lower triangular factor, (d, d, B), in the sense of `solve_lower`."""
     return solve_lower(factor, jnp.broadcast_to(identity(len(factor)), factor.shape))
 
 
 def log_determinant(factor: Array) -> Array:
-    """Of a triangular factor."""
+    """The log-determinants (B,) of triangular factors (d, d, B)."""
     if len(factor) > MAX_UNROLLED:
         return jnp.log(diagonal(factor)).sum(0)
     return sum((jnp.log(factor[j, j]) for j in range(1, len(factor))), jnp.log(factor[0, 0]))
 
 
 def squared_norm(vector: Array) -> Array:
+    """The squared lengths (B,) of vectors (d, B)."""
     return product(vector[None], vector[:, None])[0, 0]

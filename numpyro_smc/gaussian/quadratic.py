@@ -1,13 +1,14 @@
 """The Gaussian over a whole path whose log-density is a quadratic for each stage, with linear dynamics.
 
-A stage has noise u and an entering state s, and works on z = (u, s, 1), so that one matrix holds the
-quadratic and the linear terms. Riccati's recursion integrates the noise out from the last stage to the first,
-and then the first state. Unlike a Kalman filter, it needs no stage's quadratic to be concave by itself.
+Each of R stages has noise u and an entering state s, and works on z = (u, s, 1), so that one matrix holds the
+quadratic and the linear terms. z has n elements, of which (s, 1) are the last w. Riccati's recursion
+integrates the noise out from the last stage to the first, and then the first state. Unlike a Kalman filter,
+it needs no stage's quadratic to be concave by itself.
 
 Reference: Dunn and Bertsekas, Efficient Dynamic Programming Implementations of Newton's Method.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,8 @@ from jax import Array, lax
 
 from numpyro_smc.gaussian import matrices as mx
 
-_MIN_PRECISION = 0.05  # of one coordinate of noise, whose prior has about 1
+# The least precision of one coordinate of noise. Its prior's is about 1, so no step is much wider than that.
+_MIN_PRECISION = 0.05
 
 
 class Chain(NamedTuple):
@@ -34,7 +36,7 @@ class Conditional(NamedTuple):
 
 
 def product(left: Array, right: Array) -> Array:
-    """left @ right. Small ones are written out, so that they fuse with what is around them."""
+    """Multiply matrices that lie on the last two axes. Small ones are written out, so that XLA fuses them."""
     if not 0 < left.shape[-1] <= mx.MAX_UNROLLED:
         return jnp.matmul(left, right, precision="highest")
     terms = [left[..., :, k, None] * right[..., None, k, :] for k in range(left.shape[-1])]
@@ -42,19 +44,23 @@ def product(left: Array, right: Array) -> Array:
 
 
 def apply(matrix: Array, vector: Array) -> Array:
-    """matrix @ vector."""
+    """Multiply matrices (..., n, w) by vectors (..., w)."""
     return product(matrix, vector[..., None])[..., 0]
 
 
 def later(rows: Array) -> Array:
-    """For each stage the next one's row, and zeros for the last."""
+    """Give each stage the next one's row, and the last stage zeros."""
     return jnp.pad(rows[1:], [(0, 1)] + [(0, 0)] * (rows.ndim - 1))
 
 
 def _swept(matrix: Array, size: int) -> Array:
-    """Goodnight's sweep of the first coordinates. Where the density is not concave in them, it is made so."""
+    """Apply Goodnight's sweep operator to the first `size` coordinates.
 
-    def sweep(matrix: Array, k: Any) -> Array:
+    It turns [[A, B], [B', C]] into [[-inverse(A), inverse(A) B], [B' inverse(A), C - B' inverse(A) B]]. Where
+    the density is not concave in those coordinates, it is made so.
+    """
+
+    def sweep(matrix: Array, k: Array | int) -> Array:
         is_pivot = jnp.arange(len(matrix)) == k
         pivot = jnp.maximum(jnp.abs(matrix[k, k]), _MIN_PRECISION)
         column = jnp.where(is_pivot, -1.0, matrix[k])
@@ -68,6 +74,7 @@ def _swept(matrix: Array, size: int) -> Array:
 
 
 def _conditional(swept: Array, size: int) -> Conditional:
+    """Read the law of the first `size` coordinates, given the others, from a swept matrix."""
     is_noise = np.arange(swept.shape[-1])[:, None] < size
     return Conditional(
         jnp.where(is_noise, -swept[..., size:], np.eye(len(is_noise), dtype=swept.dtype)[:, size:]),
@@ -77,9 +84,12 @@ def _conditional(swept: Array, size: int) -> Conditional:
 
 
 def backward(chain: Chain) -> tuple[Conditional, Conditional]:
-    """The law of the first state, whose `curvature` is -2 times the greatest log-density, and the stages'."""
+    """Run Riccati's recursion. Returns the law of the first state, and each stage's `Conditional`.
+
+    The `curvature` of the first is -2 times the greatest log-density of any path.
+    """
     width = chain.transition.shape[1]
-    size = chain.transition.shape[2] - chain.transition.shape[1]
+    size = chain.transition.shape[2] - width
 
     def step(future: Array, stage: Chain) -> tuple[Array, Array]:
         ahead = product(stage.transition.T, mx.stored(product(future, stage.transition)))
@@ -91,27 +101,31 @@ def backward(chain: Chain) -> tuple[Conditional, Conditional]:
 
 
 def means(chain: Chain, first: Conditional, stages: Conditional) -> tuple[Array, Array]:
-    """The mean of each stage's z, and the slope there of the later log-density in what it hands on."""
-    entering = lax.scan(
-        lambda state, matrix: (apply(matrix, state), state),
-        first.lift[:, 0],
-        product(chain.transition, stages.lift),
-    )[1]
+    """The mean (R, n) of each stage's z, and the slope (R, w) of the later log-density in its result."""
+
+    def advance(state: Array, matrix: Array) -> tuple[Array, Array]:
+        return apply(matrix, state), state
+
+    _, entering = lax.scan(advance, first.lift[:, 0], product(chain.transition, stages.lift))
+    mean = apply(stages.lift, entering)
     is_state = np.arange(entering.shape[-1]) < entering.shape[-1] - 1
-    return apply(stages.lift, entering), later(jnp.where(is_state, -apply(stages.curvature, entering), 0.0))
+    slope = jnp.where(is_state, -apply(stages.curvature, entering), 0.0)
+    return mean, later(slope)
 
 
 def covariances(chain: Chain, first: Conditional, stages: Conditional) -> Array:
-    """The covariance of each stage's z."""
+    """The covariance (R, n, n) of each stage's z."""
 
     def sandwich(matrix: Array, covariance: Array) -> Array:
         return product(mx.stored(product(matrix, covariance)), matrix.mT)
 
-    entering = lax.scan(
-        lambda state, row: (sandwich(row[0], state) + row[1], state),
-        first.covariance,
-        (product(chain.transition, stages.lift), sandwich(chain.transition, stages.covariance)),
-    )[1]
+    def advance(covariance: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
+        slope, noise = stage
+        return sandwich(slope, covariance) + noise, covariance
+
+    slopes = product(chain.transition, stages.lift)
+    noises = sandwich(chain.transition, stages.covariance)
+    _, entering = lax.scan(advance, first.covariance, (slopes, noises))
     return sandwich(stages.lift, entering) + stages.covariance
 
 

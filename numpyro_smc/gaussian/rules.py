@@ -26,13 +26,21 @@ from numpyro_smc.particles.angles import wrapped
 __all__ = ["Cubature", "Extended", "GaussHermite", "Rule", "Symmetric", "Unscented"]
 
 NoisyFunction = Callable[..., tuple[Array, Array]]  # (state (d,), *arguments) to mean and covariance
-_MAX_POINTS = 1_000_000
+_MAX_POINTS = 1_000_000  # a larger grid for each particle would exhaust the memory
+# The weights of a rule magnify rounding if its mean errs by more than this share of the values, which is
+# about 17 times what positive weights give in float32.
+_MAGNIFIED_ROUNDING = 1e-6
+_NOTABLE_ERROR = 0.05  # in standard deviations: an error of the mean from which on it is warned of
 
 
 class Rule(ABC):
-    """Weighted points that stand for a standard normal. A subclass must be hashable.
+    """Weighted points that stand for a standard normal: E[f(z)] is taken to be sum_p w_p f(z_p).
+
+    For x ~ Normal(m, L L'), the points are m + L z_p. A subclass must be hashable.
 
     :ivar degree: the rule integrates every polynomial up to this total degree exactly.
+
+    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 2.4.
     """
 
     degree: int
@@ -43,12 +51,13 @@ class Rule(ABC):
 
     def covariance_weights(self, size: int) -> np.ndarray:
         """The weights for a covariance, (P,). They may differ from the others only at the origin."""
-        return self.points(size)[1]
+        _, weights = self.points(size)
+        return weights
 
 
 @dataclass(frozen=True)
 class Extended(Rule):
-    """The mean alone, with the Jacobian there: the extended Kalman filter."""
+    """The rule of the extended Kalman filter: a function is replaced by its tangent at the mean."""
 
     degree = 1
 
@@ -58,7 +67,7 @@ class Extended(Rule):
 
 @dataclass(frozen=True)
 class Secant(Extended):
-    """For an affine function only: its slope from its values, whatever its derivative rule says."""
+    """A rule for affine functions only, which takes the slope from their values and not from a derivative."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +85,8 @@ class Unscented(Rule):
     degree = 3
 
     def points(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        spread = self.alpha**2 * (size + (max(3 - size, 1) if self.kappa is None else self.kappa))
+        kappa = max(3 - size, 1) if self.kappa is None else self.kappa
+        spread = self.alpha**2 * (size + kappa)
         if not spread > 0:
             raise ValueError(f"{self} has no points in {size} dimensions: it needs alpha > 0 and kappa > -d.")
         axes = math.sqrt(spread) * np.eye(size)
@@ -84,12 +94,13 @@ class Unscented(Rule):
         return np.hstack([np.zeros((size, 1)), axes, -axes]), weights
 
     def covariance_weights(self, size: int) -> np.ndarray:
-        return self.points(size)[1] + np.append(1 - self.alpha**2 + self.beta, np.zeros(2 * size))
+        _, weights = self.points(size)
+        return weights + np.append(1 - self.alpha**2 + self.beta, np.zeros(2 * size))
 
 
 @dataclass(frozen=True)
 class Cubature(Rule):
-    """The spherical-radial rule: two equally weighted points on each axis, of degree 3."""
+    """The spherical-radial rule, of degree 3: equally weighted points at +-sqrt(d) on each of the d axes."""
 
     degree = 3
 
@@ -138,18 +149,11 @@ class Symmetric(Rule):
         # With Gauss-Hermite nodes, the terms that would need further nodes integrate to zero.
         top = self.degree // 2
         count = (top + 1) // 2
-        nodes, weights = _hermite(2 * count + 1)
-        radii = np.append(0.0, nodes[count + 1 :])
-        shares = np.zeros((count + 1, count + 1))  # of each radius, in the term of each order
-        for order in range(count + 1):
-            integral = weights @ np.prod(nodes[:, None] ** 2 - radii[:order] ** 2, 1)
-            for level in range(order + 1):
-                others = np.delete(radii[: order + 1], level)
-                shares[level, order] = integral / np.prod(radii[level] ** 2 - others**2)
-
-        found = []
-        found_weights = []
+        radii, shares = _interpolation_weights(count)
+        points = []
+        weights = []
         for num_axes in range(min(top, size) + 1):
+            # A point is not 0 on `num_axes` axes, and `levels` are the numbers of its radii there.
             for levels in itertools.product(range(1, count + 1), repeat=num_axes):
                 if sum(levels) > top:
                     continue
@@ -158,13 +162,31 @@ class Symmetric(Rule):
                     terms = np.convolve(terms, shares[level])[: top + 1]
                 for axes in itertools.combinations(range(size), num_axes):
                     for signs in itertools.product((1, -1), repeat=num_axes):
-                        found.append(np.zeros(size))
-                        found[-1][list(axes)] = radii[list(levels)] * signs
-                        found_weights.append(terms.sum() / 2**num_axes)
-        return np.stack(found, 1), np.array(found_weights)
+                        point = np.zeros(size)
+                        point[list(axes)] = radii[list(levels)] * signs
+                        points.append(point)
+                        weights.append(terms.sum() / 2**num_axes)
+        return np.stack(points, 1), np.array(weights)
+
+
+def _interpolation_weights(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The radii, which are 0 and `count` positive Gauss-Hermite nodes, and their shares of an integral.
+
+    `shares[level, order]` is the weight of a radius in the integral of that term of Newton's interpolant.
+    """
+    nodes, weights = _hermite(2 * count + 1)
+    radii = np.append(0.0, nodes[count + 1 :])
+    shares = np.zeros((count + 1, count + 1))
+    for order in range(count + 1):
+        integral = weights @ np.prod(nodes[:, None] ** 2 - radii[:order] ** 2, 1)
+        for level in range(order + 1):
+            others = np.delete(radii[: order + 1], level)
+            shares[level, order] = integral / np.prod(radii[level] ** 2 - others**2)
+    return radii, shares
 
 
 def _hermite(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss-Hermite nodes and weights for one standard normal."""
     nodes, weights = hermegauss(order)
     return nodes, weights / weights.sum()
 
@@ -179,7 +201,7 @@ RULES: dict[str, Rule] = {
 
 
 def as_rule(rule: str | Rule) -> Rule:
-    """A `rule` option as an object."""
+    """Turn a `rule` option, which may be a name, into a `Rule`."""
     if isinstance(rule, Rule):
         return rule
     if not isinstance(rule, str) or rule not in RULES:
@@ -191,7 +213,7 @@ def as_rule(rule: str | Rule) -> Rule:
 
 
 def wrapping_rows(is_angle: Sequence[bool]) -> Callable[[Array], Array] | None:
-    """A `wrap` for `linearize`, of the rows of (k, ...) that are angles. None if there are none."""
+    """A function that wraps those rows of an array (k, ...) which are angles, or None if none are."""
     if not any(is_angle):
         return None
     return lambda rows: jnp.where(np.reshape(is_angle, (-1, *[1] * (rows.ndim - 1))), wrapped(rows), rows)
@@ -204,7 +226,18 @@ def linearize(
     *arguments: Any,
     wrap: Callable[[Array], Array] | None = None,
 ) -> Linear:
-    """`function` near each state of a batch. `arguments` are (..., B); `wrap` shortens angles."""
+    """Make a noisy function linear under each Gaussian `state` of a batch, by statistical linear regression.
+
+    For x ~ Normal(m, P) and y = f(x) + e, where e has the covariance R(x), the rule's points give
+
+        mean = E[f(x)],    slope = Cov(f(x), x) inverse(P),    noise = E[R(x)] + Cov(f(x) - slope x).
+
+    `Extended` takes f(m), the Jacobian and R(m) instead.
+
+    :param function: from one state (d,), and one of each of the `arguments`, to f(x), (e,), and R(x), (e, e).
+    :param arguments: pytrees with the batch on their last axis.
+    :param wrap: brings the angles in a difference of values, (e, ..., B), between -pi and pi.
+    """
     rule = as_rule(rule)
     if isinstance(rule, Extended):
         line = _secant if isinstance(rule, Secant) else _tangent
@@ -222,25 +255,31 @@ def linearize(
     points = state.mean[:, None] + mx.product(factor, jnp.asarray(units)[..., None])
     at_points = jax.vmap(lambda x: jax.vmap(function, -1, -1)(x, *arguments), 1, -2)
     values, noises = at_points(points)
-    offsets = values - values[:, :1] if wrap is None else wrap(values - values[:, :1])
+    # Sums are taken relative to the first point, so that large weights do not magnify the values' rounding.
+    offsets = values - values[:, :1]
+    if wrap is not None:
+        offsets = wrap(offsets)
     shift = (offsets * weights[:, None]).sum(1)
     centred = offsets - shift[:, None]
+    # This is the covariance with the standard normal, which is the slope times the factor.
     cross = mx.product(centred * weights[:, None], jnp.asarray(units).T[..., None])
     unexplained = centred - mx.product(cross, jnp.asarray(units)[..., None])
-    own = noises[:, :, 0] + ((noises - noises[:, :, :1]) * weights[:, None]).sum(2)
-    noise = own + mx.product(unexplained * spread_weights[:, None], mx.transpose(unexplained))
+    mean_noise = noises[:, :, 0] + ((noises - noises[:, :, :1]) * weights[:, None]).sum(2)
+    noise = mean_noise + mx.product(unexplained * spread_weights[:, None], mx.transpose(unexplained))
     if min(weights.min(), spread_weights.min()) < 0:
         noise = factors.covariance_of(mx.cholesky(noise, semidefinite=True, is_clipped=True))
     slope = mx.solve_right(cross, factor)
     if is_crowded(rule, size):
         sizes = jnp.abs(values[:, 0]) + mx.apply(jnp.abs(slope), jnp.abs(state.mean))
-        spreads = jnp.sqrt(mx.inner(cross, cross) + mx.diagonal(own))
+        spreads = jnp.sqrt(mx.inner(cross, cross) + mx.diagonal(mean_noise))
         has_merged = (points == points[:, :1]).all(1) & factor.any(1)
         warn_of_rounding(rule, size, jnp.where(has_merged.any(0), jnp.inf, sizes), spreads)
     return Linear(values[:, 0] + shift, slope, noise)
 
 
 def _tangent(function: NoisyFunction, point: Array, *rest: Array) -> Linear:
+    """Make a function linear by its Jacobian at one point."""
+
     def with_values(x: Array) -> tuple[Array, tuple[Array, Array]]:
         mean, noise = function(x, *rest)
         return mean, (mean, noise)
@@ -250,10 +289,16 @@ def _tangent(function: NoisyFunction, point: Array, *rest: Array) -> Linear:
 
 
 def _secant(function: NoisyFunction, point: Array, *rest: Array) -> Linear:
-    # A power of two, and so long that the rounding of the function's constant term is lost in it.
+    """Make an affine function linear by its values at 0 and far along each axis."""
+
+    def mean_at(x: Array) -> Array:
+        mean, _ = function(x, *rest)
+        return mean
+
+    # The step is a power of two, and so long that the rounding of the function's constant term is lost in it.
     step = jnp.finfo(point.dtype).eps ** -2
-    far = jax.vmap(lambda x: function(x, *rest)[0], 0, 1)(step * jnp.eye(len(point)))
-    slope = (far - function(jnp.zeros_like(point), *rest)[0][:, None]) / step
+    far = jax.vmap(mean_at, 0, 1)(step * jnp.eye(len(point)))
+    slope = (far - mean_at(jnp.zeros_like(point))[:, None]) / step
     # The likelihood's gradient goes by that slope too.
     held = jax.lax.stop_gradient(point)
     mean, noise = function(held, *rest)
@@ -262,17 +307,19 @@ def _secant(function: NoisyFunction, point: Array, *rest: Array) -> Linear:
 
 def _rounding(rule: Rule, size: int) -> float:
     """The error of a mean by this rule, as a share of the size of the values."""
-    return float(np.abs(rule.points(size)[1]).sum() * jnp.finfo(jnp.result_type(float)).eps / 2)
+    _, weights = rule.points(size)
+    return float(np.abs(weights).sum() * jnp.finfo(jnp.result_type(float)).eps / 2)
 
 
 def is_crowded(rule: Rule, size: int) -> bool:
     """Whether the points are so close that their large weights, of both signs, may magnify rounding."""
-    return _rounding(rule, size) > 1e-6 and np.abs(rule.points(size)[0]).max() < 1
+    points, _ = rule.points(size)
+    return _rounding(rule, size) > _MAGNIFIED_ROUNDING and np.abs(points).max() < 1
 
 
 def warn_of_rounding(rule: Rule, size: int, sizes: Array, spreads: Array) -> None:
     """Warn if the rule's mean of values of these sizes has an error that matters beside their spreads."""
-    is_blurred = (spreads > 0) & (_rounding(rule, size) * (sizes + spreads) > 0.05 * spreads)
+    is_blurred = (spreads > 0) & (_rounding(rule, size) * (sizes + spreads) > _NOTABLE_ERROR * spreads)
     warn_if(
         (is_blurred | (sizes == jnp.inf)).any(),
         f"The points of {rule} lie too close together for floats of this width, so rounding spoils their "

@@ -6,15 +6,22 @@ import jax
 from jax import Array
 
 
-def second_order(function: Callable[[Array], Array], point: Array, is_forward: bool) -> tuple[Array, ...]:
-    """The value, the gradient (d,) and the Hessian (d, d), in one pass.
+def second_order(
+    function: Callable[[Array], Array], point: Array, is_forward: bool
+) -> tuple[Array, Array, Array]:
+    """Return a function's value, gradient (d,) and Hessian (d, d) at a point (d,), from one pass.
 
-    Forward mode throughout costs more, but passes through any loop, and ignores NaN in a branch not taken.
+    :param is_forward: whether to use forward mode throughout. That costs more, but passes through any loop,
+        and ignores NaN in a branch that is not taken.
     """
+
+    def value_twice(at: Array) -> tuple[Array, Array]:
+        value = function(at)
+        return value, value
 
     def first_order(at: Array) -> tuple[Array, tuple[Array, Array]]:
         if is_forward:
-            gradient, value = jax.jacfwd(lambda one: (function(one),) * 2, has_aux=True)(at)
+            gradient, value = jax.jacfwd(value_twice, has_aux=True)(at)
         else:
             value, gradient = jax.value_and_grad(function)(at)
         return gradient, (value, gradient)

@@ -6,6 +6,6 @@ from jax.typing import ArrayLike
 
 
 def wrapped(angle: ArrayLike) -> Array:
-    """The same direction, between -pi and pi. Small angles lose no precision, and the slope is 1."""
+    """Return the same direction between -pi and pi. Small angles lose no precision, and the slope is 1."""
     angle = jnp.asarray(angle)
     return angle - 2 * jnp.pi * jnp.round(angle / (2 * jnp.pi))

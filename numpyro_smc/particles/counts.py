@@ -2,13 +2,15 @@
 
 A loop over a cloud runs until its slowest particle is done, so each round must be cheap, and rounds few.
 Small means are drawn by inversion, from one uniform number and many terms to a round. Large means use
-Hoermann's transformed rejection (algorithms BTRS and PTRS), which accepts most trials at any mean. A loop
-that no particle needs takes no round at all.
+Hoermann's transformed rejection, which accepts most trials at any mean. A loop that no particle needs takes
+no round at all.
+
+The decimal constants in the two `trial` functions, and the names a, b, u and v, are those of Hoermann's
+algorithms BTRS and PTRS.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax, random
@@ -17,11 +19,20 @@ from numpyro_smc.particles.streams import neighbour
 from numpyro_smc.particles.trees import where
 
 _LARGE_MEAN = 48.0  # below it, the probability of zero cannot underflow in float32
-_TERMS_PER_ROUND = 12
+_TERMS_PER_ROUND = 12  # most small means then need a round or two, and the unrolled code stays short
+_NEGLIGIBLE_MASS = 1 / 64  # in roundings of 1: a walk down the tail ends at a probability this small
+
+# A walk up the probabilities: the count so far, its probability, what is left of the uniform number, and a
+# spare uniform number.
+_Walk = tuple[Array, Array, Array, Array]
 
 
 def binomial(key: Array, count: Array, probability: Array, complement: Array) -> Array:
-    """Successes in `count` trials. Arguments share one shape. Invalid arguments give 0."""
+    """Draw the number of successes in `count` trials. All arguments have the shape of the result.
+
+    `complement` is 1 - `probability`, and is passed in because the caller may know it more precisely. Invalid
+    arguments give 0.
+    """
     is_valid = (count >= 0) & (probability >= 0) & (complement >= 0)
     n = jnp.where(is_valid, count, 0).astype(probability.dtype)
     p = jnp.minimum(probability, complement)
@@ -47,7 +58,10 @@ def binomial(key: Array, count: Array, probability: Array, complement: Array) ->
 
 
 def multinomial(key: Array, count: Array, weights: Array) -> Array:
-    """Counts (..., K) that add up to `count` (...), in proportion to `weights`: a binomial for each."""
+    """Draw counts (..., K) that add up to `count` (...), in proportion to `weights` (..., K).
+
+    Each count is a binomial draw from what the earlier ones have left.
+    """
     weights = jnp.moveaxis(jnp.maximum(lax.stop_gradient(weights), 0.0), -1, 0)
     # Summed from the end, so that nothing cancels, and the last weight above 0 takes all that is left.
     tails = lax.cumsum(weights, reverse=True)
@@ -63,7 +77,7 @@ def multinomial(key: Array, count: Array, weights: Array) -> Array:
 
 
 def poisson(key: Array, rate: Array) -> Array:
-    """A count with this mean. A negative, NaN or infinite rate gives 0."""
+    """Draw Poisson counts with the means `rate`. A negative, NaN or infinite rate gives 0."""
     rate = jnp.where((rate > 0) & (rate < jnp.inf), rate, 0.0)
     is_large = rate >= _LARGE_MEAN
     whole = jnp.floor(rate)
@@ -84,31 +98,48 @@ def poisson(key: Array, rate: Array) -> Array:
 
 
 def _by_inversion(key: Array, is_wanted: Array, log_first: Array, growth: Callable[[Array], Array]) -> Array:
-    """Walk up the probabilities from that of zero. The one after k is that of k times growth(k) / (k + 1)."""
+    """Draw counts by walking up their probabilities p_k, until the sum passes a uniform number.
+
+    p_0 is exp(`log_first`), and p_{k+1} = p_k growth(k) / (k + 1). The result is 0 unless `is_wanted`.
+    """
     # Rounding must not lift their sum above 1, which would cut off the tail. So they are made a little
     # small, and a walk that passes them all starts again with a spare number.
     eps = jnp.finfo(log_first.dtype).eps
     first = jnp.exp(log_first * (1 + 2 * eps) - 2 * eps)
     rest, spare = _uniforms(key, 0, first)
 
-    def walk(search: Any) -> Any:
+    def is_walking(search: _Walk) -> Array:
+        _, mass, rest, _ = search
+        return (rest >= mass).any()
+
+    def walk(search: _Walk) -> _Walk:
         start, mass, rest, spare = search
         k = start
         for term in range(_TERMS_PER_ROUND):
             k = k + (rest >= mass)
             rest = rest - mass
             mass *= growth(start + term) / (start + (term + 1))
-        has_passed = (rest >= mass) & (mass < eps / 64) & (growth(k) < k)
+        has_passed = (rest >= mass) & (mass < eps * _NEGLIGIBLE_MASS) & (growth(k) < k)
         return where(has_passed, (0.0, first, spare, 0.5), (k, mass, rest, spare))
 
     start = jnp.zeros_like(first), first, jnp.where(is_wanted, rest, -1.0), spare
-    return lax.while_loop(lambda search: (search[2] >= search[1]).any(), walk, start)[0].astype(int)
+    count, *_ = lax.while_loop(is_walking, walk, start)
+    return count.astype(int)
 
 
 def _by_rejection(
     key: Array, is_wanted: Array, trial: Callable[[Array, Array], tuple[Array, Array]], dtype: jnp.dtype
 ) -> Array:
-    def attempt(search: Any) -> Any:
+    """Repeat `trial(u, v)`, which gives a value and whether it is accepted, until each draw has one.
+
+    u is uniform around 0, and v on (0, 1]. The result is 0 unless `is_wanted`.
+    """
+
+    def is_pending(search: tuple[Array, Array]) -> Array:
+        _, found = search
+        return jnp.isnan(found).any()
+
+    def attempt(search: tuple[Array, Array]) -> tuple[Array, Array]:
         round_, found = search
         u, v = _uniforms(key, round_, found)
         offset, is_accepted = trial(u - 0.5, 1 - v)
@@ -116,7 +147,8 @@ def _by_rejection(
 
     # NaN marks a draw that is still wanted. A second array for that would have the trial computed twice.
     start = jnp.uint32(1), jnp.where(is_wanted, jnp.nan, 0.0).astype(dtype)
-    return lax.while_loop(lambda search: jnp.isnan(search[1]).any(), attempt, start)[1].astype(int)
+    _, found = lax.while_loop(is_pending, attempt, start)
+    return found.astype(int)
 
 
 def _uniforms(key: Array, round_: Array | int, like: Array) -> tuple[Array, Array]:
@@ -126,7 +158,10 @@ def _uniforms(key: Array, round_: Array | int, like: Array) -> tuple[Array, Arra
 
 
 def _transformed(u: Array, a: Array, b: Array, shift: Array) -> tuple[Array, Array]:
-    """A trial and the slope of the transformation. It is an offset, as float32 would blur a large count."""
+    """The trial floor((2a / (1/2 - |u|) + b) u + shift), and the slope of that transformation in u.
+
+    The trial is an offset from the mode, because float32 would blur a large count.
+    """
     edge = 0.5 - jnp.abs(u)
     return jnp.floor((2 * a / edge + b) * u + shift), a / edge**2 + b
 

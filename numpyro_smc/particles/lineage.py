@@ -6,14 +6,25 @@ from jax import Array, lax
 
 
 def line_of(last: Array, ancestors: Array) -> tuple[Array, Array]:
-    """The initial ancestor of the particles `last`, and their ancestor in each row: (T, ...)."""
-    return lax.scan(lambda index, row: (row[index], index), last.astype(jnp.int32), ancestors, reverse=True)
+    """Follow the particles `last` of the final cloud back through `ancestors`, (T, N).
+
+    Returns their ancestors in the initial cloud, in the shape of `last`, and in each step's cloud, (T, ...).
+    """
+
+    def step_back(index: Array, parents: Array) -> tuple[Array, Array]:
+        return parents[index], index
+
+    return lax.scan(step_back, last.astype(jnp.int32), ancestors, reverse=True)
 
 
 def trace_back(
     last: Array, ancestors: Array, initial: dict[str, Array], particles: dict[str, Array]
 ) -> dict[str, Array]:
-    """The line of ancestors of particle `last`: sites before the scan, and (T, ...) in the step."""
+    """Return the path that ends in particle `last`.
+
+    Its sites before the scan come from `initial`, (N, ...), and its rows (T, ...) from `particles`,
+    (T, N, ...).
+    """
     first, line = line_of(last, ancestors)
     return {
         **{name: cloud[first] for name, cloud in initial.items()},

@@ -7,17 +7,27 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 from jax.scipy.linalg import solve_triangular
 
+# The mixtures serve as proposals, so a rough fit will do: a few components follow a curved or skewed cloud,
+# and a few rounds of EM place them.
 _NUM_COMPONENTS = 4
 _NUM_ROUNDS = 12
+# Cholesky's factorisation must succeed in float32, so each variance gains this share of the cloud's own,
+_RIDGE = 1e-5
+# and, for a cloud of copies of one point, this share of its squared mean plus `_SMALLEST_SQUARE`.
+_RELATIVE_FLOOR = 1e-12
+_SMALLEST_SQUARE = 1e-6
+_EMPTY_SIZE = 1e-3  # the points that a component has at least, so that its mean is defined
 
 
 class Mixture(NamedTuple):
+    """The density sum_k exp(log_shares[k]) Normal(x; means[k], factors[k] factors[k]') of a point x, (d,)."""
+
     log_shares: Array  # (K,), normalised
     means: Array  # (K, d)
     factors: Array  # (K, d, d), lower Cholesky factors of the covariances
 
     def log_terms(self, point: Array) -> Array:
-        """(K,): each component's share times its density at a point (d,), in logs."""
+        """The log of each component's share times its density at a point (d,). It has shape (K,)."""
         # Inverted first, so that a batch of points shares the library call.
         eye = jnp.broadcast_to(jnp.eye(len(point)), self.factors.shape)
         white = (solve_triangular(self.factors, eye, lower=True) * (point - self.means)[:, None]).sum(-1)
@@ -25,15 +35,17 @@ class Mixture(NamedTuple):
         return self.log_shares - 0.5 * jnp.square(white).sum(-1) - log_volumes
 
     def log_prob(self, point: Array) -> Array:
+        """The log-density of a point (d,)."""
         return jax.nn.logsumexp(self.log_terms(point))
 
     def sample(self, key: Array) -> Array:
+        """Draw one point (d,)."""
         component_key, noise_key = random.split(key)
         k = random.categorical(component_key, self.log_shares)
         return self.means[k] + (self.factors[k] * random.normal(noise_key, self.means.shape[1:])).sum(-1)
 
     def given_first(self, first: Array) -> "Mixture":
-        """The law of the other elements, given the first ones."""
+        """The mixture of a point's other elements, given that its first ones are `first`."""
         d = len(first)
         head = Mixture(self.log_shares, self.means[:, :d], self.factors[:, :d, :d])
         slopes = solve_triangular(head.factors, self.factors[:, d:, :d].mT, lower=True, trans=1).mT
@@ -57,13 +69,16 @@ def fit_mixture(points: Array, floor: Array) -> Mixture:
     centre = jnp.where(is_used[:, None], points, 0.0).sum(0) / count
     points = jnp.where(is_used[:, None], points - centre, 0.0)
     overall = points.T @ points / count
-    ridge = jnp.diag(floor + 1e-5 * jnp.diag(overall) + 1e-12 * (1e-6 + jnp.square(centre)))
+    ridge = jnp.diag(
+        floor + _RIDGE * jnp.diag(overall) + _RELATIVE_FLOOR * (_SMALLEST_SQUARE + jnp.square(centre))
+    )
     # Every component also sees a few points of the whole cloud, so that none collapses.
     borrowed = points.shape[1] + 2.0
 
     def fitted(memberships: Array) -> Mixture:
+        """The M-step, from each point's membership of each component, (K, M)."""
         memberships = memberships * is_used
-        sizes = memberships.sum(1) + 1e-3
+        sizes = memberships.sum(1) + _EMPTY_SIZE
         means = memberships @ points / sizes[:, None]
         gaps = points - means[:, None]
         scatter = (gaps * memberships[..., None]).mT @ gaps + borrowed * overall
@@ -71,12 +86,15 @@ def fit_mixture(points: Array, floor: Array) -> Mixture:
         return Mixture(jnp.log(sizes / sizes.sum()), means, jnp.linalg.cholesky(covariances))
 
     def reassigned(_: Array, memberships: Array) -> Array:
+        """One round of EM."""
         return jax.nn.softmax(jax.vmap(fitted(memberships).log_terms, out_axes=1)(points), axis=0)
 
-    # The start: equal slices across the cloud's longest direction.
+    # EM starts from equal slices across the cloud's longest direction.
     scales = jnp.sqrt(jnp.diag(overall + ridge))
-    direction = jnp.linalg.eigh(overall / jnp.outer(scales, scales))[1][:, -1] / scales
-    slices = jnp.argsort(jnp.argsort(points @ direction)) * _NUM_COMPONENTS // len(points)
+    _, axes = jnp.linalg.eigh(overall / jnp.outer(scales, scales))
+    direction = axes[:, -1] / scales
+    ranks = jnp.argsort(jnp.argsort(points @ direction))
+    slices = ranks * _NUM_COMPONENTS // len(points)
     start = jax.nn.one_hot(slices, _NUM_COMPONENTS, dtype=points.dtype).T
     mixture = fitted(lax.fori_loop(0, _NUM_ROUNDS, reassigned, start))
     return mixture._replace(means=mixture.means + centre)

@@ -1,5 +1,6 @@
 """The one reduction over all pairs of particles, under every smoother and MAP estimator."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,11 +18,12 @@ def map_in_blocks(function: Callable[[Any], Any], rows: Any, columns: Any) -> An
     """Map over `rows`, in blocks sized for a function that meets each row with all `columns`."""
     num_rows = len(jax.tree.leaves(rows)[0])
     per_block = max(1, _BLOCK_SIZE // max(leaf.size for leaf in jax.tree.leaves(columns)))
-    num_blocks = -(-num_rows // per_block)
+    num_blocks = math.ceil(num_rows / per_block)
     if num_blocks == 1:
         return jax.vmap(function)(rows)
     # Repeating the last row fills the last block, so that the function is compiled only once.
-    index = jnp.minimum(jnp.arange(num_blocks * -(-num_rows // num_blocks)), num_rows - 1)
+    num_padded = num_blocks * math.ceil(num_rows / num_blocks)
+    index = jnp.minimum(jnp.arange(num_padded), num_rows - 1)
     blocks = jax.tree.map(lambda leaf: leaf[index.reshape(num_blocks, -1)], rows)
     results = lax.map(jax.vmap(function), blocks)
     return jax.tree.map(lambda leaf: leaf.reshape(len(index), *leaf.shape[2:])[:num_rows], results)
@@ -42,8 +44,9 @@ def pairwise(
     """
 
     def reduce_row(numbered_row: tuple[Array, Any]) -> Array:
-        row = numbered_row[1]
+        _, row = numbered_row
         terms = jax.vmap(lambda log_weight, column: log_weight + log_term(row, column))(log_weights, columns)
         return reduce(zero_if_invalid(terms))
 
+    # The numbers give the map a length even if `rows` is empty.
     return map_in_blocks(reduce_row, (jnp.arange(num_rows), rows), (log_weights, columns))

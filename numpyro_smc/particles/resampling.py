@@ -16,11 +16,13 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-_ONE = 2.0**32
+_ONE = 2.0**32  # a length of 1, in units of the fraction
 T = TypeVar("T")
 
 
 class _Position(NamedTuple):
+    """Points on the line in fixed point: an int32 `whole` part, and a uint32 `fraction` of `_ONE`."""
+
     whole: Array
     fraction: Array
 
@@ -31,7 +33,9 @@ class _Position(NamedTuple):
 
     def plus(self, other: "_Position") -> "_Position":
         fraction = self.fraction + other.fraction
-        return _Position(self.whole + other.whole + (fraction < self.fraction), fraction)
+        whole = self.whole + other.whole
+        has_wrapped = fraction < self.fraction
+        return _Position(whole + has_wrapped, fraction)
 
     def at(self, index: Array | int) -> "_Position":
         return _Position(self.whole[index], self.fraction[index])
@@ -41,15 +45,18 @@ class _Position(NamedTuple):
 
 
 def _running_sum(add: Callable[[T, T], T], start: T, values: T) -> T:
+    """The cumulative sums of `values` along their first axis, from `start` on."""
+
     def step(total: T, value: T) -> tuple[T, T]:
         total = add(total, value)
         return total, total
 
+    def by_loop() -> T:
+        _, totals = lax.scan(step, start, values)
+        return totals
+
     # On a CPU the plain loop beats the parallel prefix sum several times over.
-    return lax.platform_dependent(
-        cpu=lambda: lax.scan(step, start, values)[1],
-        default=lambda: add(start, lax.associative_scan(add, values)),
-    )
+    return lax.platform_dependent(cpu=by_loop, default=lambda: add(start, lax.associative_scan(add, values)))
 
 
 def _ends(offspring: Array, shift: Array | int = 0) -> _Position:
@@ -58,7 +65,7 @@ def _ends(offspring: Array, shift: Array | int = 0) -> _Position:
 
 
 def _spread(points_so_far: Array) -> Array:
-    """Sorted ancestors, from the number of points on particles 0 to i."""
+    """Turn the number of points that lie on particles 0 to i, for each i, into sorted ancestors (N,)."""
     n = len(points_so_far)
     # Rounding can leave the line a little short; the last particle with a point takes the rest.
     points_so_far = jnp.where(points_so_far < points_so_far[-1], points_so_far, n)
@@ -67,14 +74,14 @@ def _spread(points_so_far: Array) -> Array:
 
 
 def independent(key: Array, offspring: Array, shape: tuple[int, ...]) -> Array:
-    """Independent draws of a particle, in proportion to `offspring` (N,), whose sum is N."""
+    """Draw particles independently, in proportion to `offspring` (N,), whose sum is N."""
     whole_key, fraction_key = random.split(key)
     whole = random.randint(whole_key, shape, 0, len(offspring), jnp.int32)
     return _under(_Position(whole, random.bits(fraction_key, shape, jnp.uint32)), offspring)
 
 
 def evenly_spaced(offspring: Array, count: int) -> Array:
-    """A smaller, equally weighted cloud without randomness: the particles under `count` regular points."""
+    """Thin a cloud without randomness: return the particles under `count` regularly spaced points."""
     return _under(_Position.of((jnp.arange(count) + 0.5) * (len(offspring) / count)), offspring)
 
 
@@ -88,19 +95,25 @@ def _under(points: _Position, offspring: Array) -> Array:
         return jnp.where(ends.at(trial - 1).not_after(points), trial, passed)
 
     ancestors = lax.fori_loop(0, n.bit_length(), halve, jnp.zeros_like(points.whole))
-    return jnp.minimum(ancestors, (~ends.at(-1).not_after(ends)).sum(dtype=jnp.int32))
+    # Rounding can leave the line short, and a point beyond its end takes the last particle with weight.
+    last_with_weight = (~ends.at(-1).not_after(ends)).sum(dtype=jnp.int32)
+    return jnp.minimum(ancestors, last_with_weight)
 
 
 class _Pin(NamedTuple):
-    """The point that the reference needs: on `parent`, at a uniform `share` of its length."""
+    """The point that the reference needs in conditional resampling."""
 
-    parent: Array
-    share: Array
-    key: Array
+    parent: Array  # the particle on which it lies
+    share: Array  # how far along that particle, uniform on [0, 1)
+    key: Array  # for a scheme that has to draw the point's slot
 
 
-def _one_per_stratum(offsets: Array, offspring: Array, pin: _Pin | None) -> tuple[Array, Array | None]:
-    """Point k lies at k + offsets[k]; a single offset serves for all."""
+# What a scheme returns: the ancestors (N,), and the slot of the pinned point if there is one.
+_Resampled = tuple[Array, Array | None]
+
+
+def _one_per_stratum(offsets: Array, offspring: Array, pin: _Pin | None) -> _Resampled:
+    """Place point k at k + offsets[k]. A single offset serves for all points."""
     n = len(offspring)
     ends = _ends(offspring)
     slot = None
@@ -114,7 +127,8 @@ def _one_per_stratum(offsets: Array, offspring: Array, pin: _Pin | None) -> tupl
     return _spread(ends.whole + (offsets < ends.fraction)), slot
 
 
-def _systematic(key: Array, offspring: Array, pin: _Pin | None) -> tuple[Array, Array | None]:
+def _systematic(key: Array, offspring: Array, pin: _Pin | None) -> _Resampled:
+    """Place the points at k + u, with one uniform number u."""
     # A split key's own bits are uniform already, which saves a hash at every step.
     offset = random.key_data(key)[0]
     if pin is None:
@@ -122,16 +136,19 @@ def _systematic(key: Array, offspring: Array, pin: _Pin | None) -> tuple[Array, 
     return _one_per_stratum(offset, offspring, pin)
 
 
-def _stratified(key: Array, offspring: Array, pin: _Pin | None) -> tuple[Array, Array | None]:
+def _stratified(key: Array, offspring: Array, pin: _Pin | None) -> _Resampled:
+    """Place the points at k + u_k, with independent uniform numbers u_k."""
     return _one_per_stratum(random.bits(key, offspring.shape, jnp.uint32), offspring, pin)
 
 
-def _multinomial(key: Array, offspring: Array, pin: _Pin | None) -> tuple[Array, Array | None]:
+def _multinomial(key: Array, offspring: Array, pin: _Pin | None) -> _Resampled:
+    """Place the points independently and uniformly on the whole line."""
     slot = None if pin is None else random.randint(pin.key, (), 0, len(offspring), jnp.int32)
     return independent(key, offspring, offspring.shape), slot
 
 
-def _residual(key: Array, offspring: Array, pin: _Pin | None) -> tuple[Array, Array | None]:
+def _residual(key: Array, offspring: Array, pin: _Pin | None) -> _Resampled:
+    """Copy each particle floor(offspring) times, and draw the rest in proportion to the remainders."""
     n = len(offspring)
     copies = jnp.floor(offspring).astype(jnp.int32)
     copies_so_far = _running_sum(jnp.add, jnp.int32(0), copies)
@@ -159,15 +176,16 @@ SCHEMES = {
 
 
 def resample(key: Array, offspring: Array, scheme: str) -> Array:
-    """Ancestors (N,), in which particle i appears `offspring[i]` times on average.
+    """Draw ancestors (N,), among which particle i appears `offspring[i]` times on average.
 
     `key` must come from `random.split`, not straight from a seed.
     """
-    return SCHEMES[scheme](key, offspring, None)[0]
+    ancestors, _ = SCHEMES[scheme](key, offspring, None)
+    return ancestors
 
 
 def resample_around(key: Array, offspring: Array, scheme: str, parent: Array) -> tuple[Array, Array]:
-    """Conditional resampling: ancestors (N,), and the reference's slot, whose ancestor is `parent`."""
+    """Resample given that the reference descends from `parent`. Returns ancestors (N,), and its slot."""
     key, share_key, slot_key = random.split(key, 3)
     pin = _Pin(parent, random.uniform(share_key, dtype=offspring.dtype), slot_key)
     ancestors, slot = SCHEMES[scheme](key, offspring, pin)

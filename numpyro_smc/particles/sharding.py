@@ -14,13 +14,14 @@ from jax import Array, lax, random
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from numpyro_smc.particles.resampling import resample
+from numpyro_smc.particles.trees import rows_of
 from numpyro_smc.particles.weights import normalize
 
 _AXIS = "particles"
 
 
 def particle_mesh(mesh: Mesh | None, num_particles: int) -> Mesh | None:
-    """All devices of a user's mesh along one axis, after checking that they can share the particles."""
+    """Lay all devices of a user's mesh along one axis, after checking that they can share the particles."""
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
@@ -36,7 +37,7 @@ def particle_mesh(mesh: Mesh | None, num_particles: int) -> Mesh | None:
 
 
 def spread(cloud: Any, mesh: Mesh | None) -> Any:
-    """The same arrays, with the first axis of each split over the mesh, if there is one."""
+    """Split the first axis of each array over the mesh, if there is one."""
     if mesh is None:
         return cloud
     sharding = NamedSharding(mesh, PartitionSpec(_AXIS))
@@ -48,26 +49,30 @@ def spread(cloud: Any, mesh: Mesh | None) -> Any:
 def resample_sharded(
     key: Array, log_weights: Array, cloud: Any, scheme: str, mesh: Mesh
 ) -> tuple[Array, Any, Array]:
-    """Ancestors (N,), the cloud of their copies, and its log-weights, with the same total as before."""
-    count = mesh.size
-    size = len(log_weights) // mesh.size
-    dealt = size // count * count
+    """Resample on each device, and deal the offspring out among all.
 
-    def on_device(keys: Array, log_weights: Array, cloud: Any) -> Any:
+    Returns the ancestors (N,), the cloud of their copies, and its log-weights, which have the same total as
+    before.
+    """
+    num_devices = mesh.size
+    per_device = len(log_weights) // num_devices
+    num_dealt = per_device // num_devices * num_devices  # the few left over stay where they are
+
+    def on_device(keys: Array, log_weights: Array, cloud: Any) -> tuple[Array, Any, Array]:
         weights = normalize(log_weights)
         own = resample(keys[0], weights.offspring, scheme)
-        shares = jnp.full_like(log_weights, weights.log_total - jnp.log(size))
-        offspring = own + size * lax.axis_index(_AXIS), jax.tree.map(lambda leaf: leaf[own], cloud), shares
-        return jax.tree.map(deal, offspring)
+        shares = jnp.full_like(log_weights, weights.log_total - jnp.log(per_device))
+        ancestors = own + per_device * lax.axis_index(_AXIS)
+        return jax.tree.map(deal, (ancestors, rows_of(cloud, own), shares))
 
     def deal(leaf: Array) -> Array:
-        # In turn, like cards, because the offspring come sorted by ancestor.
-        hands = leaf[:dealt].reshape(-1, count, *leaf.shape[1:])
-        received = lax.all_to_all(hands, _AXIS, 1, 1).reshape(dealt, *leaf.shape[1:])
-        return jnp.concatenate([received, leaf[dealt:]])
+        # They are dealt in turn, like cards, because the offspring come sorted by ancestor.
+        hands = leaf[:num_dealt].reshape(-1, num_devices, *leaf.shape[1:])
+        received = lax.all_to_all(hands, _AXIS, 1, 1).reshape(num_dealt, *leaf.shape[1:])
+        return jnp.concatenate([received, leaf[num_dealt:]])
 
     # Threefry, because older JAX cannot compile the faster generator inside `shard_map`.
-    keys = random.split(random.wrap_key_data(random.key_data(key), impl="threefry2x32"), count)
+    keys = random.split(random.wrap_key_data(random.key_data(key), impl="threefry2x32"), num_devices)
     spec = PartitionSpec(_AXIS)
     on_each = jax.shard_map(on_device, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
     return on_each(keys, log_weights, cloud)

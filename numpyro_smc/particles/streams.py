@@ -7,13 +7,14 @@ keys, consecutive ones included, so a key per particle costs an addition instead
 """
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, random
 
+# The first word of a key counts streams from the bottom, and `neighbour` counts in steps of this size.
 _MAX_STREAMS = 2**20
 _IS_SHARDED = ContextVar("is_sharded", default=False)
 
@@ -51,14 +52,18 @@ def particle_seeds(key: Array, num_particles: int, stream: int) -> Array:
     """Key data of shape (N, 2), different for every particle and `stream`, from a `fast_key`."""
     first, second = random.key_data(key)
     # Stacked columns let XLA vectorise the draws; one broadcast sum is twice as slow.
-    return jnp.stack(
-        [jnp.full(num_particles, first + stream), second + jnp.arange(num_particles, dtype=jnp.uint32)], -1
-    )
+    columns = [jnp.full(num_particles, first + stream), second + jnp.arange(num_particles, dtype=jnp.uint32)]
+    return jnp.stack(columns, -1)
 
 
 def seeds_by_site(key: Array, num_particles: int, names: Iterable[str]) -> dict[str, Array]:
-    """`particle_seeds` with a stream for each site."""
+    """The `particle_seeds`, (N, 2), of each site. The sites take the streams 0, 1, ... in order."""
     return {name: particle_seeds(key, num_particles, stream) for stream, name in enumerate(names)}
+
+
+def named_seeds(key: Array, names: Sequence[str]) -> dict[str, Array]:
+    """One seed, (2,), for each site of a single particle, from a key of any kind."""
+    return dict(zip(names, random.bits(key, (len(names), 2), jnp.uint32), strict=True))
 
 
 def neighbour(key: Array, number: Array | int) -> Array:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 
 def where(condition: ArrayLike, if_true: Any, if_false: Any) -> Any:
-    """`jnp.where` on each leaf."""
+    """Apply `jnp.where` to each pair of leaves."""
     return jax.tree.map(lambda one, other: jnp.where(condition, one, other), if_true, if_false)
 
 
@@ -24,15 +24,18 @@ def rows_of(cloud: Any, index: Any) -> Any:
 
 
 def flattened(values: Any) -> Array:
-    """The leaves of a pytree as one vector of floats."""
+    """Join the leaves of a pytree into one vector of floats."""
     return jnp.concatenate(
         [jnp.zeros(0), *(jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(values))]
     )
 
 
 def voided(tree: Any, is_void: ArrayLike) -> Any:
-    """`tree`, with NaN for its floats if `is_void`. It stands in for an error under `jit`."""
-    return jax.tree.map(
-        lambda leaf: jnp.where(is_void, jnp.nan, leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
-        tree,
-    )
+    """Replace all floats in `tree` by NaN if `is_void`. This stands in for an error under `jit`."""
+
+    def void(leaf: Array) -> Array:
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf
+        return jnp.where(is_void, jnp.nan, leaf)
+
+    return jax.tree.map(void, tree)

@@ -25,21 +25,22 @@ class Weights(NamedTuple):
 
     @property
     def log(self) -> Array:
-        """(N,), normalised."""
+        """The normalised log-weights log W_i, (N,)."""
         return self.unnormalised - jnp.where(self.top > -jnp.inf, self.top, 0.0) - jnp.log(self.total)
 
     @property
     def offspring(self) -> Array:
-        """(N,), the expected numbers of offspring: N times the weights."""
+        """The expected numbers of offspring N W_i, (N,)."""
         return self.scaled * (len(self.scaled) / self.total)
 
     @property
     def log_total(self) -> Array:
-        """What normalising took off."""
+        """The log of the sum of the unnormalised weights."""
         return self.top + jnp.log(self.total)
 
     @property
     def ess(self) -> Array:
+        """The effective sample size 1 / sum_i W_i^2."""
         return jnp.where(self.top > -jnp.inf, self.total**2 / jnp.square(self.scaled).sum(), 0.0)
 
 
@@ -67,7 +68,11 @@ def choose(key: Array, log_weights: Array) -> Array:
 
 
 def _aligned(values: Array, log_weights: Array) -> tuple[Array, Array, int]:
-    """Float values with those of weightless particles cleared, their weights, and the particle axis."""
+    """Prepare a weighted sum over particles.
+
+    Returns the values as floats, with those of weightless particles set to 0, the normalised weights in a
+    shape that broadcasts with them, and the particle axis.
+    """
     weights = jnp.exp(log_weights).reshape(log_weights.shape + (1,) * (values.ndim - log_weights.ndim))
     axis = log_weights.ndim - 1
     values = jnp.where(weights > 0, values.astype(jnp.result_type(values, weights)), 0.0)
@@ -75,15 +80,23 @@ def _aligned(values: Array, log_weights: Array) -> tuple[Array, Array, int]:
 
 
 def weighted_mean(values: Array, log_weights: Array, is_circular: bool = False) -> Array:
-    """Mean over particles: values (..., N, *event) and log-weights (..., N) give (..., *event)."""
+    """The mean over particles: values (..., N, *event) and log-weights (..., N) give (..., *event).
+
+    For angles it is the direction of the mean of the unit vectors.
+    """
     if is_circular:
-        return jnp.arctan2(*(weighted_mean(part(values), log_weights) for part in (jnp.sin, jnp.cos)))
+        sine = weighted_mean(jnp.sin(values), log_weights)
+        cosine = weighted_mean(jnp.cos(values), log_weights)
+        return jnp.arctan2(sine, cosine)
     values, weights, axis = _aligned(values, log_weights)
     return (weights * values).sum(axis)
 
 
 def weighted_std(values: Array, log_weights: Array, is_circular: bool = False) -> Array:
-    """Standard deviation over particles, shaped like `weighted_mean`. For angles it is sqrt(-2 log R)."""
+    """The standard deviation over particles, in the shape of `weighted_mean`.
+
+    For angles it is sqrt(-2 log R), where R is the length of the mean of the unit vectors.
+    """
     mean = jnp.expand_dims(weighted_mean(values, log_weights, is_circular), log_weights.ndim - 1)
     if is_circular:
         # 1 - R, in a form that keeps its precision in a narrow cloud.
@@ -94,14 +107,15 @@ def weighted_std(values: Array, log_weights: Array, is_circular: bool = False) -
 
 def weighted_moments(
     clouds: dict[str, Any], log_weights: Array, angles: Collection[str]
-) -> tuple[dict, dict]:
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """The means and the standard deviations of named clouds, which are circular for the names in `angles`."""
 
     def summary(statistic: Callable[..., Array], name: str) -> Any:
         return jax.tree.map(lambda cloud: statistic(cloud, log_weights, name in angles), clouds[name])
 
     means = {name: summary(weighted_mean, name) for name in clouds}
-    return means, {name: summary(weighted_std, name) for name in clouds}
+    deviations = {name: summary(weighted_std, name) for name in clouds}
+    return means, deviations
 
 
 def weighted_quantile(values: Array, log_weights: Array, q: ArrayLike, is_circular: bool = False) -> Array:
@@ -128,9 +142,10 @@ def weighted_quantile(values: Array, log_weights: Array, q: ArrayLike, is_circul
 
 
 def running_total(old: Array, lost: Array, total: Array, closing: Array) -> tuple[Array, Array]:
-    """A stream's log-likelihood after a chunk's `total`, less its `closing` term, and what rounding lost.
+    """Add a chunk's log-likelihood `total`, less its `closing` term, to a stream's `old` one.
 
-    The sum is compensated, because in float32 it would round away the terms of a long stream.
+    Returns the new sum and what rounding lost of it, which the next call takes as `lost`. This is Kahan's
+    compensated sum, without which float32 would round away the terms of a long stream.
     """
     term = jnp.where(closing > -jnp.inf, total - closing, -jnp.inf) + lost
     new = old + term
