@@ -21,18 +21,22 @@ Sites = dict[str, Array]
 
 
 class State(NamedTuple):
-    """What one particle takes from a step to the next."""
+    """What one particle takes from a step to the next. In a cloud, each array has a leading axis (N,).
+
+    :ivar carry: by number, those leaves of the scan's carry that differ between particles.
+    :ivar static: the sites that the particle drew before the scan, and that later code reads directly.
+    """
 
     carry: dict[int, Array]
     static: Sites
 
 
 class Replay(NamedTuple):
-    """What the model computes along a path. Sites in the step have a time axis."""
+    """What the model computes along a path."""
 
-    sites: dict[str, Any]
-    carry: Any
-    outputs: Any
+    sites: dict[str, Any]  # the values that were asked for; those in the step have a leading axis (T,)
+    carry: Any  # the last carry, as the pytree that the model's scan returns
+    outputs: Any  # the pytree of the scan's outputs, with a leading axis (T,)
 
 
 def total(terms: Iterable[Array]) -> Array:
@@ -41,7 +45,30 @@ def total(terms: Iterable[Array]) -> Array:
 
 
 class Dynamics:
-    """Evaluates a `StateSpace`. Make one inside the traced function that uses it."""
+    """Evaluates a `StateSpace` for one particle, or along one path.
+
+    Make it inside the traced function that uses it, because it computes at once all that the particles share.
+    Its methods take a single particle, so use `jax.vmap` for a cloud. A particle enters step t in a `State`
+    s_{t-1}, takes values x_t for the step's latent sites, and leaves in the state s_t:
+
+        s_0 = dynamics.first_state(x_0)
+        log p(x_t, y_t | s_{t-1}) = dynamics.log_transition(t, s_{t-1}, x_t)
+        s_t = dynamics.next_state(t, s_{t-1}, x_t)
+
+    Here t is one of `times`, x_0 holds the sites in `model.drawn`, and x_t those in `model.states`, each by
+    name and in the shape that it has in one step. A path holds x_0, and the x_t stacked along a leading axis
+    (T,).
+
+    `before`, `step` and `after` return a `Scope`, from which any labelled value can be read, as in
+    `dynamics.step(t, state, values).get("log_weight", ["y"])`.
+
+    :ivar times: (T,), the indices of the steps, from 0.
+    :ivar scope: the model's scope, with all that is the same for every particle and step computed.
+    :ivar shared_carry: by number, the leaves of the carry that all particles share, as they enter each step:
+        (T, ...).
+
+    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, chapter 2.
+    """
 
     def __init__(self, model: StateSpace) -> None:
         self.model = model
@@ -56,11 +83,15 @@ class Dynamics:
         self.scope = model.scope.computing(in_loop, unless_reading=varying)
         self.times = jnp.arange(program.num_steps, dtype=jnp.int32)
 
-        def tick(shared: dict[int, Array], time: Array) -> tuple[dict[int, Array], dict[int, Array]]:
-            return self.scope.given("time", {0: time}).given("carry", shared).get("next", shared), shared
+        def advance(shared: dict[int, Array], time: Array) -> tuple[dict[int, Array], dict[int, Array]]:
+            scope = self.scope.given("time", {0: time}).given("carry", shared)
+            return scope.get("next", shared), shared
 
-        shared = self.scope.get("init", self.structure.shared_leaves)
-        self._shared_final, self.shared_carry = lax.scan(tick, shared, self.times) if shared else ({}, {})
+        self._shared_final: dict[int, Array] = {}
+        self.shared_carry: dict[int, Array] = {}
+        first = self.scope.get("init", self.structure.shared_leaves)
+        if first:
+            self._shared_final, self.shared_carry = lax.scan(advance, first, self.times)
 
     def before(self, values: Mapping[str, Array]) -> Scope:
         """The scope of the code before the scan, for one particle's `drawn` sites."""
@@ -85,11 +116,14 @@ class Dynamics:
         return State(carry, {name: values[name] for name in self.structure.static_sites})
 
     def next_state(self, time: Array, state: State, values: Mapping[str, Array]) -> State:
-        """The state after step `time`."""
+        """The state after step `time`, for a particle that entered in `state` and took `values`."""
         return State(self.step(time, state, values).get("next", self.structure.random_leaves), state.static)
 
     def state_from(self, time: Array, values: Mapping[str, Array]) -> State:
-        """The state after step `time` from its latent values alone: right in each leaf that they fix."""
+        """The state after step `time`, computed from the step's latent values alone.
+
+        A leaf of the carry is right only if those values fix it, since zeros stand in for the previous state.
+        """
         leaves = {i: self.program.graph.type_of(("carry", i)) for i in self.structure.random_leaves}
         statics = {name: values[name] for name in self.structure.static_sites if name in values}
         return self.next_state(time, State(jax.tree.map(jnp.zeros_like, leaves), statics), values)
@@ -106,7 +140,10 @@ class Dynamics:
         return total([*scope.get("log_prob", latent).values(), *scope.get("log_weight", observed).values()])
 
     def with_noise(self, time: Array, state: State, point: Mapping[str, Array]) -> tuple[Sites, Array]:
-        """A point in the model's `coordinates` with the noise that leads to it, and the log of its slope."""
+        """Add to a point in the model's `coordinates` the noise that leads to it.
+
+        Returns the values of all the step's sites, and log |det d point / d noise|.
+        """
         if not self.structure.centring.noise:
             return dict(point), jnp.zeros(())
         noise, log_slope = solve_for_noise(
@@ -117,18 +154,21 @@ class Dynamics:
     def log_transition(
         self, time: Array, state: State, point: Mapping[str, Array], without: Collection[str] = ()
     ) -> Array:
-        """All log-densities of step `time`, at a point in the model's `coordinates`.
+        """Return log p(x_t, y_t | s_{t-1}), a scalar, at a `point` x_t in the model's `coordinates`.
 
-        Observations count, because they may depend on the previous state.
+        The observations are included, because they may depend on the previous state too.
+
+        :param without: observed sites whose gaps are integrated out, and not taken from `point`.
         """
         values, log_slope = self.with_noise(time, state, point)
         return self.log_density("step", self.step(time, state, values), without) - log_slope
 
     def log_future(self, time: Array, cloud: State, path: Mapping[str, Array], num_particles: int) -> Array:
-        """The log-density of a path's steps from `time` on after each particle, (N,), up to a constant.
+        """Return log p(x_{t:T}, y_{t:T} | s_{t-1}) for each particle s_{t-1}: (N,), up to a constant.
 
-        `path` has the model's `coordinates`. Steps are scored until all particles have the same carry, which
-        takes at most `num_lags` of them. If the path ends first, it is NaN, since a later run may go on.
+        `path` holds the x_t in the model's `coordinates`. Steps are scored until all particles have the same
+        carry, which takes at most `num_lags` of them. If the path ends before that, the result is NaN, since
+        a later run may go on from there.
         """
         assert self.structure.num_lags is not None
 
@@ -142,10 +182,15 @@ class Dynamics:
 
             return jax.vmap(one, axis_size=num_particles)(cloud)
 
-        cloud = State(cloud.carry, cloud.static)
+        cloud = State(cloud.carry, cloud.static)  # without any fields that a proposal has added
         if self.structure.num_lags == 1:
-            return score(time, cloud)[0]
+            log_density, _ = score(time, cloud)
+            return log_density
         end = jnp.minimum(time + self.structure.num_lags, self.program.num_steps)
+
+        def goes_on(progress: tuple[Array, State, Array, Array]) -> Array:
+            time, _, _, has_forgotten = progress
+            return (time < end) & ~has_forgotten
 
         def advance(progress: tuple[Array, State, Array, Array]) -> tuple[Array, State, Array, Array]:
             time, cloud, so_far, _ = progress
@@ -153,31 +198,32 @@ class Dynamics:
             agree = [(cloud.carry[i] == cloud.carry[i][0]).all() for i in self.structure.needed_leaves]
             return time + 1, cloud, so_far + log_density, jnp.array(agree).all()
 
-        _, _, log_density, has_forgotten = lax.while_loop(
-            lambda progress: (progress[0] < end) & ~progress[3],
-            advance,
-            (time, cloud, jnp.zeros(num_particles), jnp.array(False)),
-        )
+        start = time, cloud, jnp.zeros(num_particles), jnp.array(False)
+        _, _, log_density, has_forgotten = lax.while_loop(goes_on, advance, start)
         return jnp.where(has_forgotten, log_density, jnp.nan)
 
     def start(self, path: Mapping[str, Array]) -> Sites:
-        """What a path holds for the code before the scan."""
+        """The sites of a path that are drawn before the scan."""
         return {name: path[name] for name in self.model.drawn}
 
     def rows(self, path: Mapping[str, Array]) -> Sites:
-        """What a path holds for each step."""
+        """The sites of a path that belong to the steps, each with a leading axis (T,)."""
         # Recorded states are taken as given, because chaotic dynamics would amplify the noise's rounding.
         return {name: path[name] for name in self.model.path_sites if name in path}
 
     def map_steps(
         self, function: Callable[[Array, State, Sites], Any], path: Mapping[str, Array]
     ) -> tuple[Any, State]:
-        """`function(time, entering state, row)` for every step of a path, stacked, and the last state."""
+        """Apply `function(time, entering state, row)` to every step of a path.
+
+        Returns the results, stacked along a leading axis (T,), and the state after the last step.
+        """
         first = self.first_state(self.start(path))
         rows = self.rows(path)
 
         def advance(state: State, timed_row: tuple[Array, Sites]) -> tuple[State, dict[int, Array]]:
-            return self.next_state(timed_row[0], state, timed_row[1]), state.carry
+            time, row = timed_row
+            return self.next_state(time, state, row), state.carry
 
         def read(time: Array, carry: dict[int, Array], row: Sites) -> Any:
             return function(time, State(carry, first.static), row)
@@ -197,7 +243,7 @@ class Dynamics:
         return {name: path[name] for name in (*self.model.random_sites, *centred)}
 
     def log_joint(self, path: Mapping[str, Array]) -> Array:
-        """The log-density of a path (`drawn` sites and `states`) and the data, given the parameters."""
+        """Return log p(x_0, ..., x_T, y_1, ..., y_T | theta), a scalar, for a path and the model's data."""
         # Other recorded sites may be from other parameters.
         path = self.latent_part(path)
         steps, last = self.map_steps(lambda *at: self.log_density("step", self.step(*at)), path)
@@ -205,7 +251,7 @@ class Dynamics:
         return self.log_density("before", start) + steps.sum() + self.log_density("after", self.after(last))
 
     def replay(self, path: Mapping[str, Array], role: str, names: Iterable[str]) -> Replay:
-        """The labels `(role, name)` along a path, with the scan's own results."""
+        """Evaluate the labels `(role, name)` along a path, and the carry and outputs of the scan."""
         program = self.program
         wanted = {
             stage: [name for name in names if program[name].stage == stage]
@@ -229,16 +275,17 @@ class Dynamics:
         )
 
     def fixed_values(self, role: str, names: Iterable[str]) -> Sites:
-        """As `replay`, for labels that are the same along every path."""
+        """Evaluate labels `(role, name)` that are the same along every path, such as the data."""
         path = {name: jnp.zeros_like(self.model.type_of(name)) for name in self.model.random_sites}
         return self.replay(path, role, names).sites
 
     def with_deterministic(self, path: Mapping[str, Array]) -> dict[str, Any]:
         """The path together with all deterministic sites computed along it."""
         sites = {**path, **self.replay(path, "value", self.program.names(None, "deterministic")).sites}
-        if (form := self.program.form) is None:
+        form = self.program.form
+        if form is None:
             return sites
-        # Those that belong to no step, such as a path's mean.
+        # In a model that was put in time order, some belong to no step, such as the mean of a path.
         stepped = {*sites, *(one.name for one in form.layout.placements)}
         names = [name for name in form.written.names(None, "deterministic") if name not in stepped]
         found = as_written(self.model, sites, labels("value", names)) if names else {}
@@ -251,7 +298,10 @@ def as_written(
     wanted: list[Label],
     seeds: Mapping[Any, Array] | None = None,
 ) -> dict[Any, Any]:
-    """Labelled values of a model that was put in time order, as it was written. Absent sites count as 0."""
+    """Evaluate the labels `wanted` of a model that was put in time order, in the graph as it was written.
+
+    `sites` are those of the derived steps, and any that is absent counts as 0. `seeds` are given by label.
+    """
     form = model.program.form
     values = model.params | form.layout.own(sites)
     given = {("value", name): values[name] for name in form.written.names(None, "fixed") if name in values}
@@ -261,12 +311,12 @@ def as_written(
 
 
 def own_sites(model: StateSpace, sites: Mapping[str, Any]) -> dict[str, Any]:
-    """Sites of the steps under the names and in the shapes in which the model has them."""
+    """Convert sites of the steps to the names and shapes that they have in the user's model."""
     return dict(sites) if model.program.form is None else model.program.form.layout.own(sites)
 
 
 def continued_path(model: StateSpace, carry: Mapping[int, Array], path: Sites) -> Sites:
-    """A path that enters the scan with `carry`, as after `resume`, with its steps' deterministic sites."""
+    """Add the steps' deterministic sites to a path that enters the scan with `carry`, as after `resume`."""
     unread = {name: jnp.zeros_like(model.type_of(name)) for name in model.drawn}
     dynamics = Dynamics(replace(model, entry={**model.entry, **carry}))
     return path | dynamics.replay(unread | path, "value", model.program.names("step", "deterministic")).sites
@@ -282,7 +332,7 @@ def observations(model: StateSpace) -> tuple[Sites, Sites]:
 
 @jax.jit
 def own_observations(model: StateSpace) -> tuple[Sites, Sites]:
-    """`observations`, in the model's own shapes."""
+    """The data and the masks of `observations`, in the names and shapes of the user's model."""
     if model.program.form is None:
         return observations(model)
     written = model.program.form.written

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError, is_concrete, quoted
@@ -27,21 +28,26 @@ _SHIFT = 1000.0  # in units of the element that JAX repeats, so that rounding ca
 
 
 def check_lookups(model: StateSpace) -> None:
-    """Raise if a site depends on an element beyond the end of an array. Traced data cannot be checked."""
+    """Raise if a site of a scan's model depends on an element beyond the end of an array.
+
+    Traced data cannot be checked.
+    """
     program = model.program
-    if program.tracking is not None or not is_concrete(model.constants):
+    if not program.scans or not is_concrete(model.constants):
         return
-    probe = _probe_of(program.written)
-    if probe is None:
+    simulation = _simulation_of(program.written)
+    if simulation is None:
         return
     with eval_context():
         for number in np.flatnonzero(_overruns(program, model.constants)):
             is_changed = _changed_by(program, model.constants, number)
-            if names := [name for name in program.written.names() if is_changed.get(name, False)]:
-                lookup = probe.lookups[number]
+            names = [name for name in program.written.names() if is_changed.get(name, False)]
+            if names:
+                lookup = simulation.lookups[number]
+                shape = simulation.type_at(lookup.inputs[0]).shape
                 raise ModelError(
-                    f"The model indexes an array of shape {probe.type_at(lookup.inputs[0]).shape} beyond its "
-                    f"end, by {described(probe, lookup.outputs[0])}, and site {quoted(names)} depends on "
+                    f"The model indexes an array of shape {shape} beyond its end, by "
+                    f"{described(simulation, lookup.outputs[0])}, and site {quoted(names)} depends on "
                     "that. Make the array long enough for every row, future ones too. If its last element "
                     "is meant to go on, cap the index with jnp.minimum."
                 )
@@ -49,15 +55,21 @@ def check_lookups(model: StateSpace) -> None:
 
 @functools.partial(jax.jit, static_argnames="program")
 def _overruns(program: Program, constants: Sequence[Any]) -> Array:
-    """For each lookup, whether it ever leaves its array. The simulation itself is not compiled."""
-    return _simulate(program, constants, shifted=None)[1]
+    """For each lookup, whether it ever leaves its array. XLA drops the rest of the simulation as unused."""
+    _, overruns = _simulate(program, constants, shifted=None)
+    return overruns
 
 
 @functools.partial(jax.jit, static_argnames="program")
 def _changed_by(program: Program, constants: Sequence[Any], number: Array) -> dict[str, Array]:
-    """By site, whether it depends on what that lookup finds beyond the end of its array."""
-    # One loop for both simulations, so that they round alike.
-    both = lax.map(lambda shifted: _simulate(program, constants, shifted)[0], jnp.stack([-1, number]))
+    """For each site, whether it depends on what lookup `number` finds beyond the end of its array."""
+
+    def outcomes(shifted: Array) -> dict[Label, Any]:
+        values, _ = _simulate(program, constants, shifted)
+        return values
+
+    # One loop runs both simulations, so that they round alike. No lookup has the number -1.
+    both = lax.map(outcomes, jnp.stack([-1, number]))
     found: dict[Any, Array] = {}
     for (_, name), value in both.items():
         for leaf in jax.tree.leaves(value):
@@ -65,29 +77,32 @@ def _changed_by(program: Program, constants: Sequence[Any], number: Array) -> di
     return found
 
 
-def _simulate(program: Program, constants: Sequence[Any], shifted: Any) -> tuple[dict[Label, Any], Array]:
-    probe = _Probe(program.written, shifted)
+def _simulate(
+    program: Program, constants: Sequence[ArrayLike], shifted: Array | None
+) -> tuple[dict[Label, Any], Array]:
+    """Simulate the model. Returns its draws and densities by label, and whether each lookup overran."""
+    simulation = _Simulation(program.written, shifted)
     if program.form is None:
         values = dict(zip(program.graph.constant_nodes, constants, strict=True))
     else:
         values = program.form.values(constants)
-    values[_OVERRUNS] = jnp.zeros(len(probe.lookups), bool)
+    values[_OVERRUNS] = jnp.zeros(len(simulation.lookups), bool)
     # The label of a scan's site is read at each step. These come last, after all that raises a flag.
-    flags = labels("overruns", [*(name for loop in probe.scans for name in loop.sites[:1]), None])
-    found = probe.as_written(values, {}, [*probe.outcomes, *flags], probe.bounded_draw)
+    flags = labels("overruns", [*(name for loop in simulation.scans for name in loop.sites[:1]), None])
+    found = simulation.as_written(values, {}, [*simulation.outcomes, *flags], simulation.bounded_draw)
     overruns = jnp.vstack([found.pop(label) for label in flags]).any(0)
     return found, overruns
 
 
 @functools.lru_cache(maxsize=128)
-def _probe_of(program: Program) -> "_Probe | None":
-    """None for the usual model, which has no lookups."""
+def _simulation_of(program: Program) -> "_Simulation | None":
+    """The model's `_Simulation`, or None for the usual model, which has no lookups."""
     clocks = program.graph.nodes(labels("time", range(len(program.scans))))
     others = (op for op in program.graph.operations if clocks.isdisjoint(op.inputs))
     if not any(name in ("dynamic_slice", "gather") for op in others for name in primitives_in(op)):
         return None
-    probe = _Probe(program, None)
-    return probe if probe.lookups else None
+    simulation = _Simulation(program, None)
+    return simulation if simulation.lookups else None
 
 
 def _clamps(item: Any) -> bool:
@@ -103,13 +118,13 @@ def _clamps(item: Any) -> bool:
     return not any(frame.function_name == "_IndexUpdateRef.get" for frame in frames)
 
 
-class _Probe(Operations):
+class _Simulation(Operations):
     """Evaluates a model as it was written, and flags each lookup that leaves its array.
 
     What lookup number `shifted` finds there is replaced by another value.
     """
 
-    def __init__(self, program: Program, shifted: Any) -> None:
+    def __init__(self, program: Program, shifted: Array | None) -> None:
         super().__init__(program)
         self.shifted = shifted
         roles = ("draw", "log_prob", "log_weight", "replica")
@@ -129,6 +144,7 @@ class _Probe(Operations):
                 self.lookups.append(item)
 
     def _opened(self, items: Iterable[Any]) -> Iterator[Any]:
+        """The items, each loop followed by the items inside it."""
         for item in items:
             yield item
             if isinstance(item, Loop):
@@ -155,8 +171,8 @@ class _Probe(Operations):
         return random
 
     def bounded_draw(self, name: str, values: dict[int, Any]) -> Array:
-        """A site's value for the simulation."""
-        draw = self.evaluate(self.behind(name), values)[0]
+        """Draw a site's value for the simulation, clipped so that later values stay finite."""
+        draw, *_ = self.evaluate(self.behind(name), values)
         is_float = jnp.issubdtype(draw.dtype, jnp.floating)
         return jnp.clip(draw, -_LARGEST_DRAW, _LARGEST_DRAW) if is_float else draw
 
@@ -172,19 +188,19 @@ class _Probe(Operations):
         return super().evaluate(wanted, values)
 
     def _run_loop(self, loop: Loop, values: dict[int, Any]) -> None:
-        """A `lax.scan`, opened so that the lookups in it are seen."""
+        """Run a `lax.scan` operation by operation, so that the lookups in it are seen."""
 
         def step(carry: list[Any], rows: list[Any]) -> Any:
             here = values.copy()
-            here.update(zip((leaf[1] for leaf in loop.carry), carry, strict=True))
+            here.update(zip((old for _, old, _, _ in loop.carry), carry, strict=True))
             here.update(zip(loop.rows, rows, strict=True))
-            following = self.evaluate([leaf[2] for leaf in loop.carry], here)
+            following = self.evaluate([new for _, _, new, _ in loop.carry], here)
             outputs = self.evaluate([output for output, _ in loop.stacked], here)
             return following, (outputs, here[_OVERRUNS])
 
         assert loop.operation is not None
         self.evaluate(loop.inputs, values)
-        first = self.evaluate([leaf[0] for leaf in loop.carry], values)
+        first = self.evaluate([start for start, _, _, _ in loop.carry], values)
         arrays = self.evaluate(list(loop.rows.values()), values)
         last, (outputs, overruns) = lax.scan(
             step, first, arrays, loop.length, loop.operation.params["reverse"]
@@ -193,6 +209,7 @@ class _Probe(Operations):
         values[_OVERRUNS] |= overruns.any(0)
 
     def _look_up(self, op: Operation, values: dict[int, Any]) -> None:
+        """Flag a lookup if it leaves its array, and change what it finds there if it is the `shifted` one."""
         array, *indices = super().evaluate(op.inputs, values)
         if op.primitive.name == "gather":
             filling = op.params | {"mode": lax.GatherScatterMode.FILL_OR_DROP, "fill_value": True}
@@ -205,7 +222,7 @@ class _Probe(Operations):
         number = self._numbers[op.outputs[0]]
         values[_OVERRUNS] = values[_OVERRUNS].at[number].max(is_outside.any())
         if self.shifted is not None:
-            found = super().evaluate(op.outputs, values)[0]
+            (found,) = super().evaluate(op.outputs, values)
             values[op.outputs[0]] = jnp.where(is_outside & (self.shifted == number), _other(found), found)
 
 

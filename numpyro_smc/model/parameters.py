@@ -1,29 +1,43 @@
 """A model's free parameters as one unconstrained vector."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 from numpyro.distributions import biject_to
+from numpyro.distributions.transforms import Transform
 
 from numpyro_smc.errors import ModelError
 from numpyro_smc.model.dynamics import Sites, total
 from numpyro_smc.model.sparse_priors import SparsePrior, sparse_prior
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.particles.streams import draw_with
+from numpyro_smc.particles.streams import draw_with, named_seeds
 
-_ROUNDED_SHARE = 0.02  # of a prior's draws
-_RULED_OUT = 5.0  # a loss of log-likelihood
+# If a smaller share of a prior's draws rounds onto an edge, the bias is lost in the Monte Carlo error.
+_ROUNDED_SHARE = 0.02
+# The data rule a value out if the log-likelihood falls by this much, which is a factor of about 150.
+_RULED_OUT = 5.0
+_NUM_SPREAD_DRAWS = 64  # enough for quartiles that only set the scale of a first step
+_NORMAL_INTERQUARTILE_RANGE = 1.35  # in standard deviations
 
 
 class ParameterSpace:
-    """Maps between parameters and positions. A support may depend on earlier parameters.
+    """Maps between a model's parameters theta, by name, and an unconstrained position u of shape (d,).
 
-    `names` are in the model's order, and may include `numpyro.param` sites, whose values may be pytrees.
+    Each parameter is theta_i = f_i(u_i), where f_i maps onto its support, which may depend on earlier
+    parameters. So the prior density of a position is
+
+        log p(u) = sum_i log p(theta_i | earlier parameters) + log |det f_i'(u_i)|.
+
+    :ivar names: the parameters in the model's order, by default all free ones. They may include
+        `numpyro.param` sites, whose values may be pytrees.
+    :ivar size: d.
+    :ivar origin: the position 0, by name.
+    :ivar by_name: a function that splits a position into the u_i, by name.
     """
 
     def __init__(self, model: StateSpace, names: Iterable[str] | None = None) -> None:
@@ -38,8 +52,10 @@ class ParameterSpace:
     def _sparse(self, name: str, values: Mapping[str, Array]) -> SparsePrior | None:
         return sparse_prior(self.model.program, self.model.scope.given("value", values), name)
 
-    def _transform(self, name: str, values: Mapping[str, Array]) -> Any:
-        if prior := self._sparse(name, values):
+    def _transform(self, name: str, values: Mapping[str, Array]) -> Transform:
+        """The map onto a parameter's support, given the `values` of the earlier parameters."""
+        prior = self._sparse(name, values)
+        if prior is not None:
             return prior.transform
         return biject_to(self.model.scope.given("value", values).get("support", [name])[name])
 
@@ -48,13 +64,14 @@ class ParameterSpace:
         return {name: jax.tree.map(self._transform(name, values).inv, values[name]) for name in self.names}
 
     def position(self, unconstrained: Mapping[str, Array]) -> Array:
-        """Unconstrained values as one vector."""
+        """Join unconstrained values, which are given by name, into a position (d,)."""
         chosen = {name: unconstrained[name] for name in self.names}
         shaped = jax.tree.map(lambda zero, value: jnp.broadcast_to(value, zero.shape), self.origin, chosen)
-        return ravel_pytree(shaped)[0].astype(float)
+        flat, _ = ravel_pytree(shaped)
+        return flat.astype(float)
 
-    def by_coordinate(self, by_name: Mapping[str, Any]) -> np.ndarray:
-        """(d,) in NumPy, from a number or an array for some of the parameters, and 0 for the others."""
+    def by_coordinate(self, by_name: Mapping[str, ArrayLike]) -> np.ndarray:
+        """Lay out values for some of the parameters as a NumPy vector (d,), with 0 for the others."""
         parts = [
             np.broadcast_to(by_name.get(name, 0), leaf.shape).ravel()
             for name in sorted(self.origin)
@@ -87,7 +104,8 @@ class ParameterSpace:
         unconstrained = self.by_name(position)
         terms = []
         for name in names:
-            if prior := self._sparse(name, values):
+            prior = self._sparse(name, values)
+            if prior is not None:
                 terms.append(prior.log_density(unconstrained[name]))
                 continue
             jacobian = self._transform(name, values).log_abs_det_jacobian(unconstrained[name], values[name])
@@ -96,13 +114,17 @@ class ParameterSpace:
         return total(terms)
 
     def draw(self, key: Array) -> Sites:
-        """Unconstrained values from the prior. Not finite where it is improper, or overflows."""
+        """Draw unconstrained values from the prior. An improper one gives values that are not finite.
+
+        So does a draw that overflows.
+        """
         values: Sites = {}
         drawn: Sites = {}
-        for name, seed in zip(self.names, random.bits(key, (len(self.names), 2), jnp.uint32), strict=True):
+        for name, seed in named_seeds(key, self.names).items():
             scope = self.model.scope.given("value", values)
             transform = self._transform(name, values)
-            if prior := self._sparse(name, values):
+            prior = self._sparse(name, values)
+            if prior is not None:
                 drawn[name] = draw_with(seed, prior.draw)
                 values[name] = transform(drawn[name])
             elif ("draw", name) in self.model.program.graph:
@@ -124,22 +146,26 @@ class ParameterSpace:
                 if is_rounded.sum() < max(_ROUNDED_SHARE * len(column), 2) or is_rounded.all():
                     continue
                 others = column[~is_rounded]
-                if loss_at(index, others.min() if edge < others.min() else others.max()) < _RULED_OUT:
+                nearest = others.min() if edge < others.min() else others.max()
+                if loss_at(index, nearest) < _RULED_OUT:
                     name = next(name for name in self.names if self.by_coordinate({name: 1})[index])
                     is_single = jnp.result_type(float) == jnp.float32
+                    remedy = "Call numpyro.enable_x64(), or use" if is_single else "Use"
                     raise ModelError(
                         f"The prior of {name!r} has {is_rounded.mean():.0%} of its mass where floats of this "
                         "width cannot tell it from the edge of its support, and the data do not rule that "
-                        f"out. {'Call numpyro.enable_x64(), or use' if is_single else 'Use'} a Dirichlet, "
-                        "Beta or Gamma prior as it is, or one that is less sparse."
+                        f"out. {remedy} a Dirichlet, Beta or Gamma prior as it is, or one that is less "
+                        "sparse."
                     )
 
     def prior_spread(self, key: Array) -> Array:
         """A robust standard deviation of the prior along each coordinate, or 1 where it has none."""
-        return spread_of(jax.vmap(lambda one: self.position(self.draw(one)))(random.split(key, 64)))
+        keys = random.split(key, _NUM_SPREAD_DRAWS)
+        return spread_of(jax.vmap(lambda one: self.position(self.draw(one)))(keys))
 
 
 def spread_of(positions: Array) -> Array:
     """A robust standard deviation of positions (S, d) along each coordinate, or 1 where they have none."""
     lower, upper = jnp.quantile(positions, jnp.array([0.25, 0.75]), axis=0)
-    return jnp.where((upper > lower) & jnp.isfinite(upper - lower), (upper - lower) / 1.35, 1.0)
+    has_spread = (upper > lower) & jnp.isfinite(upper - lower)
+    return jnp.where(has_spread, (upper - lower) / _NORMAL_INTERQUARTILE_RANGE, 1.0)

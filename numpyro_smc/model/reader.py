@@ -1,14 +1,15 @@
-"""From a NumPyro function and its arguments to a `StateSpace`: correct, or refused.
+"""Reads a NumPyro function and its arguments into a `StateSpace`, or refuses the model.
 
 `read_model` is a sequence of passes, and runs them all on every call:
 
 1. Trace the function into a `Program`, which holds its structure, and its constants, which are its numbers.
 2. Fix the paths that `params` gives.
 3. Decide what a gap in each observed site means.
-4. Put the program in time order (`ordering/`). Later passes and all algorithms rely on it: they know only
-   the steps of one scan, and what precedes and follows them.
+4. Put the program in time order (`ordering/`). Later passes and all algorithms rely on it: they know only the
+   steps of one scan, and what precedes and follows them.
 5. Tell the initial state from the parameters, and give these their values.
-6. Check that floats of this width can hold the model, which may take a second reading in 64 bits.
+6. Check that no index leaves its array, and that floats of this width can hold the model. That may take a
+   second reading in 64 bits.
 
 Passes 2 and 3 change what the function sees at a site, so they trace it again if they have anything to do.
 """
@@ -21,6 +22,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
@@ -30,7 +32,7 @@ from numpyro_smc.model.analysis.resolution import check_resolution
 from numpyro_smc.model.analysis.rounding import check_rounding
 from numpyro_smc.model.analysis.structure import initial_sites
 from numpyro_smc.model.lookups import check_lookups
-from numpyro_smc.model.missing.gaps import check_gaps, choose_treatment
+from numpyro_smc.model.missing.gaps import Treatment, check_gaps, choose_treatment
 from numpyro_smc.model.ordering.derivation import in_time_order
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.data import as_array, new_view, unmasked
@@ -55,8 +57,13 @@ def read_model(
     around: Sequence[Messenger] = (),
     describers: Sequence[Describer] = (),
 ) -> StateSpace:
-    """Read `model(*args, **kwargs)`.
+    """Read `model(*args, **kwargs)` into a `StateSpace`. Raises `ModelError` if that cannot be done.
 
+    :param params: values for sites, by name. A site in the step takes a whole path, (T, ...).
+    :param initial_state: the sites before the scan that form the initial state. By default they are those
+        that reach the step only through the carry.
+    :param proposal: a user's proposal for the step, which is traced along with the model.
+    :param look_ahead: an auxiliary filter's function of the carry, which is traced likewise.
     :param known_complete: observed sites that have no gaps, for when their data is being traced.
     :param with_gaps: observed sites to treat as if they had gaps, whatever their data.
     :param outputs_are_read: whether the caller uses the scan's outputs, so that gaps must be drawn.
@@ -71,8 +78,13 @@ def read_model(
     args = [new_view(value) for value in args]
     kwargs = {name: new_view(value) for name, value in kwargs.items()}
     call = functools.partial(call.func, *args, **kwargs)
-    gap_options = known_complete, with_gaps, outputs_are_read
-    read = functools.partial(_read, call, extras, params, initial_state, gap_options)
+    treat_gaps = functools.partial(
+        choose_treatment,
+        known_complete=known_complete,
+        with_gaps=with_gaps,
+        outputs_are_read=outputs_are_read,
+    )
+    read = functools.partial(_read, call, extras, params, initial_state, treat_gaps)
     found = read()
     # 6. Checks.
     check_lookups(found)
@@ -86,8 +98,9 @@ def _read(
     extras: Extras,
     params: Mapping[str, Any],
     initial_state: tuple[str, ...] | None,
-    gap_options: tuple[frozenset[str], frozenset[str], bool],
+    treat_gaps: Callable[[Program, Sequence[ArrayLike]], Treatment],
 ) -> StateSpace:
+    """Run passes 1 to 5."""
     params = dict(params)
     # 1. Trace.
     program, constants = trace_model(call, extras)
@@ -97,13 +110,14 @@ def _read(
     inside = [
         name for name in params if program[name].stage != "before" or name + NORMALISER in program.names()
     ]
-    if paths := {name: params.pop(name) for name in inside}:
+    paths = {name: params.pop(name) for name in inside}
+    if paths:
         call = functools.partial(handlers.substitute(call.func, data=paths), *call.args, **call.keywords)
         program, constants = trace_model(call, extras)
     # 3. Gaps.
-    treatment = choose_treatment(program, constants, *gap_options)
-    if any(treatment):
-        program, constants = trace_model(call, extras, *treatment)
+    treatment = treat_gaps(program, constants)
+    if treatment.complete or treatment.imputed:
+        program, constants = trace_model(call, extras, treatment.complete, treatment.imputed)
     # 4. Time order.
     program, constants = in_time_order(program, constants, params, initial_state)
     found = StateSpace(_on_device(constants), {}, program, ())
@@ -114,15 +128,19 @@ def _read(
     return replace(found, params=values, initial=initial_sites(program, initial_state))
 
 
-def _on_device(constants: Sequence[Any]) -> tuple[Any, ...]:
+def _on_device(constants: Sequence[ArrayLike]) -> tuple[ArrayLike, ...]:
+    """Move the constants that are arrays to the device, once and for all."""
     # Most are scalars, which a compiled function takes in far faster than `device_put` does.
     with eval_context():
         return tuple(jax.device_put(c) if isinstance(c, np.ndarray) and c.ndim else c for c in constants)
 
 
 def _check_associations(program: Program) -> None:
+    """Raise if a density after `multi_target` reads the labels that it returns."""
     associations = program.graph.nodes(labels("value", program.names(None, "labels")))
-    for label in program.densities("after") if associations else ():
+    if not associations:
+        return
+    for label in program.densities("after"):
         if associations & program.graph.upstream(program.graph.nodes([label]), set()):
             raise ModelError(
                 f"The density of site {label[1]!r} depends on the associations, which RBMCDA cannot follow. "
@@ -131,6 +149,7 @@ def _check_associations(program: Program) -> None:
 
 
 def _check_sites(program: Program, params: Mapping[str, Any]) -> None:
+    """Raise if the model observes nothing, or if `params` names a site that cannot be fixed."""
     if not program.names(None, *SCORED, "measurements"):
         raise ModelError(
             "The model has no observations. Pass the data to an `obs=` in the step, or use "
@@ -138,34 +157,45 @@ def _check_sites(program: Program, params: Mapping[str, Any]) -> None:
             "simulate from the prior, use numpyro.infer.Predictive."
         )
     allowed = program.names(None, "latent", "fixed")
-    for name in (name for name in params if name not in allowed):
-        what = "not in the model"
-        if name in program.names():
-            what = {"deterministic": "deterministic", "labels": "no parameter"}.get(
-                program[name].kind, "observed"
-            )
+    for name in params:
+        if name in allowed:
+            continue
+        if name not in program.names():
+            what = "not in the model"
+        elif program[name].kind == "deterministic":
+            what = "deterministic"
+        elif program[name].kind == "labels":
+            what = "no parameter"
+        else:
+            what = "observed"
         raise ModelError(
             f"params names {name!r}, which is {what}. It can fix: {quoted(allowed) or 'nothing'}."
         )
 
 
 def conformed(model: StateSpace, name: str, value: Any, option: str) -> Any:
-    """A user's value for a site, in the site's shape and dtype. `option` says where it came from."""
+    """Check a user's value for a site, and cast it to the site's shape and dtype.
+
+    A pytree passes unchanged. `option` names the argument that the value came from, for messages.
+    """
     if not isinstance(model.program.graph.type_of(("value", name)), jax.ShapeDtypeStruct):
         return value
     wanted = model.type_of(name)
-    xp = np if is_concrete(value) else jnp
-    value = xp.asarray(as_array(value) if xp is np else value)
+    is_known = is_concrete(value)
+    xp = np if is_known else jnp
+    value = xp.asarray(as_array(value) if is_known else value)
     is_path = model.program[name].stage == "step"
     if value.shape != wanted.shape and (value.ndim or is_path):
         raise ModelError(f"{option}[{name!r}] has shape {value.shape}, but the site needs {wanted.shape}.")
-    if xp is np and np.isnan(value).any():
+    if is_known and np.isnan(value).any():
         raise ModelError(f"{option}[{name!r}] holds NaN. Give every element a value.")
     if not jnp.issubdtype(wanted.dtype, jnp.floating):
-        is_whole = (
-            (value == value.round()).all() if xp is np else not jnp.issubdtype(value.dtype, jnp.floating)
-        )
-        if not (is_whole or (xp is jnp and model.program[name].is_discrete)):
+        if is_known:
+            is_whole = (value == value.round()).all()
+        else:
+            # Traced floats cannot be checked, and are trusted only for a site with a discrete distribution.
+            is_whole = model.program[name].is_discrete or not jnp.issubdtype(value.dtype, jnp.floating)
+        if not is_whole:
             raise ModelError(
                 f"{option}[{name!r}] is fractional, but the site holds integers. If it is a numpyro.param, "
                 "write its initial value as a float."

@@ -17,7 +17,7 @@ _MOST_READINGS = 64
 
 
 def copied(value: Any) -> Any:
-    """Arguments with a copy of each array, table, list and dict. Dicts keep their order."""
+    """Copy each array, table, list and dict in a model's arguments. Dicts keep their order."""
     if isinstance(value, np.ndarray) or (hasattr(value, "to_numpy") and hasattr(value, "copy")):
         return value.copy()
     if type(value) is dict:
@@ -35,9 +35,9 @@ class Reading:
 
     given: tuple[Any, Any]  # (args, kwargs), the caller's own objects
     arguments: tuple[Any, Any]  # a copy of them
-    model: StateSpace | None  # which also has the data that the function closes over
+    model: StateSpace | None  # it also has the data that the function closes over; None after pickling
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple]:
         return Reading, (self.given, self.arguments, None)
 
 
@@ -57,18 +57,24 @@ class Readings:
         last = self.find(args, kwargs)
         if last is None or last.model is None or not is_concrete(model):
             return False
+        if last.model.program != model.program:
+            return True
         pairs = zip(last.model.constants, model.constants, strict=True)
-        return last.model.program != model.program or not all(
-            is_key(old) or np.array_equal(old, new, equal_nan=True) for old, new in pairs
-        )
+        return not all(is_key(old) or np.array_equal(old, new, equal_nan=True) for old, new in pairs)
 
     def find(self, args: Any, kwargs: Mapping[str, Any]) -> Reading | None:
         """The reading of the `MCMC.run` that has these very arguments, if it is still known."""
-        latest_first = list(reversed(self._kept))
-        # Each run has a dict of its own. One that follows `warmup` reuses the code compiled for that.
-        own = [one for one in latest_first if one.given[1] is kwargs]
-        alike = [one for one in latest_first if _identities(one.given) == _identities((args, kwargs))]
-        return next(iter(own + alike), None)
+        # Each run has a dict of its own, which identifies it.
+        for reading in reversed(self._kept):
+            _, given_kwargs = reading.given
+            if given_kwargs is kwargs:
+                return reading
+        # A run that follows `warmup` reuses the code compiled for that, and so has no reading of its own.
+        wanted = _identities((args, kwargs))
+        for reading in reversed(self._kept):
+            if _identities(reading.given) == wanted:
+                return reading
+        return None
 
 
 def _identities(arguments: Any) -> list[tuple[Any, int]]:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
+from numpyro.distributions import Distribution
 
 from numpyro_smc.model.distributions import samplers
 from numpyro_smc.model.distributions.layers import layers
@@ -15,12 +16,12 @@ from numpyro_smc.model.dynamics import Dynamics, Sites, State, as_written
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Mark, Scope
 from numpyro_smc.model.tracing.program import Program, Stage, labels, observed_sites
-from numpyro_smc.particles.streams import draw_with
+from numpyro_smc.particles.streams import draw_with, named_seeds
 
 _CORRELATED = ("MultivariateNormal", "LowRankMultivariateNormal")
 
 
-def mark_replica(mark: Mark, name: str, fn: Any) -> None:
+def mark_replica(mark: Mark, name: str, fn: Distribution) -> None:
     """A `Describer` for `("replica", name)`: a draw from `("replica_seed", name)` that nothing reads."""
     with contextlib.suppress(NotImplementedError):
         seed = mark(("replica_seed", name), jnp.zeros(2, jnp.uint32))
@@ -28,7 +29,7 @@ def mark_replica(mark: Mark, name: str, fn: Any) -> None:
         mark(("replica_valid", name), _valid_elements(fn, replica))
 
 
-def _valid_elements(fn: Any, replica: Array) -> Array:
+def _valid_elements(fn: Distribution, replica: Array) -> Array:
     """Which elements were drawn from valid arguments. A panel may have padded inputs beside real ones."""
     base = layers(fn)[-1]
     has_density = jnp.isfinite(base.log_prob(replica))
@@ -36,37 +37,39 @@ def _valid_elements(fn: Any, replica: Array) -> Array:
     return jnp.broadcast_to(is_valid_draw(fn, replica) | has_density, replica.shape)
 
 
-def _seeds(key: Array, names: Any) -> Sites:
-    return dict(zip(names, random.bits(key, (len(names), 2), jnp.uint32), strict=True))
-
-
 def _with_gaps(family: str | None, replica: Array, value: Array, is_gap: Array) -> Array:
     """A replica that keeps the gaps of `value`, as later code has read them.
 
     A correlated row with some data is drawn afresh as a whole, or it would lose its correlation.
     """
-    is_gap = jnp.atleast_1d(is_gap).all(-1, keepdims=True) if family in _CORRELATED else is_gap
+    if family in _CORRELATED:
+        is_gap = jnp.atleast_1d(is_gap).all(-1, keepdims=True)
     return jnp.where(is_gap, value.astype(replica.dtype), replica)
 
 
 def _replicas(key: Array, program: Program, stage: Stage, scope: Scope) -> tuple[Sites, Sites]:
     """A stage's observations drawn afresh, and which of their elements had valid arguments."""
     names = observed_sites(program, stage)
-    seeded = scope.given("replica_seed", _seeds(key, names))
+    seeded = scope.given("replica_seed", named_seeds(key, names))
     replicas = seeded.get("replica", names)
     for name in set(names) & set(program.names(stage, "imputed")):
-        value, is_gap = (scope.get(role, [name])[name] for role in ("value", "missing"))
+        value = scope.get("value", [name])[name]
+        is_gap = scope.get("missing", [name])[name]
         replicas[name] = _with_gaps(program[name].family, replicas[name], value, is_gap)
     return replicas, seeded.get("replica_valid", names)
 
 
 @functools.partial(jax.jit, static_argnames="num_past")
 def replicate(model: StateSpace, keys: Array, draws: Sites, num_past: int) -> tuple[Sites, Sites]:
-    """All sites (S, ...) of a model that was read with `mark_replica`.
+    """Draw all sites, each (S, ...), of a model that was read with `mark_replica`.
 
+    The states follow `draws` for `num_past` steps, and then come from the transition. Every observation is
+    drawn afresh given the states.
+
+    :param keys: (S,), one for each draw.
     :param draws: (S, ...), the sites before the scan, and the first `num_past` rows of the states.
-    :return: the sites, and by site of the step what had valid arguments: each row (S, T) of a state, and
-        each element (S, T, ...) of an observation.
+    :return: the sites, and by site of the step what had valid arguments: each row (S, T) of a state, and each
+        element (S, T, ...) of an observation.
     """
     program = model.program
 
@@ -78,17 +81,17 @@ def replicate(model: StateSpace, keys: Array, draws: Sites, num_past: int) -> tu
         names = list(dynamics.rows(sites))
 
         def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, Any]:
-            time = inputs[0]
-            state_key, replica_key = random.split(inputs[1])
+            time, key = inputs
+            state_key, replica_key = random.split(key)
             is_past = time < num_past
             row = jnp.minimum(time, num_past - 1)
-            seeded = dynamics.step(time, state, {}).given("seed", _seeds(state_key, fixed.states))
-            values = {
-                name: jax.tree.map(
-                    lambda old, one: jnp.where(is_past, old[row].astype(one.dtype), one), sites[name], new
-                )
-                for name, new in seeded.get("value", names).items()
-            }
+            seeded = dynamics.step(time, state, {}).given("seed", named_seeds(state_key, fixed.states))
+
+            def past_or_new(past: Array, new: Array) -> Array:
+                return jnp.where(is_past, past[row].astype(new.dtype), new)
+
+            drawn = seeded.get("value", names)
+            values = {name: jax.tree.map(past_or_new, sites[name], drawn[name]) for name in drawn}
             scope = dynamics.step(time, state, values)
             replicas, is_valid = _replicas(replica_key, program, "step", scope)
             is_valid = scope.get("valid", fixed.states) | is_valid
@@ -96,8 +99,9 @@ def replicate(model: StateSpace, keys: Array, draws: Sites, num_past: int) -> tu
 
         inputs = dynamics.times, random.split(steps_key, program.num_steps)
         last, (rows, replicas, is_valid) = lax.scan(step, dynamics.first_state(start), inputs)
-        replicas |= _replicas(before_key, program, "before", dynamics.before(start))[0]
-        replicas |= _replicas(after_key, program, "after", dynamics.after(last))[0]
+        before, _ = _replicas(before_key, program, "before", dynamics.before(start))
+        after, _ = _replicas(after_key, program, "after", dynamics.after(last))
+        replicas |= before | after
         parameters = {name: sites[name] for name in model.free_parameters}
         return parameters | dynamics.with_deterministic(start | rows) | replicas, is_valid
 
@@ -106,7 +110,7 @@ def replicate(model: StateSpace, keys: Array, draws: Sites, num_past: int) -> tu
 
 @jax.jit
 def replicate_as_written(model: StateSpace, keys: Array, draws: Sites) -> tuple[Sites, Sites]:
-    """As `replicate`, for a model that was put in time order, from whole paths in its own shapes."""
+    """Do what `replicate` does for a model that was put in time order, from whole paths in its own shapes."""
     form = model.program.form
     written = model.program.written
     observed = observed_sites(written)

@@ -20,7 +20,10 @@ from numpyro_smc.model.tracing.program import Program
 
 
 class SparsePrior(ABC):
-    """One site's prior. `free` is its unconstrained value."""
+    """The prior of one site, as a distribution of its unconstrained value `free`.
+
+    :ivar transform: the map from `free` to the site's value.
+    """
 
     transform: Transform
 
@@ -37,7 +40,7 @@ class SparsePrior(ABC):
 
 
 def _offsets(count: int) -> Array:
-    """What makes the origin the middle of a simplex with `count` coordinates."""
+    """The shifts (count,) of the logits, by which the origin maps to the middle of the simplex."""
     return jnp.log(count - jnp.arange(count))
 
 
@@ -56,13 +59,14 @@ def _free_of(log_shares: Array) -> Array:
 
 
 def _dirichlet_density(concentration: Array, log_shares: Array) -> Array:
+    """The log-density of the position, sum_k (a_k log x_k - log Gamma(a_k)) + log Gamma(sum_k a_k)."""
     # The Jacobian is the product of all the shares.
     terms = jnp.where(concentration > 0, concentration * log_shares - gammaln(concentration), jnp.nan)
     return (terms.sum(-1) + gammaln(concentration.sum(-1))).sum()
 
 
 class _Simplex(StickBreakingTransform):
-    """Keeps the small shares that follow a large one, which subtracting from 1 would lose."""
+    """Stick-breaking in logs, which keeps the small shares that subtracting a large one from 1 would lose."""
 
     def __call__(self, x: Array) -> Array:
         limits = jnp.finfo(jnp.result_type(x, float))
@@ -73,13 +77,15 @@ class _Simplex(StickBreakingTransform):
 
 
 class _Positive(ExpTransform):
-    """Never gives 0."""
+    """The exponential, kept above 0 where it would underflow."""
 
     def __call__(self, x: Array) -> Array:
         return jnp.maximum(jnp.exp(x), jnp.finfo(jnp.result_type(x, float)).tiny)
 
 
 class _Dirichlet(SparsePrior):
+    """A Dirichlet prior, whose `free` value holds the logits of stick-breaking."""
+
     transform = _Simplex()
 
     def log_density(self, free: Array) -> Array:
@@ -90,6 +96,8 @@ class _Dirichlet(SparsePrior):
 
 
 class _Beta(SparsePrior):
+    """A Beta prior, whose `free` value is its logit. It is a Dirichlet prior with two shares."""
+
     transform = SigmoidTransform()
 
     def _concentration(self) -> Array:
@@ -105,6 +113,8 @@ class _Beta(SparsePrior):
 
 
 class _Gamma(SparsePrior):
+    """A Gamma prior, whose `free` value is its logarithm."""
+
     transform = _Positive()
 
     def log_density(self, free: Array) -> Array:
@@ -134,4 +144,6 @@ def sparse_prior(program: Program, scope: Scope, name: str) -> SparsePrior | Non
         return None
     parts = scope.get("parts", [name])[name]
     fn, _ = parts.rebuilt(list(parts.arrays), parts.batch_shape)
-    return _PRIORS[type(fn)](fn) if type(fn) in _PRIORS else None
+    if type(fn) not in _PRIORS:
+        return None
+    return _PRIORS[type(fn)](fn)

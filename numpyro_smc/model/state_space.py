@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
+from jax import Array
 
 from numpyro_smc.errors import ModelError, quoted
 from numpyro_smc.model.analysis.structure import Structure, structure_of
@@ -15,17 +16,41 @@ from numpyro_smc.model.tracing.program import RANDOM, Program, labels
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class StateSpace:
-    """A model with its data, frozen at the moment it was read. A pickle keeps only its `Ending`."""
+    """A state-space model together with its data, frozen at the moment when it was read.
+
+    With parameters theta, an initial state x_0, and latent sites x_t and observations y_t in step t, the
+    model is
+
+        p(x_0, ..., x_T, y_1, ..., y_T | theta) = p(x_0 | theta) prod_t p(x_t, y_t | c_{t-1}, theta),
+
+    where the scan's carry c_t is a function of c_{t-1}, x_t and y_t. Sites before and after the scan may add
+    further factors.
+
+    The object is a pytree whose leaves are the model's numbers, and whose structure is static. So it can be
+    passed to a jitted function, and new data of the same shape is not compiled again. `Dynamics` evaluates it
+    there. A pickle keeps only its `Ending`.
+
+    :ivar constants: every number in the traced graph, the data included, as JAX or NumPy arrays.
+    :ivar params: by name, the values of those sites before the scan that are given. A value is an array in
+        the site's shape, or a pytree for a `numpyro.param`.
+    :ivar program: the graph, and a description of each site.
+    :ivar initial: the sites before the scan that form the initial state. The other latent ones are
+        parameters.
+    :ivar uncounted: the observed sites before the scan whose density is left out, because the caller or an
+        earlier run has counted it.
+    :ivar entry: by number, the leaves of the carry that start from these values and not from the model's, as
+        they do when a run is resumed.
+    :ivar guess: where a filter that searches for the mode of the path should start, if that is known.
+
+    Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, chapter 2.
+    """
 
     constants: tuple[Any, ...]
     params: dict[str, Any]
     program: Program = field(metadata={"static": True})
     initial: tuple[str, ...] = field(metadata={"static": True})
-    # Observed sites before the scan that somebody else accounts for.
     uncounted: tuple[str, ...] = field(default=(), metadata={"static": True})
-    # Leaves of the carry that start from these values, as when a run is resumed, and not from the model's.
-    entry: dict[int, Any] = field(default_factory=dict)
-    # Where a filter that searches for the path's mode should start: see `Algorithm.surrogate`.
+    entry: dict[int, Array] = field(default_factory=dict)
     guess: Any = None
 
     @property
@@ -40,7 +65,7 @@ class StateSpace:
 
     @property
     def states(self) -> tuple[str, ...]:
-        """The step's latent sites."""
+        """The latent sites of the step, including observed ones whose gaps are drawn."""
         return self.program.names("step", *RANDOM)
 
     @property
@@ -50,32 +75,46 @@ class StateSpace:
 
     @property
     def coordinates(self) -> tuple[str, ...]:
-        """The sites over which a step has a density: `states`, with new states in place of their noise."""
-        noise, centred = self.structure.centring
-        return (*(name for name in self.states if name not in noise), *centred)
+        """The sites over which a step has a density.
+
+        These are the `states`, except in a model that samples noise e and records x = f(c) + s * e. There, x
+        takes the place of e.
+        """
+        centring = self.structure.centring
+        return (*(name for name in self.states if name not in centring.noise), *centring.states)
 
     @property
     def scored_coordinates(self) -> list[str]:
-        """Those of a density or mode. Gaps that are drawn only to be recorded must not move the others."""
+        """The `coordinates` over which a density or a mode is defined.
+
+        Gaps that are drawn only to be recorded are left out, because they must not move the mode of the
+        others.
+        """
         return [name for name in self.coordinates if name not in self.structure.unread_gaps]
 
     @property
     def path_sites(self) -> tuple[str, ...]:
-        """What a path holds for each step: `states`, and what rounding could spoil if it were rebuilt."""
+        """The sites that a path holds for each step.
+
+        These are the `states`, and the deterministic sites that rounding could spoil if they were computed
+        again.
+        """
         return (*self.states, *self.structure.recorded)
 
     @property
     def structure(self) -> Structure:
+        """What differs between particles and what they share, and whether the states are Markov."""
         return structure_of(self.program, self.drawn)
 
     @property
     def scope(self) -> Scope:
+        """The graph with its constants, the `params` and the `entry` filled in."""
         return (
             Scope.of(self.program.graph, self.constants).given("value", self.params).given("init", self.entry)
         )
 
     def given(self, params: Mapping[str, Any]) -> "StateSpace":
-        """This model with values for more of the sites before the scan."""
+        """Return this model with values for more of the sites before the scan."""
         return replace(self, params={**self.params, **params})
 
     @property
@@ -84,7 +123,7 @@ class StateSpace:
         return self.given(dict.fromkeys(self.free_parameters))
 
     def given_parameters(self, sites: Mapping[str, Any]) -> "StateSpace":
-        """This model with its free parameters at their values in a sample."""
+        """Return this model with its free parameters at their values in a sample of its sites."""
         return self.given({name: sites[name] for name in self.free_parameters})
 
     def type_of(self, name: str) -> jax.ShapeDtypeStruct:
@@ -103,7 +142,9 @@ class StateSpace:
             site = self.program[name]
             remedy = "give it a value in params=" if site.stage == "before" else "mark gaps in data with NaN"
             if ("draw", name) not in self.program.graph:
-                other = ", or leave it out of initial_state=[...] and use a kernel" * (name in self.initial)
+                other = ""
+                if name in self.initial:
+                    other = ", or leave it out of initial_state=[...] and use a kernel"
                 raise ModelError(f"Site {name!r} cannot be sampled. Give it a proper distribution{other}.")
             if site.is_weighted:
                 raise ModelError(
@@ -112,8 +153,9 @@ class StateSpace:
                 )
 
     def check_has_density(self, names: Iterable[str], user: str, remedy: str) -> None:
-        """Raise if any of these sites can only be simulated."""
-        if simulated := [name for name in names if not self.program[name].has_density]:
+        """Raise if any of these sites can only be simulated. `user` and `remedy` go into the message."""
+        simulated = [name for name in names if not self.program[name].has_density]
+        if simulated:
             raise ModelError(
                 f"{user} needs the density of site {quoted(simulated)}, which can only be simulated. Give "
                 f"its distribution a `log_prob`, or {remedy}."
@@ -122,7 +164,8 @@ class StateSpace:
     def check_parameters_precede_state(self) -> None:
         """Raise if a parameter's prior depends on the initial state, which is drawn after it."""
         for name in self.free_parameters:
-            if parents := self.initial_parents(name):
+            parents = self.initial_parents(name)
+            if parents:
                 raise ModelError(
                     f"The prior of parameter {name!r} depends on the initial state {parents[0]!r}. Make "
                     f"{parents[0]!r} a parameter too, by leaving it out of initial_state=[...]."
@@ -133,7 +176,8 @@ class StateSpace:
         read = self.program.sources(label for label in self.program.densities("before") if label[1] == name)
         return [other for other in self.initial if other in self.drawn and ("value", other) in read]
 
-    def __deepcopy__(self, memo: Any) -> "StateSpace":
+    # It is immutable, and a copy would otherwise be made as a pickle is, which loses the graph.
+    def __deepcopy__(self, memo: dict[int, object]) -> "StateSpace":
         return self
 
     def __copy__(self) -> "StateSpace":

@@ -9,12 +9,12 @@ A site is seen as `blocks` independent vectors of `width` elements: `centre` is 
 """
 
 import contextlib
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform, biject_to
 from scipy.special import ndtr
@@ -31,10 +31,11 @@ WITHOUT_MOMENTS = (
 )
 # With more nodes, the outermost probability would round to 1 in float32.
 QUANTILE_RULE = GaussHermite(10)
+# A distribution with one of these words in its name puts mass on single values.
 _WITH_ATOMS = ("Censored", "Delta", "Hurdle", "ZeroInflated")
 
 
-def mark_coordinates(mark: Mark, name: str, fn: Any) -> None:
+def mark_coordinates(mark: Mark, name: str, fn: dist.Distribution) -> None:
     """A `Describer` for `centre` and `root`."""
     with contextlib.suppress(NotImplementedError):
         if _has_density(fn):
@@ -43,7 +44,7 @@ def mark_coordinates(mark: Mark, name: str, fn: Any) -> None:
             mark(("root", name), root)
 
 
-def mark_origin(mark: Mark, name: str, fn: Any) -> None:
+def mark_origin(mark: Mark, name: str, fn: dist.Distribution) -> None:
     """A `Describer` for `origin`."""
     with contextlib.suppress(NotImplementedError):
         if _has_density(fn):
@@ -51,43 +52,46 @@ def mark_origin(mark: Mark, name: str, fn: Any) -> None:
             mark(("origin", name), jnp.where(jnp.isfinite(origin), origin, 0.0))
 
 
-def mark_shape(mark: Mark, name: str, fn: Any) -> None:
+def mark_shape(mark: Mark, name: str, fn: dist.Distribution) -> None:
     """A `Describer` for `pearson`, (2, size), or else `nodes`, (P, size): e at the points of a rule."""
     # Some quantile functions need a package that may be absent.
     with contextlib.suppress(NotImplementedError, ImportError):
         base, _, stretch = _unwrapped(fn)
         if base.event_dim or isinstance(base, dist.Normal) or not _has_density(fn):
             return
-        if (pearson := _pearson(base)) is not None:
-            parts = (jnp.sign(stretch) * pearson[0], pearson[1])
+        pearson = _pearson(base)
+        if pearson is not None:
+            b, c = pearson
+            parts = (jnp.sign(stretch) * b, c)  # a negative stretch mirrors e
             mark(("pearson", name), jnp.stack([jnp.broadcast_to(part, fn.shape()).ravel() for part in parts]))
             return
-        levels = ndtr(QUANTILE_RULE.points(1)[0]).reshape(-1, *[1] * len(fn.shape()))
+        points, _ = QUANTILE_RULE.points(1)
+        levels = ndtr(points).reshape(-1, *[1] * len(fn.shape()))
         nodes = jnp.sign(stretch) * (base.icdf(levels) - base.mean) / jnp.sqrt(base.variance)
         mark(("nodes", name), jnp.broadcast_to(nodes, (len(levels), *fn.shape())).reshape(len(levels), -1))
 
 
-def _has_density(fn: Any) -> bool:
-    """False if single values can have mass, which a continuous proposal would never draw."""
+def _has_density(fn: dist.Distribution) -> bool:
+    """Whether it has a density on the real line. A continuous proposal never draws a value that has mass."""
     support = getattr(fn.support, "base_constraint", fn.support)
     if constraints.is_dependent(support) or support.is_discrete or support is constraints.circular:
         return False
-
-    def has_atoms(part: Any) -> bool:
-        inner = jax.tree.leaves(part, lambda leaf: leaf is not part and isinstance(leaf, dist.Distribution))
-        return any(word in type(part).__name__ for word in _WITH_ATOMS) or any(
-            has_atoms(leaf) for leaf in inner if isinstance(leaf, dist.Distribution)
-        )
-
-    return not has_atoms(fn)
+    return not _has_atoms(fn)
 
 
-def _unwrapped(fn: Any) -> tuple[Any, Any, Any]:
+def _has_atoms(fn: dist.Distribution) -> bool:
+    """Whether the distribution, or one inside it, puts mass on single values."""
+    if any(word in type(fn).__name__ for word in _WITH_ATOMS):
+        return True
+    inner = jax.tree.leaves(fn, lambda leaf: leaf is not fn and isinstance(leaf, dist.Distribution))
+    return any(_has_atoms(leaf) for leaf in inner if isinstance(leaf, dist.Distribution))
+
+
+def _unwrapped(fn: dist.Distribution) -> tuple[dist.Distribution, ArrayLike, ArrayLike]:
     """The innermost distribution, and the shift and stretch that affine transforms apply to it."""
     base = layers(fn)[-1]
-    if type(base) is not dist.TransformedDistribution or not all(
-        isinstance(transform, AffineTransform) for transform in base.transforms
-    ):
+    is_transformed = type(base) is dist.TransformedDistribution
+    if not (is_transformed and all(isinstance(one, AffineTransform) for one in base.transforms)):
         return base, 0.0, 1.0
     inner, shift, stretch = _unwrapped(base.base_dist)
     for transform in base.transforms:
@@ -96,7 +100,8 @@ def _unwrapped(fn: Any) -> tuple[Any, Any, Any]:
     return inner, shift, stretch
 
 
-def _centre_and_root(fn: Any) -> tuple[Array, Array]:
+def _centre_and_root(fn: dist.Distribution) -> tuple[Array, Array]:
+    """The mean and a root of the covariance. Raises `NotImplementedError` if they are not known."""
     base, shift, stretch = _unwrapped(fn)
     if type(base).__name__ in WITHOUT_MOMENTS:
         raise NotImplementedError
@@ -115,7 +120,8 @@ def _centre_and_root(fn: Any) -> tuple[Array, Array]:
     return centre.reshape(-1, width).T, jnp.moveaxis(root, 0, -1).astype(float)
 
 
-def _typical(fn: Any) -> Array:
+def _typical(fn: dist.Distribution) -> Array:
+    """A value from which to search for a mode: the location or the mean, or failing those a fixed draw."""
     base, shift, stretch = _unwrapped(fn)
     if isinstance(base, dist.StudentT | dist.Cauchy):
         return shift + stretch * base.loc
@@ -125,7 +131,7 @@ def _typical(fn: Any) -> Array:
         return fn.sample(jax.random.key(0))
 
 
-def _pearson(base: Any) -> tuple[Any, Any] | None:
+def _pearson(base: dist.Distribution) -> tuple[ArrayLike, ArrayLike] | None:
     """For Pearson's families, b and c such that E[e g(e)] = E[(1 - c + b e + c e^2) g'(e)] for smooth g."""
     if isinstance(base, dist.Gamma):
         return 1 / jnp.sqrt(base.concentration), 0.0

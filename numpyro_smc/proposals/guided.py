@@ -26,29 +26,41 @@ from numpyro_smc.proposals.fit import Fit
 from numpyro_smc.proposals.proposed_sites import ProposedSites
 from numpyro_smc.proposals.target import Particle, Target
 
+# It bounds each weight by 20 times the likelihood, and costs a good fit only a twentieth of its draws.
 _DEFAULT_DEFENSIVE = 0.05
+# The random streams of a step's proposal, counted on from those of its latent sites.
+_NORMAL_STREAM = 0
+_STUDENT_STREAM = 1
+_SIDE_STREAM = 2
+_DEFENSIVE_STREAM = 3
 
 
 class Remembering(NamedTuple):
-    """A `State`, with what the proposal carries for the particle."""
+    """A `State`, together with what the proposal carries for the particle."""
 
     carry: dict[int, Array]
     static: Sites
-    memory: Array
+    memory: Array  # the `Fit.memory` of the step before
 
 
 class Proposed(NamedTuple):
-    """The proposed sites for a cloud, with the particle axis first."""
+    """The draws of a cloud from the proposal, with the particles on the first axis."""
 
-    values: Sites
-    log_ratio: Array  # (N,): transition over proposal
-    memory: Array | None
-    fits: Array  # (2,): how many failed, and how many had an observation to use
+    values: Sites  # the proposed sites, (N, ...)
+    log_ratio: Array  # (N,), the log of the transition's density over the proposal's
+    memory: Array | None  # the `Fit.memory`, (N, ...)
+    fits: Array  # (2,): how many fits failed, and how many had an observation to use
 
 
 @dataclass(frozen=True, eq=False)
 class GuidedProposal:
-    """What `Proposal.bind` makes of a model. Clouds come and go with the particle axis first."""
+    """A `Proposal` bound to a model. Clouds come and go with the particles on their first axis.
+
+    :ivar fit: the proposal's function that fits a `Target`, given the memory of the step before.
+    :ivar first_memory: the function that gives the memory with which particles enter the scan.
+    :ivar df: the degrees of freedom of Student's t, or None for a normal.
+    :ivar defensive: the probability of drawing from the transition.
+    """
 
     dynamics: Dynamics
     proposed: ProposedSites
@@ -62,12 +74,12 @@ class GuidedProposal:
         """Whether a step can be fitted before any of its sites is drawn."""
         return not self.proposed.reads_early
 
-    def first_state(self, state: State, num_particles: int) -> Any:
-        """The state in which a cloud enters the scan."""
+    def first_state(self, state: State, num_particles: int) -> State | Remembering:
+        """Add the proposal's first memory, if it has any, to a cloud that enters the scan."""
         memory = self.first_memory(self._target(jnp.int32(0), state, {}, num_particles))
         return remembering(state, _moved(memory, -1, 0))
 
-    def log_predictive(self, time: Array, state: Any, num_particles: int) -> Array:
+    def log_predictive(self, time: Array, state: State | Remembering, num_particles: int) -> Array:
         """The fit's log-density of step `time`'s observations given each particle: (N,), NaN if it failed.
 
         It has a meaning only if `can_predict`.
@@ -82,15 +94,16 @@ class GuidedProposal:
         self,
         key: Array,
         time: Array,
-        state: Any,
+        state: State | Remembering,
         early: Sites,
         seeds: Sites,
         slot: Array | None,
         row: Sites | None,
     ) -> Proposed:
-        """Draw the proposed sites.
+        """Draw the proposed sites for a cloud that enters step `time` in `state`.
 
-        :param key: the step's key, of which `seeds`, one for each latent site, use the first streams.
+        :param key: the step's key, of which `seeds`, (N, 2) for each latent site, use the first streams.
+        :param early: the latent sites that have been drawn from the model already, (N, ...).
         :param row: the reference's sites, which the particle in `slot` takes in place of a draw.
         """
         sites = self.proposed.sites
@@ -100,30 +113,33 @@ class GuidedProposal:
         is_informed = ~target.each(target.gaps).all(0)
         is_guided = _is_sound(target, fit) & is_informed
 
-        def noise(sample: Any, stream: int, *shape: int) -> Array:
+        def noise(sample: Callable[..., Array], stream: int, *shape: int) -> Array:
             streams = particle_seeds(key, num_particles, len(seeds) + stream)
             return jax.vmap(lambda seed: draw_with(seed, lambda key: sample(key, shape)), 0, -1)(streams)
 
-        normal = offset = noise(random.normal, 0, target.size)
+        # 1. Draw from the fit, where `is_fitted`. The point is `mean + root @ offset`.
+        normal = noise(random.normal, _NORMAL_STREAM, target.size)
+        offset = normal
         if self.df is not None:
-            offset = student(noise(random.uniform, 1, 2, target.size), self.df)
+            offset = student(noise(random.uniform, _STUDENT_STREAM, 2, target.size), self.df)
         if fit.split is not None:
-            is_upper = noise(random.uniform, 2, target.size) < fit.split.upper_share
+            is_upper = noise(random.uniform, _SIDE_STREAM, target.size) < fit.split.upper_share
             offset = jnp.abs(offset) * jnp.where(is_upper, fit.split.upper, -fit.split.lower)
         is_fitted = is_guided
         if self.defensive:
-            is_fitted &= noise(random.uniform, 3) >= self.defensive
+            is_fitted &= noise(random.uniform, _DEFENSIVE_STREAM) >= self.defensive
         # For Gaussian sites, the standard normal is a draw from the transition.
         point = jnp.where(is_fitted, fit.mean + mx.apply(fit.root, offset), normal)
         values = target.each(target.values, point)
 
+        def from_transition(seeds: Sites, particle: Particle) -> Sites:
+            return target.scope({}, particle).given("seed", seeds).get("value", sites)
+
+        # 2. Where `is_given`, the values come from the transition or the reference, and the point from them.
         is_given = jnp.zeros(num_particles, bool)
         prior = values
         if not target.is_gaussian:
-            prior = target.each(
-                lambda seeds, particle: target.scope({}, particle).given("seed", seeds).get("value", sites),
-                _moved(seeds, 0, -1),
-            )
+            prior = target.each(from_transition, _moved(seeds, 0, -1))
             is_given = ~is_fitted
             values = _chosen(is_fitted, values, prior)
         if row is not None:
@@ -135,6 +151,7 @@ class GuidedProposal:
         if row is not None or self.defensive:
             offset = jnp.where(is_fitted & ~is_given, offset, mx.apply(fit.whitener, point - fit.mean))
 
+        # 3. Weigh by p / ((1 - a) g + a p).
         log_prior = target.each(target.log_prior, point, values)
         log_ratio = log_prior - _log_fitted(fit, offset, self.df)
         if self.defensive:
@@ -153,21 +170,22 @@ class GuidedProposal:
             jnp.stack([is_informed & ~is_guided, is_informed]).sum(1),
         )
 
-    def _target(self, time: Array, state: Any, early: Sites, num_particles: int) -> Target:
+    def _target(self, time: Array, state: State | Remembering, early: Sites, num_particles: int) -> Target:
         particles = _moved(Particle(State(state.carry, state.static), early), 0, -1)
         return Target(self.dynamics, self.proposed, time, particles, num_particles)
 
-    def _fit(self, target: Target, state: Any) -> Fit:
-        return self.fit(target, _moved(getattr(state, "memory", None), 0, -1))
+    def _fit(self, target: Target, state: State | Remembering) -> Fit:
+        memory = state.memory if isinstance(state, Remembering) else None
+        return self.fit(target, _moved(memory, 0, -1))
 
 
-def remembering(state: State, memory: Array | None) -> Any:
-    """The state with the proposal's memory, if it has one."""
+def remembering(state: State, memory: Array | None) -> State | Remembering:
+    """Add the proposal's memory to a state, if there is any."""
     return state if memory is None else Remembering(state.carry, state.static, memory)
 
 
 def default_defensive(program: Program, proposed: ProposedSites, by_moments: bool) -> float:
-    """The probability of drawing from the transition, unless the user chose one."""
+    """The default probability of drawing from the transition, which is 0 where the fit is safe."""
     sites = (*proposed.sites, *proposed.guiding)
     variables = labels("value", proposed.sites)
     is_safe = all(program[name].family in GAUSSIAN_FAMILIES for name in sites)
@@ -180,10 +198,12 @@ def default_defensive(program: Program, proposed: ProposedSites, by_moments: boo
 
 
 def _moved(tree: Any, source: int, destination: int) -> Any:
+    """Move one axis of each leaf."""
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination), tree)
 
 
 def _chosen(condition: Array, first: Sites, second: Sites) -> Sites:
+    """The sites `first` where the condition holds, and `second` elsewhere, in the dtypes of the latter."""
     return {
         name: jnp.where(condition, first[name], second[name]).astype(second[name].dtype) for name in second
     }
@@ -191,6 +211,7 @@ def _chosen(condition: Array, first: Sites, second: Sites) -> Sites:
 
 def _is_sound(target: Target, fit: Fit) -> Array:
     """Whether each particle's fit is a distribution, with its centre inside the support."""
+    # A sum is finite only if all that it adds is.
     probe = fit.log_determinant + fit.mean.sum(0) + fit.root.sum((0, 1))
     if fit.split is not None:
         probe += (fit.split.upper + fit.split.lower).sum(0)
@@ -200,15 +221,17 @@ def _is_sound(target: Target, fit: Fit) -> Array:
 
 
 def _log_fitted(fit: Fit, offset: Array, df: float | None) -> Array:
-    """The fit's log-density at `mean + root @ offset`."""
-    terms: Any = 0.0
+    """The fit's log-density, (N,), at the points `mean + root @ offset`."""
+    log_stretch: Array | float = 0.0
     if fit.split is not None:
         upper, lower, share = fit.split
         width = jnp.where(offset >= 0, upper, lower)
-        offset, terms = offset / width, jnp.log(2 * jnp.where(offset >= 0, share, 1 - share) / width)
+        standard = offset / width
+        log_stretch = jnp.log(2 * jnp.where(offset >= 0, share, 1 - share) / width)
+        offset = standard
     if df is None:
-        terms += -0.5 * offset**2 - LOG_ROOT_TWO_PI
+        log_densities = -0.5 * offset**2 - LOG_ROOT_TWO_PI
     else:
         log_scale = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - 0.5 * math.log(df * math.pi)
-        terms += log_scale - (df + 1) / 2 * jnp.log1p(offset**2 / df)
-    return terms.sum(0) - fit.log_determinant
+        log_densities = log_scale - (df + 1) / 2 * jnp.log1p(offset**2 / df)
+    return (log_stretch + log_densities).sum(0) - fit.log_determinant

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,25 +11,31 @@ from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.gaussian.kalman import LOG_ROOT_TWO_PI
 from numpyro_smc.gaussian.taylor import second_order
 from numpyro_smc.model.tracing.program import Describer
+from numpyro_smc.particles.trees import where
 from numpyro_smc.proposals.base import Fit, Proposal
 from numpyro_smc.proposals.description import mark_origin
 from numpyro_smc.proposals.target import Particle, Target
 
 # The search ends when the next step is shorter than this, in standard deviations. That step is still taken.
 _TOLERANCE = 0.1
-_SHRINKAGE = 4.0
+_SHRINKAGE = 4.0  # a step that fails is divided by this, so that a few tries undo a wild overshoot
+# Rounding can hide the gain in height near the mode, so a mode is taken even if it seems this much lower.
+_HIDDEN_GAIN = 1
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Laplace(Proposal):
     """The Gaussian with the mode and curvature of the optimal proposal.
 
-    It needs densities and no moments, so it suits counts, stochastic volatility and factors. Sites with
-    a constrained support are fitted in unconstrained space. It finds one mode, uphill from the
-    transition's mean: where there are several, prefer `MomentMatching`.
+    With h(x) = log p(x | x_{t-1}) + log p(y_t | x), each particle draws from Normal(m, inverse(-h''(m))),
+    where m is the maximum of h.
 
-    :param max_iterations: of Newton's method. A particle that has not found a mode by then moves by
-        the transition.
+    It needs densities and no moments, so it suits counts, stochastic volatility and factors. Sites with a
+    constrained support are fitted in unconstrained space. It finds one mode, uphill from the transition's
+    mean: where there are several, prefer `MomentMatching`.
+
+    :param max_iterations: of Newton's method. A particle that has not found a mode by then moves by the
+        transition.
 
     `Proposal` describes the other options.
 
@@ -58,21 +63,23 @@ class Laplace(Proposal):
         return Fit(mean, root, mx.transpose(best.factor), log_determinant, log_evidence)
 
 
-class _Probe(NamedTuple):
-    """The target at one point for each particle."""
+class _Iterate(NamedTuple):
+    """One point of Newton's method for each particle, and what the target is like there."""
 
     point: Array  # (d, N)
     height: Array  # (N,): the log-density
-    factor: Array  # (d, d, N): Cholesky's, of minus the Hessian. NaN where the target is not concave
-    step: Array  # (d, N): to try next
-    distance: Array  # (N,): the squared length of Newton's step
+    factor: Array  # (d, d, N): the Cholesky factor of minus the Hessian, NaN where the target is not concave
+    step: Array  # (d, N): the step to try next
+    distance: Array  # (N,): the squared length of Newton's step, in standard deviations
 
     @property
     def is_mode(self) -> Array:
         return (self.distance < _TOLERANCE**2) & jnp.isfinite(self.height)
 
 
-def _probe(target: Target, point: Array) -> _Probe:
+def _iterate_at(target: Target, point: Array) -> _Iterate:
+    """Evaluate the target at points (d, N), and find the step from each."""
+
     def derivatives(point: Array, particle: Particle) -> tuple[Array, ...]:
         return second_order(lambda at: target.log_density(at, particle), point, is_forward=True)
 
@@ -82,29 +89,31 @@ def _probe(target: Target, point: Array) -> _Probe:
     whitened = mx.apply(whitener, gradient)
     distance = mx.squared_norm(whitened)
     distance = jnp.where((mx.diagonal(factor) > 0).all(0), distance, jnp.nan)
+    # Where the target is not concave, the step goes uphill, scaled by the curvature along each axis.
     curvature = jnp.abs(mx.diagonal(hessian))
     uphill = gradient / jnp.where(curvature > 0, curvature, 1.0)
     step = jnp.where(jnp.isfinite(distance), mx.apply(mx.transpose(whitener), whitened), uphill)
-    return _Probe(point, height, factor, step, distance)
+    return _Iterate(point, height, factor, step, distance)
 
 
-def _search(target: Target, max_iterations: int) -> _Probe:
+def _search(target: Target, max_iterations: int) -> _Iterate:
     """The highest point found. A particle stops at its mode, so how long others take cannot affect it."""
 
-    def is_searching(state: tuple[Array, _Probe]) -> Array:
+    def is_searching(state: tuple[Array, _Iterate]) -> Array:
         count, best = state
         return (count <= max_iterations) & (~best.is_mode & jnp.isfinite(best.step).all(0)).any()
 
-    def advance(state: tuple[Array, _Probe]) -> tuple[Array, _Probe]:
+    def advance(state: tuple[Array, _Iterate]) -> tuple[Array, _Iterate]:
         count, best = state
-        trial = _probe(target, best.point + best.step)
-        # Close to the mode, rounding can hide the gain in height.
-        is_better = (trial.height > best.height) | (trial.is_mode & (trial.height > best.height - 1))
+        trial = _iterate_at(target, best.point + best.step)
+        is_higher = trial.height > best.height
+        is_better = is_higher | (trial.is_mode & (trial.height > best.height - _HIDDEN_GAIN))
         is_better = (is_better & ~best.is_mode) | (count == 0)
         retry = best._replace(step=jnp.where(best.is_mode, best.step, best.step / _SHRINKAGE))
-        return count + 1, jax.tree.map(lambda new, old: jnp.where(is_better, new, old), trial, retry)
+        return count + 1, where(is_better, trial, retry)
 
     point = jnp.zeros((target.size, target.num_particles))
     unknown = jnp.full(target.num_particles, jnp.nan)
-    start = _Probe(point, unknown, point[:, None] * point, point, unknown)
-    return lax.while_loop(is_searching, advance, (jnp.int32(0), start))[1]
+    start = _Iterate(point, unknown, point[:, None] * point, point, unknown)
+    _, best = lax.while_loop(is_searching, advance, (jnp.int32(0), start))
+    return best

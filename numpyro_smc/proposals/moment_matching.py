@@ -7,6 +7,7 @@ to the rest of its variance, which rounding cannot make negative.
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +25,7 @@ from numpyro_smc.proposals.description import QUANTILE_RULE, mark_shape
 from numpyro_smc.proposals.linearized import standard, updated
 from numpyro_smc.proposals.target import Particle, Target, read
 
-_MAX_TERMS = 500
+_MAX_TERMS = 500  # each term is written out, so more would take minutes to compile
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,7 +62,8 @@ class MomentMatching(Proposal):
 def matched_moments(target: Target, degree: int) -> Linear:
     """The linear function that has the same first two joint moments as the residual's polynomial."""
     size = target.size
-    if (count := math.comb(size + degree, degree)) > _MAX_TERMS:
+    count = math.comb(size + degree, degree)
+    if count > _MAX_TERMS:
         raise ModelError(
             f"A polynomial of degree {degree} in {size} elements of state has {count} terms, too many for "
             "MomentMatching. Lower the degree, name fewer `sites`, or use Quadrature()."
@@ -74,36 +76,40 @@ def matched_moments(target: Target, degree: int) -> Linear:
     ]
     powers = np.array([[axes.count(axis) for axis in range(size)] for axes in monomials])
 
-    def coefficients(point: Array, particle: Particle) -> Any:
+    def coefficients(point: Array, particle: Particle) -> list[list[Array]]:
+        """For each monomial, its Taylor coefficients in the residual's mean and in its covariance."""
         derivatives: list[Any] = [lambda point: target.residual(point, particle)]
         for _ in range(degree):
             derivatives.append(jax.jacfwd(derivatives[-1]))
         tensors = [derivative(point) for derivative in derivatives]
-        return [
-            [part[(..., *axes)] / math.prod(map(math.factorial, power)) for part in tensors[len(axes)]]
-            for axes, power in zip(monomials, powers, strict=True)
-        ]
+        found = []
+        for axes, power in zip(monomials, powers, strict=True):
+            factorials = math.prod(map(math.factorial, power))
+            found.append([part[(..., *axes)] / factorials for part in tensors[len(axes)]])
+        return found
 
     means, covariances = zip(*target.each(coefficients, standard(target).mean), strict=True)
     bases = _bases(target, degree)
 
-    def projected(taylor: Any, onto: np.ndarray) -> Array:
+    def projected(taylor: Sequence[Array], onto: np.ndarray) -> Array:
         """The coefficient of the orthonormal polynomial with the powers `onto`."""
         terms = []
-        for index in np.flatnonzero((powers >= onto).all(1)):
+        for index in np.flatnonzero((powers >= onto).all(1)).tolist():
             share = math.prod(bases[axis][powers[index, axis], onto[axis]] for axis in set(monomials[index]))
             if isinstance(share, Array) or share != 0:
                 terms.append(taylor[index] * share)
         return sum(terms[1:], terms[0])
 
+    # The monomials are in order of degree: the constant, then `size` linear ones, and then the curved ones.
     orthonormal = jnp.stack([projected(means, power) for power in powers], 1)
     curved = orthonormal[:, size + 1 :]
     noise = projected(covariances, powers[0])
-    noise = noise + mx.product(curved, mx.transpose(curved)) if degree > 1 else noise
+    if degree > 1:
+        noise = noise + mx.product(curved, mx.transpose(curved))
     return Linear(orthonormal[:, 0], orthonormal[:, 1 : size + 1], noise)
 
 
-def _bases(target: Target, degree: int) -> list[Any]:
+def _bases(target: Target, degree: int) -> list[np.ndarray | Array]:
     """For each coordinate, the matrix whose row j gives e ** j in orthonormal polynomials.
 
     That is the Cholesky factor of the matrix of moments E[e ** (i + j)].
@@ -113,7 +119,7 @@ def _bases(target: Target, degree: int) -> list[Any]:
     for j in range(degree + 1):
         hermite = np.polynomial.hermite_e.poly2herme([0] * j + [1])
         normal[j, : j + 1] = hermite * np.sqrt([float(math.factorial(k)) for k in range(j + 1)])
-    bases: list[Any] = []
+    bases: list[np.ndarray | Array] = []
     for name, part in target.parts.items():
         moments = _moments(target, name, 2 * degree)
         for index in range(part.stop - part.start):
@@ -135,11 +141,13 @@ def _moments(target: Target, name: str, highest: int) -> Array | None:
         return read(target.scope(target.values(point, particle), particle), role, name)
 
     shape = target.each(shape_of, standard(target).mean)
-    moments = [jnp.full_like(shape[0], value) for value in (1, 0, 1)]
+    moments = [jnp.full_like(shape[0], value) for value in (1, 0, 1)]  # e is standardised
+    _, weights = QUANTILE_RULE.points(1)
     for j in range(2, highest):
         if role == "nodes":
-            moments.append((QUANTILE_RULE.points(1)[1][:, None, None] * shape ** (j + 1)).sum(0))
+            moments.append((weights[:, None, None] * shape ** (j + 1)).sum(0))
         else:
+            # Pearson's identity with g(e) = e ** j. The moment is infinite from j c = 1 on.
             b, c = shape
             moment = j * ((1 - c) * moments[j - 1] + b * moments[j]) / (1 - j * c)
             moments.append(jnp.where(j * c < 1, moment, jnp.nan))

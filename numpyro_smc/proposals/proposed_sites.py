@@ -14,7 +14,7 @@ from numpyro_smc.model.tracing.graph import Label
 from numpyro_smc.model.tracing.program import RANDOM, SCORED, Program, named
 from numpyro_smc.proposals.description import WITHOUT_MOMENTS
 
-Links = Mapping[str, set[str]]
+_Edges = Mapping[str, set[str]]  # for each site, those that it leads to
 
 
 class ProposedSites(NamedTuple):
@@ -24,15 +24,16 @@ class ProposedSites(NamedTuple):
     unconstrained: tuple[str, ...]  # the proposed sites that are fitted in unconstrained space
     early: tuple[str, ...]  # drawn from the model, before the proposed ones
     guiding: tuple[str, ...]  # the observations and factors that the fit uses
-    settled: tuple[str, ...]  # those that read no latent site of the step
+    settled: tuple[str, ...]  # the observations and factors that read no latent site of the step
     reads_early: bool  # whether the fit depends on an early site
 
 
-def _reached(start: Iterable[str], links: Links) -> set[str]:
-    """All sites that one or more links lead to."""
+def _reached(start: Iterable[str], edges: _Edges) -> set[str]:
+    """All sites that one or more edges lead to from `start`."""
     found: set[str] = set()
     new = set(start)
-    while new := {other for name in new for other in links[name]} - found:
+    while new:
+        new = {other for name in new for other in edges[name]} - found
         found |= new
     return found
 
@@ -53,13 +54,16 @@ def _obstacle(program: Program, name: str, by_moments: bool) -> str | None:
 
 
 def _has_moments(program: Program, name: str) -> bool:
+    """Whether an observation can guide a fit that works with means and covariances."""
     site = program[name]
     return ("mean", name) in program.graph and site.family not in WITHOUT_MOMENTS and not site.is_scaled
 
 
 def _candidates(program: Program, title: str, sites: tuple[str, ...] | None, by_moments: bool) -> set[str]:
+    """The latent sites that can be proposed. Raises if there are none, or if one of `sites` cannot be."""
     latent = program.names("step", "latent")
-    if unknown := [name for name in sites or () if name not in latent]:
+    unknown = [name for name in sites or () if name not in latent]
+    if unknown:
         raise ModelError(
             f"{title} names {quoted(unknown)} in `sites`, but the step's latent sites are: "
             f"{quoted(latent) or 'none'}."
@@ -68,9 +72,10 @@ def _candidates(program: Program, title: str, sites: tuple[str, ...] | None, by_
     candidates = {name for name, obstacle in obstacles.items() if obstacle is None}
     if not candidates or (sites and len(candidates) < len(obstacles)):
         causes = "; ".join(filter(None, obstacles.values())) or "the step has no latent site"
-        needs_mode = by_moments and any(not program[name].is_discrete for name in set(obstacles) - candidates)
+        has_continuous = any(not program[name].is_discrete for name in set(obstacles) - candidates)
+        advice = "Try Laplace(), which needs no moments. " if by_moments and has_continuous else ""
         raise ModelError(
-            f"{title} cannot apply: {causes}. {'Try Laplace(), which needs no moments. ' * needs_mode}"
+            f"{title} cannot apply: {causes}. {advice}"
             "Such a site comes from the model, unless you write a function proposal(carry, x, values)."
         )
     return candidates
@@ -89,6 +94,7 @@ def find_proposed_sites(
     scored = program.names("step", *SCORED)
 
     def read_by(*wanted: Label) -> set[str]:
+        """The step's latent sites that these labels read directly."""
         present = [label for label in wanted if label in program.graph]
         return named("value", program.sources(present)).intersection(states)
 
@@ -96,6 +102,7 @@ def find_proposed_sites(
     parents = {name: read_by(("log_prob", name), ("draw", name)) - {name} for name in states}
     children = {name: {other for other in states if name in parents[other]} for name in states}
     reads = {name: read_by(("log_weight", name)) for name in scored}
+    # An observation `informs` the sites that it reads, and through `drivers` those that these depend on.
     drivers = parents
     informs = reads
     if by_moments:
@@ -115,20 +122,27 @@ def find_proposed_sites(
         )
 
     def later(proposed: set[str]) -> set[str]:
+        """The other sites that depend on proposed ones, and so must be drawn after them."""
         return _reached(proposed, children) - proposed
 
     def guiding(proposed: set[str]) -> tuple[str, ...]:
+        """The observations that inform a proposed site, and read none that is drawn later."""
         late = later(proposed)
         return tuple(name for name in informs if informs[name] & proposed and reads[name].isdisjoint(late))
 
     def pruned(proposed: set[str]) -> set[str]:
+        """Drop the sites above one that lies between two proposed ones, and those that nothing guides."""
         between = later(proposed) & _reached(proposed, parents)
         kept = proposed - _reached(between, parents)
-        kept &= proposed if between else set().union(*(informs[name] for name in guiding(proposed)))
+        if not between:
+            kept &= set().union(*(informs[name] for name in guiding(proposed)))
         return kept if kept == proposed else pruned(kept)
 
     if sites is None:
-        proposed = pruned(informed) or pruned(informed - _reached(later(informed), parents))
+        proposed = pruned(informed)
+        if not proposed:
+            # Then propose only the last sites, and leave all that a later site depends on to the model.
+            proposed = pruned(informed - _reached(later(informed), parents))
     else:
         proposed = candidates
         in_the_way = later(proposed) & _reached(proposed, parents)
@@ -141,11 +155,10 @@ def find_proposed_sites(
     early = tuple(name for name in states if name not in proposed | later(proposed))
     needed = set().union(*(parents[name] for name in proposed), *(reads[name] for name in guiding(proposed)))
     ordered = tuple(name for name in states if name in proposed)
+    not_gaussian = tuple(name for name in ordered if program[name].family not in GAUSSIAN_FAMILIES)
     return ProposedSites(
         ordered,
-        unconstrained=tuple(
-            name for name in ordered if not (by_moments or program[name].family in GAUSSIAN_FAMILIES)
-        ),
+        unconstrained=() if by_moments else not_gaussian,
         early=early,
         guiding=guiding(proposed),
         settled=tuple(name for name in scored if not reads[name]),

@@ -22,37 +22,41 @@ _MAX_UNROLLED = 5
 def conditioned(
     rule: Rule, size: int, function: Callable[[Array], Sequence[Array]], wrap: Callable[[Array], Array] | None
 ) -> tuple[Array, list[Factored]]:
-    """The log-density of a noisy residual at zero, and the laws of other vectors given that it is zero.
+    """Condition vectors on a noisy residual being 0, by their joint moments under a sigma-point rule.
 
-    Their factors are triangular.
+    Returns the residual's log-density at 0, (B,), and the law of each vector given that, with a triangular
+    factor.
 
     :param function: from a standard normal point (size,) to the residual's mean (k, B), its covariance
         (k, k, B), and each of the other vectors (d, B).
-    :param wrap: shortens the angles in a residual.
+    :param wrap: brings the angles in a residual between -pi and pi.
     """
     units, weights = rule.points(size)
     count = len(weights)
     groups = np.arange(count)[:, None] if count <= _MAX_UNROLLED else np.arange(count)[None]
     spread_weights = rule.covariance_weights(size)
-    residuals, noises, *others = zip(
-        *(jax.vmap(function, 1, -2)(jnp.asarray(units[:, group])) for group in groups), strict=True
-    )
+    evaluated = [jax.vmap(function, 1, -2)(jnp.asarray(units[:, group])) for group in groups]
+    residuals, noises, *others = zip(*evaluated, strict=True)
 
     if wrap is not None:
         # Angles are measured from the residual at the mean, so that the cut does not part them.
-        middle = function(jnp.zeros(size))[0][:, None]
+        at_mean, *_ = function(jnp.zeros(size))
+        middle = at_mean[:, None]
         residuals = tuple(wrap(middle) + wrap(part - middle) for part in residuals)
 
     def mean(values: Sequence[Array]) -> Array:
+        """The weighted mean over the points, from the values of each group."""
         terms = [(part * weights[group, None]).sum(-2) for part, group in zip(values, groups, strict=True)]
         return mx.stored(sum(terms[1:], terms[0]))
 
     def spread(values: Sequence[Array], centre: Array) -> Array:
+        """A factor of the covariance over the points, with a column for each."""
         return (factors.beside(values) - centre[:, None]) * np.sqrt(np.abs(spread_weights))[:, None]
 
     expected = mean(residuals)
     noise = mean(noises)
     centres = [mean(values) for values in others]
+    # In a joint factor of the residual and the vectors, eliminating the residual conditions the rest on it.
     own = factors.beside([spread(residuals, expected), factors.root_of(noise)])
     rows = [factors.widened(spread(*pair), own.shape[1]) for pair in zip(others, centres, strict=True)]
     signs = np.append(np.where(spread_weights < 0, -1.0, 1.0), np.ones(len(noise)))[:, None]
@@ -61,7 +65,9 @@ def conditioned(
         warn_of_rounding(rule, size, jnp.abs(expected), jnp.sqrt(mx.diagonal(noise)))
     ends = np.cumsum([len(centre) for centre in centres])[:-1]
     shifts = jnp.split(mx.apply(found.cross, mx.solve_lower(found.lower, expected)), ends)
-    return log_normal(expected, found.lower), [
+    log_density = log_normal(expected, found.lower)
+    posteriors = [
         Factored(centre - shift, factors.eliminated(rest, len(rest), signs=signs).lower)
         for centre, shift, rest in zip(centres, shifts, jnp.split(found.rest, ends), strict=True)
     ]
+    return log_density, posteriors

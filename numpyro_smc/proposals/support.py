@@ -16,8 +16,9 @@ from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.model.dynamics import Dynamics, Sites, State, total
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.streams import named_seeds
 
-_NUM_PATHS = 64
+_NUM_PATHS = 64  # each step of each path is a trial, so a gap that holds a few percent of the mass is found
 # A good proposal's probability may underflow where the observations' log-density is this far down.
 _NEGLIGIBLE = 10.0
 
@@ -33,7 +34,8 @@ def check_support(model: StateSpace) -> None:
     model = replace(model, params={name: value for name, value in model.params.items() if value is not None})
     with eval_context():
         missed = jax.device_get(_missed(model))
-    if names := [name for name, steps in missed.items() if steps.any()]:
+    names = [name for name, steps in missed.items() if steps.any()]
+    if names:
         raise ModelError(
             f"The proposal for site {quoted(names)} cannot reach every value that the model allows (at step "
             f"{missed[names[0]].argmax()}), which would bias the filter. Give it the model's support."
@@ -46,20 +48,20 @@ def _missed(model: StateSpace) -> Sites:
     dynamics = Dynamics(model)
     proposed = model.program.proposed
 
-    def seeds(key: Array, names: tuple[str, ...]) -> Sites:
-        return dict(zip(names, random.bits(key, (len(names), 2), jnp.uint32), strict=True))
-
-    def step(state: State, inputs: Any) -> tuple[State, Any]:
-        time = inputs[0]
-        drawn = seeds(inputs[1], model.states)
+    def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, Any]:
+        time, key = inputs
+        drawn = named_seeds(key, model.states)
         scope = dynamics.step(time, state, {}).given("seed", drawn)
         scope = scope.given("proposal_seed", {name: drawn[name] for name in proposed})
         values = scope.get("value", model.states)
         guided = scope.get("proposed", proposed)
-        own, typical = (
-            total(scope.given("value", one).get("log_weight", dynamics.scored("step")).values())
-            for one in (values, guided)
-        )
+
+        def log_likelihood(latent: Sites) -> Array:
+            return total(scope.given("value", latent).get("log_weight", dynamics.scored("step")).values())
+
+        own = log_likelihood(values)
+        typical = log_likelihood(guided)
+        # The proposal scores the values that the model drew.
         scope = scope.given("value", values).given("proposed", {name: values[name] for name in proposed})
         missed = {
             name: (log_proposal == -jnp.inf) & (own > typical - _NEGLIGIBLE)
@@ -69,10 +71,11 @@ def _missed(model: StateSpace) -> Sites:
 
     def path(key: Array) -> Sites:
         keys = random.split(key, len(dynamics.times) + 1)
-        start = dynamics.scope.given("seed", seeds(keys[0], model.drawn)).get("value", model.drawn)
+        start = dynamics.scope.given("seed", named_seeds(keys[0], model.drawn)).get("value", model.drawn)
         last, (missed, steps) = lax.scan(step, dynamics.first_state(start), (dynamics.times, keys[1:]))
         log_joint = dynamics.log_density("before", dynamics.before(start)) + steps.sum()
         is_possible = log_joint + dynamics.log_density("after", dynamics.after(last)) > -jnp.inf
         return {name: flags & is_possible for name, flags in missed.items()}
 
-    return jax.tree.map(lambda flags: flags.any(0), jax.vmap(path)(random.split(random.key(0), _NUM_PATHS)))
+    by_path = jax.vmap(path)(random.split(random.key(0), _NUM_PATHS))
+    return {name: flags.any(0) for name, flags in by_path.items()}

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
-from numpyro.distributions.transforms import biject_to
+from numpyro.distributions.transforms import Transform, biject_to
 
 from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.gaussian.kalman import LOG_ROOT_TWO_PI
@@ -24,16 +24,38 @@ from numpyro_smc.proposals.proposed_sites import ProposedSites
 
 
 class Particle(NamedTuple):
-    """What a fit is conditional on."""
+    """What the fit for one particle is conditional on."""
 
-    state: State
-    early: Sites
+    state: State  # in which it enters the step
+    early: Sites  # the step's latent sites that were drawn from the model before the proposed ones
 
 
 class Target:
-    """Step `time` for a cloud of `particles`, whose leaves have the particle axis last.
+    """The optimal proposal of one step for a cloud of particles, which a `Proposal` approximates.
 
-    Methods that take a `Particle` work on a single one; `each` applies them to the cloud.
+    It is a density over a point e of shape (d,), from which the proposed sites are made one after another, as
+    x = centre + root @ e. Each site's centre and root are the mean and a square root of the covariance of its
+    transition. So a Gaussian transition is e ~ Normal(0, I), and
+
+        log_density(e) = log p(e | particle) + log p(y_t | x(e), particle).
+
+    A proposal that works with densities maps a site that is not Gaussian from unconstrained space instead, as
+    x = f(origin + e).
+
+    Methods that take a `Particle` work on a single one, and `each` applies them to the cloud. For points of
+    shape (d, N), `target.each(target.log_density, points)` has shape (N,), and
+    `target.each(target.residual, points)` has the shapes (k, N) and (k, k, N), where k is the number of
+    observed elements that guide the fit.
+
+    :ivar size: d.
+    :ivar num_particles: N.
+    :ivar time: the index of the step.
+    :ivar particles: the cloud, with the particles on the last axis of each leaf.
+    :ivar proposed: which sites are proposed, and which observations guide the fit.
+    :ivar parts: the slice of e that belongs to each proposed site.
+    :ivar is_gaussian: whether all proposed sites have Gaussian transitions.
+
+    Reference: Saha, doctoral thesis on particle filtering and smoothing, section 3.4.
     """
 
     def __init__(
@@ -56,18 +78,22 @@ class Target:
             role = "origin" if name in proposed.unconstrained else "centre"
             size = self.program.graph.type_of((role, name)).size
             self.parts[name] = slice(self.size, self.size + size)
-            self.size = self.size + size
+            self.size += size
         self.is_gaussian = all(self.program[name].family in GAUSSIAN_FAMILIES for name in proposed.sites)
 
     def each(self, method: Callable[..., Any], *arguments: Any) -> Any:
-        """`method(*arguments, particle)` for every particle, with that axis last throughout."""
+        """Apply `method(*arguments, particle)` to every particle.
+
+        The particles lie on the last axis of the arguments and of the results.
+        """
         return jax.vmap(method, -1, -1, axis_size=self.num_particles)(*arguments, self.particles)
 
     def scope(self, values: Sites, particle: Particle) -> Scope:
+        """The scope of the step for one particle, with these `values` of the proposed sites."""
         return self.dynamics.step(self.time, particle.state, {**particle.early, **values})
 
     def values(self, point: Array, particle: Particle) -> Sites:
-        """The proposed sites at a point (d,)."""
+        """The proposed sites x(e), by name and in their own shapes, at a point e of shape (d,)."""
         values: Sites = {}
         for name, part in self.parts.items():
             scope = self.scope(values, particle)
@@ -83,7 +109,7 @@ class Target:
         return values
 
     def point(self, values: Sites, filler: Array, particle: Particle) -> Array:
-        """The inverse of `values`. A coordinate that has no effect is taken from `filler`."""
+        """The point (d,) that gives these `values`, with `filler` for coordinates that have no effect."""
         scope = self.scope(values, particle)
         parts = []
         for name, part in self.parts.items():
@@ -99,7 +125,7 @@ class Target:
         return jnp.concatenate(parts)
 
     def log_prior(self, point: Array, values: Sites, particle: Particle) -> Array:
-        """The transition's log-density of a point, which has these `values`."""
+        """The transition's log-density log p(e | particle) of a point e, whose sites have these `values`."""
         scope = self.scope(values, particle)
         terms = []
         is_outside = jnp.bool(False)
@@ -107,8 +133,9 @@ class Target:
             if self.program[name].family in GAUSSIAN_FAMILIES:
                 terms.append(-0.5 * point[part] ** 2 - LOG_ROOT_TWO_PI)
                 continue
-            terms.append(read(scope, "log_prob", name))
-            is_outside |= terms[-1] == -jnp.inf
+            log_prob = read(scope, "log_prob", name)
+            terms.append(log_prob)
+            is_outside |= log_prob == -jnp.inf
             if name in self.proposed.unconstrained:
                 origin, transform = _unconstraining(scope, name)
                 free = origin + point[part].reshape(origin.shape)
@@ -119,7 +146,7 @@ class Target:
         return jnp.where(is_outside, -jnp.inf, total(terms))
 
     def log_density(self, point: Array, particle: Particle) -> Array:
-        """The log of the optimal proposal's density, up to the predictive density of the observations."""
+        """The optimal proposal's log-density at a point (d,), plus the constant log p(y_t | particle)."""
         values = self.values(point, particle)
         observed = self.scope(values, particle).get("log_weight", self.proposed.guiding)
         return self.log_prior(point, values, particle) + total(observed.values())
@@ -156,11 +183,11 @@ class Target:
         return read(scope, "missing", name) | read(scope, "masked", name)
 
 
-def _unconstraining(scope: Scope, name: str) -> tuple[Array, Any]:
+def _unconstraining(scope: Scope, name: str) -> tuple[Array, Transform]:
     """A site's origin in unconstrained space, and the transform from there onto its support."""
     return read(scope, "origin", name), biject_to(read(scope, "support", name))
 
 
 def read(scope: Scope, role: str, name: str) -> Any:
-    """The value of one label."""
+    """The value of the label `(role, name)`."""
     return scope.get(role, [name])[name]

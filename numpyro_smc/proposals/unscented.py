@@ -59,6 +59,7 @@ class Unscented(Proposal):
 
         def step(unit: Array, factor: Array, particle: Particle) -> tuple[Array, ...]:
             """The residual, the proposed point and the next carry, at one sigma point."""
+            # The first coordinates of the point perturb the carry, by the factor of its covariance.
             error = (factor * unit[:carried]).sum(1)
             noise = unit[carried:]
             carry = dict(particle.state.carry)
@@ -84,12 +85,12 @@ class Unscented(Proposal):
 
 
 def _uncertain_leaves(target: Target) -> dict[int, int]:
-    """The continuous leaves of the carry that proposed sites reach, with their sizes."""
+    """The continuous leaves of the carry that depend on proposed sites, with their sizes."""
     program = target.program
-    kinds = {leaf: program.graph.type_of(("carry", leaf)) for leaf in target.dynamics.structure.random_leaves}
-    return {
-        leaf: kind.size
-        for leaf, kind in kinds.items()
-        if jnp.issubdtype(kind.dtype, jnp.floating)
-        and named("value", program.history([("next", leaf)])).intersection(target.proposed.sites)
-    }
+    sizes = {}
+    for leaf in target.dynamics.structure.random_leaves:
+        kind = program.graph.type_of(("carry", leaf))
+        read = named("value", program.history([("next", leaf)]))
+        if jnp.issubdtype(kind.dtype, jnp.floating) and not read.isdisjoint(target.proposed.sites):
+            sizes[leaf] = kind.size
+    return sizes

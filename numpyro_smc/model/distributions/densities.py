@@ -18,6 +18,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.scipy.special import gammaln, i0e
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import RecursiveLinearTransform
 
@@ -25,16 +26,20 @@ from numpyro_smc.model.distributions.layers import WRAPPERS
 
 # Names a value that NumPyro may have got by dividing by a mean of 0. `tracing/refining` mends its slope.
 INFINITE_RATIO = "numpyro_smc: infinite ratio"
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)  # from 15 on, the next term is below 1e-15
+# The coefficients of Stirling's series. From a count of `_LARGE_COUNT` on, its next term is below 1e-15.
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
+_LARGE_COUNT = 15
+# Where count and mean differ by less than this share of their sum, the deviance's terms would cancel.
+_NEAR_MEAN = 0.1
 
 
-def is_circular(fn: Any) -> bool:
+def is_circular(fn: dist.Distribution) -> bool:
     """Whether the distribution's values are angles."""
     return isinstance(getattr(fn.support, "base_constraint", fn.support), type(constraints.circular))
 
 
-def log_prob(fn: Any, value: Any) -> Array:
-    """`fn.log_prob(value)`, and -inf outside the support even when NumPyro's validation is off."""
+def log_prob(fn: dist.Distribution, value: ArrayLike) -> Array:
+    """Return `fn.log_prob(value)`, with -inf outside the support even when NumPyro's validation is off."""
     value = jnp.asarray(value)
     support = fn.support
     inside = _log_prob_inside(fn, value)
@@ -49,8 +54,12 @@ def log_prob(fn: Any, value: Any) -> Array:
     return jnp.where(support(value), inside, -jnp.inf)
 
 
-def log_excess_weight(fn: Any, value: Array) -> Array:
-    """By how much `log_prob` exceeds that of a draw, if its sampler has to normalise `probs`, in all."""
+def log_excess_weight(fn: dist.Distribution, value: Array) -> Array:
+    """By how much `log_prob` exceeds the log-probability of drawing `value`, summed over its elements.
+
+    They differ where `probs` do not add up to 1, because the sampler normalises them and the density does
+    not.
+    """
     own = type(fn).log_prob
     if own not in (dist.CategoricalProbs.log_prob, dist.MultinomialProbs.log_prob):
         return jnp.zeros(())
@@ -75,8 +84,9 @@ def _as_part(part: Any) -> Any:
     return changed
 
 
-def _log_prob_inside(fn: Any, value: Array) -> Array:
-    # By its method, so that a subclass with a density of its own keeps that.
+def _log_prob_inside(fn: dist.Distribution, value: Array) -> Array:
+    """The log-density of a value inside the support, by our own formula where we have one."""
+    # A family is recognised by its method, so that a subclass with a density of its own keeps that.
     own = type(fn).log_prob
     if own is dist.Poisson.log_prob:
         return _poisson(*_floats(value, fn.rate))
@@ -139,11 +149,11 @@ def _log_prob_inside(fn: Any, value: Array) -> Array:
     return whole.log_prob(value)
 
 
-def _floats(*values: Any) -> list[Array]:
+def _floats(*values: ArrayLike) -> list[Array]:
     return [jnp.asarray(value, float) for value in values]
 
 
-def chances(probability: Any) -> tuple[Array, Array]:
+def chances(probability: ArrayLike) -> tuple[Array, Array]:
     """A probability and its complement, moved back between 0 and 1 if rounding took them out."""
     probability = jnp.asarray(probability, float)
     # In a traced model this difference is precise even for a probability of exp(-tiny) (`tracing/near_one`).
@@ -156,39 +166,42 @@ def _within_unit(value: Array) -> Array:
     return jnp.where(clipped == value, value, clipped)  # at a tie, clip halves the slope
 
 
-def _log(probability: Any) -> Array:
+def _log(probability: ArrayLike) -> Array:
     """The log, with a slope of 0 at 0."""
     is_zero = jnp.asarray(probability) == 0
     return jnp.where(is_zero, -jnp.inf, jnp.log(jnp.where(is_zero, 1.0, probability)))
 
 
 def _geometric(failures: Array, probability: Array, complement: Array) -> Array:
+    """The log of p (1 - p)^failures."""
     is_small = probability < 0.5
     log_failure = jnp.where(is_small, jnp.log1p(-jnp.where(is_small, probability, 0.0)), _log(complement))
     return failures * jnp.where(failures == 0, 0.0, log_failure) + _log(probability)
 
 
-def _zero_inflated(fn: Any, value: Array, log_gate: Array, log_complement: Array) -> Array:
+def _zero_inflated(fn: dist.Distribution, value: Array, log_gate: Array, log_complement: Array) -> Array:
+    """The log of g [value = 0] + (1 - g) p(value), for the gate g and the base distribution p."""
     ordinary = log_complement + log_prob(fn.base_dist, value)
     is_mixed = (value == 0) & (log_gate > -jnp.inf)
     return jnp.where(is_mixed, jnp.logaddexp(jnp.where(is_mixed, log_gate, 0.0), ordinary), ordinary)
 
 
-def _pair(first: Any, second: Any) -> Array:
+def _pair(first: ArrayLike, second: ArrayLike) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*_floats(first, second)), -1)
 
 
 def _peak(count: Array) -> Array:
     """The log-probability of a count under the Poisson distribution with that mean."""
-    small = jnp.clip(count, 0.0, 16.0)
-    large = jnp.maximum(count, 14.0)
+    # Each formula is kept near its own range, and the two overlap so that no clip halves a slope at the join.
+    small = jnp.clip(count, 0.0, _LARGE_COUNT + 1.0)
+    large = jnp.maximum(count, _LARGE_COUNT - 1.0)
     direct = small * jnp.log(jnp.where(small > 0, small, 1.0)) - small - gammaln(small + 1)
     error = sum(term * (1 / large) ** (2 * i + 1) for i, term in enumerate(_STIRLING))
-    return jnp.where(count < 15, direct, -0.5 * jnp.log(2 * math.pi * large) - error)
+    return jnp.where(count < _LARGE_COUNT, direct, -0.5 * jnp.log(2 * math.pi * large) - error)
 
 
 def _deviance(count: Array, mean: Array, log_mean: Array) -> Array:
-    """count log(count / mean) + mean - count: how far a Poisson log-probability lies below `_peak`."""
+    """How far a Poisson log-probability lies below `_peak`: count log(count / mean) + mean - count."""
     is_positive = count > 0
     safe = jnp.where(is_positive, count, 1.0)
     is_off = log_mean == -jnp.inf
@@ -196,12 +209,13 @@ def _deviance(count: Array, mean: Array, log_mean: Array) -> Array:
         is_off, jnp.inf, safe * (jnp.log(safe) - jnp.where(is_off, 0.0, log_mean)) + mean - safe
     )
     ratio = (safe - mean) / (safe + mean)
-    powers = range(3, 9 if ratio.dtype == jnp.float32 else 19, 2)
+    powers = range(3, 9 if ratio.dtype == jnp.float32 else 19, 2)  # the next term is below the rounding
     series = (safe - mean) * ratio + 2 * safe * sum(ratio**power / power for power in powers)
-    return jnp.where(is_positive, jnp.where(jnp.abs(ratio) < 0.1, series, direct), mean)
+    return jnp.where(is_positive, jnp.where(jnp.abs(ratio) < _NEAR_MEAN, series, direct), mean)
 
 
 def _term(count: Array, mean: Array, log_mean: Array) -> Array:
+    """The Poisson log-probability log Po(count; mean), for a count that need not be whole."""
     return _peak(count) - _deviance(count, mean, log_mean)
 
 
@@ -211,6 +225,7 @@ def _poisson(count: Array, rate: Array) -> Array:
 
 
 def _two_outcomes(hits: Array, misses: Array, p: Array, q: Array, log_p: Array, log_q: Array) -> Array:
+    """The binomial log-probability, as Po(hits; n p) Po(misses; n q) / Po(n; n) for n trials."""
     trials = hits + misses
     log_trials = jnp.log(jnp.where(trials > 0, trials, 1.0))
     terms = _term(hits, trials * p, log_trials + log_p) + _term(misses, trials * q, log_trials + log_q)
@@ -231,18 +246,20 @@ def _binomial_by_logits(hits: Array, misses: Array, logits: Array) -> Array:
 
 @jax.jit
 def _negative_binomial(count: Array, concentration: Array, logits: Array) -> Array:
+    """The binomial probability of `count` hits and r = `concentration` misses, times r / (r + count)."""
     return _binomial_by_logits(count, concentration, logits) - jnp.log1p(count / concentration)
 
 
 @jax.jit
 def _multinomial(counts: Array, probs: Array, log_probs: Array) -> Array:
+    """The multinomial log-probability, as prod_k Po(counts_k; n probs_k) / Po(n; n) for n trials."""
     trials = counts.sum(-1, keepdims=True)
     log_trials = jnp.log(jnp.where(trials > 0, trials, 1.0))
     return _term(counts, trials * probs, log_trials + log_probs).sum(-1) - _peak(trials[..., 0])
 
 
 def _at_edge(value: Array, concentration: Array) -> tuple[Array, Array]:
-    """`value` with 0 moved inside, and what the log of value^(concentration - 1) then lacks."""
+    """Move values of 0 inside, and return also what the log of value^(concentration - 1) then lacks."""
     lost = jnp.where(concentration == 1, 0.0, jnp.where(concentration > 1, -jnp.inf, jnp.inf))
     is_zero = value == 0
     return jnp.where(is_zero, jnp.finfo(value.dtype).tiny, value), jnp.where(is_zero, lost, 0.0)
@@ -250,12 +267,14 @@ def _at_edge(value: Array, concentration: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def _gamma(value: Array, concentration: Array, rate: Array) -> Array:
+    """The Gamma log-density, as Po(concentration; rate value) concentration / value."""
     log_value = jnp.log(value)
     return _term(concentration, rate * value, jnp.log(rate) + log_value) + jnp.log(concentration) - log_value
 
 
 @jax.jit
 def _dirichlet(shares: Array, concentration: Array) -> Array:
+    """The Dirichlet log-density, as a multinomial probability of the concentrations times a simple factor."""
     shares, edge = _at_edge(shares, concentration)
     scale = (jnp.log(concentration) - jnp.log(shares) + edge).sum(-1) - jnp.log(concentration.sum(-1))
     return _multinomial(concentration, shares, jnp.log(shares)) + scale

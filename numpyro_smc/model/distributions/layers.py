@@ -1,7 +1,5 @@
 """Looks through the wrappers that `expand`, `to_event` and `mask` put around a distribution."""
 
-from typing import Any
-
 import numpyro.distributions as dist
 from jax import Array
 
@@ -13,28 +11,28 @@ class Rescored(dist.Distribution):
 
     pytree_data_fields = ("base_dist",)
 
-    def __init__(self, base_dist: Any) -> None:
+    def __init__(self, base_dist: dist.Distribution) -> None:
         self.base_dist = base_dist
         super().__init__(base_dist.batch_shape, base_dist.event_shape, validate_args=False)
 
     @property
-    def support(self) -> Any:
+    def support(self) -> dist.constraints.Constraint:
         return self.base_dist.support
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return self.base_dist.sample(key, sample_shape)
 
 
-def layers(fn: Any) -> list[Any]:
+def layers(fn: dist.Distribution) -> list[dist.Distribution]:
     """`fn` and the distributions inside it, down to the first that is more than a wrapper."""
     return [fn, *layers(fn.base_dist)] if isinstance(fn, (*WRAPPERS, Rescored)) else [fn]
 
 
-def is_factor(fn: Any) -> bool:
+def is_factor(fn: dist.Distribution) -> bool:
     """Whether the distribution stands for a `numpyro.factor`, which has no data."""
     return isinstance(layers(fn)[-1], dist.Unit)
 
 
-def is_masked(fn: Any) -> bool:
+def is_masked(fn: dist.Distribution) -> bool:
     """Whether a mask hides any of the distribution's density."""
     return any(isinstance(layer, dist.MaskedDistribution) for layer in layers(fn))

@@ -1,11 +1,10 @@
 """Scores observations in which some elements are missing, and draws those elements."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
+from jax.typing import ArrayLike
 
 from numpyro_smc._private import mask_of, sum_rightmost
 from numpyro_smc.model.distributions import densities
@@ -14,14 +13,17 @@ from numpyro_smc.model.distributions.layers import Rescored, is_factor, layers
 _GAUSSIANS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
 
 
-def indivisible_dims(fn: Any) -> int:
+def indivisible_dims(fn: dist.Distribution) -> int:
     """The number of trailing axes along which an observation must be missing whole or not at all."""
     base = layers(fn)[-1]
     return 0 if isinstance(base, _GAUSSIANS) else base.event_dim
 
 
-def observed_log_prob(fn: Any, value: Any, missing: Any) -> Array:
-    """Like `fn.log_prob(value)`, for the elements where `missing` is False."""
+def observed_log_prob(fn: dist.Distribution, value: ArrayLike, missing: ArrayLike) -> Array:
+    """Return `fn.log_prob(value)` for the elements where `missing` is False, with the others integrated out.
+
+    An event that is partly missing gives NaN, unless its elements are independent or jointly Gaussian.
+    """
     if is_factor(fn):
         return fn.log_prob(value)
     if isinstance(fn, Rescored):
@@ -35,30 +37,34 @@ def observed_log_prob(fn: Any, value: Any, missing: Any) -> Array:
         hidden = ~jnp.expand_dims(mask_of(fn), tuple(range(-fn.event_dim, 0)))
         return observed_log_prob(fn.base_dist, value, missing | hidden)
 
-    value, missing = jnp.broadcast_arrays(value, missing, jnp.empty(fn.event_shape))[:2]
+    value, missing, _ = jnp.broadcast_arrays(value, missing, jnp.empty(fn.event_shape))
     if isinstance(fn, _GAUSSIANS):
         return _gaussian_marginal(fn, jnp.where(missing, 0.0, value), missing)
     event_axes = tuple(range(-fn.event_dim, 0))
     # A feasible stand-in keeps NaN out of the gradient too.
     log_prob = densities.log_prob(fn, jnp.where(missing, _feasible(fn, value), value))
-    log_prob = jnp.where(missing.any(event_axes), jnp.nan, log_prob) if event_axes else log_prob
+    if event_axes:
+        log_prob = jnp.where(missing.any(event_axes), jnp.nan, log_prob)
     return jnp.where(missing.all(event_axes), 0.0, log_prob)
 
 
-def _feasible(fn: Any, value: Array) -> Array:
+def _feasible(fn: dist.Distribution, value: Array) -> Array:
+    """Some value in the support, in the shape and dtype of `value`."""
     try:
         return jnp.asarray(fn.support.feasible_like(value), value.dtype)
     except (AttributeError, NotImplementedError):  # a user's own distribution may declare no support
         return jnp.zeros_like(value)
 
 
-def _observed_cholesky(fn: Any, missing: Array) -> Array:
+def _observed_cholesky(fn: dist.Distribution, missing: Array) -> Array:
     """The factor of a covariance in which missing elements are independent standard normals."""
     either = missing[..., :, None] | missing[..., None, :]
     return jnp.linalg.cholesky(jnp.where(either, jnp.eye(missing.shape[-1]), fn.covariance_matrix))
 
 
-def _gaussian_marginal(fn: Any, value: Array, missing: Array) -> Array:
+def _gaussian_marginal(fn: dist.Distribution, value: Array, missing: Array) -> Array:
+    """The log-density of the observed elements. Each missing one is scored at 0, and taken out again."""
+
     def marginal() -> Array:
         factor = _observed_cholesky(fn, missing)
         padded = dist.MultivariateNormal(jnp.zeros(fn.event_shape), scale_tril=factor, validate_args=False)
@@ -68,8 +74,12 @@ def _gaussian_marginal(fn: Any, value: Array, missing: Array) -> Array:
     return lax.cond(missing.any(), marginal, lambda: fn.log_prob(value))
 
 
-def fill_in(fn: Any, value: Array, missing: Array, draw: Array) -> Array:
-    """`value` with its missing elements drawn given the others, from an unconditional `draw` of `fn`."""
+def fill_in(fn: dist.Distribution, value: Array, missing: Array, draw: Array) -> Array:
+    """Fill the missing elements of `value` given the others, from an unconditional `draw` of `fn`.
+
+    For a Gaussian with covariance C and observed elements o, the draw is moved by C[:, o] inverse(C[o, o])
+    (value - draw)[o], which gives it the conditional law.
+    """
     base = layers(fn)[-1]
     if isinstance(base, _GAUSSIANS):
         gap = jnp.where(missing, 0.0, value - draw)[..., None]

@@ -1,20 +1,23 @@
 """Labels each site's mean and covariance, for the methods that work with moments."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import i0e, i1e
-from numpyro.distributions import MaskedDistribution, VonMises
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, MaskedDistribution, VonMises
 
 from numpyro_smc._private import mask_of
 from numpyro_smc.model.distributions.densities import is_circular
 from numpyro_smc.model.distributions.layers import layers
 from numpyro_smc.model.tracing.graph import Mark
 
+# From this concentration on, R is so near 1 that the ratio of Bessel functions rounds, so a series is used.
+_CONCENTRATED = 100
 
-def mark_moments(mark: Mark, name: str, fn: Any) -> None:
+
+def mark_moments(mark: Mark, name: str, fn: Distribution) -> None:
     """A `Describer` for `("mean", name)`, (k,), and `("covariance", name)`, (k, k), of the flattened site.
 
     A distribution that does not state them gets neither label. An angle gets those of the wrapped normal
@@ -30,7 +33,7 @@ def mark_moments(mark: Mark, name: str, fn: Any) -> None:
     mark(("covariance", name), covariance.astype(float))
 
 
-def mark_mask(mark: Mark, name: str, fn: Any) -> None:
+def mark_mask(mark: Mark, name: str, fn: Distribution) -> None:
     """A `Describer` for `("masked", name)`: which elements a mask hides, in the shape of the site."""
     masked = jnp.zeros(fn.shape(), bool)
     for layer in layers(fn):
@@ -39,16 +42,17 @@ def mark_mask(mark: Mark, name: str, fn: Any) -> None:
     mark(("masked", name), masked)
 
 
-def _angular_variance(concentration: Any) -> Array:
-    """-2 log R for a von Mises distribution, by its series where R is so near 1 that it rounds."""
+def _angular_variance(concentration: ArrayLike) -> Array:
+    """The variance -2 log R of the wrapped normal that has a von Mises law's mean resultant length R."""
     concentration = jnp.asarray(concentration, float)
-    low = jnp.minimum(concentration, 100.0)
-    high = jnp.maximum(concentration, 100.0)
+    low = jnp.minimum(concentration, float(_CONCENTRATED))
+    high = jnp.maximum(concentration, float(_CONCENTRATED))
     series = (1 + (1 / 2 + 11 / (24 * high)) / high) / high
-    return jnp.where(concentration < 100, -2 * jnp.log(i1e(low) / i0e(low)), series)
+    return jnp.where(concentration < _CONCENTRATED, -2 * jnp.log(i1e(low) / i0e(low)), series)
 
 
-def _covariance(fn: Any) -> Array:
+def _covariance(fn: Distribution) -> Array:
+    """The covariance (k, k) of the flattened site. Raises `NotImplementedError` if it is not known."""
     base = layers(fn)[-1]
     size = math.prod(fn.shape())
     if isinstance(base, VonMises):

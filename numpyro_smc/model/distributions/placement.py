@@ -1,7 +1,5 @@
 """Sites that are a location plus a scale times standardised noise."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
@@ -14,7 +12,7 @@ _SCALAR_FAMILIES = (dist.Normal, dist.StudentT, dist.Laplace, dist.Cauchy, dist.
 _VECTOR_FAMILIES = (dist.MultivariateNormal, dist.MultivariateStudentT)
 
 
-def mark_placement(mark: Mark, name: str, fn: Any) -> None:
+def mark_placement(mark: Mark, name: str, fn: dist.Distribution) -> None:
     """A `Describer` for `("placement", name)`: the location and the scale, or its triangular factor."""
     base = layers(fn)[-1]
     shape = fn.shape()
@@ -28,14 +26,14 @@ def mark_placement(mark: Mark, name: str, fn: Any) -> None:
 
 
 def standardised(value: Array, location: Array, scale: Array) -> Array:
-    """The noise that gives a value."""
+    """The noise inverse(scale) (value - location) that gives a value."""
     if scale.ndim == location.ndim:
         return (value - location) / scale
     return solve_triangular(scale, (value - location)[..., None], lower=True)[..., 0]
 
 
 def placed(noise: Array, location: Array, scale: Array) -> tuple[Array, Array]:
-    """The value that some noise gives, and log |d value / d noise|."""
+    """The value location + scale noise, and log |det d value / d noise|."""
     if scale.ndim == location.ndim:
         return location + scale * noise, jnp.log(jnp.abs(scale)).sum()
     log_slope = jnp.log(jnp.abs(jnp.diagonal(scale, axis1=-2, axis2=-1))).sum()

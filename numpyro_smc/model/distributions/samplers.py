@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, random
+from jax.typing import ArrayLike, DTypeLike
 
 from numpyro_smc.model.distributions.densities import chances
 from numpyro_smc.model.distributions.layers import layers
@@ -15,18 +16,18 @@ from numpyro_smc.model.distributions.supports import moved_inside
 from numpyro_smc.particles.counts import binomial, multinomial, poisson
 from numpyro_smc.particles.streams import neighbour
 
-_MAX_UNROLLED = 8
+_MAX_UNROLLED = 8  # up to this many normals are drawn one by one, which XLA vectorises over a cloud
 
 
-def sample(fn: Any, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-    """A draw with the law and shape of `fn.sample(key, sample_shape)`."""
+def sample(fn: dist.Distribution, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+    """Draw a value with the law and shape of `fn.sample(key, sample_shape)`."""
     base = layers(fn)[-1]
     shape = fn.shape(sample_shape)
 
-    def spread(value: Any, dtype: Any = float) -> Array:
+    def spread(value: ArrayLike, dtype: DTypeLike | None = float) -> Array:
         return jnp.broadcast_to(jnp.asarray(value, dtype), shape)
 
-    # By its method, so that a subclass with a sampler of its own keeps that.
+    # A family is recognised by its method, so that a subclass with a sampler of its own keeps that.
     own = type(base).sample
     if own in (dist.Normal.sample, dist.MultivariateNormal.sample) and 1 < math.prod(shape) <= _MAX_UNROLLED:
         noise = jnp.stack([random.normal(neighbour(key, i)) for i in range(math.prod(shape))]).reshape(shape)
@@ -36,7 +37,7 @@ def sample(fn: Any, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
     if own is dist.StudentT.sample:
         return base.loc + base.scale * student(random.uniform(key, (2, *shape)), base.df)
     if own is dist.Gamma.sample:
-        # In logs, so that a draw underflows only if it is too small after the rate has been applied.
+        # It is drawn in logs, so that it underflows only if it is too small after the rate has been applied.
         draw = jnp.exp(random.loggamma(key, spread(base.concentration)) - jnp.log(base.rate))
         return moved_inside(base.support, draw)
     if own is dist.Poisson.sample:
@@ -56,7 +57,7 @@ def sample(fn: Any, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         probability = random.beta(beta_key, spread(base.concentration1), spread(base.concentration0))
         return binomial(key, spread(base.total_count, None), probability, 1 - probability)
     if own is dist.BetaNegativeBinomial.sample:
-        # By the odds, which are a ratio of gammas. The probability itself may round to 1.
+        # The draw goes by the odds, which are a ratio of gammas, because the probability may round to 1.
         *keys, key = random.split(key, 4)
         shapes = map(spread, (base.n, base.concentration1, base.concentration0))
         size, above, below = map(random.loggamma, keys, shapes)
@@ -73,26 +74,32 @@ def sample(fn: Any, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
 
 
 def student(uniform: Array, df: Array | float) -> Array:
-    """Student's t from pairs of uniforms: one coordinate of a bivariate t, which needs no rejection."""
+    """Turn pairs of uniform numbers (2, ...) into draws (...) of Student's t.
+
+    Each is one coordinate of a bivariate t, sqrt(df (u^(-2 / df) - 1)) cos(2 pi v), which needs no rejection.
+    """
     return jnp.sqrt(df * jnp.expm1(-2 / df * jnp.log1p(-uniform[0]))) * jnp.cos(2 * jnp.pi * uniform[1])
 
 
 def _category(key: Array, weights: Array, shape: tuple[int, ...]) -> Array:
-    """By inversion. Neither a uniform number of 0 nor a rounded sum can give a category without weight."""
+    """Draw categories by inversion, in proportion to `weights` (..., K).
+
+    Neither a uniform number of 0 nor a rounded sum can give a category without weight.
+    """
     count = weights.shape[-1]
     sums = jnp.where(weights > 0, jnp.cumsum(weights, -1), 0.0)
     is_beyond = sums > random.uniform(key, (*shape, 1)) * sums.max(-1, keepdims=True)
     return jnp.where(is_beyond, jnp.arange(count), count - 1).min(-1)
 
 
-def _with_our_parts(fn: Any) -> Any:
-    """`fn`, with the discrete distributions inside it, such as a mixture's components, drawn by `sample`."""
+def _with_our_parts(fn: dist.Distribution) -> dist.Distribution:
+    """A copy of `fn` whose inner discrete distributions, such as a mixture's, are drawn by `sample`."""
     whole = copy.copy(fn)
     vars(whole).update({name: _as_part(part) for name, part in vars(fn).items()})
     return whole
 
 
-def _is_discrete(fn: Any) -> bool:
+def _is_discrete(fn: dist.Distribution) -> bool:
     try:
         return bool(fn.support.is_discrete)
     except (AttributeError, NotImplementedError):  # a user's own distribution may declare no support
@@ -100,11 +107,10 @@ def _is_discrete(fn: Any) -> bool:
 
 
 def _as_part(part: Any) -> Any:
+    """An attribute of a distribution, with any discrete distribution in it made to draw by `sample`."""
     if type(part) in (list, tuple):
         return type(part)(map(_as_part, part))
-    if not isinstance(part, dist.Distribution):
-        return part
-    if not _is_discrete(part):
+    if not (isinstance(part, dist.Distribution) and _is_discrete(part)):
         return part
     changed: Any = copy.copy(part)
     changed.sample = lambda key, sample_shape=(): sample(part, key, sample_shape)

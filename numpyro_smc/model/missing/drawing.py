@@ -46,13 +46,15 @@ class draw_missing(Messenger):
 
 
 class _InStep(Messenger):
+    """Does the work of `draw_missing` inside the step of a scan."""
+
     def __init__(
         self, fn: Callable[..., Any], seen: set[str], given: list[tuple[str, Any]], needs_states: bool
     ) -> None:
         super().__init__(fn)
-        self.seen = seen
-        self.given = given
-        self.needs_states = needs_states
+        self.seen = seen  # the names of the step's sites, which the outer handler then leaves alone
+        self.given = given  # what outer handlers substitute, condition or replay, each with its values
+        self.needs_states = needs_states  # whether a state that is drawn from its prior is an error
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "sample":
@@ -61,12 +63,14 @@ class _InStep(Messenger):
             _fill(msg)
 
     def _check_not_from_prior(self, msg: dict[str, Any]) -> None:
+        """Warn or raise, once, if posterior samples are substituted and hold nothing for this latent site."""
         sources = [source for how, source in self.given if how != "replay"]
         if msg["is_observed"] or not any(how == "substitute" for how, _ in self.given):
             return
         if any(map(is_stock_chooser, sources)) or isinstance(layers(msg["fn"])[-1], Delta):
             return
-        if all((source(msg) if callable(source) else source.get(msg["name"])) is None for source in sources):
+        values = (source(msg) if callable(source) else source.get(msg["name"]) for source in sources)
+        if all(value is None for value in values):
             self.given = []
             message = (
                 f"The samples hold no values for the state {msg['name']!r}, so it is drawn from its prior "
@@ -78,8 +82,9 @@ class _InStep(Messenger):
 
 
 def _gaps_of(inputs: Any) -> list[np.ndarray]:
+    """For each input of a scan whose values are known, where it is NaN."""
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(as_arrays(inputs)) if is_concrete(leaf)]
-    return [leaf != leaf for leaf in leaves]
+    return [leaf != leaf for leaf in leaves]  # unlike `isnan`, this takes any dtype
 
 
 def _has_data_and_gaps(inputs: Any) -> bool:
@@ -87,15 +92,17 @@ def _has_data_and_gaps(inputs: Any) -> bool:
 
 
 def _may_hold_data(inputs: Any) -> bool:
-    """False if an input is NaN throughout, as when a whole series is simulated."""
+    """Whether no input is NaN throughout, as one is when a whole series is simulated."""
     return not any(gaps.all() for gaps in _gaps_of(inputs))
 
 
 def _fill(msg: dict[str, Any]) -> None:
+    """Replace the gaps in an observed site's value by draws given the rest of it."""
     fn = msg["fn"]
     if not msg["is_observed"] or is_factor(fn):
         return
-    key = msg["kwargs"]["rng_key"] = numpyro.prng_key()
+    key = numpyro.prng_key()
+    msg["kwargs"]["rng_key"] = key
     if key is None:
         raise ModelError("draw_missing needs a key: use it under Predictive, or put handlers.seed around it.")
     data = jnp.asarray(as_array(msg["value"]))

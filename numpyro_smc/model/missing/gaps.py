@@ -1,4 +1,8 @@
-"""Decides what a gap in each observed site means, or refuses it."""
+"""Decides what a gap in each observed site means, or refuses it.
+
+By default a gap is left out of the density. If later code reads the site's value, each particle draws the gap
+instead. If the `obs=` is computed from a latent site, NaN is no gap, but an impossible value.
+"""
 
 import functools
 from collections.abc import Collection, Sequence
@@ -7,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError, is_concrete
@@ -35,7 +40,7 @@ def _feeding(program: Program, *wanted: Label) -> set[int]:
 
 
 def _meets_nan(program: Program, constants: Sequence[Any], label: Label) -> bool | None:
-    """Whether NaN in the model's data can reach a label. None if that data is being traced."""
+    """Whether NaN in the model's data can reach a label, or None if that data is being traced."""
     reached = _feeding(program, label)
     feeding = [
         value
@@ -54,11 +59,15 @@ def choose_treatment(
     with_gaps: Collection[str],
     outputs_are_read: bool,
 ) -> Treatment:
-    """Sort the observed sites of a program that was traced with all gaps left out."""
-    acting = labels("init", range(len(program.carry_names))) + labels("next", program.changed)
-    acted_on = _feeding(program, *acting, *program.densities(), *program.proposal_results())
+    """Decide how to treat the gaps of each observed site, in a program traced with all gaps left out.
+
+    `read_model` describes the last three arguments.
+    """
+    carried = labels("init", range(len(program.carry_names))) + labels("next", program.changed)
+    acted_on = _feeding(program, *carried, *program.densities(), *program.proposal_results())
     recording = labels("value", program.names(None, "deterministic"))
-    recording += labels("output", range(program.output_tree.num_leaves)) if outputs_are_read else []
+    if outputs_are_read:
+        recording += labels("output", range(program.output_tree.num_leaves))
     recorded = _feeding(program, *recording)
 
     def is_in(nodes: set[int], name: str) -> bool:
@@ -69,9 +78,11 @@ def choose_treatment(
     computed = graph.downstream(graph.nodes([*labels("value", sites), *program.inputs()]), set())
     complete: set[str] = set()
     imputed: set[str] = set()
-    for site in (site for site in program.sites if site.kind == "observed" and not site.is_factor):
+    for site in program.sites:
+        if site.kind != "observed" or site.is_factor:
+            continue
         name = site.name
-        parents = []
+        parents = []  # the sites from which its `obs=` is computed
         if computed & graph.nodes([("data", name)]):
             feeding = _feeding(program, ("data", name))
             parents = [other for other in sites if is_in(feeding, other)]
@@ -80,21 +91,29 @@ def choose_treatment(
         is_shown = (can_draw or site.is_short) and is_in(recorded, name)
         if not (parents or is_in(acted_on, name) or is_shown):
             continue
-        gaps = name not in known_complete and (
-            site.is_short or name in with_gaps or _meets_nan(program, constants, ("data", name))
-        )
-        if gaps and parents:
+        # It is None for traced data, which is assumed to have gaps if they can be drawn.
+        has_gaps: bool | None
+        if name in known_complete:
+            has_gaps = False
+        elif site.is_short or name in with_gaps:
+            has_gaps = True
+        else:
+            has_gaps = _meets_nan(program, constants, ("data", name))
+        if has_gaps and parents:
             raise ModelError(
                 f"The `obs=` of site {name!r} is computed from {parents[0]!r} and from data with NaN, so "
                 "a gap cannot be told from an impossible value. Pass the raw data as `obs=`, and move the "
                 "arithmetic into the distribution."
             )
-        if gaps and not can_draw:
+        if has_gaps and not can_draw:
             raise ModelError(
                 f"Later code reads the value of site {name!r}, which has gaps that cannot be drawn, because "
                 "the site is masked, scaled or after the scan. Do not use the value that it returns."
             )
-        (imputed if can_draw and gaps is not False else complete).add(name)
+        if can_draw and has_gaps is not False:
+            imputed.add(name)
+        else:
+            complete.add(name)
     return Treatment(frozenset(complete), frozenset(imputed))
 
 
@@ -118,10 +137,13 @@ def check_gaps(model: StateSpace) -> None:
 
 def _check_events_are_whole(model: StateSpace) -> None:
     program = model.program
-    for site in (site for site in program.sites if site.indivisible_dims and not site.is_weighted):
+    for site in program.sites:
+        if not site.indivisible_dims or site.is_weighted:
+            continue
         if not _meets_nan(program, model.constants, ("data", site.name)):
             continue
-        gaps = observations(model)[1].get(site.name)
+        _, missing = observations(model)
+        gaps = missing.get(site.name)
         axes = tuple(range(-site.indivisible_dims, 0))
         if gaps is not None and np.any(np.any(gaps, axes) & ~np.all(gaps, axes)):
             raise ModelError(
@@ -144,5 +166,5 @@ def _check_carry_has_no_gaps(model: StateSpace) -> None:
 
 
 @jax.jit
-def _shared_carry(model: StateSpace) -> dict[int, Any]:
+def _shared_carry(model: StateSpace) -> dict[int, Array]:
     return Dynamics(model).shared_carry

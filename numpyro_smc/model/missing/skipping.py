@@ -15,7 +15,7 @@ from numpyro_smc.model.tracing.tracking_site import TrackingSite
 
 
 class _SkippingMissing(Rescored):
-    """`base_dist`, with NaN elements left out of `log_prob`."""
+    """Scores like `base_dist`, but leaves NaN elements out of `log_prob`."""
 
     def log_prob(self, value: Array, intermediates: Any = None) -> Array:
         return observed_log_prob(self.base_dist, value, jnp.isnan(value))
@@ -53,7 +53,7 @@ class skip_missing(Messenger):
 
 
 def _as_jax(data: Any) -> Any:
-    """A `condition`'s data as arrays that the stock scan can index."""
+    """Convert the data of a `condition` to arrays that NumPyro's own scan can index."""
     if callable(data):
         return data
     return {

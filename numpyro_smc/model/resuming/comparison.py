@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from numpyro_smc.errors import is_concrete
@@ -19,18 +21,20 @@ from numpyro_smc.model.resuming.outline import Outline, outline_of
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Label, Mark
 
-_TRANSPARENT = ("name", "convert_element_type", "copy")
+_TRANSPARENT = ("name", "convert_element_type", "copy")  # operations that only copy or cast a value
+
+Condition = bool | np.bool_ | Array  # it is traced where the answer depends on values that are being traced
 
 
-def mark_law(mark: Mark, name: str, fn: Any) -> None:
+def mark_law(mark: Mark, name: str, fn: Distribution) -> None:
     """A `Describer` for `("law", name)`: the arrays that define the site's distribution."""
     mark(("law", name), list(_numbers_in(fn)), in_place=True)
 
 
-def _numbers_in(part: Any) -> Iterator[Any]:
+def _numbers_in(part: Any) -> Iterator[ArrayLike]:
     for leaf in jax.tree.leaves(part, is_leaf=lambda node: isinstance(node, Distribution)):
         if isinstance(leaf, Distribution):
-            # By name: NumPyro's own order differs from one process to the next.
+            # A dict is flattened in order of its keys, while NumPyro's own order differs between processes.
             yield from _numbers_in({key: vars(leaf).get(key) for key in leaf.gather_pytree_data_fields()})
         elif isinstance(leaf, jax.Array | np.ndarray | np.number | int | float):
             yield leaf
@@ -48,10 +52,15 @@ class Expressions:
         self.ends |= {node: label for label in ends for node in self.labels.get(label, ())}
         self.constants = {node: number for number, node in enumerate(outline.constants)}
 
+    def shape_of(self, node: int) -> tuple[int, ...]:
+        """The shape of one value."""
+        shape, _ = self.types[node]
+        return shape
+
     def origin(self, node: int) -> int:
         """The value of which `node` is a copy or a cast."""
-        while node not in self.ends and (step := self.makers.get(node)) and step.name in _TRANSPARENT:
-            node = step.inputs[0]
+        while node not in self.ends and node in self.makers and self.makers[node].name in _TRANSPARENT:
+            node = self.makers[node].inputs[0]
         return node
 
 
@@ -72,7 +81,7 @@ def _paired_constants(old: Expressions, new: Expressions, label: Label) -> list[
         if one in old.ends or other in new.ends:
             is_same = old.ends.get(one) == new.ends.get(other)
         elif one in old.constants and other in new.constants:
-            is_same = old.types[one][0] == new.types[other][0]
+            is_same = old.shape_of(one) == new.shape_of(other)
             pairs.append((old.constants[one], new.constants[other]))
         elif one in old.makers and other in new.makers:
             is_same = _is_same_operation(old, one, new, other)
@@ -85,27 +94,33 @@ def _paired_constants(old: Expressions, new: Expressions, label: Label) -> list[
 
 
 def _is_same_operation(old: Expressions, one: int, new: Expressions, other: int) -> bool:
-    def describe(side: Expressions, node: int) -> tuple[Any, Any, Any]:
-        step = side.makers[node]
-        types = [side.types[operand] for operand in step.inputs]
-        return (step.name, step.outputs.index(node), [shape for shape, _ in types]), types, step.options
-
-    form, types, options = describe(old, one)
-    new_form, new_types, new_options = describe(new, other)
+    """Whether two values are the same result of the same operation, on operands of the same shapes."""
+    old_step = old.makers[one]
+    new_step = new.makers[other]
+    if old_step.name != new_step.name or old_step.outputs.index(one) != new_step.outputs.index(other):
+        return False
+    if list(map(old.shape_of, old_step.inputs)) != list(map(new.shape_of, new_step.inputs)):
+        return False
     # Counts turn into floats when a chunk has gaps, and that changes the options.
-    return form == new_form and (types != new_types or options == new_options)
+    old_types = [old.types[node] for node in old_step.inputs]
+    new_types = [new.types[node] for node in new_step.inputs]
+    return old_types != new_types or old_step.options == new_step.options
 
 
 @functools.lru_cache(maxsize=128)
-def _pairings(old: Outline, new: Outline, wanted: tuple[Label, ...], ends: tuple[Label, ...]) -> list[Any]:
-    sides = Expressions(old, ends), Expressions(new, ends)
-    return [_paired_constants(*sides, label) for label in wanted]
+def _pairings(
+    old: Outline, new: Outline, wanted: tuple[Label, ...], ends: tuple[Label, ...]
+) -> list[list[tuple[int, int]] | None]:
+    """The `_paired_constants` of each label."""
+    before = Expressions(old, ends)
+    now = Expressions(new, ends)
+    return [_paired_constants(before, now, label) for label in wanted]
 
 
 def agreement(
     old: Ending, new: StateSpace, wanted: Sequence[Label], ends: Sequence[Label]
-) -> dict[Label, Any]:
-    """For each label, whether it is the same function of `ends` and the rows. Traced if constants are."""
+) -> dict[Label, Condition]:
+    """For each label, whether both readings compute it by the same function of `ends` and the rows."""
     pairings = _pairings(old.outline, outline_of(new.program.graph), tuple(wanted), tuple(ends))
     equal = functools.cache(lambda one, other: are_equal(old.constants[one], new.constants[other]))
     return {
@@ -114,8 +129,8 @@ def agreement(
     }
 
 
-def are_equal(one: Any, other: Any) -> Any:
-    """Whether two arrays hold the same numbers and gaps. None stands for any key."""
+def are_equal(one: Any, other: Any) -> Condition:
+    """Whether two arrays hold the same numbers and gaps. None stands for any random key."""
     if one is other or one is None:
         return True
     if is_concrete((one, other)):
@@ -123,8 +138,8 @@ def are_equal(one: Any, other: Any) -> Any:
     return jnp.array_equal(one, other, equal_nan=True)
 
 
-def all_of(conditions: Iterable[Any]) -> Any:
-    """A bool where the answer is known now, and otherwise a traced one."""
+def all_of(conditions: Iterable[Condition]) -> Condition:
+    """Whether all conditions hold: a Python bool if that is known now, and otherwise a traced one."""
     conditions = list(conditions)
     traced = [condition for condition in conditions if not is_concrete(condition)]
     if not all(condition for condition in conditions if is_concrete(condition)):

@@ -1,7 +1,7 @@
-"""A new reading of a model as the continuation of an earlier one: correct, or refused.
+"""Treats a new reading of a model as the continuation of an earlier one, or refuses it.
 
-The stored parameters and carry are kept, and only the scan's inputs are new. Whatever else the step
-reads must be as it was. Observations outside the scan count once.
+The stored parameters and carry are kept, and only the scan's inputs are new. Whatever else the step reads
+must be as it was. Observations outside the scan count once.
 """
 
 import functools
@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.model.dynamics import State
 from numpyro_smc.model.resuming.clocks import has_lookups, overruns, restarts
-from numpyro_smc.model.resuming.comparison import agreement, all_of, mark_law
-from numpyro_smc.model.resuming.ending import Ending, carry_of
-from numpyro_smc.model.resuming.outline import outline_of
+from numpyro_smc.model.resuming.comparison import Condition, agreement, all_of, mark_law
+from numpyro_smc.model.resuming.ending import CarryForm, Ending, carry_of
+from numpyro_smc.model.resuming.outline import Outline, outline_of
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Label
 from numpyro_smc.model.tracing.identity import SameObject
@@ -41,9 +41,10 @@ class ModelFunction(SameObject):
 def continued(
     earlier: Ending, model: StateSpace, call: functools.partial, *, simulating: bool = False
 ) -> tuple[StateSpace, Any]:
-    """`model`, which was read from `call`, set to go on where `earlier` ended, and whether it may.
+    """Set `model`, which was read from `call`, to go on where `earlier` ended.
 
-    The answer is True, or else an error is raised, unless it depends on values that are being traced.
+    Returns that model, and whether it may go on. If it may not, an error is raised, so the answer is True
+    unless it depends on values that are being traced.
 
     :param simulating: whether observed values are ignored, as in a forecast.
     """
@@ -65,6 +66,7 @@ def continued(
         )
     program = model.program
     graph = model.program.graph
+    # The two readings are compared as functions of these labels, and of the rows of the scan's inputs.
     ends = [
         *labels("value", (*model.params, *model.drawn, *program.names("step", "latent", *SCORED))),
         *labels("carry", program.changed),
@@ -72,30 +74,28 @@ def continued(
         *labels("missing", program.names("step")),
     ]
     wanted = _compared(earlier, program, simulating)
-    conditions = [
-        (is_same, _difference(program, label, caller))
-        for label, is_same in agreement(earlier, model, wanted, ends).items()
-    ]
-    in_step = tuple(label for label in wanted if label[0] == "next" or label[1] in program.names("step"))
+    same = agreement(earlier, model, wanted, ends)
+    in_step = tuple((role, name) for role, name in wanted if role == "next" or name in program.names("step"))
     read = graph.upstream(graph.nodes(in_step), graph.nodes(end for end in ends if end in graph))
-    conditions[:0] = [
-        (
-            ~restart if isinstance(restart, jax.Array) else not restart,
+
+    # Each condition comes with the message for when it fails.
+    conditions: list[tuple[Condition, str]] = []
+    for number, restart in restarts(earlier, model, call, read).items():
+        goes_on = ~restart if isinstance(restart, jax.Array) else not restart
+        message = (
             f"Input {number} of the scan is computed from the whole chunk, as arange(len(y)), cumsum and "
             f"diff are, so in {caller} it would start afresh. Compute it for the whole series and pass its "
-            "rows as an argument, as in model(times, y), or count the steps in the carry.",
+            "rows as an argument, as in model(times, y), or count the steps in the carry."
         )
-        for number, restart in restarts(earlier, model, call, read).items()
-    ]
+        conditions.append((goes_on, message))
+    conditions += [(is_same, _difference(program, label, caller)) for label, is_same in same.items()]
     _raise_for_first(conditions)
     if has_lookups(model, read):
-        conditions.append(
-            (
-                ~overruns(model, in_step),
-                f"In {caller}, the step indexes an array beyond its end, by a counter or an input that "
-                "goes on from the earlier rows. Pass that array's new rows through the scan's inputs.",
-            )
+        message = (
+            f"In {caller}, the step indexes an array beyond its end, by a counter or an input that "
+            "goes on from the earlier rows. Pass that array's new rows through the scan's inputs."
         )
+        conditions.append((~overruns(model, in_step), message))
         _raise_for_first(conditions)
     return model, all_of(holds for holds, _ in conditions)
 
@@ -109,27 +109,29 @@ def check_can_continue(form: Any, caller: str) -> None:
         )
 
 
-def _raise_for_first(conditions: list[tuple[Any, str]]) -> None:
+def _raise_for_first(conditions: list[tuple[Condition, str]]) -> None:
     for holds, message in conditions:
         if is_concrete(holds) and not holds:
             raise ModelError(message)
 
 
 def _check_same_sites(old: Ending, new: Program, caller: str) -> None:
-    def describe(sites: SiteList, carry: Any) -> dict[str, Any]:
-        parts: dict[str, Any] = {}
+    """Raise unless both readings have the same sites, of the same families, and the same carry."""
+
+    def describe(sites: SiteList, carry: CarryForm) -> dict[str, object]:
+        parts: dict[str, object] = {}
         for site in sites.sites:
-            is_scored = site.kind in SCORED and caller == "resume"
             # A forecast may leave the data out, and with it the sites that only score it.
-            if caller == "resume" or not (site.stage == "after" or site.is_factor):
-                parts[f"site {site.name!r}"] = (
-                    (site.family, is_scored) if site.stage == "step" else site.stage
-                )
+            if caller != "resume" and (site.stage == "after" or site.is_factor):
+                continue
+            is_scored = site.kind in SCORED and caller == "resume"
+            parts[f"site {site.name!r}"] = (site.family, is_scored) if site.stage == "step" else site.stage
         return {**parts, "the carry": carry}
 
     before = describe(old.sites, old.carry)
     now = describe(new, carry_of(new))
-    if differing := [part for part in before | now if before.get(part) != now.get(part)]:
+    differing = [part for part in before | now if before.get(part) != now.get(part)]
+    if differing:
         raise ModelError(
             f"{caller} needs the model that gave the result, but {differing[0]} differs between them. Pass "
             "the same model and the same kind of arguments, or start again with `run`."
@@ -139,8 +141,8 @@ def _check_same_sites(old: Ending, new: Program, caller: str) -> None:
 def _compared(earlier: Ending, new: Program, simulating: bool) -> list[Label]:
     """The labels that must be computed as before."""
     old = earlier.sites
-    sides = (earlier.outline, outline_of(new.graph))
-    old_labels, new_labels = (dict(side.labels) for side in sides)
+    outline = outline_of(new.graph)
+    in_both = dict(earlier.outline.labels).keys() & dict(outline.labels).keys()
     wanted = labels("next", new.changed) + labels("law", new.names("step"))
     wanted += labels("log_prob", [name for name in new.names("step", "latent") if old[name].kind == "latent"])
     if not simulating:
@@ -148,18 +150,27 @@ def _compared(earlier: Ending, new: Program, simulating: bool) -> list[Label]:
         for name in new.names(None, *SCORED):
             if old[name].kind not in SCORED:
                 raise ModelError(_difference(new, ("data", name), "resume"))
-            types = {side.types[dict(side.labels)["data", name][0]] for side in sides}
-            is_alike = old[name].kind == new[name].kind and len(types) == 1
-            wanted += [("data", name), ("law", name)] + [("log_weight", name)] * is_alike
-    if sides[0].edition != sides[1].edition:
+            wanted += [("data", name), ("law", name)]
+            # The density's own operations change with the type of the data and the treatment of its gaps.
+            has_same_type = _data_type(earlier.outline, name) == _data_type(outline, name)
+            if has_same_type and old[name].kind == new[name].kind:
+                wanted.append(("log_weight", name))
+    if earlier.outline.edition != outline.edition:
         # The formula of a density may have changed since, but not its arguments, mask and scale.
-        shared = named("parts", old_labels.keys() & new_labels.keys())
+        shared = named("parts", in_both)
         densities = {*labels("log_prob", shared), *labels("log_weight", shared)}
-        wanted = [("parts", label[1]) if label in densities else label for label in wanted]
-    return [label for label in dict.fromkeys(wanted) if label in old_labels and label in new_labels]
+        wanted = [("parts", name) if (role, name) in densities else (role, name) for role, name in wanted]
+    return [label for label in dict.fromkeys(wanted) if label in in_both]
+
+
+def _data_type(outline: Outline, name: str) -> tuple[tuple[int, ...], str]:
+    """The shape and dtype of an observed site's data."""
+    nodes = dict(outline.labels)["data", name]
+    return outline.types[nodes[0]]
 
 
 def _difference(program: Program, label: Any, caller: str) -> str:
+    """The message for a label that the two readings compute differently."""
     role, name = label
     if role != "next" and program[name].stage != "step":
         return (
@@ -167,11 +178,11 @@ def _difference(program: Program, label: Any, caller: str) -> str:
             "its data or distribution differs from the earlier call's. Keep it the same in every call, "
             "or move it into the step."
         )
+    subject = f"`{program.carry_names[name]}`" if role == "next" else f"Site {name!r}"
     return (
-        f"{f'`{program.carry_names[name]}`' if role == 'next' else f'Site {name!r}'} is not computed as in "
-        f"the call that gave the result, and {caller} takes only the scan's inputs from the new call. Use "
-        "the same model, and pass all that changes over time through the scan's inputs: do not index the "
-        "data by a counter, or use its length or its mean."
+        f"{subject} is not computed as in the call that gave the result, and {caller} takes only the scan's "
+        "inputs from the new call. Use the same model, and pass all that changes over time through the "
+        "scan's inputs: do not index the data by a counter, or use its length or its mean."
     )
 
 
@@ -181,12 +192,14 @@ def is_state(value: Any) -> bool:
 
 
 def conformed_state(state: State, model: StateSpace, size: int) -> State:
-    """A cloud of `size` from the earlier reading, with the leaves and dtypes that `model` carries.
+    """Give a cloud of `size` particles from the earlier reading the leaves and dtypes that `model` carries.
 
     A leaf that all particles shared differs between them once gaps in the data are drawn.
     """
     carry = dict(state.carry)
-    for leaf in (leaf for leaf in model.structure.random_leaves if leaf in model.entry):
+    for leaf in model.structure.random_leaves:
+        if leaf not in model.entry:
+            continue
         carry[leaf] = jnp.broadcast_to(model.entry[leaf], (size, *jnp.shape(model.entry[leaf])))
     types = {leaf: model.program.graph.type_of(("carry", leaf)).dtype for leaf in carry}
     return state._replace(carry={leaf: cloud.astype(types[leaf]) for leaf, cloud in carry.items()})

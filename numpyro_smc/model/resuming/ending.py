@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from numpyro_smc._private import eval_context
 from numpyro_smc.errors import is_concrete
@@ -18,29 +19,45 @@ from numpyro_smc.model.tracing.identity import is_key
 from numpyro_smc.model.tracing.program import Program, SiteList, labels
 
 _STATIC = {"static": True}
+# The carry's tree as text, and the number and shape of each leaf that changes.
+CarryForm = tuple[str, tuple[tuple[int, tuple[int, ...]], ...]]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Ending:
-    """A model after its last step, as plain data."""
+    """A model after its last step, as plain data.
 
-    constants: tuple[Any, ...]  # of the graph; None for a key
-    params: dict[str, Any]  # from `params=`
-    given: dict[str, Any]  # other sites before the scan that have one value for all particles
-    counters: dict[int, Array]  # the leaves of the carry that all particles share
-    columns: tuple[Any, ...]  # the arrays of which each step reads a row
+    :ivar constants: those of the graph, with None for a random key.
+    :ivar params: the values that `params=` gave.
+    :ivar given: the other sites before the scan that have one value for all particles.
+    :ivar counters: the leaves of the last carry that all particles share.
+    :ivar columns: the arrays of which each step reads a row, with None for random keys.
+    :ivar sites: a description of each site.
+    :ivar outline: what the graph computes.
+    :ivar carry: the form of the carry, as `carry_of` gives it.
+    :ivar initial: as in `StateSpace`.
+    :ivar drawn: as in `StateSpace`.
+    :ivar tracking: the facts of a `multi_target`, or None.
+    :ivar layout: for a model that had to be put in time order, where its own sites lie in the steps.
+    """
+
+    constants: tuple[ArrayLike | None, ...]
+    params: dict[str, Any]
+    given: dict[str, Any]
+    counters: dict[int, Array]
+    columns: tuple[Any, ...]
     sites: SiteList = field(metadata=_STATIC)
     outline: Outline = field(metadata=_STATIC)
-    carry: Any = field(metadata=_STATIC)
+    carry: CarryForm = field(metadata=_STATIC)
     initial: tuple[str, ...] = field(metadata=_STATIC)
     drawn: tuple[str, ...] = field(metadata=_STATIC)
     tracking: Any = field(metadata=_STATIC)
-    layout: Any = field(default=None, metadata=_STATIC)  # of a model that had to be put in time order
+    layout: Any = field(default=None, metadata=_STATIC)
 
 
 def ending_of(model: StateSpace | Ending | None) -> Ending:
-    """Where a result's model ends."""
+    """The `Ending` of a result's model. A pickled result has one in place of its model."""
     if model is None:
         raise ValueError(
             "resume needs to know the model, which this pickled result does not: it is from version 0.1.0, "
@@ -57,18 +74,18 @@ def ending_of(model: StateSpace | Ending | None) -> Ending:
         if name not in model.params and not graph.upstream(graph.nodes([("value", name)]), set()) & drawn
     ]
     return Ending(
-        tuple(None if is_key(value) else value for value in model.constants),
-        model.params,
-        model.scope.get("value", given) if given else {},
-        final_counters(model),
-        columns_of(model),
-        SiteList(program.sites),
-        outline_of(graph),
-        carry_of(program),
-        model.initial,
-        model.drawn,
-        program.tracking,
-        program.form and program.form.layout,
+        constants=tuple(None if is_key(value) else value for value in model.constants),
+        params=model.params,
+        given=model.scope.get("value", given) if given else {},
+        counters=final_counters(model),
+        columns=columns_of(model),
+        sites=SiteList(program.sites),
+        outline=outline_of(graph),
+        carry=carry_of(program),
+        initial=model.initial,
+        drawn=model.drawn,
+        tracking=program.tracking,
+        layout=None if program.form is None else program.form.layout,
     )
 
 
@@ -79,14 +96,14 @@ def whole_model(model: StateSpace | Ending | None, caller: str) -> StateSpace:
     return model
 
 
-def carry_of(program: Program) -> Any:
-    """The form of the carry, as plain data: its tree, and the shapes of the leaves that change."""
+def carry_of(program: Program) -> CarryForm:
+    """The form of the carry, as plain data."""
     shapes = tuple((leaf, program.graph.type_of(("carry", leaf)).shape) for leaf in program.changed)
     return text_of(program.carry_tree), shapes
 
 
 def columns_of(model: StateSpace) -> tuple[Any, ...]:
-    """The arrays of `rows_of`, with None for keys."""
+    """The arrays of which each step reads a row, in the order of `rows_of`, with None for random keys."""
     arrays = list(rows_of(model.program.graph).values())
 
     def evaluate() -> list[Any]:
@@ -101,9 +118,9 @@ def columns_of(model: StateSpace) -> tuple[Any, ...]:
 
 def final_counters(model: StateSpace) -> dict[int, Array]:
     """The leaves of the last carry that all particles share."""
-    if model.program.tracking is not None or not model.structure.shared_leaves:
+    if not model.structure.shared_leaves:
         return {}
-    # In the same form for a first chunk as for a later one, so that they share compiled code.
+    # The entry has the same form for a first chunk as for a later one, so that they share compiled code.
     first = model.scope.get("init", model.structure.shared_leaves)
     entry = {leaf: jnp.asarray(value, value.dtype) for leaf, value in first.items()}
     return _counted(replace(model, entry=entry, uncounted=()))
@@ -115,7 +132,10 @@ def _counted(model: StateSpace) -> dict[int, Array]:
 
 
 def _pickled(model: StateSpace) -> tuple[Any, ...]:
-    """Traced code cannot be pickled. A model from under `vmap` has no one ending, and leaves nothing."""
+    """Pickle a model as its `Ending`, because traced code cannot be pickled.
+
+    A model from under `vmap` has no single ending, and becomes None.
+    """
     graph = model.program.graph
     nodes = [node for name in sorted(model.params) for node in graph.leaves(("value", name))]
     shapes = [graph.type_at(node).shape for node in (*graph.constant_nodes, *nodes)]

@@ -21,10 +21,10 @@ _OF_THIS_PROCESS = re.compile(r"0x[0-9a-f]+| at [^'\"]*:\d+")
 class Step(NamedTuple):
     """An operation, without the means to run it."""
 
-    name: str
-    options: str  # a digest
-    inputs: tuple[int, ...]
-    outputs: tuple[int, ...]
+    name: str  # of its primitive
+    options: str  # a digest of its parameters
+    inputs: tuple[int, ...]  # the numbers of the values that it reads
+    outputs: tuple[int, ...]  # and of those that it computes
 
 
 class Outline(NamedTuple):
@@ -32,22 +32,24 @@ class Outline(NamedTuple):
 
     steps: tuple[Step, ...]
     types: tuple[tuple[tuple[int, ...], str], ...]  # each value's shape and dtype
-    labels: tuple[tuple[Label, tuple[int, ...]], ...]
-    literals: tuple[tuple[int, Hashable], ...]
-    constants: tuple[int, ...]
-    rows: tuple[int, ...]
-    edition: int = 0  # of the code that wrote its densities
+    labels: tuple[tuple[Label, tuple[int, ...]], ...]  # each label with the values that it marks
+    literals: tuple[tuple[int, Hashable], ...]  # the values that belong to the graph, with their elements
+    constants: tuple[int, ...]  # the values that the model's constants fill
+    rows: tuple[int, ...]  # the values that are one step's row of an array
+    edition: int = 0  # the `_EDITION` of the code that wrote its densities
 
 
 @functools.lru_cache(maxsize=128)
 def rows_of(graph: Graph) -> dict[int, int]:
-    """Each value that is one step's row of an array, and that array. The scan's inputs come first."""
+    """Map each value that is one step's row of an array to that array. The scan's inputs come first."""
     graph = graph.as_traced
     if ("time", 0) not in graph:
         return {}
     clock = graph.nodes([("time", 0)])
     rows = {}
-    for op in (op for op in graph.operations if not clock.isdisjoint(op.inputs)):
+    for op in graph.operations:
+        if clock.isdisjoint(op.inputs):
+            continue
         if "dynamic_slice" in primitives_in(op) and op.inputs[0] not in clock:
             rows[op.outputs[0]] = op.inputs[0]
         elif all(node in clock or node in graph.constant_nodes for node in op.inputs):
@@ -71,12 +73,13 @@ def outline_of(graph: Graph) -> Outline:
 
 
 def _digest(options: dict[str, Any]) -> str:
+    """A hash of an operation's parameters, apart from functions, that is the same in every process."""
     identity = identity_of({name: value for name, value in options.items() if not callable(value)})
     return hashlib.blake2b(text_of(identity).encode(), digest_size=16).hexdigest()
 
 
 def text_of(part: Any) -> str:
-    """A description that is the same in every process."""
+    """Describe an object by a text that is the same in every process."""
     if isinstance(part, tuple):
         return f"({','.join(map(text_of, part))})"
     if isinstance(part, SameObject):
