@@ -1,6 +1,7 @@
 """Where the targets of one association will be, and whether they will be there at all."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,7 @@ from numpyro_smc.tracking.model.specification import arrays_of, tracking_model_o
 from numpyro_smc.tracking.model.timeline import Time, as_given, date_type_of, timeline_of
 from numpyro_smc.tracking.tracks import moments_along, table_of, targets_of
 
-_LEAST_ALIVE = 1e-3
+_LEAST_ALIVE = 1e-3  # a target that is less likely to live now is left out, or the table would list the dead
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,7 +39,7 @@ class TargetForecast:
     cov: np.ndarray
     date_type: Any = None
 
-    def to_dataframe(self, names: Any = None) -> Any:
+    def to_dataframe(self, names: Sequence[str] | None = None) -> Any:
         """A tidy `pandas.DataFrame`, like that of `Tracks`."""
         columns = {"target": self.target, "time": as_given(self.time, self.date_type), "alive": self.alive}
         return table_of(columns, {"": (self.mean, self.cov)}, names)
@@ -58,11 +59,12 @@ def forecast_of(
     """The forecast for `labels`, in the caller's order. `earlier` and `past` are what a run resumed."""
     times = times if np.ndim(times) else [times]
     facts = model.program.tracking
-    timeline, earlier = jax.device_get((arrays_of(model)[0], earlier))
+    timeline, _ = arrays_of(model)
+    timeline, earlier = jax.device_get((timeline, earlier))
     if len(times) and (date_type_of(times) is None) != (facts.date_type is None):
         raise ValueError("times must be dates if the data's times are, and otherwise numbers.")
-    wanted = jax.device_get(timeline_of(times)[0])
-    future = wanted.time.at(wanted.scan_end[np.diff(wanted.scan, prepend=-1) > 0])
+    wanted, _, _ = jax.device_get(timeline_of(times))
+    future = wanted.time.at(wanted.scan_end[np.diff(wanted.scan, prepend=-1) > 0])  # distinct, and in order
     now = timeline.time.at(-1) if len(labels) or past is None else past.time
     ahead = future.in_float64() - now.in_float64()
     if (ahead < 0).any():
@@ -71,22 +73,30 @@ def forecast_of(
     labels = labels[timeline.order[: len(labels)]]
     in_order = np.pad(labels, (0, timeline.size - len(labels)))
     alive = np.asarray(_alive(model, rule, in_order, earlier, past, now, future, np.cumsum(ahead > 0)))
+    # Each live target is filtered along its own rows, and then along the future times, numbered from M on.
     entries = []
     chances = []
     size = timeline.size
     for label, own, slot in targets_of(labels, earlier):
-        chance = alive[:, own[-1] if len(own) else size + slot]
-        if chance[0] >= _LEAST_ALIVE:
-            entries += [(label, 0, slot)] * (slot >= 0) + [(label, row, -1) for row in own]
+        alive_now, *alive_later = alive[:, own[-1] if len(own) else size + slot]
+        if alive_now >= _LEAST_ALIVE:
+            if slot >= 0:
+                entries.append((label, 0, slot))
+            entries += [(label, row, -1) for row in own]
             entries += [(label, size + number, -1) for number in range(len(ahead))]
-            chances += list(chance[1:])
+            chances += alive_later
     target, row, slot = np.array(entries, int).reshape(-1, 3).T
     time = jax.tree.map(np.append, timeline.time, future).at(row)
-    shown = row >= size
-    moments = moments_along(model, rule, target, row * ~shown, ~shown & (slot < 0), slot, time, earlier)[2:]
-    mean, cov = (moment[shown] for moment in moments)
+    is_future = row >= size
+    is_own = ~is_future & (slot < 0)
+    filtered, _ = moments_along(model, rule, target, np.where(is_future, 0, row), is_own, slot, time, earlier)
     return TargetForecast(
-        target[shown], time.in_float64()[shown], np.array(chances), mean, cov, facts.date_type
+        target=target[is_future],
+        time=time.in_float64()[is_future],
+        alive=np.array(chances),
+        mean=filtered.mean[is_future],
+        cov=filtered.cov[is_future],
+        date_type=facts.date_type,
     )
 
 
@@ -101,7 +111,10 @@ def _alive(
     future: Time,
     num_steps: Array,
 ) -> Array:
-    """(1 + F, M + K): that a target is alive now and at each time, by its last row, and then by its slot."""
+    """The probability that each target is alive now, and at each of F future times: (1 + F, M + K).
+
+    A target is listed by its last row, or if it has none, by its slot in `earlier`.
+    """
     tracking = tracking_model_of(model, rule, past)
     roster = None if earlier is None else earlier.roster
     prior = tracking.prior

@@ -9,12 +9,13 @@ from numpyro_smc.model.tracing.data import as_array
 def _matched_cost(
     truth: ArrayLike, estimate: ArrayLike, cutoff: float, order: float
 ) -> tuple[float, int, int]:
-    """The least total cost of pairing the smaller set off, and the smaller and larger size."""
+    """The least total cost of pairing off the smaller set, with the smaller and the larger size."""
     from scipy.optimize import linear_sum_assignment
 
     if not (cutoff > 0 and order >= 1):
         raise ValueError(f"cutoff must be positive and order at least 1, not {cutoff} and {order}.")
-    first, second = (np.asarray(as_array(points), float) for points in (truth, estimate))
+    first = np.asarray(as_array(truth), float)
+    second = np.asarray(as_array(estimate), float)
     fewer, more = sorted((len(first), len(second)))
     if not fewer:
         return 0.0, fewer, more
@@ -31,6 +32,10 @@ def _matched_cost(
 def ospa(truth: ArrayLike, estimate: ArrayLike, *, cutoff: float, order: float = 1.0) -> float:
     """The OSPA distance between point sets (m, d) and (n, d): an error per target, at most `cutoff`.
 
+    With m <= n, the cutoff c and the order p, it is
+
+        ((least sum of min(distance, c)**p over m pairs + c**p (n - m)) / n)**(1 / p).
+
     Reference: Schuhmacher, Vo and Vo, A Consistent Metric for Performance Evaluation of Multi-Object Filters.
     """
     cost, fewer, more = _matched_cost(truth, estimate, cutoff, order)
@@ -38,7 +43,11 @@ def ospa(truth: ArrayLike, estimate: ArrayLike, *, cutoff: float, order: float =
 
 
 def gospa(truth: ArrayLike, estimate: ArrayLike, *, cutoff: float, order: float = 1.0) -> float:
-    """The GOSPA distance with alpha = 2: a total, in which a missed or false target costs cutoff**order / 2.
+    """The GOSPA distance with alpha = 2 between point sets (m, d) and (n, d): a total over all targets.
+
+    With m <= n, the cutoff c and the order p, a missed or false target costs c**p / 2, and the distance is
+
+        (least sum of min(distance, c)**p over m pairs + c**p (n - m) / 2)**(1 / p).
 
     Reference: Rahmathullah, Garcia-Fernandez and Svensson, Generalized Optimal Sub-Pattern Assignment Metric.
     """

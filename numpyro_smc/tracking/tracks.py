@@ -1,6 +1,7 @@
 """Filtered and smoothed tracks for one association."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ from numpyro_smc.tracking.inference.particles import Cloud
 from numpyro_smc.tracking.model.links import Links, along_tracks
 from numpyro_smc.tracking.model.specification import arrays_of, tracking_model_of
 from numpyro_smc.tracking.model.timeline import Time, as_given
+
+_LEAST_PADDED_SIZE = 64  # all tables with fewer entries share one compiled smoother
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,7 +48,7 @@ class Tracks:
     filtered_cov: np.ndarray
     date_type: Any = None
 
-    def to_dataframe(self, names: Any = None) -> Any:
+    def to_dataframe(self, names: Sequence[str] | None = None) -> Any:
         """A tidy `pandas.DataFrame`. `names` are those of the state's d elements; x0, x1, ... by default.
 
         Element x has the columns `x`, `x_std`, `x_filtered` and `x_filtered_std`. The column `time` holds
@@ -59,37 +62,42 @@ class Tracks:
         return f"Tracks({len(np.unique(self.target))} targets, {len(self.target)} rows)"
 
 
-def table_of(columns: dict[str, Any], moments: dict[str, tuple[np.ndarray, np.ndarray]], names: Any) -> Any:
+def table_of(
+    columns: dict[str, Any], moments: dict[str, tuple[np.ndarray, np.ndarray]], names: Sequence[str] | None
+) -> Any:
     """A data frame of `columns`, and of each element's mean and deviation for each suffix in `moments`."""
     import pandas
 
-    size = moments[""][0].shape[1]
+    mean, _ = moments[""]
+    size = mean.shape[1]
     names = [f"x{axis}" for axis in range(size)] if names is None else list(names)
     if len(names) != size:
         raise ValueError(f"names must have one entry for each of the state's {size} elements, not {names}.")
+    columns = dict(columns)
     for suffix, (mean, cov) in moments.items():
         for axis, name in enumerate(names):
-            columns = columns | {f"{name}{suffix}": mean[:, axis]}
+            columns[f"{name}{suffix}"] = mean[:, axis]
             columns[f"{name}{suffix}_std"] = np.sqrt(cov[:, axis, axis])
     return pandas.DataFrame(columns)
 
 
-class Target(NamedTuple):
-    """One target of one association."""
+class TargetRows(NamedTuple):
+    """One target of one association, and where it was measured."""
 
     label: int
-    rows: np.ndarray  # in time order
-    slot: int  # that it has in the particle which a run resumed, or -1
+    rows: np.ndarray  # its rows, in time order
+    slot: int  # its slot in the particle that a run resumed, or -1
 
 
-def targets_of(labels: np.ndarray, earlier: Cloud | None) -> list[Target]:
-    """Those of `labels` in time order, and of the one particle `earlier`."""
+def targets_of(labels: np.ndarray, earlier: Cloud | None) -> list[TargetRows]:
+    """All targets that occur in `labels`, which are in time order, or in the one particle `earlier`."""
     known = [] if earlier is None else np.asarray(earlier.roster.label).tolist()
     order = np.argsort(labels, kind="stable")
     names = np.setdiff1d(np.append(labels, known).astype(labels.dtype), [0])
-    starts, ends = (np.searchsorted(labels[order], names, side) for side in ("left", "right"))
+    starts = np.searchsorted(labels[order], names, "left")
+    ends = np.searchsorted(labels[order], names, "right")
     return [
-        Target(name, order[start:end], known.index(name) if name in known else -1)
+        TargetRows(name, order[start:end], known.index(name) if name in known else -1)
         for name, start, end in zip(names, starts, ends, strict=True)
     ]
 
@@ -102,35 +110,53 @@ def tracks_of(
     min_detections: int,
     coast: int,
 ) -> Tracks:
-    """The tracks of `labels`, in the caller's order. `earlier` is the one particle that a run resumed."""
-    timeline, earlier = jax.device_get((arrays_of(model)[0], earlier))
+    """The tracks of `labels`, which are in the caller's order.
+
+    :param earlier: the one particle that a run resumed, or None.
+    :param min_detections: a target with fewer measurements is left out.
+    :param coast: for how many scans a track goes on after its last measurement.
+    """
+    timeline, _ = arrays_of(model)
+    timeline, earlier = jax.device_get((timeline, earlier))
+    facts = model.program.tracking
     scan_starts = np.searchsorted(timeline.scan, np.arange(timeline.scan[-1] + 1))
     entries = []
     for label, own, slot in targets_of(labels[timeline.order[: len(labels)]], earlier):
-        count, age = (earlier.roster.count[slot], earlier.roster.age[slot]) if slot >= 0 else (0, 0)
-        if count + len(own) >= min_detections:
-            first = 0 if slot >= 0 else timeline.scan[own[0]]
-            last = timeline.scan[own[-1]] if len(own) else -1 - age
-            scans = np.arange(int(first), min(int(last) + coast + 1, len(scan_starts)))
-            rows = np.union1d(own, scan_starts[np.setdiff1d(scans, timeline.scan[own])])
-            entries += [(label, 0, False, slot)] if slot >= 0 else []
-            entries += [
-                (label, row, is_own, -1) for row, is_own in zip(rows, np.isin(rows, own), strict=True)
-            ]
+        is_resumed = slot >= 0
+        count = earlier.roster.count[slot] if is_resumed else 0
+        age = earlier.roster.age[slot] if is_resumed else 0
+        if count + len(own) < min_detections:
+            continue
+        first = 0 if is_resumed else timeline.scan[own[0]]
+        last = timeline.scan[own[-1]] if len(own) else -1 - age
+        scans = np.arange(int(first), min(int(last) + coast + 1, len(scan_starts)))
+        # In a scan that missed the target, the scan's first row gives the time.
+        rows = np.union1d(own, scan_starts[np.setdiff1d(scans, timeline.scan[own])])
+        if is_resumed:
+            entries.append((label, 0, False, slot))
+        entries += [(label, row, is_own, -1) for row, is_own in zip(rows, np.isin(rows, own), strict=True)]
 
     target, row, is_own, slot = np.array(entries, int).reshape(-1, 4).T
     time = timeline.time.at(row)
-    moments = moments_along(model, rule, target, row, is_own > 0, slot, time, earlier)
+    filtered, smoothed = moments_along(model, rule, target, row, is_own > 0, slot, time, earlier)
     shown = slot < 0
     source = np.where(is_own, row, -1)
-    if model.program.tracking.num_sensors and len(target):
+    if facts.num_sensors and len(target):
+        # Of a target's entries at one time only the last is shown, with the last row that measured it.
         is_new = (np.diff(target, prepend=0) > 0) | (np.diff(timeline.instant[row], prepend=0) > 0)
         starts = np.flatnonzero(is_new)
         source = np.maximum.reduceat(source, starts)[np.cumsum(is_new) - 1]
         shown &= np.append(is_new[1:], True)
-    columns = target, time.in_float64(), np.where(source < 0, -1, timeline.order[source]), *moments
-    fields: list[Any] = [*(column[shown] for column in columns), model.program.tracking.date_type]
-    return Tracks(*fields)
+    return Tracks(
+        target=target[shown],
+        time=time.in_float64()[shown],
+        row=np.where(source < 0, -1, timeline.order[source])[shown],
+        mean=smoothed.mean[shown],
+        cov=smoothed.cov[shown],
+        filtered_mean=filtered.mean[shown],
+        filtered_cov=filtered.cov[shown],
+        date_type=facts.date_type,
+    )
 
 
 def moments_along(
@@ -142,16 +168,18 @@ def moments_along(
     slot: np.ndarray,
     time: Time,
     earlier: Cloud | None,
-) -> list[np.ndarray]:
-    """Smoothed and filtered means (R, d) and covariances, at R entries in order of target and time.
+) -> Any:
+    """Filter and smooth R entries, which are in order of target and time.
 
-    An entry is measured by `row` if `is_own`. A target's first may instead be a `slot` of `earlier`.
+    An entry is measured by `row` if `is_own`. A target's first entry may instead be a `slot` of `earlier`.
+    Returns the filtered and the smoothed `Gaussian`, in NumPy, with means (R, d) and covariances (R, d, d).
     """
     # Padding to a power of two lets most calls share compiled code.
-    padding = (0, (1 << max(len(target), 63).bit_length()) - len(target))
+    padded_size = max(1 << len(target).bit_length(), _LEAST_PADDED_SIZE)
+    padding = (0, padded_size - len(target))
     entries = jax.tree.map(lambda column: np.pad(column, padding), (target, row, is_own, slot, time))
-    filtered, smoothed = jax.device_get(_filter_and_smooth(model, rule, *entries, earlier))
-    return [np.moveaxis(moment[..., : len(target)], -1, 0) for moment in (*smoothed, *filtered)]
+    moments = jax.device_get(_filter_and_smooth(model, rule, *entries, earlier))
+    return jax.tree.map(lambda moment: np.moveaxis(moment[..., : len(target)], -1, 0), moments)
 
 
 @functools.partial(jax.jit, static_argnames="rule")
@@ -169,16 +197,16 @@ def _filter_and_smooth(
     links = Links.of(target)
     firsts = take(tracking.newborn.state, row)
     if earlier is not None:
-        time, firsts = where(
-            slot >= 0, take((earlier.roster.last_seen, earlier.targets), slot), (time, firsts)
-        )
+        resumed = take((earlier.roster.last_seen, earlier.targets), slot)
+        time, firsts = where(slot >= 0, resumed, (time, firsts))
 
     def gap(entries: Array, others: Array) -> Array:
         return jnp.abs(time.at(entries).since(time.at(others)))
 
     def forward(state: Factored, entries: Array, came_from: Array) -> tuple[Factored, Factored]:
         state = tracking.moved(state, gap(entries, came_from)).compressed()
-        state = where(is_own[entries], tracking.measured(state, row[entries])[0], state)
+        updated, _ = tracking.measured(state, row[entries])
+        state = where(is_own[entries], updated, state)
         state = where(came_from < 0, take(firsts, entries), state)
         return state, state
 

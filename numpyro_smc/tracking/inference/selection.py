@@ -13,45 +13,58 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax, random
 
+from numpyro_smc.gaussian.kalman import Factored
 from numpyro_smc.particles.feynman_kac import History, copies
 from numpyro_smc.particles.resampling import resample
 from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.weights import normalize, zero_if_invalid
-from numpyro_smc.tracking.inference.particles import LEAST_MISS, Associator
+from numpyro_smc.tracking.inference.particles import BIRTH, CLUTTER, LEAST_MISS, Associator, Cloud
 from numpyro_smc.tracking.model.association import Odds, Roster
 
+# These shape only the priorities, so they affect the variance and cause no bias.
 _HORIZON = 3  # the scans in which a birth looks for its second detection
-_MAX_LOG_GAIN = 11.0  # a row's claims are added up and taken off again, which must survive rounding
-_NEGLIGIBLE = -20.0  # the log-priority of a child that may be dropped if it finds no slot
+_MAX_LOG_GAIN = 11.0  # the rows' gains are added up and taken off again, which must survive rounding
+_LEAST_UNSEEN = 1e-3  # the least probability of staying unseen, which is divided by
+_MOST_RAISED = 3  # later detections may be an older target's, so a birth gains at most this times clutter
+_SMALLEST_SHARE = 1e-30  # of the top priority: no child's chance may underflow to 0
+
+_NEGLIGIBLE = -20.0  # a birth that finds no slot is dropped if its log-priority is so far below the top
 
 
 def select(key: Array, log_priorities: Array, size: int) -> tuple[Array, Array]:
-    """`size` indices, and the log-probability of keeping each. That is inf where too few were to be had."""
-    shares = jnp.maximum(jnp.exp(log_priorities - log_priorities.max()), 1e-30)
+    """Keep `size` of the children, each with probability min(1, c priority), where these add up to `size`.
+
+    Returns their indices, and the log-probability of keeping each. If too few children have any priority,
+    the places left over get +inf, and so no weight.
+    """
+    shares = jnp.maximum(jnp.exp(log_priorities - log_priorities.max()), _SMALLEST_SHARE)
     shares = jnp.where(log_priorities > -jnp.inf, shares, 0.0)
 
+    def has_grown(loop: tuple[Array, Array, Array]) -> Array:
+        *_, has_more_certain = loop
+        return has_more_certain
+
     def raise_scale(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        is_certain = loop[0] * shares >= 1
+        """Solve for c as if no more children became certain. That is repeated until none do."""
+        scale, earlier_count, _ = loop
+        is_certain = scale * shares >= 1
         count = is_certain.sum()
         rest = jnp.where(is_certain, 0.0, shares).sum()
-        scale = jnp.where(rest > 0, jnp.maximum((size - count) / rest, loop[0]), loop[0])
-        return scale, count, count > loop[1]
+        scale = jnp.where(rest > 0, jnp.maximum((size - count) / rest, scale), scale)
+        return scale, count, count > earlier_count
 
-    scale = lax.while_loop(
-        lambda loop: loop[2], raise_scale, (jnp.zeros(()), jnp.array(-1), jnp.array(True))
-    )[0]
+    scale, _, _ = lax.while_loop(has_grown, raise_scale, (jnp.zeros(()), jnp.array(-1), jnp.array(True)))
     chances = jnp.minimum(scale * shares, 1.0)
     kept = resample(key, chances, "systematic")[:size]
-    return kept, jnp.where(
-        (jnp.diff(kept, prepend=-1) > 0) & (chances[kept] > 0), jnp.log(chances[kept]), jnp.inf
-    )
+    is_kept = (jnp.diff(kept, prepend=-1) > 0) & (chances[kept] > 0)
+    return kept, jnp.where(is_kept, jnp.log(chances[kept]), jnp.inf)
 
 
-class _Claims(NamedTuple):
-    """What each slot, (K, N), can expect of the current scan."""
+class _ScanAhead(NamedTuple):
+    """What the target in each slot, (K, N), can expect of the rest of the current scan."""
 
-    log_odds: Array  # of a detection against a miss, when the scan began
-    gain: Array  # from the rows still to come, as a multiple of a miss
+    log_odds: Array  # the log-odds of a detection against a miss, when the scan began
+    gain: Array  # the weight of taking one of the rows still to come, as a multiple of a miss
 
 
 class Selector(Associator):
@@ -60,10 +73,13 @@ class Selector(Associator):
     # Without duplicates a draw is not averaged out, so it must be rare.
     existence_floor = 1e-5
 
-    def _promise(self) -> Array:
-        """(H + 1, M): the likelihood ratio to come for a birth at a row, once 0 to H scans have missed it."""
+    def _later_evidence(self) -> Array:
+        """The likelihood ratio that later scans will give a birth at each row: (H + 1, M).
+
+        Entry h is for a newborn that h scans have missed since, where H is `_HORIZON`.
+        """
         tracking = self.tracking
-        timeline = self.tracking.timeline
+        timeline = tracking.timeline
         size = self.num_steps
         rows = jnp.arange(size)
         ages = jnp.arange(1, _HORIZON + 1)[:, None]
@@ -71,104 +87,126 @@ class Selector(Associator):
 
         def add(offset: Array, gains: Array) -> Array:
             later = jnp.minimum(rows + offset, size - 1)
-            outlook = tracking.outlook(tracking.newborn.state, timeline.gap(rows, later), later)
-            log_gain = (
-                tracking.prior.log_link(rows, later) + tracking.log_fit(outlook, later) - log_alone[later]
-            )
+            prediction = tracking.prediction(tracking.newborn.state, timeline.gap(rows, later), later)
+            log_link = tracking.prior.log_link(rows, later)
+            log_gain = log_link + tracking.log_fit(prediction, later) - log_alone[later]
             counts = (rows + offset < size) & tracking.is_present[later] & ~jnp.isnan(log_gain)
             counts &= timeline.scan[later] - timeline.scan == ages
             return gains + jnp.where(counts, jnp.exp(jnp.minimum(log_gain, _MAX_LOG_GAIN)), 0.0)
 
         ends = jnp.searchsorted(timeline.scan, timeline.scan + ages, side="right") - 1
         gains = lax.fori_loop(1, (ends[-1] - rows).max() + 1, add, jnp.zeros((_HORIZON, size)))
-        seen = jnp.where(
-            timeline.scan[ends] == timeline.scan + ages, tracking.prior.log_link(rows, ends), -jnp.inf
-        )
-        unseen = jnp.maximum(1 - jnp.cumulative_sum(jnp.exp(seen), axis=0, include_initial=True), 1e-3)
-        promise = (jnp.pad(lax.cumsum(gains, reverse=True), [(0, 1), (0, 0)]) + unseen[-1]) / unseen
-        # Those detections may be an older target's, so a birth is at most raised to a few times clutter.
-        return jnp.minimum(promise, 1 + 3 * jnp.exp(jnp.nan_to_num(self.log_alone[0] - self.log_alone[1])))
+        has_scan = timeline.scan[ends] == timeline.scan + ages
+        log_seen = jnp.where(has_scan, tracking.prior.log_link(rows, ends), -jnp.inf)
+        seen_so_far = jnp.cumulative_sum(jnp.exp(log_seen), axis=0, include_initial=True)
+        unseen = jnp.maximum(1 - seen_so_far, _LEAST_UNSEEN)
+        ratios = (jnp.pad(lax.cumsum(gains, reverse=True), [(0, 1), (0, 0)]) + unseen[-1]) / unseen
+        clutter_odds = jnp.exp(jnp.nan_to_num(self.log_alone[CLUTTER] - self.log_alone[BIRTH]))
+        return jnp.minimum(ratios, 1 + _MOST_RAISED * clutter_odds)
 
-    def _if_missed(self, promise: Array, roster: Roster, odds: Odds) -> Array:
-        """(K, N): a slot's worth if it takes no further row of this scan."""
-        onward = promise[jnp.minimum(roster.age, _HORIZON), roster.row]
-        # A longer track may move as no newborn would, so the promise never counts against it.
+    def _if_missed(self, later_evidence: Array, roster: Roster, odds: Odds) -> Array:
+        """The factor that each slot's target, (K, N), can expect if it takes no further row of this scan."""
+        onward = later_evidence[jnp.minimum(roster.age, _HORIZON), roster.row]
+        # A longer track may move as no newborn would, so the later evidence never counts against it.
         onward = jnp.where(roster.count == 1, onward, jnp.maximum(onward, 1.0))
         has_row = (roster.label > 0) & (roster.row >= 0)
         return jnp.maximum(odds.miss, LEAST_MISS) * jnp.where(has_row, onward, 1.0)
 
-    def _gain(self, row: Array, log_claims: Array) -> Array:
-        """Each slot's part of a row. Only one can have it, so their 1 + gain multiply to the row's."""
-        log_claims = zero_if_invalid(log_claims)
-        top = log_claims.max(0)
-        claims = jnp.exp(log_claims - top)
-        log_ratio = top + jnp.log(claims.sum(0)) - jnp.logaddexp(*self.log_alone[:, row])
+    def _gain(self, row: Array, log_odds: Array) -> Array:
+        """Share out a row among the slots, (K, N), by their odds of taking it.
+
+        Only one can have it, so the slots' factors 1 + gain are made to multiply to that of the row.
+        """
+        log_odds = zero_if_invalid(log_odds)
+        top = log_odds.max(0)
+        odds = jnp.exp(log_odds - top)
+        log_ratio = top + jnp.log(odds.sum(0)) - jnp.logaddexp(*self.log_alone[:, row])
         whole = jnp.log1p(jnp.exp(jnp.minimum(log_ratio, _MAX_LOG_GAIN)))
-        gain = jnp.exp(claims * (whole / claims.sum(0))) - 1
+        gain = jnp.exp(odds * (whole / odds.sum(0))) - 1
         return jnp.where(self.tracking.is_present[row] & (gain > 0), gain, 0.0)
 
     def _look_ahead(
-        self, row: Array, state: Any, claims: _Claims, promise: Array, odds: Odds, log_fit: Array
-    ) -> tuple[Array, _Claims]:
-        """The log of the guess for each child, (2 + K, N), and the claims on the rows after this one."""
-        missed = self._if_missed(promise, state[0].roster, odds)
-        if_taken = jnp.log(jnp.maximum(promise[0], 1.0))  # (M,), the promise for a track that takes a row
+        self,
+        row: Array,
+        state: tuple[Cloud, Factored],
+        ahead: _ScanAhead,
+        later_evidence: Array,
+        odds: Odds,
+        log_fit: Array,
+    ) -> tuple[Array, _ScanAhead]:
+        """The log of the guess for each child, (2 + K, N), and what is ahead after this row."""
+        cloud, prediction = state
+        missed = self._if_missed(later_evidence, cloud.roster, odds)
+        if_taken = jnp.log(jnp.maximum(later_evidence[0], 1.0))  # (M,), for a track that takes each row
 
-        def opened() -> _Claims:
+        def open_scan() -> _ScanAhead:
             log_odds = jnp.log((1 - odds.miss) / missed)
 
             def add(later: Array, gain: Array) -> Array:
-                return gain + self._gain(later, log_odds + self._log_fit(later, state[1]) + if_taken[later])
+                return gain + self._gain(later, log_odds + self._log_fit(later, prediction) + if_taken[later])
 
-            return _Claims(
-                log_odds, lax.fori_loop(row + 1, self.tracking.timeline.scan_end[row] + 1, add, 0 * missed)
-            )
+            gain = lax.fori_loop(row + 1, self.tracking.timeline.scan_end[row] + 1, add, 0 * missed)
+            return _ScanAhead(log_odds, gain)
 
-        def passed() -> _Claims:
-            spent = self._gain(row, claims.log_odds + log_fit + if_taken[row])
-            return claims._replace(gain=jnp.maximum(claims.gain - spent, 0.0))
+        def pass_row() -> _ScanAhead:
+            spent = self._gain(row, ahead.log_odds + log_fit + if_taken[row])
+            return ahead._replace(gain=jnp.maximum(ahead.gain - spent, 0.0))
 
-        claims = lax.cond(self.opens[row], opened, passed)
-        worth = jnp.log(missed * (1 + jnp.where(odds.miss < 1, claims.gain, 0.0)))
-        alone = jnp.log(jnp.stack([jnp.ones(()), promise[0, row]]))[:, None] + 0 * worth[0]
-        return jnp.concatenate([alone, if_taken[row] - worth]) + worth.sum(0), claims
+        ahead = lax.cond(self.opens[row], open_scan, pass_row)
+        # A child has the factors of all its slots, except that a slot which takes the row has `if_taken`.
+        log_factors = jnp.log(missed * (1 + jnp.where(odds.miss < 1, ahead.gain, 0.0)))
+        alone = jnp.log(jnp.stack([jnp.ones(()), later_evidence[0, row]]))[:, None] + 0 * log_factors[0]
+        return jnp.concatenate([alone, if_taken[row] - log_factors]) + log_factors.sum(0), ahead
 
     def run(self, rng_key: Array) -> tuple[Array, History]:
-        """What `run_loop` returns."""
+        """Filter all rows. Returns each row's log-likelihood (M,) and the history, as `run_loop` does."""
         size = len(self.log_weights)
         has_scans = self.may_resample is not None
-        promise = self._promise() if has_scans else None
+        later_evidence = self._later_evidence() if has_scans else None
 
         def step(carry: tuple, inputs: tuple[Array, Array, Array]) -> tuple[tuple, tuple]:
-            state, claims, log_weights = carry
+            state, ahead, log_weights = carry
             row, death_key, key = inputs
             state, log_arrival = self._arrive(death_key, row, state, None)
             log_odds, odds, log_fit = self._origins(row, state)
-            priorities = children = zero_if_invalid(log_weights + log_arrival + log_odds)
-            if promise is not None:
-                guess, claims = self._look_ahead(row, state, claims, promise, odds, log_fit)
+            children = zero_if_invalid(log_weights + log_arrival + log_odds)
+            priorities = children
+            if later_evidence is not None:
+                guess, ahead = self._look_ahead(row, state, ahead, later_evidence, odds, log_fit)
                 priorities = children + jnp.nan_to_num(guess, posinf=0.0, neginf=0.0)
-            is_full = (state[0].roster.label > 0).all(0) & (priorities[1] < priorities.max() + _NEGLIGIBLE)
-            priorities = priorities.at[1].set(jnp.where(is_full, -jnp.inf, priorities[1]))
-            # In order of origin, so that systematic draws do not give like particles the same child.
+            cloud, _ = state
+            is_full = (cloud.roster.label > 0).all(0)
+            is_dropped = is_full & (priorities[BIRTH] < priorities.max() + _NEGLIGIBLE)
+            priorities = priorities.at[BIRTH].set(jnp.where(is_dropped, -jnp.inf, priorities[BIRTH]))
+            # Children are in order of origin, so that systematic draws do not give like particles like ones.
             kept, log_chances = select(key, priorities.ravel(), size)
             origins, parents = jnp.divmod(kept, size)
-            (cloud, outlook), claims = copies((state, claims), parents, -1)
+            (cloud, prediction), ahead = copies((state, ahead), parents, -1)
             cloud, log_rest, record = self._assign(death_key, row, cloud, origins, None)
             weights = normalize(zero_if_invalid(children[origins, parents] - log_chances + log_rest))
             outputs = weights.log_total, record, weights.log, parents, weights.ess
-            return ((cloud, outlook), claims, weights.log), outputs
+            return ((cloud, prediction), ahead, weights.log), outputs
 
         death_key, key = random.split(fast_key(rng_key))
         initial = normalize(self.log_weights)
         zeros = jnp.zeros_like(self.cloud.roster.existence)
-        start = self.start(key, size, None).state, _Claims(zeros, zeros) if has_scans else None, initial.log
+        ahead = _ScanAhead(zeros, zeros) if has_scans else None
+        start = self.start(key, size, None).state, ahead, initial.log
         rows = jnp.arange(self.num_steps, dtype=jnp.int32)
         inputs = rows, random.split(death_key, len(rows)), random.split(key, len(rows))
-        (state, *_), (increments, records, log_weights, parents, ess) = lax.scan(step, start, inputs)
+        ((cloud, _), _, _), (increments, records, log_weights, parents, ess) = lax.scan(step, start, inputs)
         increments = increments.at[0].add(initial.log_total - jnp.log(size))
         unused: Any = None
         history = History(
-            unused, records, state[0], initial.log, log_weights, parents, ess, unused, unused, unused
+            first=unused,
+            steps=records,
+            last=cloud,
+            initial_log_weights=initial.log,
+            log_weights=log_weights,
+            ancestors=parents,
+            ess=ess,
+            resampled=unused,
+            end=unused,
+            summaries=unused,
         )
         return increments, history

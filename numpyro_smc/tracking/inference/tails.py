@@ -3,8 +3,6 @@
 A head is a track up to some row, with its Kalman filter there, and a tail is a track from some row on.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,44 +10,59 @@ from jax import Array, lax
 from numpyro_smc.gaussian import evidence
 from numpyro_smc.gaussian.evidence import Evidence
 from numpyro_smc.particles.trees import take, where
-from numpyro_smc.tracking.model.links import Links, along_tracks
+from numpyro_smc.tracking.model.links import NUM_LANES, Links, along_tracks
 from numpyro_smc.tracking.model.tracking_model import Track, TrackingModel
+
+# A tail's evidence about the state at its first row, and the mark that it needs of a head, or -1 for any.
+_Summary = tuple[Evidence, Array | None]
 
 
 class Tails:
-    """The tails of one association. For an affine model a backward pass summarises each, so that a score
-    takes one step. For others a score runs the approximate filter itself along the tail."""
+    """Scores heads against the tails of one association.
 
-    def __init__(self, tracking: TrackingModel, links: Links, lanes: int = 32) -> None:
+    For an affine model a backward pass summarises each tail, so that a score takes one step. For other models
+    a score runs the approximate filter itself along the tail.
+    """
+
+    def __init__(self, tracking: TrackingModel, links: Links, lanes: int = NUM_LANES) -> None:
         self.tracking = tracking
         self.following = links.following
         if tracking.is_affine:
             size = len(tracking.birth.mean)
             blank = Evidence(jnp.zeros((size, size, 1)), jnp.zeros((size, 1)), jnp.zeros(1))
-            self._blank = blank, None if tracking.needed is None else jnp.full(1, -1, jnp.int32)
+            any_mark = None if tracking.needed is None else jnp.full(1, -1, jnp.int32)
+            self._blank = blank, any_mark
             self._summaries = along_tracks(links, self._summarise, self._blank, reverse=True, lanes=lanes)
 
-    def _summarise(self, later: Any, rows: Array, came_from: Array) -> tuple[Any, Any]:
-        """A summary is the tail's evidence, and the mark that it needs of a head, or -1 for any."""
+    def _summarise(self, later: _Summary, rows: Array, came_from: Array) -> tuple[_Summary, _Summary]:
+        """One step of the backward pass: put `rows` in front of the tails that begin at `came_from`."""
         tracking = self.tracking
         origin = jax.tree.map(jnp.zeros_like, take(tracking.birth, 0 * rows))
-        rest = evidence.pulled_back(later[0], tracking.motion(origin, tracking.timeline.gap(rows, came_from)))
-        rest, needed = where(came_from < 0, self._blank, (rest, later[1]))
+        later_evidence, later_needed = later
+        motion = tracking.motion(origin, tracking.timeline.gap(rows, came_from))
+        rest = evidence.pulled_back(later_evidence, motion)
+        rest, needed = where(came_from < 0, self._blank, (rest, later_needed))
         if tracking.needed is not None and tracking.rows.marks is not None:
             needed = jnp.where(tracking.rows.marks[rows] > 0, tracking.needed[rows], needed)
         summary = evidence.combined(tracking.evidence(origin, rows), rest), needed
         return summary, summary
 
     def _by_evidence(self, tracks: Track, heads: Array, tails: Array) -> Array:
+        """The log-density of each tail's rows given its head, from the tail's summary."""
         summary, needed = take(self._summaries, tails)
         moved = self.tracking.moved(tracks.state, jnp.abs(self.tracking.timeline.gap(heads, tails)))
         score = evidence.log_expectation(summary, moved)
-        score = (
-            score if needed is None else jnp.where((needed < 0) | (needed == tracks.mark), score, -jnp.inf)
-        )
+        if needed is not None:
+            score = jnp.where((needed < 0) | (needed == tracks.mark), score, -jnp.inf)
         return jnp.where(tails < 0, 0.0, score)
 
     def _by_filtering(self, tracks: Track, heads: Array, tails: Array) -> Array:
+        """The log-density of each tail's rows given its head, by filtering along the tail."""
+
+        def has_rows(loop: tuple[Track, Array, Array, Array]) -> Array:
+            _, _, rows, _ = loop
+            return (rows >= 0).any()
+
         def step(loop: tuple[Track, Array, Array, Array]) -> tuple[Track, Array, Array, Array]:
             tracks, earlier, rows, total = loop
             tracks, log_fit = self.tracking.extended(tracks, earlier, rows)
@@ -57,12 +70,14 @@ class Tails:
             return tracks, rows, following, total + jnp.where(rows < 0, 0.0, log_fit)
 
         start = tracks, heads.astype(jnp.int32), tails.astype(jnp.int32), jnp.zeros(tails.shape)
-        return lax.while_loop(lambda loop: (loop[2] >= 0).any(), step, start)[3]
+        *_, total = lax.while_loop(has_rows, step, start)
+        return total
 
     def log_onward(self, *parts: tuple[Track, Array, Array]) -> list[Array]:
-        """For each (tracks, heads, tails): the log-density of each head going on into its tail.
+        """For each part (tracks, heads, tails), the log-density of each head going on into its tail.
 
-        A head of -1 is a birth, and a tail of -1 an end. The prior's terms within a tail are left out.
+        A head of -1 is a birth, and a tail of -1 an end. The prior's terms within a tail are left out. The
+        parts are scored as one batch, so that the code is compiled once.
         """
         tracking = self.tracking
         shapes = [jnp.broadcast_shapes(heads.shape, tails.shape) for _, heads, tails in parts]
@@ -77,4 +92,4 @@ class Tails:
         onward = score(*where(is_born, born, (tracks, heads, tails)))
         onward += tracking.log_origin(heads, tails) + jnp.where(is_born, tracking.log_newborn[tails], 0.0)
         terms = jnp.where(tails >= 0, onward, jnp.where(heads < 0, 0.0, tracking.prior.log_end(heads)))
-        return list(lax.split(terms, [shape[0] for shape in shapes]))
+        return list(lax.split(terms, [size for (size,) in shapes]))

@@ -1,5 +1,6 @@
 """A target's state given its first measurement."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -12,24 +13,33 @@ from numpyro_smc.errors import ModelError
 from numpyro_smc.gaussian import kalman
 from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.gaussian.kalman import Factored, Gaussian, Linear
+from numpyro_smc.gaussian.rules import NoisyFunction
 from numpyro_smc.model.distributions.layers import layers
 from numpyro_smc.particles.trees import where
 
+# The search for a newborn's mode starts from the best of this many draws from the birth law,
 _NUM_STARTS = 32
+# takes this many Gauss-Newton steps, which converge fast once they are near,
 _NUM_ROUNDS = 8
+# and tries each at these lengths. The 0 keeps a step from making things worse.
 _STEP_SIZES = 0.0, 1.0, 0.5, 0.25, 0.1, 0.02
-_TOLERANCE = 4.5  # in log-density: three standard deviations
+# The first step linearises over this share of the birth law's spread, so that it sees the local slope.
+_FIRST_SPREAD = 0.05
+# The plain update will do if it ends this close to the mode in log-density: three standard deviations.
+_TOLERANCE = 4.5
 
 
 @dataclass(frozen=True)
 class FromMeasurement:
-    """What `from_measurement` returns."""
+    """A birth law that follows from a target's first measurement. `from_measurement` describes its fields."""
 
-    fn: Any
-    density: Any
+    fn: NoisyFunction | Sequence[NoisyFunction]
+    density: dist.Distribution | Sequence[dist.Distribution]
 
 
-def from_measurement(fn: Any, density: Any) -> FromMeasurement:
+def from_measurement(
+    fn: NoisyFunction | Sequence[NoisyFunction], density: dist.Distribution | Sequence[dist.Distribution]
+) -> FromMeasurement:
     """A `birth` for targets that may appear wherever the sensor looks.
 
     :param fn: `fn(y)`, or with covariates `fn(y, row)`: the mean (d,) and covariance of a target's state,
@@ -44,7 +54,7 @@ def from_measurement(fn: Any, density: Any) -> FromMeasurement:
 
 
 def gaussian_of(birth: Any) -> Gaussian:
-    """A user's `birth`, as a batch of one."""
+    """Check a user's `birth`, and turn it into a `Gaussian` with a batch of one."""
     base = layers(birth)[-1]
     if isinstance(base, dist.Normal) and len(birth.shape()) <= 1:
         mean = jnp.atleast_1d(birth.mean)
@@ -69,7 +79,7 @@ def gaussian_of(birth: Any) -> Gaussian:
 
 
 class Measuring(Protocol):
-    """The sensor of a `TrackingModel`."""
+    """The methods of a `TrackingModel` that describe its sensor."""
 
     def sensor(self, state: Factored, rows: Array) -> Linear: ...
 
@@ -89,28 +99,32 @@ def linearisation_point(model: Measuring, birth: Factored, rows: Array) -> Facto
     size = len(birth.mean)
     standard = Factored(jnp.zeros((size, len(rows))), jnp.tile(mx.identity(size), len(rows)))
 
+    # The search works in white coordinates, in which the birth law is the standard normal.
     def placed(white: Factored) -> Factored:
         return Factored(birth.mean + mx.apply(birth.root, white.mean), mx.product(birth.root, white.root))
 
     def cost(white: Array) -> Array:
-        found = 0.5 * mx.squared_norm(white) - model.log_fit_at(
-            birth.mean + mx.apply(birth.root, white), rows
-        )
+        """Minus the log-density of the state given the measurement, up to a constant."""
+        prior_cost = 0.5 * mx.squared_norm(white)
+        found = prior_cost - model.log_fit_at(birth.mean + mx.apply(birth.root, white), rows)
         return jnp.where(jnp.isnan(found), jnp.inf, found)
 
     def best(options: Array) -> tuple[Array, Array]:
+        """For each row, the cheapest of several points, and its cost."""
         costs = lax.map(cost, options)
         return jnp.take_along_axis(options, costs.argmin(0)[None, None], 0)[0], costs.min(0)
 
     def newton(white: Factored) -> Factored:
+        """The Kalman update of the birth law, with the sensor linearised under `white`."""
         line = model.sensor(placed(white), rows)
         slope = mx.product(line.slope, birth.root)
         residual = model.residual(line.mean, rows) + mx.apply(slope, white.mean)
-        return kalman.update(standard, line._replace(slope=slope), residual)[0].compressed()
+        updated, _ = kalman.update(standard, line._replace(slope=slope), residual)
+        return updated.compressed()
 
     def improve(_: Array, loop: tuple[Factored, Array]) -> tuple[Factored, Array]:
-        white = loop[0]
-        goal = newton(loop[0])
+        white, _ = loop
+        goal = newton(white)
         goal = where(jnp.isfinite(goal.mean).all(0), goal, white)
         mean, least = best(white.mean + np.array(_STEP_SIZES)[:, None, None] * (goal.mean - white.mean))
         return Factored(mean, goal.root), least
@@ -118,5 +132,7 @@ def linearisation_point(model: Measuring, birth: Factored, rows: Array) -> Facto
     plain = newton(standard).mean
     scattered = np.random.default_rng(0).normal(size=(_NUM_STARTS, size, 1)) + standard.mean
     start, least = best(jnp.concatenate([plain[None], scattered]))
-    mode, least = lax.fori_loop(0, _NUM_ROUNDS, improve, (Factored(start, 0.05 * standard.root), least))
-    return placed(lax.stop_gradient(where(cost(plain) <= least + _TOLERANCE, standard, mode)))
+    first = Factored(start, _FIRST_SPREAD * standard.root)
+    mode, least = lax.fori_loop(0, _NUM_ROUNDS, improve, (first, least))
+    is_plain_enough = cost(plain) <= least + _TOLERANCE
+    return placed(lax.stop_gradient(where(is_plain_enough, standard, mode)))

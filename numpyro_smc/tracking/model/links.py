@@ -11,9 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+NUM_LANES = 32  # the tracks that are filtered side by side: enough to vectorise, and few are left idle
+
 
 class Links(NamedTuple):
-    """For each row, the same target's previous and following row."""
+    """For each of M rows, the same target's previous and following row. All fields are (M,)."""
 
     previous: Array
     following: Array
@@ -21,11 +23,13 @@ class Links(NamedTuple):
 
     @classmethod
     def of(cls, labels: Array) -> "Links":
+        """The links of `labels` (M,), in which 0 is clutter, and equal positive numbers are one target."""
         order = jnp.argsort(labels, stable=True).astype(jnp.int32)
         is_linked = (labels[order[1:]] == labels[order[:-1]]) & (labels[order[1:]] > 0)
         none = jnp.full(len(labels), -1, jnp.int32)
         previous = none.at[order[1:]].set(jnp.where(is_linked, order[:-1], -1))
-        return cls(previous, none.at[order[:-1]].set(jnp.where(is_linked, order[1:], -1)), labels > 0)
+        following = none.at[order[:-1]].set(jnp.where(is_linked, order[1:], -1))
+        return cls(previous, following, labels > 0)
 
     @property
     def is_first(self) -> Array:
@@ -36,9 +40,10 @@ class Links(NamedTuple):
         return self.is_target & (self.following < 0)
 
     def labels(self) -> Array:
-        """0 for clutter, and 1, 2, ... in order of first appearance."""
+        """Label the rows with 0 for clutter, and the targets with 1, 2, ... in order of first appearance."""
         size = len(self.previous)
         first = jnp.where(self.previous < 0, jnp.arange(size), self.previous)
+        # Each round doubles how far back the pointers reach, until all point to a first row.
         first = lax.fori_loop(0, size.bit_length(), lambda _, row: row[row], first)
         return jnp.where(self.is_target, jnp.cumsum(self.is_first)[first], 0).astype(jnp.int32)
 
@@ -58,7 +63,10 @@ class Links(NamedTuple):
         return linked._replace(is_target=self.is_target.at[row].set(is_target))
 
     def num_live(self, deaths: Array, from_birth: bool = False) -> Array:
-        """The targets alive on reaching each row, or after it. Each dies at `deaths[its last row]`."""
+        """The number of targets alive on reaching each row, (M,), or after it if `from_birth`.
+
+        Each target dies at `deaths[its last row]`.
+        """
         died = jnp.zeros_like(deaths).at[deaths].add(self.is_last.astype(deaths.dtype), mode="drop")
         return jnp.cumsum(self.is_first - died) - (0 if from_birth else self.is_first)
 
@@ -68,7 +76,7 @@ def along_tracks(
     step: Callable[[Any, Array, Array], tuple[Any, Any]],
     blank: Any,
     reverse: bool = False,
-    lanes: int = 32,
+    lanes: int = NUM_LANES,
 ) -> Any:
     """Run `carry, output = step(carry, rows, came_from)` along every track, `lanes` tracks at a time.
 
@@ -80,8 +88,12 @@ def along_tracks(
     behind, ahead = (links.following, links.previous) if reverse else (links.previous, links.following)
     (starts,) = jnp.nonzero(links.is_target & (behind < 0), size=size + lanes, fill_value=-1)
     carry = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], lanes)), blank)
-    types = jax.eval_shape(step, carry, starts[:lanes], starts[:lanes])[1]
+    _, types = jax.eval_shape(step, carry, starts[:lanes], starts[:lanes])
     outputs = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], size), leaf.dtype), types)
+
+    def has_rows(loop: tuple) -> Array:
+        rows, *_ = loop
+        return (rows >= 0).any()
 
     def advance(loop: tuple) -> tuple:
         rows, num_started, carry, outputs = loop
@@ -95,4 +107,5 @@ def along_tracks(
         return rows, queue[-1], carry, outputs
 
     start = starts[:lanes], jnp.asarray(lanes, int), carry, outputs
-    return lax.while_loop(lambda loop: (loop[0] >= 0).any(), advance, start)[3]
+    *_, outputs = lax.while_loop(has_rows, advance, start)
+    return outputs

@@ -21,6 +21,7 @@ def _blocks(top: ArrayLike, corner: ArrayLike, bottom: ArrayLike, size: int) -> 
 
 
 def _halves(state: Array, second: str) -> list[Array]:
+    """Split a state into its positions and the rest, which messages call `second`."""
     if len(state) % 2:
         raise ValueError(
             f"The state must hold positions and as many {second}, but has {len(state)} elements."
@@ -29,12 +30,17 @@ def _halves(state: Array, second: str) -> list[Array]:
 
 
 def random_walk(scale: ArrayLike) -> NoisyFunction:
-    """Brownian motion of a state (n,), whose variance grows by `scale**2` per unit of time."""
+    """A `transition` for a state (n,) in Brownian motion: x' ~ Normal(x, scale**2 dt I)."""
     return lambda state, dt: (state, jnp.square(scale) * dt * jnp.eye(len(state)))
 
 
 def constant_velocity(scale: ArrayLike) -> NoisyFunction:
-    """A state (2n,) of positions and velocities, in which the velocities are a `random_walk(scale)`."""
+    """A `transition` for a state (2n,) of positions, and velocities that are a `random_walk(scale)`.
+
+    Along each axis the position gains `dt` times the velocity, and the noise of the two has the covariance
+
+        scale**2 [[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]].
+    """
 
     def transition(state: Array, dt: Array) -> tuple[Array, Array]:
         position, velocity = _halves(state, "velocities")
@@ -46,7 +52,9 @@ def constant_velocity(scale: ArrayLike) -> NoisyFunction:
 
 
 def ornstein_uhlenbeck(scale: ArrayLike, rate: ArrayLike) -> NoisyFunction:
-    """A state (2n,) of positions and a fixed home: dx = rate (home - x) dt + scale dW, with rate > 0.
+    """A `transition` for a state (2n,) of positions x and a fixed home: dx = rate (home - x) dt + scale dW.
+
+    `rate` must be positive.
 
     Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 4.2.
     """
@@ -63,12 +71,16 @@ def ornstein_uhlenbeck(scale: ArrayLike, rate: ArrayLike) -> NoisyFunction:
 def ornstein_uhlenbeck_birth(
     centre: ArrayLike, spread: ArrayLike, scale: ArrayLike, rate: ArrayLike
 ) -> tuple[Array, Array]:
-    """`birth` for `ornstein_uhlenbeck`: homes ~ N(centre (n,), spread), and positions settled around them."""
+    """A `birth` for `ornstein_uhlenbeck`, as a mean (2n,) and a covariance (2n, 2n).
+
+    Homes are Normal(centre, spread**2), with `centre` of shape (n,). Positions have settled around them, with
+    the variance scale**2 / (2 rate).
+    """
     middle = jnp.atleast_1d(jnp.asarray(centre, float))
     home = jnp.square(spread)
     return jnp.tile(middle, 2), _blocks(home + jnp.square(scale) / (2 * rate), home, home, len(middle))
 
 
 def position_sensor(noise: ArrayLike, size: int) -> NoisyFunction:
-    """`observation` of the state's first `size` elements, with independent errors."""
+    """An `observation` of the state's first `size` elements, with independent errors of scale `noise`."""
     return lambda state: (state[:size], jnp.square(noise) * jnp.eye(size))

@@ -24,11 +24,12 @@ from numpyro_smc.tracking.model.scans import Scans
 from numpyro_smc.tracking.model.sightings import Sightings
 from numpyro_smc.tracking.model.specification import Facts, Specification
 
+# If so many simulated labellings all disagree with the marks, these are too unlikely to be met by rejection.
 _MAX_ATTEMPTS = 2000
 
 
 class Labels(TrackingSite):
-    """The labels of all rows, in the caller's order."""
+    """The distribution of the labels (M,) of all rows, in the caller's order."""
 
     support = constraints.independent(constraints.nonnegative_integer, 1)
 
@@ -38,7 +39,7 @@ class Labels(TrackingSite):
         super().__init__((), (specification.facts.num_rows,), validate_args=False)
 
     def simulate(self, key: Array) -> tuple[Array, Array, Array]:
-        """Labels, which rows hold a measurement, and how many measurements found no row."""
+        """Draw the labels (M,), which rows hold a measurement (M,), and how many found no row."""
         timeline = self.specification.timeline
         num_rows = self.specification.facts.num_rows
         prior = self.specification.prior
@@ -48,7 +49,8 @@ class Labels(TrackingSite):
         return timeline.unsorted(labels, num_rows), timeline.unsorted(is_present, num_rows), num_lost
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self.simulate(key)[0]
+        labels, _, _ = self.simulate(key)
+        return labels
 
     def log_prob(self, value: Array, intermediates: Any = None) -> Array:
         raise ModelError(
@@ -57,25 +59,33 @@ class Labels(TrackingSite):
 
 
 def _agreeing(key: Array, prior: Prior, marks: Array) -> tuple[Array, Array, Array]:
-    """`prior.simulate` given the marks, by rejection. Where none is found, `num_lost` is -1."""
+    """Run `prior.simulate` given the marks, by rejection. If no draw agrees, its last result is -1."""
 
     def agrees(numbers: Array) -> Array:
         found = Links.of(jnp.where(marks > 0, numbers, 0))
         wanted = Links.of(marks)
         return ((found.previous == wanted.previous) & (found.is_target == wanted.is_target)).all()
 
+    def goes_on(loop: tuple) -> Array:
+        count, is_found, _ = loop
+        return ~is_found & (count < _MAX_ATTEMPTS)
+
     def attempt(loop: tuple) -> tuple:
-        drawn = prior.simulate(random.fold_in(key, loop[0]))
-        return loop[0] + 1, agrees(drawn[0]), (drawn[0].astype(jnp.int32), drawn[1], jnp.int32(drawn[2]))
+        count, _, _ = loop
+        numbers, is_present, num_lost = prior.simulate(random.fold_in(key, count))
+        return count + 1, agrees(numbers), (numbers.astype(jnp.int32), is_present, jnp.int32(num_lost))
 
     # If all rows are marked there is nothing to draw.
     start = 0, (marks > 0).all(), (marks, marks > 0, jnp.int32(0))
-    _, is_found, drawn = lax.while_loop(lambda loop: ~loop[1] & (loop[0] < _MAX_ATTEMPTS), attempt, start)
-    return drawn[0], drawn[1], jnp.where(is_found, drawn[2], -1)
+    _, is_found, (numbers, is_present, num_lost) = lax.while_loop(goes_on, attempt, start)
+    return numbers, is_present, jnp.where(is_found, num_lost, -1)
 
 
 class Measurements(TrackingSite):
-    """The rows of the data, given their labels. A row's density is given its target's earlier rows."""
+    """The distribution of the data (M, p) given the labels.
+
+    A row's density is conditional on the earlier rows of its target.
+    """
 
     support = constraints.real_vector
 
@@ -89,14 +99,14 @@ class Measurements(TrackingSite):
         return Links.of(self.specification.timeline.sorted(jnp.asarray(self.labels)))
 
     def simulate(self, key: Array) -> tuple[Array, Array]:
-        """Each row's true state, NaN for clutter, and its measurement."""
+        """Draw each row's true state (M, d), which is NaN for clutter, and its measurement (M, p)."""
         model = self.specification
         links = self._links()
         timeline = model.timeline
         num_rows = model.facts.num_rows
         rows_key, clutter_key = random.split(key)
         sensors = model.sensors
-        firsts = None
+        firsts = None  # under `from_measurement`, the value that each row has if it is a target's first
         if not isinstance(model.birth, Gaussian):
             firsts = sensors.sample(random.fold_in(clutter_key, 2), model.first_laws, timeline.sensor)
 
@@ -112,7 +122,8 @@ class Measurements(TrackingSite):
             born = tuple(take(model.birth, 0)) if firsts is None else model.located(firsts[row], entry)
             state = draw(state_key, *where(earlier < 0, born, moved))
             value = draw(noise_key, *sensors.observation(state, entry))
-            value = value if firsts is None else jnp.where(earlier < 0, firsts[row], value)
+            if firsts is not None:
+                value = jnp.where(earlier < 0, firsts[row], value)
             return states.at[row].set(state), value
 
         blank = jnp.zeros((timeline.size, model.state_size))
@@ -121,13 +132,15 @@ class Measurements(TrackingSite):
         is_target = links.is_target[:, None]
         is_angle = sensors.is_angle(timeline.sensor)
         rows = jnp.where(is_target, rows, clutter)
-        rows = rows if is_angle is None else jnp.where(is_angle.T, wrapped(rows), rows)
+        if is_angle is not None:
+            rows = jnp.where(is_angle.T, wrapped(rows), rows)
         rows = timeline.unsorted(jnp.where(sensors.columns(timeline.sensor).T, rows, jnp.nan), num_rows)
         states = timeline.unsorted(jnp.where(is_target, states, jnp.nan), num_rows)
         return states, jnp.where(jnp.asarray(self.is_present)[..., None], rows, jnp.nan)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self.simulate(key)[1]
+        _, rows = self.simulate(key)
+        return rows
 
     def log_prob(self, value: Array, intermediates: Any = None) -> Array:
         tracking = self.specification.tracking_model(value)
@@ -187,9 +200,18 @@ def multi_target(
 
     Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 3.3.1.
     """
-    of_rows = covariates, sensor, identities, attributes
     specification = Specification(
-        times, birth, transition, observation, association, clutter, angles, *of_rows
+        times,
+        birth,
+        transition,
+        observation,
+        association,
+        clutter,
+        angles,
+        covariates,
+        sensor,
+        identities,
+        attributes,
     )
     associations = Labels(specification, obs)
     if obs is not None or TrackingSite.is_being_read():
@@ -203,7 +225,10 @@ def multi_target(
 
 
 def _refused_if(condition: Array, message: str, labels: Array) -> Array:
-    """`labels`, or an error. In compiled code, such as `Predictive`'s, JAX passes it on as its own."""
+    """Return `labels`, or raise if the condition holds.
+
+    In compiled code, such as that of `Predictive`, JAX passes the error on as its own.
+    """
 
     def check(is_true: Array, checked: Array) -> Array:
         if is_true:
@@ -218,6 +243,7 @@ def _refused_if(condition: Array, message: str, labels: Array) -> Array:
 
 
 def _simulate(name: str, associations: Labels) -> Array:
+    """Add the sites of a `multi_target` that has no data, and return its labels."""
     # Each site gets the key of a simulation that is repeated here, for what its value does not show.
     key = numpyro.prng_key()
     if key is None:
@@ -242,7 +268,8 @@ def _simulate(name: str, associations: Labels) -> Array:
         labels = _refused_if(~is_own & jnp.any(labels == 0), message, labels)
     measurements = Measurements(associations.specification, labels, is_present | ~is_own)
     numpyro.sample(f"{name}_obs", measurements, rng_key=rows_key)
-    numpyro.deterministic(f"{name}_states", measurements.simulate(rows_key)[0])
+    states, _ = measurements.simulate(rows_key)
+    numpyro.deterministic(f"{name}_states", states)
     if associations.specification.facts.is_scans:
         num_lost = numpyro.deterministic(f"{name}_overflow", jnp.where(is_own, num_lost, 0))
         warn_if(

@@ -13,11 +13,18 @@ from jax import Array, lax, random
 from jax.typing import ArrayLike
 
 from numpyro_smc.particles.streams import draw_with
-from numpyro_smc.tracking.model.association import Fate, Odds, Past, Roster, check_range, slot_uniforms
+from numpyro_smc.tracking.model.association import (
+    Odds,
+    Past,
+    ReferenceFuture,
+    Roster,
+    check_range,
+    slot_uniforms,
+)
 from numpyro_smc.tracking.model.links import Links
 from numpyro_smc.tracking.model.timeline import Timeline
 
-_MARKED_FLOOR = 1e-8  # data that has not come yet may need a marked target
+_MARKED_FLOOR = 1e-8  # a marked target is kept far longer, because data that has not come yet may need it
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,8 @@ class Scans:
 
 
 class _NoCrowding:
+    """The `Crowding` of a prior under which targets are independent, so that all its terms are 0."""
+
     def stretch(self, old: Array, new: Array) -> Array:
         return jnp.zeros(())
 
@@ -61,35 +70,41 @@ class _NoCrowding:
 
 
 def _times(count: Array, log_value: Array) -> Array:
+    """The product `count * log_value`, which is 0 for a count of 0 even if the log is -inf."""
     return jnp.where(count > 0, count * log_value, 0.0)
 
 
 def _log_unseen(survival: Array, log_hidden: Array) -> Array:
-    """That a target dies, or lives and then has the probability `hidden` of not being seen."""
+    """The log of 1 - survival + survival hidden: that a target dies, or lives on and is not seen."""
     is_mortal = survival < 1
     total = jnp.where(is_mortal, 1 - survival + survival * jnp.exp(log_hidden), 1.0)
     return jnp.where(is_mortal, jnp.log(total), log_hidden)
 
 
 class ScansPrior:
-    """`Scans` as a `Prior`. Its arrays (M,) hold for each row the values of its scan."""
+    """`Scans` as a `Prior`. Its arrays (M,) hold for each row the values of its scan.
+
+    :ivar opens: whether a row is the first of its scan; `closes` is whether it is the last.
+    :ivar survival: the probability of surviving from the row before, which is 1 if no time passes.
+    """
 
     has_latent_deaths = False
 
     def __init__(self, timeline: Timeline, numbers: Sequence[Any], past: Past | None = None) -> None:
+        """`numbers` are the fields of `Scans` in order, as arrays or None."""
         detection, birth, clutter, self.survival_prob, redetection, initial = numbers
         redetection = detection if redetection is None else redetection
         self.timeline = timeline
         self.opens = timeline.opens_scan()
         self.closes = timeline.closes_scan()
         # Within a scan the weights do not yet count the targets that it will miss.
-        self.may_resample = self.opens
+        self.may_resample: Array | None = self.opens
 
         def by_row(value: Array) -> Array:
             return value[timeline.sensor] if value.ndim else jnp.broadcast_to(value, timeline.size)
 
         def scans_so_far(value: Array) -> tuple[Array, Array]:
-            """(S, M), for each of the value's sensors or for all: whether a row is theirs, and the count."""
+            """For each sensor of `value` or for all, (S, M): which rows are its own, and its scans so far."""
             is_own = (timeline.sensor == jnp.arange(value.size)[:, None]) | (not value.ndim)
             return is_own, jnp.cumsum(is_own & self.opens, 1, jnp.int32)
 
@@ -100,7 +115,8 @@ class ScansPrior:
         if initial is not None:
             is_own, count = scans_so_far(initial)
             if past is not None:
-                count += (past.has_scanned if initial.ndim else past.has_scanned.any(keepdims=True))[:, None]
+                has_scanned = past.has_scanned if initial.ndim else past.has_scanned.any(keepdims=True)
+                count += has_scanned[:, None]
             self.birth = jnp.where((is_own & (count == 1)).any(0), by_row(initial), self.birth)
         is_later = jnp.diff(timeline.instant, prepend=-1) > 0
         if past is not None:
@@ -109,20 +125,26 @@ class ScansPrior:
 
         self._is_own, self._num_scans = scans_so_far(redetection)
         self._log_lost = jnp.log1p(-redetection).reshape(-1)
-        self._next_scan = following = jnp.minimum(timeline.scan_end + 1, timeline.size - 1)
+        following = jnp.minimum(timeline.scan_end + 1, timeline.size - 1)
+        self._next_scan = following
         self._log_first_miss = jnp.log1p(-self.detection)[following]
 
         def before(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            return _log_unseen(inputs[0], inputs[1] + later), later
+            survival, log_miss = inputs
+            return _log_unseen(survival, log_miss + later), later
 
-        # That a live target is never seen after a row's scan: if that scan missed it, and if it did not.
+        # The log-probability that a live target is never seen after a row's scan is `_log_hidden` if that
+        # scan missed it, and `_log_ends` if it did not.
         misses = jnp.where(self.opens, jnp.log1p(-self.redetection), 0.0)
-        self._log_hidden = lax.scan(before, jnp.zeros(()), (self.survival, misses), reverse=True)[1]
+        _, self._log_hidden = lax.scan(before, jnp.zeros(()), (self.survival, misses), reverse=True)
         ends = _log_unseen(self.survival[following], self._log_first_miss + self._log_hidden[following])
         self._log_ends = jnp.where(timeline.scan < timeline.scan[-1], ends, 0.0)
 
     def _log_missed(self, earlier: Array, later: Array, is_inclusive: bool) -> Array:
-        """That a target seen at one row lives until another's scan, and is missed up to it, or in it too."""
+        """The log-probability that a target seen at one row lives on unseen until another's scan.
+
+        If `is_inclusive`, that scan misses it too.
+        """
         scan = self.timeline.scan
         instant = self.timeline.instant
         total = _times(instant[later] - instant[earlier], jnp.log(self.survival_prob))
@@ -172,10 +194,13 @@ class ScansPrior:
     def lasting(self, elapsed: Array, num_steps: Array) -> Array:
         return self.survival_prob**num_steps
 
-    def before_row(self, key: Array, row: Array, roster: Roster, fate: Fate | None) -> tuple[Roster, Array]:
+    def before_row(
+        self, key: Array, row: Array, roster: Roster, future: ReferenceFuture | None
+    ) -> tuple[Roster, Array]:
         return roster._replace(existence=roster.existence * self.survival[row]), jnp.zeros(())
 
     def _chance(self, row: Array, roster: Roster) -> Array:
+        """The probability that a row's scan detects each slot's target, (K, N), if that exists."""
         return jnp.where(roster.age > 1, self.redetection[row], self.detection[row])
 
     def odds(self, row: Array, roster: Roster) -> Odds:
@@ -188,11 +213,13 @@ class ScansPrior:
         return Odds(jnp.zeros(targets.shape[1]), targets, 1 - detected)
 
     def after_row(
-        self, key: Array, row: Array, roster: Roster, fate: Fate | None, floor: Any
+        self, key: Array, row: Array, roster: Roster, future: ReferenceFuture | None, floor: ArrayLike
     ) -> tuple[Roster, Array]:
-        floor = floor if roster.mark is None else jnp.where(roster.mark > 0, _MARKED_FLOOR, floor)
+        if roster.mark is not None:
+            floor = jnp.where(roster.mark > 0, _MARKED_FLOOR, floor)
 
         def close() -> tuple[Roster, Array]:
+            """End the scan: weigh by the misses, and update each missed target's existence by Bayes' rule."""
             is_missed = (roster.label > 0) & (roster.age > 0)
             chance = self._chance(row, roster)
             unseen = jnp.where(is_missed, 1 - roster.existence * chance, 1.0)
@@ -203,11 +230,11 @@ class ScansPrior:
                 is_due = (roster.label > 0) & (roster.due < self.timeline.size)
                 unseen = jnp.where(is_due, unseen * keep, unseen)
                 keep = jnp.where(is_due, 1.0, keep)
-            if fate is not None:
+            if future is not None:
                 # The reference's draw is conditional on whether the target is seen again.
                 hidden = keep * (1 - floor * -jnp.expm1(self._log_hidden[row]))
-                known = jnp.where(fate.is_seen_again, 1.0, hidden / (hidden + 1 - keep))
-                keep = jnp.where(fate.is_reference, known, keep)
+                known = jnp.where(future.is_seen_again, 1.0, hidden / (hidden + 1 - keep))
+                keep = jnp.where(future.is_reference, known, keep)
             label = jnp.where(slot_uniforms(key, roster) < keep, roster.label, 0)
             log_weights = jnp.log(unseen).sum(0) - self.birth[row] - self.clutter[row]
             return roster._replace(label=label, existence=jnp.maximum(existence, floor)), log_weights
@@ -224,6 +251,7 @@ class ScansPrior:
         ranks = jnp.arange(timeline.size)
 
         def one_scan(scan: Array, state: tuple) -> tuple:
+            # The two flags go by target, and `numbers` by row.
             is_live, was_seen, num_born, numbers, num_lost = state
             survival_key, detection_key, count_key, order_key = random.split(random.fold_in(key, scan), 4)
             is_here = timeline.scan == scan
@@ -235,11 +263,13 @@ class ScansPrior:
             counts = draw_with(random.bits(count_key, (2,), jnp.uint32), lambda k: random.poisson(k, rates))
             detections, births, total = jnp.cumsum(jnp.append(is_detected.sum(), counts))
             # Detections, births, clutter (0) and unused rows (-1), in that order, as far as the rows reach.
+            (detected,) = jnp.nonzero(is_detected, size=size)
             entries = jnp.select(
                 [ranks < detections, ranks < births, ranks < total],
-                [jnp.nonzero(is_detected, size=size)[0] + 1, num_born + 1 + ranks - detections, 0],
+                [detected + 1, num_born + 1 + ranks - detections, 0],
                 -1,
             )
+            # The scan's own rows come first, in random order, because 2 exceeds every uniform number.
             shuffled = jnp.argsort(jnp.where(is_here, random.uniform(order_key, (size,)), 2.0))
             numbers = numbers.at[jnp.where(ranks < is_here.sum(), shuffled, size)].set(entries, mode="drop")
             now_born = jnp.maximum(num_born, numbers.max())

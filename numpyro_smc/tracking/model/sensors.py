@@ -1,5 +1,6 @@
 """The arguments of `multi_target` that may differ by sensor, as functions of a row's `Entry`."""
 
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
+from numpyro.distributions import Distribution
 
 from numpyro_smc.errors import ModelError
 from numpyro_smc.tracking.model.densities import checked_law, log_density, no_marginals
@@ -15,28 +17,34 @@ from numpyro_smc.tracking.model.rows import Entry
 
 
 def as_list(value: Any) -> list[Any]:
-    """One item for each sensor, or one for all."""
+    """An argument that may go by sensor as a list, with an item for each sensor or one for all."""
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def of_sensor(sensor: Any, options: Sequence[Any]) -> Any:
-    """`options[sensor]`, elementwise, for pytrees of arrays. A single option serves all sensors."""
+    """Choose `options[sensor]` element by element, among pytrees. A single option serves all sensors."""
     chosen = options[0]
     for number, option in enumerate(options[1:], 1):
-        chosen = jax.tree.map(
-            lambda new, old, number=number: jnp.where(sensor == number, new, old), option, chosen
-        )
+        chosen = jax.tree.map(functools.partial(_where_sensor, sensor, number), option, chosen)
     return chosen
 
 
+def _where_sensor(sensor: Array, number: int, own: Array, other: Array) -> Array:
+    return jnp.where(sensor == number, own, other)
+
+
 def checked(name: str, function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], int]:
-    """A function that returns a mean and a covariance, with float results, and the length of its mean."""
+    """Check that a user's function returns a mean (n,) and a covariance (n, n) for these `arguments`.
+
+    Returns the function with its results cast to floats, and n.
+    """
 
     def as_floats(*values: Any) -> tuple[Array, Array]:
         returned = function(*values)
         if not isinstance(returned, tuple | list) or len(returned) != 2:
             raise ModelError(f"{name} must return a pair: `return mean, covariance`.")
-        return jnp.asarray(returned[0], float), jnp.asarray(returned[1], float)
+        mean, cov = returned
+        return jnp.asarray(mean, float), jnp.asarray(cov, float)
 
     mean, cov = jax.eval_shape(as_floats, *arguments)
     if mean.ndim != 1 or cov.shape != 2 * mean.shape:
@@ -47,7 +55,7 @@ def checked(name: str, function: Callable[..., Any], *arguments: Any) -> tuple[C
 
 
 def with_row(name: str, function: Any, has_covariates: bool) -> Callable[[Array, Entry], Any]:
-    """`function(x, row)` if there are covariates and it takes them, and otherwise `function(x)`."""
+    """Make a user's function take a row's `Entry`, and pass it the covariates if it wants them."""
 
     def takes(count: int) -> bool:
         try:
@@ -81,28 +89,27 @@ class Sensors:
 
     def observation(self, state: Array, entry: Entry) -> tuple[Array, Array]:
         """The mean (p,) and covariance of a row's measurement."""
-        padded = [
-            tuple(
-                jnp.pad(part, (0, self.size - size)) if size < self.size else part
-                for part in one(state, entry)
-            )
-            for one, size in zip(self.functions, self.sizes, strict=True)
-        ]
+        padded = []
+        for function, size in zip(self.functions, self.sizes, strict=True):
+            moments = function(state, entry)
+            if size < self.size:
+                moments = tuple(jnp.pad(part, (0, self.size - size)) for part in moments)
+            padded.append(moments)
         return of_sensor(entry.sensor, padded)
 
     def columns(self, sensor: Array) -> Array:
-        """(p, M): which elements each row's sensor can measure."""
+        """Which elements each row's sensor can measure: (p, M)."""
         return jnp.arange(self.size)[:, None] < of_sensor(sensor, self.sizes) + 0 * sensor
 
     def is_angle(self, sensor: Array) -> Array | None:
-        """(p, M), or None if there are no angles."""
+        """Which elements of each row are angles: (p, M), or None if there are no angles."""
         if not any(self.angles):
             return None
         masks = [np.isin(np.arange(self.size), axes)[:, None] for axes in self.angles]
         return jnp.broadcast_to(of_sensor(sensor, masks), (self.size, len(sensor)))
 
-    def laws(self, name: str, given: Any) -> list[Any]:
-        """Checked distributions of a measurement: one for each sensor, or one for all."""
+    def laws(self, name: str, given: Any) -> list[Distribution]:
+        """Check a user's distributions of a measurement: one for each sensor, or one for all."""
         laws = as_list(given)
         own = self.sizes if len(laws) == len(self.sizes) else [self.size] * len(laws)
         return [checked_law(name, law, (size, self.size)) for law, size in zip(laws, own, strict=True)]
@@ -119,15 +126,21 @@ class Sensors:
                     "Give a list for each sensor, such as angles=[[1], []]."
                 )
 
-    def check_marginals(self, name: str, laws: list[Any], is_measured: np.ndarray, sensor: Any) -> None:
+    def check_marginals(
+        self, name: str, laws: list[Distribution], is_measured: np.ndarray, sensor: Any
+    ) -> None:
         """Raise if a row is partly measured, and its law cannot score that."""
         for number, law in enumerate(laws):
-            own = (is_measured[sensor == number] if len(laws) > 1 else is_measured)[:, : law.shape()[0]]
-            if (own != own[:, :1]).any() and (complaint := no_marginals(name, law)):
+            own = is_measured[sensor == number] if len(laws) > 1 else is_measured
+            own = own[:, : law.shape()[0]]
+            complaint = no_marginals(name, law)
+            if complaint and (own != own[:, :1]).any():
                 raise ModelError(complaint)
 
-    def log_density(self, name: str, laws: list[Any], values: Array, is_measured: Any, sensor: Any) -> Array:
-        """(M,), of rows (M, p) under their sensors' `laws`."""
+    def log_density(
+        self, name: str, laws: list[Distribution], values: Array, is_measured: Array, sensor: Array
+    ) -> Array:
+        """The log-density (M,) of rows (M, p), each under its sensor's law."""
         count = max(len(laws), len(self.angles))
         found = []
         for number in range(count):
@@ -137,8 +150,8 @@ class Sensors:
             found.append(log_density(name, law, values, own, [i for i in angles if i < law.shape()[0]]))
         return of_sensor(sensor, found)
 
-    def sample(self, key: Array, laws: list[Any], sensor: Array) -> Array:
-        """Rows (M, p), each from its sensor's law."""
+    def sample(self, key: Array, laws: list[Distribution], sensor: Array) -> Array:
+        """Draw rows (M, p), each from its sensor's law."""
         keys = random.split(key, len(laws)) if len(laws) > 1 else [key]
         draws = [law.sample(own, sensor.shape) for own, law in zip(keys, laws, strict=True)]
         return of_sensor(sensor[:, None], [jnp.pad(x, [(0, 0), (0, self.size - x.shape[1])]) for x in draws])

@@ -1,5 +1,6 @@
 """The prior for measurements that arrive one at a time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,11 +11,11 @@ from jax import Array, lax, random
 from jax.typing import ArrayLike
 
 from numpyro_smc.errors import ModelError
-from numpyro_smc.tracking.model.association import Fate, Odds, Roster, check_range, slot_uniforms
+from numpyro_smc.tracking.model.association import Odds, ReferenceFuture, Roster, check_range, slot_uniforms
 from numpyro_smc.tracking.model.links import Links
 from numpyro_smc.tracking.model.timeline import Time, Timeline
 
-_NUM_SWEEPS = 500
+_NUM_SWEEPS = 500  # the Gibbs sampler for deaths averages exact conditionals, so its error is small by then
 
 
 @dataclass(frozen=True)
@@ -35,17 +36,19 @@ class Sightings:
 
     birth_prob: ArrayLike
     clutter_prob: ArrayLike = 0.0
-    lifetime: Any = None
+    lifetime: dist.Distribution | None = None
 
     def __post_init__(self) -> None:
         check_range("birth_prob", self.birth_prob, may_be_zero=False)
         check_range("clutter_prob", self.clutter_prob)
 
 
-class _Crowding(NamedTuple):
-    num_live: Array
-    gains: Array  # running sums of the change from one target more
-    losses: Array  # and from one fewer
+class _LiveCounts(NamedTuple):
+    """The `Crowding` of `Sightings`, under which each live target lowers the odds of all the others."""
+
+    num_live: Array  # (M,), on reaching each row
+    gains: Array  # (M + 1,), running sums of the change in the log-prior with one target more
+    losses: Array  # the same with one target fewer
 
     def stretch(self, old: Array, new: Array) -> Array:
         return jnp.where(new >= old, self.gains[new] - self.gains[old], self.losses[old] - self.losses[new])
@@ -54,7 +57,7 @@ class _Crowding(NamedTuple):
         return -jnp.log(jnp.maximum(self.num_live[row] + is_extra, 1))
 
 
-def survival_of(lifetime: Any) -> Any:
+def survival_of(lifetime: dist.Distribution) -> Callable[[Array], Array]:
     """The function that gives the probability of living at least so long, for one positive time."""
     if not isinstance(lifetime, dist.Distribution) or lifetime.shape():
         raise ModelError("lifetime must be a distribution of one number, such as dist.Exponential(0.1).")
@@ -68,16 +71,23 @@ def survival_of(lifetime: Any) -> Any:
         # 1 - cdf would round to zero after 17 mean lifetimes.
         return lambda gap: jnp.exp(-lifetime.rate * gap)
     # Some of NumPyro's cdfs are not valid outside the support.
-    lower, upper = (getattr(lifetime.support, side, None) for side in ("lower_bound", "upper_bound"))
+    lower = getattr(lifetime.support, "lower_bound", None)
+    upper = getattr(lifetime.support, "upper_bound", None)
     return lambda gap: jnp.clip(1 - lifetime.cdf(jnp.clip(gap, lower, upper)), 0.0, 1.0)
 
 
 class SightingsPrior:
     """`Sightings` as a `Prior`. A slot's `existence` is the probability of its surviving so far."""
 
-    may_resample = None
+    may_resample: Array | None = None
 
-    def __init__(self, timeline: Timeline, birth_prob: Array, clutter_prob: Array, survival: Any) -> None:
+    def __init__(
+        self,
+        timeline: Timeline,
+        birth_prob: Array,
+        clutter_prob: Array,
+        survival: Callable[[Array], Array] | None,
+    ) -> None:
         self.timeline = timeline
         self.birth_prob = birth_prob
         self.clutter_prob = clutter_prob
@@ -85,7 +95,7 @@ class SightingsPrior:
         self.has_latent_deaths = survival is not None
 
     def survives(self, gap: Array) -> Array:
-        """That a target lives so long after a measurement."""
+        """The probability that a target lives for a time `gap` after a measurement."""
         if self.survival is None:
             return jnp.ones_like(gap)
         # The stand-in for a gap of zero keeps NaN out of the gradient.
@@ -98,13 +108,15 @@ class SightingsPrior:
         return jnp.log1p(-self.birth_prob) + jnp.log(self.clutter_prob)
 
     def _log_known(self) -> Array:
+        """The log-weight (1 - b) (1 - c) that the live targets share."""
         return jnp.log1p(-self.birth_prob) + jnp.log1p(-self.clutter_prob)
 
     def _log_each(self, is_live: Array) -> Array:
-        """The weight of each target along the first axis."""
+        """The log-weight of each target along the first axis."""
         return jnp.where(is_live, self._log_known() - jnp.log(jnp.maximum(is_live.sum(0), 1)), -jnp.inf)
 
     def _log_normaliser(self, num_live: Array) -> Array:
+        """The log of the sum of all weights, which is 1 unless no target is alive."""
         without_targets = self.birth_prob + (1 - self.birth_prob) * self.clutter_prob
         return jnp.where(num_live > 0, 0.0, jnp.log(without_targets))
 
@@ -115,6 +127,7 @@ class SightingsPrior:
         return jnp.zeros(row.shape)
 
     def _crowded(self, is_present: Array, links: Links, num_live: Array) -> Array:
+        """Each row's terms that depend on the number of live targets: the 1 / n, and the normaliser."""
         choices = jnp.where(links.previous >= 0, jnp.log(jnp.maximum(num_live, 1)), 0.0)
         return -choices - jnp.where(is_present, self._log_normaliser(num_live), 0.0)
 
@@ -124,10 +137,11 @@ class SightingsPrior:
         dying = jnp.where(links.is_last, self.alive_probability(rows, deaths - 1) - after, 1.0)
         return jnp.log(dying).sum() + self._crowded(is_present, links, links.num_live(deaths)).sum()
 
-    def crowding(self, is_present: Array, links: Links, deaths: Array) -> _Crowding:
+    def crowding(self, is_present: Array, links: Links, deaths: Array) -> _LiveCounts:
         num_live = links.num_live(deaths)
         terms = self._crowded(is_present, links, num_live + jnp.array([[0], [1], [-1]]))
-        return _Crowding(num_live, *jnp.cumulative_sum(terms[1:] - terms[0], axis=1, include_initial=True))
+        gains, losses = jnp.cumulative_sum(terms[1:] - terms[0], axis=1, include_initial=True)
+        return _LiveCounts(num_live, gains, losses)
 
     def alive_probability(self, last: Array, row: Array) -> Array:
         return self.survives(self.timeline.gap(last, row))
@@ -156,12 +170,14 @@ class SightingsPrior:
             last_row = jnp.append(rows, 0 * earlier.label - 1)
         if self.survival is None:
             return so_far
+        # `_crowded` asks only whether a row has a predecessor, which may lie before a `resume`.
         links = links._replace(previous=jnp.where(links.is_target & ~is_first, 0, -1))
         (order,) = jnp.nonzero(is_last, size=len(is_last))
         count = is_last.sum()
         ends = jnp.arange(size + 1)
 
         def redraw(step: Array, loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """Draw one target's death given the others', and add up its chance of outliving the data."""
             num_live, deaths, total = loop
             target = order[step % count]
             others = num_live - (rows < deaths[target]) * (rows > last_row[target])
@@ -176,12 +192,15 @@ class SightingsPrior:
 
         everyone = jnp.cumsum(is_first) - is_first + (0 if earlier is None else (earlier.label > 0).sum())
         start = everyone, jnp.full(len(is_last), size), jnp.zeros(len(is_last))
-        return lax.fori_loop(0, _NUM_SWEEPS * count, redraw, start)[2] / _NUM_SWEEPS
+        _, _, total = lax.fori_loop(0, _NUM_SWEEPS * count, redraw, start)
+        return total / _NUM_SWEEPS
 
     def lasting(self, elapsed: Array, num_steps: Array) -> Array:
         return jnp.nan_to_num(self.survives(elapsed) / self.survives(elapsed[0]))
 
-    def before_row(self, key: Array, row: Array, roster: Roster, fate: Fate | None) -> tuple[Roster, Array]:
+    def before_row(
+        self, key: Array, row: Array, roster: Roster, future: ReferenceFuture | None
+    ) -> tuple[Roster, Array]:
         if self.survival is None:
             return roster, jnp.zeros(())
         survival = self._survival(row, roster.last_seen, roster.existence)
@@ -192,8 +211,8 @@ class SightingsPrior:
             is_due = (roster.label > 0) & (roster.due < self.timeline.size)
             dies &= ~is_due
             log_weights = jnp.where(is_due, jnp.log(survival / roster.existence), 0.0).sum(0)
-        if fate is not None:
-            dies = jnp.where(fate.is_reference, fate.is_dead, dies)
+        if future is not None:
+            dies = jnp.where(future.is_reference, future.is_dead, dies)
         return roster._replace(label=jnp.where(dies, 0, roster.label), existence=survival), log_weights
 
     def odds(self, row: Array, roster: Roster) -> Odds:
@@ -201,7 +220,7 @@ class SightingsPrior:
         return Odds(-self._log_normaliser(self.num_live(roster)), each, jnp.ones_like(each))
 
     def after_row(
-        self, key: Array, row: Array, roster: Roster, fate: Fate | None, floor: Any
+        self, key: Array, row: Array, roster: Roster, future: ReferenceFuture | None, floor: ArrayLike
     ) -> tuple[Roster, Array]:
         return roster, jnp.zeros(())
 
@@ -212,17 +231,17 @@ class SightingsPrior:
         rows = jnp.arange(self.timeline.size)
 
         def step(state: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[Any, Array]:
-            # A target is numbered by its first row, and lives while its survival stays above its luck.
-            last, luck = state
+            # A target is numbered by its first row, and lives while its survival exceeds its uniform number.
+            last, uniform = state
             row, key = inputs
-            choice_key, luck_key = random.split(key)
-            each = self._log_each((last >= 0) & (luck < self.alive_probability(last, row)))
+            choice_key, uniform_key = random.split(key)
+            each = self._log_each((last >= 0) & (uniform < self.alive_probability(last, row)))
             log_odds = jnp.append(each.at[row].set(self.log_birth(row)), self.log_clutter(row))
             target = random.categorical(choice_key, log_odds)
             last = last.at[target].set(row, mode="drop")
-            luck = luck.at[target].set(random.uniform(luck_key), mode="drop")
-            return (last, luck), jnp.where(target < len(rows), target + 1, 0)
+            uniform = uniform.at[target].set(random.uniform(uniform_key), mode="drop")
+            return (last, uniform), jnp.where(target < len(rows), target + 1, 0)
 
         start = jnp.full_like(rows, -1), jnp.zeros(len(rows))
-        numbers = lax.scan(step, start, (rows, random.split(key, len(rows))))[1]
+        _, numbers = lax.scan(step, start, (rows, random.split(key, len(rows))))
         return numbers, jnp.ones(len(rows), bool), jnp.int32(0)

@@ -1,7 +1,7 @@
 """The arguments of `multi_target`: checked, written into the graph, and read back as a `TrackingModel`."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +24,7 @@ from numpyro_smc.tracking.model.association import Past, Prior
 from numpyro_smc.tracking.model.births import FromMeasurement, gaussian_of
 from numpyro_smc.tracking.model.rows import (
     Entry,
-    Rows,
+    MeasuredRows,
     attributes_of,
     check_values,
     covariates_of,
@@ -36,36 +36,58 @@ from numpyro_smc.tracking.model.sightings import Sightings, SightingsPrior, surv
 from numpyro_smc.tracking.model.timeline import MOST_BLUR, Timeline, date_type_of, timeline_of
 from numpyro_smc.tracking.model.tracking_model import Births, TrackingModel
 
-# Their derivative is constant almost everywhere, though they are not affine.
+# The derivative of these operations is constant almost everywhere, though they are not affine.
 _STEPWISE = {"ceil", "convert_to_integer", "floor", "rem", "round", "sign"}
 _STEPWISE |= {"argmax", "argmin", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "sort", "top_k"}
+
+
+# `Facts.breadth` is a power of two, so that data of similar size shares compiled code, and at least this.
+_LEAST_BREADTH = 32
+# Under `Sightings` it is guessed from the number of rows, up to a limit that keeps a sweep cheap.
+_ROWS_PER_TARGET = 6
+_MOST_GUESSED = 128
 
 
 class Facts(NamedTuple):
     """What a program records about its `multi_target`, beside the graph."""
 
-    num_rows: int
+    num_rows: int  # M
     breadth: int  # a guess at how many targets are alive at once; only speed and mixing depend on it
-    is_scans: bool
-    has_lifetime: bool
-    angles: tuple[int, ...]  # of any sensor
-    date_type: Any = None  # of the times, unless they are numbers
+    is_scans: bool  # whether the prior is `Scans`, and not `Sightings`
+    has_lifetime: bool  # whether targets die under `Sightings`
+    angles: tuple[int, ...]  # the elements of a measurement that are angles for any sensor
+    date_type: Any = None  # the pandas dtype of the times, or None if they are numbers
     num_sensors: int = 0  # the length of the arguments that go by sensor, or 1; 0 without `sensor=`
-    has_marks: bool = False
+    has_marks: bool = False  # whether `identities` were given
 
     def without_sizes(self) -> "Facts":
         """What stays the same from one chunk of data to the next."""
         return self._replace(num_rows=0, breadth=0, date_type=None)
 
 
-def _prior(facts: Facts, timeline: Timeline, numbers: Any, survival: Any, past: Past | None = None) -> Prior:
+def _prior(
+    facts: Facts,
+    timeline: Timeline,
+    numbers: Sequence[Any],
+    survival: Callable[[Array], Array] | None,
+    past: Past | None = None,
+) -> Prior:
+    """The prior, from the `numbers` in the fields of the user's `Scans` or `Sightings`."""
     if facts.is_scans:
         return ScansPrior(timeline, numbers, past)
-    return SightingsPrior(timeline, numbers[0], numbers[1], survival)
+    birth_prob, clutter_prob = numbers
+    return SightingsPrior(timeline, birth_prob, clutter_prob, survival)
 
 
 class Specification:
-    """One call of `multi_target`, apart from its measurements. Its arrays are in time order."""
+    """The checked arguments of one call of `multi_target`, apart from its measurements.
+
+    Its arrays are in time order.
+
+    :ivar size: p, the length of a measurement; `state_size` is d.
+    :ivar numbers: the numeric fields of the `association`, as arrays or None.
+    :ivar faults: flags for what would have been refused, had its values not been traced.
+    """
 
     def __init__(
         self,
@@ -108,14 +130,14 @@ class Specification:
         self.numbers = [None if value is None else jnp.asarray(value, float) for value in given.values()]
         amount = given.get("clutter_rate", given.get("clutter_prob"))
         is_clean = clutter is None and is_concrete(amount) and not np.any(amount)
-        lists = {"observation": observation, "clutter": clutter} | (
-            vars(birth) if isinstance(birth, FromMeasurement) else {}
-        )
-        lengths = {name: len(value) for name, value in lists.items() if isinstance(value, list | tuple)}
+        by_sensor = {"observation": observation, "clutter": clutter}
+        if isinstance(birth, FromMeasurement):
+            by_sensor |= vars(birth)
+        lengths = {name: len(value) for name, value in by_sensor.items() if isinstance(value, list | tuple)}
         lengths |= {name: np.shape(x)[0] for name, x in given.items() if np.ndim(x)}
-        lengths |= {"angles": len(angles)} if len(self.sensors.angles) > 1 else {}
+        if len(self.sensors.angles) > 1:
+            lengths["angles"] = len(angles)
         num_sensors = _count_sensors(lengths, self.sensor)
-        # What would have been refused, had its values not been traced.
         self.faults = []
         if not is_concrete(times) and jnp.issubdtype(jnp.asarray(times).dtype, jnp.floating):
             self.faults.append(timeline.blur() > MOST_BLUR)
@@ -126,16 +148,16 @@ class Specification:
             self.first_laws = self.sensors.laws("the density of from_measurement", birth.density)
 
         is_scans = isinstance(association, Scans)
-        guess = widest if is_scans else max(widest, min(num_rows // 6, 128))
+        guess = widest if is_scans else max(widest, min(num_rows // _ROWS_PER_TARGET, _MOST_GUESSED))
         self.facts = Facts(
-            num_rows,
-            1 << max(guess - 1, 31).bit_length(),
-            is_scans,
-            lifetime is not None,
-            tuple(sorted({axis for axes in self.sensors.angles for axis in axes})),
-            date_type_of(times),
-            num_sensors,
-            identities is not None,
+            num_rows=num_rows,
+            breadth=1 << (max(guess, _LEAST_BREADTH) - 1).bit_length(),
+            is_scans=is_scans,
+            has_lifetime=lifetime is not None,
+            angles=tuple(sorted({axis for axes in self.sensors.angles for axis in axes})),
+            date_type=date_type_of(times),
+            num_sensors=num_sensors,
+            has_marks=identities is not None,
         )
 
     @property
@@ -169,23 +191,29 @@ class Specification:
         return of_sensor(entry.sensor, [locate(value[:width], entry) for locate, width in self.locators])
 
     def rows_of(self, obs: Any) -> Any:
-        """The user's data as (M, p), checked."""
+        """Check the user's `obs`, and return it as an array (M, p)."""
         rows = as_array(obs)
-        wanted = (self.facts.num_rows, self.size)
-        if np.shape(rows) != wanted and (np.shape(rows) != wanted[:1] or (self.size > 1 and wanted[0])):
+        num_rows = self.facts.num_rows
+        wanted = (num_rows, self.size)
+        may_be_flat = self.size == 1 or not num_rows
+        if np.shape(rows) != wanted and not (may_be_flat and np.shape(rows) == (num_rows,)):
             raise ModelError(
-                f"obs has shape {np.shape(rows)}, but there are {wanted[0]} times and the observation has "
-                f"{wanted[1]} elements. Give it shape {wanted}."
+                f"obs has shape {np.shape(rows)}, but there are {num_rows} times and the observation has "
+                f"{self.size} elements. Give it shape {wanted}."
             )
-        rows = (np if is_concrete(rows) else jnp).asarray(rows, float).reshape(wanted)
+        xp = np if is_concrete(rows) else jnp
+        rows = xp.asarray(rows, float).reshape(wanted)
         if is_concrete(rows):
             check_values(rows)
             if is_concrete(self.sensor) and len(self.sensors.sizes) > 1:
                 self.sensors.check_rows(rows, np.asarray(self.sensor))
         return rows
 
-    def _arrays(self, values: Array, known: Any) -> tuple[Rows, Births]:
-        """For data (M, p) in the caller's order. `known` is the same data, from before any tracing."""
+    def _arrays(self, values: Array, known: Any) -> tuple[MeasuredRows, Births]:
+        """What the rows and the births are worth, for data `values` (M, p) in the caller's order.
+
+        `known` is the same data from before any tracing, whose gaps can be checked if it is concrete.
+        """
         timeline = self.timeline
         sensors = self.sensors
         given = timeline.sorted(values, jnp.nan)
@@ -201,19 +229,18 @@ class Specification:
             return sensors.log_density(name, laws, values, is_measured, timeline.sensor)
 
         if_target, if_clutter = (jnp.where(is_present, part, 0.0) for part in self.attributes)
-        log_clutter = if_clutter + (
-            -jnp.inf if self.clutter is None else log_density("clutter", self.clutter)
-        )
+        log_clutter = -jnp.inf if self.clutter is None else log_density("clutter", self.clutter)
+        log_clutter = if_clutter + log_clutter
         marks = None if self.marks is None else jnp.where(is_present, self.marks, 0)
-        rows = Rows(
-            values.T,
-            None if is_whole else is_measured.T,
-            sensors.is_angle(timeline.sensor),
-            is_present,
-            self.entries,
-            log_clutter if marks is None else jnp.where(marks > 0, -jnp.inf, log_clutter),
-            if_target,
-            marks,
+        rows = MeasuredRows(
+            values=values.T,
+            is_measured=None if is_whole else is_measured.T,
+            is_angle=sensors.is_angle(timeline.sensor),
+            is_present=is_present,
+            entries=self.entries,
+            log_clutter=log_clutter if marks is None else jnp.where(marks > 0, -jnp.inf, log_clutter),
+            log_attributes=if_target,
+            marks=marks,
         )
         if isinstance(self.birth, Gaussian):
             return rows, Births(self.birth, None)
@@ -229,7 +256,7 @@ class Specification:
         return TrackingModel(self.timeline, *arrays, self.transition, self.sensors.observation, self.prior)
 
     def record(self, mark: Mark, obs: Any) -> Facts:
-        """Label all that `tracking_model_of` needs."""
+        """Write all that `tracking_model_of` needs into the graph that is being traced, under labels."""
         known = self.rows_of(obs)
         rows, births = self._arrays(mark(("tracking", "obs"), jnp.asarray(known, float)), known)
         mark(("tracking", "timeline"), self.timeline)
@@ -239,7 +266,10 @@ class Specification:
         faults = list(self.faults)
         if not is_concrete((known, self.sensor)):
             # A partly measured row has a density of NaN where the marginals are not known.
-            densities = [rows.log_clutter] if births.given is None else [rows.log_clutter, births.given[1]]
+            densities = [rows.log_clutter]
+            if births.given is not None:
+                _, log_first = births.given
+                densities.append(log_first)
             faults += [jnp.isnan(density).any() for density in densities]
         if faults:
             mark(("tracking", "is_faulty"), jnp.stack(faults).any())
@@ -254,7 +284,7 @@ class Specification:
             _, cov = mark(("tracking", name), function(state))
             mark(("tracking", f"{name} noise"), cov)
             try:
-                slope = jax.jacfwd(with_forward_rules(name, function))(state)[0]
+                slope, _ = jax.jacfwd(with_forward_rules(name, function))(state)
             except ModelError:
                 slope = state  # There is none, so the function counts as nonlinear.
             mark(("tracking", f"{name} shape"), (slope, cov))
@@ -293,20 +323,24 @@ def is_faulty(model: StateSpace) -> Any:
 
 @jax.jit
 def arrays_of(model: StateSpace) -> tuple[Timeline, Gaussian]:
-    """The timeline and a birth law. Only the latter needs the parameters to have values."""
+    """The model's timeline and a birth law. Only the latter needs the parameters to have values."""
     found = model.scope.get("tracking", ["timeline", "births"])
     return found["timeline"], found["births"].law
 
 
 def tracking_model_of(model: StateSpace, rule: str | Rule, past: Past | None = None) -> TrackingModel:
-    """Read it back from the graph. All parameters must have values. `past` is the data before a `resume`."""
+    """Read the `TrackingModel` back from the graph. All parameters must have values.
+
+    :param rule: how to linearise the model, unless it is affine.
+    :param past: what is known of the data before a `resume`.
+    """
     facts: Facts = model.program.tracking
     outputs = ["transition", "observation", *(["survival"] if facts.has_lifetime else [])]
     scope = model.scope.computing(
         labels("tracking", outputs), unless_reading=labels("tracking", ("state", "elapsed", "entry"))
     )
 
-    def function(name: str, *inputs: str) -> Any:
+    def function(name: str, *inputs: str) -> Callable[..., Any]:
         def at(*values: Array) -> Any:
             given = scope.given("tracking", dict(zip(inputs, values, strict=True)))
             return given.get("tracking", [name])[name]
@@ -315,7 +349,8 @@ def tracking_model_of(model: StateSpace, rule: str | Rule, past: Past | None = N
 
     found = scope.get("tracking", ["timeline", "rows", "births", "numbers"])
     survival = function("survival", "elapsed") if facts.has_lifetime else None
-    if affine := is_affine(model):
+    affine = is_affine(model)
+    if affine:
         rule = Secant() if _operations(model) & OWN_SLOPES else "extended"
     return TrackingModel(
         found["timeline"],
@@ -344,7 +379,7 @@ def is_affine(model: StateSpace) -> bool:
     if model.program.tracking.angles or _operations(model) & _STEPWISE:
         return False
     if _operations(model) & OWN_SLOPES:
-        # The Jacobian proves nothing then.
+        # An operation has a derivative rule of its own, so a constant Jacobian proves nothing.
         values = degrees(graph, labels("tracking", names), state, unknown=())
         noises = degrees(graph, labels("tracking", (f"{name} noise" for name in names)), state)
         return max(values.values()) <= AFFINE and max(noises.values()) == CONSTANT

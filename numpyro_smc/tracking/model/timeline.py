@@ -12,21 +12,26 @@ BLURRED = (
     "times are float32, which cannot resolve their differences at this size. Pass a NumPy float64 or "
     "datetime64 array, and not through jit; subtract the first time beforehand; or call numpyro.enable_x64()."
 )
-# Rounding of the times, as a share of the usual gap between them.
+# The blur is the rounding of the times, as a share of the usual gap between them. The process noise errs by
+# about that share, which is warned of from the first of these on, and refused from the second.
 NOTABLE_BLUR = 1e-3
 MOST_BLUR = 1e-2
+_TICK = 100  # in microseconds: dates are given back rounded to this, which a `Time` resolves
+_TICKS_PER_DAY = 864e6
 
 
 class Time(NamedTuple):
     """A time as the sum of two floats, so that differences of dates or Unix seconds are exact."""
 
-    high: Array
-    low: Array
+    high: Array  # the nearest float
+    low: Array  # what that leaves over
 
     def at(self, index: Any) -> "Time":
+        """Index both parts."""
         return Time(self.high[index], self.low[index])
 
     def since(self, earlier: "Time") -> Array:
+        """The difference from an earlier time, as one float."""
         return (self.high - earlier.high) + (self.low - earlier.low)
 
     def in_float64(self) -> np.ndarray:
@@ -38,7 +43,7 @@ class Timeline(NamedTuple):
 
     time: Time
     order: Array  # the caller's index of each row
-    sensor: Array
+    sensor: Array  # the number of the sensor that made it
     instant: Array  # the rank of its time among the distinct times, from 0; -1 for that empty row
     scan: Array  # the same for its time and sensor together
     scan_end: Array  # the last row of its scan
@@ -52,21 +57,23 @@ class Timeline(NamedTuple):
         return self.time.at(later).since(self.time.at(earlier))
 
     def blur(self) -> Array:
-        """`blur_of` the times, unless they arrived in a type that was wider than floats."""
+        """The `blur_of` the times, or 0 if they arrived in a type that was wider than floats."""
         return jnp.where(self.time.low.any(), 0.0, blur_of(self.time.high, jnp))
 
     def opens_scan(self) -> Array:
+        """Whether each row is the first of its scan."""
         return jnp.diff(self.scan, prepend=-1) > 0
 
     def closes_scan(self) -> Array:
+        """Whether each row is the last of its scan."""
         return (jnp.diff(self.scan, append=self.scan[-1] + 1) > 0) & (self.scan >= 0)
 
     def sorted(self, rows: Array, fill: float = 0) -> Array:
-        """Rows (M, ...) from the caller's order into this one."""
+        """Put rows (M, ...) from the caller's order into this one. No rows become one row of `fill`."""
         return rows[self.order] if len(rows) else jnp.full((1, *rows.shape[1:]), fill, rows.dtype)
 
     def unsorted(self, rows: Array, num_rows: int) -> Array:
-        """Rows (M, ...) from this order back into the caller's."""
+        """Put rows (M, ...) from this order back into the caller's."""
         return jnp.zeros_like(rows).at[self.order].set(rows)[:num_rows]
 
 
@@ -81,26 +88,29 @@ def _as_index(array: np.ndarray) -> Any:
 
 
 def date_type_of(times: Any) -> Any:
-    """The pandas dtype of dates or durations, with their unit and zone. None for numbers."""
-    if not is_concrete(times) or (array := np.asarray(times)).dtype.kind not in "OMm":
+    """The pandas dtype of dates or durations, with their unit and zone, or None for numbers."""
+    if not is_concrete(times):
+        return None
+    array = np.asarray(times)
+    if array.dtype.kind not in "OMm":
         return None
     dtype = _as_index(array).dtype
     return dtype if dtype.kind in "Mm" else None
 
 
 def as_given(days: np.ndarray, date_type: Any) -> Any:
-    """Times as the kind that `date_type_of` found. Dates are rounded to 0.1 ms, which a `Time` resolves."""
+    """Convert times in days back to the kind that `date_type_of` found."""
     if date_type is None:
         return days
     import pandas
 
-    microseconds = 100 * np.round(days * 864e6).astype(np.int64)
+    microseconds = _TICK * np.round(days * _TICKS_PER_DAY).astype(np.int64)
     index = pandas.Index(microseconds.astype(f"{date_type.kind}8[us]"))
     return (index.tz_localize("UTC") if hasattr(date_type, "tz") else index).astype(date_type)
 
 
 def _as_numbers(times: Any) -> np.ndarray:
-    """Dates and durations count in days."""
+    """Convert a user's times to numbers. Dates and durations count in days."""
     if np.ma.is_masked(times):
         raise ModelError("times has masked entries. Give every row a time, and mark gaps with NaN in obs.")
     array: Any = np.asarray(times)
@@ -108,7 +118,8 @@ def _as_numbers(times: Any) -> np.ndarray:
         index = _as_index(array)
         array = np.asarray(index.tz_convert(None) if hasattr(index.dtype, "tz") else index)  # in UTC
     if array.dtype.kind in "Mm":
-        if np.datetime_data(array.dtype)[0] in ("M", "Y"):
+        unit, _ = np.datetime_data(array.dtype)
+        if unit in ("M", "Y"):  # which are no fixed number of days
             array = array.astype(f"{array.dtype.kind}8[D]")
         return (array - np.zeros((), array.dtype)) / np.timedelta64(1, "D")
     if array.dtype.kind not in "fiu":
@@ -117,7 +128,7 @@ def _as_numbers(times: Any) -> np.ndarray:
 
 
 def timeline_of(times: Any, sensor: Any = None) -> tuple[Timeline, int, int]:
-    """The timeline of times (M,) in any order, M, and the most rows in a scan (0 if traced)."""
+    """Sort times (M,). Returns their timeline, M, and the most rows in a scan, or 0 if that is traced."""
     xp: Any = np if is_concrete(times) else jnp
     values: Any = _as_numbers(times) if xp is np else jnp.asarray(times)
     if values.ndim != 1:
@@ -134,7 +145,8 @@ def timeline_of(times: Any, sensor: Any = None) -> tuple[Timeline, int, int]:
     if values.dtype.kind == "u":
         low = low.astype(f"i{values.dtype.itemsize}")  # it is negative where `high` was rounded up
     time = Time(jnp.asarray(high), jnp.asarray(low.astype(high.dtype)))
-    instant = scan = xp.cumsum(xp.diff(values, prepend=values[:1]) > 0)
+    instant = xp.cumsum(xp.diff(values, prepend=values[:1]) > 0)
+    scan = instant
     if sensor is None:
         sensor = xp.zeros_like(scan)
     else:
@@ -144,9 +156,11 @@ def timeline_of(times: Any, sensor: Any = None) -> tuple[Timeline, int, int]:
         order = order[xp.lexsort((sensor[order], instant))]
         sensor = sensor[order]
         scan = xp.cumsum((xp.diff(instant, prepend=0) > 0) | (xp.diff(sensor, prepend=sensor[:1]) != 0))
-    columns = order, sensor, instant, scan, xp.searchsorted(scan, scan, side="right") - 1
+    scan_end = xp.searchsorted(scan, scan, side="right") - 1
+    columns = order, sensor, instant, scan, scan_end
     timeline = Timeline(time, *(jnp.asarray(column.astype(np.int32)) for column in columns))
-    return timeline, len(values), int(np.bincount(scan).max()) if xp is np else 0
+    widest = int(np.bincount(scan).max()) if xp is np else 0
+    return timeline, len(values), widest
 
 
 def _check_times(values: np.ndarray) -> None:
@@ -164,7 +178,7 @@ def _check_times(values: np.ndarray) -> None:
 def blur_of(times: Any, xp: Any) -> Any:
     """How far rounding can have moved sorted times, as a share of their usual gap. `xp` is NumPy or JAX's."""
     resolution = xp.spacing(xp.abs(times).max())
-    # The median, because a few long pauses say nothing of the gaps within a session.
+    # The usual gap is the median, because a few long pauses say nothing of the gaps between them.
     gaps = xp.sort(xp.diff(times, prepend=times[:1]))
     num_gaps = (gaps > 0).sum()
     usual_gap = xp.where(num_gaps > 0, gaps[len(gaps) - 1 - num_gaps // 2], 1.0)

@@ -6,7 +6,7 @@ likelihood depends on no other track.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,16 +21,16 @@ from numpyro_smc.particles.angles import wrapped
 from numpyro_smc.particles.trees import take, where
 from numpyro_smc.tracking.model.association import Past, Prior
 from numpyro_smc.tracking.model.births import linearisation_point
-from numpyro_smc.tracking.model.links import Links, along_tracks
-from numpyro_smc.tracking.model.rows import Rows
+from numpyro_smc.tracking.model.links import NUM_LANES, Links, along_tracks
+from numpyro_smc.tracking.model.rows import Entry, MeasuredRows
 from numpyro_smc.tracking.model.timeline import Timeline
 
 
 class Track(NamedTuple):
-    """What targets' measurements so far say of them."""
+    """What the measurements of a batch of targets have said of them so far."""
 
-    state: Factored
-    mark: Array | None  # 0 for none yet; None without identities
+    state: Factored  # the filtered state at the last measurement
+    mark: Array | None  # (B,), with 0 for none yet; None without identities
 
 
 class Births(NamedTuple):
@@ -41,16 +41,19 @@ class Births(NamedTuple):
 
 
 class TrackingModel:
-    """One call of `multi_target`, as inference sees it.
+    """One call of `multi_target` with its data and parameters, as inference sees it.
 
-    :ivar newborn: the track of each row, if it is a target's first; `log_newborn` is its density then.
-    :ivar needed: (M,), the mark that a track must have already to take a marked row.
+    :ivar newborn: the track of each row, if that is a target's first.
+    :ivar log_newborn: (M,), the row's log-density in that case.
+    :ivar blank: a batch of one track, which stands in where there is none.
+    :ivar needed: (M,), the mark that a track must have already to take a marked row, or None without
+        identities.
     """
 
     def __init__(
         self,
         timeline: Timeline,
-        rows: Rows,
+        rows: MeasuredRows,
         births: Births,
         transition: NoisyFunction,
         observation: NoisyFunction,
@@ -73,38 +76,41 @@ class TrackingModel:
         self.needed = None
         if rows.marks is not None:
             is_known = Links.of(rows.marks).previous >= 0
-            is_known |= False if past is None else jnp.isin(rows.marks, past.marks)
+            if past is not None:
+                is_known |= jnp.isin(rows.marks, past.marks)
             self.needed = jnp.where(is_known, rows.marks, 0)
         if births.given is None:
             birth = take(self.birth, 0 * every)
             point = None if is_affine else linearisation_point(self, self.birth, every)
             state, log_density = self.measured(birth, every, point)
         else:
-            state = births.given[0].factored()
-            log_density = births.given[1] + rows.log_attributes
+            first_states, log_first = births.given
+            state = first_states.factored()
+            log_density = log_first + rows.log_attributes
         self.newborn = Track(state, rows.marks)
         self.log_newborn = log_density + self.log_agreement(jnp.zeros((), int), every)
 
     def wrap(self, difference: Array, rows: Array) -> Array:
-        """A difference of measurements, (p, ..., B), with its angles brought between -pi and pi."""
+        """Bring the angles in a difference of measurements, (p, ..., B), between -pi and pi."""
         if self.rows.is_angle is None:
             return difference
         is_angle = jnp.expand_dims(self.rows.is_angle[:, rows], range(1, difference.ndim - 1))
         return jnp.where(is_angle, wrapped(difference), difference)
 
     def motion(self, state: Factored, elapsed: Array) -> Linear:
+        """The transition over the times `elapsed`, (B,), made linear under each state."""
         return linearize(self.rule, self.transition, state, elapsed)
 
     def moved(self, state: Factored, elapsed: Array) -> Factored:
-        """The state after some time, with a wider factor."""
+        """The state after the times `elapsed`, (B,). Its factor is wider than the given one."""
         return kalman.predict(state, self.motion(state, elapsed))
 
-    def _entries(self, rows: Array, batch: int) -> Any:
+    def _entries(self, rows: Array, batch: int) -> Entry:
         entries = take(self.rows.entries, rows)
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], batch)), entries)
 
     def _masked(self, line: Linear, rows: Array) -> Linear:
-        """An element that was not measured becomes a standard normal, which is then seen to be 0."""
+        """Make each element that was not measured a standard normal, which is then seen to be 0."""
         if self.rows.is_measured is None:
             return line
         kept = self.rows.is_measured[:, rows]
@@ -112,16 +118,18 @@ class TrackingModel:
         return Linear(jnp.where(kept, line.mean, 0.0), jnp.where(kept[:, None], line.slope, 0.0), noise)
 
     def _log_rest(self, rows: Array) -> Array:
-        """The attributes' density, less that of those standard normals."""
+        """The log-density of the rows' attributes, less that of the standard normals in `_masked`."""
         missing = 0 if self.rows.is_measured is None else (~self.rows.is_measured[:, rows]).sum(0)
         return self.rows.log_attributes[rows] + missing * LOG_ROOT_TWO_PI
 
     def sensor(self, state: Factored, rows: Array) -> Linear:
+        """The observation of each row, made linear under each state."""
         wrap: Callable | None = None if self.rows.is_angle is None else lambda x: self.wrap(x, rows)
         entries = self._entries(rows, state.mean.shape[-1])
         return self._masked(linearize(self.rule, self.observation, state, entries, wrap=wrap), rows)
 
     def residual(self, mean: Array, rows: Array) -> Array:
+        """The rows' measurements less a predicted `mean`, (p, B), with angles wrapped."""
         return self.wrap(self.rows.values[:, rows] - mean, rows)
 
     def log_fit_at(self, points: Array, rows: Array) -> Array:
@@ -140,40 +148,47 @@ class TrackingModel:
         return state.compressed(), log_density + self._log_rest(rows)
 
     def evidence(self, origin: Factored, rows: Array) -> Evidence:
-        """For an affine model: the measurements' density as a function of the state. `origin` is zero."""
+        """The measurements' density as a function of the state, for an affine model. `origin` is zero."""
         found = evidence.of_observation(self.sensor(origin, rows), self.rows.values[:, rows])
         return found._replace(log_scale=found.log_scale + self._log_rest(rows))
 
     @property
     def _rows_differ(self) -> bool:
+        """Whether rows of one scan may have different laws for the same target."""
         return self.rows.is_measured is not None or self.rows.entries.covariates is not None
 
     def _expected(self, state: Factored, rows: Array) -> Factored:
         expected = kalman.predict(state, self.sensor(state, rows))
         return expected._replace(root=factors.triangular(expected.root))
 
-    def outlook(self, state: Factored, elapsed: Array, rows: Array) -> Factored:
-        """As much of `log_fit` as all rows of one scan share: the measurement's law, or else the state's."""
+    def prediction(self, state: Factored, elapsed: Array, rows: Array) -> Factored:
+        """As much of `log_fit` as all rows of one scan share.
+
+        That is the law of the measurement after the times `elapsed`, or of the state if the rows differ.
+        """
         moved = self.moved(state, elapsed)
         return moved.compressed() if self._rows_differ else self._expected(moved, rows)
 
-    def expected(self, outlook: Factored, rows: Array) -> Factored:
-        """The law of the measurement, with a triangular factor."""
-        return self._expected(outlook, rows) if self._rows_differ else outlook
+    def expected(self, prediction: Factored, rows: Array) -> Factored:
+        """The law of the measurement, with a triangular factor, from a `prediction`."""
+        return self._expected(prediction, rows) if self._rows_differ else prediction
 
-    def log_fit(self, outlook: Factored, rows: Array) -> Array:
-        """The log-density that `measured` gives, without the new state."""
-        expected = self.expected(outlook, rows)
+    def log_fit(self, prediction: Factored, rows: Array) -> Array:
+        """The log-density that `measured` gives, from a `prediction`, without the cost of the new state."""
+        expected = self.expected(prediction, rows)
         return kalman.log_normal(self.residual(expected.mean, rows), expected.root) + self._log_rest(rows)
 
     def log_agreement(self, marks: Array | None, rows: Array) -> Array:
-        """0 if a track with this mark may take the row, and otherwise -inf."""
+        """The log of whether a track with this mark may take the row: 0 or -inf."""
         if self.rows.marks is None or self.needed is None:
             return jnp.zeros(())
         return jnp.where((self.rows.marks[rows] == 0) | (marks == self.needed[rows]), 0.0, -jnp.inf)
 
     def extended(self, track: Track, earlier: Array, rows: Array) -> tuple[Track, Array]:
-        """`track`, which ends at row `earlier` or is none (-1), with a row added; and the row's density."""
+        """Add a row to each track, which ends at row `earlier`, or is none if that is -1.
+
+        Returns the longer tracks, and the log-density of each row given its track.
+        """
         elapsed = jnp.where(earlier < 0, 1.0, self.timeline.gap(earlier, rows))
         state, log_density = self.measured(self.moved(track.state, elapsed), rows)
         mark = jax.tree.map(jnp.maximum, track.mark, take(self.rows.marks, rows))
@@ -181,17 +196,16 @@ class TrackingModel:
         return where(earlier < 0, take((self.newborn, self.log_newborn), rows), longer)
 
     def at_scan_ends(self, values: Array) -> Array:
-        """Values (M,), where each row of a scan takes that of the scan's last row, if the prior has scans."""
+        """Give each row of a scan the value (M,) of the scan's last row, if the prior has scans."""
         return values if self.prior.may_resample is None else values[self.timeline.scan_end]
 
-    def log_densities(self, links: Links, lanes: int = 32) -> Array:
-        """(M,): each measurement's log-density, given the association and its target's earlier ones."""
-        of_targets = along_tracks(
-            links,
-            lambda track, rows, came_from: self.extended(track, came_from, rows),
-            self.blank,
-            lanes=lanes,
-        )
+    def log_densities(self, links: Links, lanes: int = NUM_LANES) -> Array:
+        """Each measurement's log-density, (M,), given the association and its target's earlier rows."""
+
+        def step(track: Track, rows: Array, came_from: Array) -> tuple[Track, Array]:
+            return self.extended(track, came_from, rows)
+
+        of_targets = along_tracks(links, step, self.blank, lanes=lanes)
         return jnp.where(self.is_present, jnp.where(links.is_target, of_targets, self.rows.log_clutter), 0.0)
 
     def log_origin(self, earlier: Array, later: Array) -> Array:
@@ -202,7 +216,7 @@ class TrackingModel:
         """The prior's term for a row being clutter, with its density."""
         return self.prior.log_clutter(rows) + self.rows.log_clutter[rows]
 
-    def log_joint(self, links: Links, deaths: Array, lanes: int = 32) -> Array:
+    def log_joint(self, links: Links, deaths: Array, lanes: int = NUM_LANES) -> Array:
         """The log-density of an association and all measurements. It filters `lanes` tracks at a time."""
         prior = self.prior
         rows = jnp.arange(self.timeline.size)
