@@ -114,7 +114,9 @@ def in_time_order(
         earlier[:] = [found, *earlier[:_MAX_KEPT]]
     if found.program is None:
         return with_late_parameters(program), list(constants)
-    return found.program, [*found.program.form.packed(constants), *found.constants]
+    form = found.program.form
+    assert form is not None
+    return found.program, [*form.packed(constants), *found.constants]
 
 
 @functools.lru_cache(maxsize=32)

@@ -110,7 +110,8 @@ class Rows:
     def _plan_buffers(self) -> None:
         plain_depths = np.zeros(len(self.sources), int)
         held_depths = np.zeros(len(self.sources), int)
-        self.needs: dict[Unit, set[Unit]] = {unit: set() for unit in self.units}
+        # Lists, because units hash by their address, and a set's order would differ between processes.
+        self.needs: dict[Unit, list[Unit]] = {unit: [] for unit in self.units}
         for unit in self.units:
             for table in self.tables(unit):
                 if not isinstance(table, np.ndarray):
@@ -121,8 +122,9 @@ class Rows:
                     held = self.lags(table, source, is_held=True)[sources == source]
                     plain_depths[source] = max(plain_depths[source], plain.max())
                     held_depths[source] = max(held_depths[source], held.max())
-                    if plain.min() == 0:
-                        self.needs[unit].add(self.sources[source].unit)
+                    maker = self.sources[source].unit
+                    if plain.min() == 0 and maker not in self.needs[unit]:
+                        self.needs[unit].append(maker)
         # Holding keeps the buffer of a coarse clock short.
         self.is_held = held_depths < plain_depths
         self.depths = np.minimum(plain_depths, held_depths)
