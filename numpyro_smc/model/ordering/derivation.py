@@ -83,14 +83,6 @@ class _Derived(NamedTuple):
         return True
 
 
-class _Example(NamedTuple):
-    """The model as it was written, at a random point."""
-
-    point: dict[str, Any]  # the value of each latent site
-    log_densities: dict[str, Any]  # by site, those that the derived model must reproduce
-    arrays: dict[str, Any]  # by site, the arrays of its distribution
-
-
 def in_time_order(
     program: Program, constants: Sequence[Any], given: Collection[str], initial: Collection[str] | None
 ) -> tuple[Program, list[Any]]:
@@ -206,22 +198,27 @@ def _derive(
     for unit in elements.of_kind("chain"):
         make_recursive(unit)
     members = merged(elements, starts)
-    derived, own_constants = _traced(elements, members, Rows(elements, members, num_steps), constants)
+    rows = Rows(elements, members, num_steps)
+    derived, own_constants = _traced(program, constants, elements, members, rows)
     return _Derived(known.used, derived, own_constants)
 
 
 def _traced(
-    elements: Elements, members: dict[Unit, list[Unit]], rows: Rows, constants: Sequence[Any]
+    program: Program,
+    constants: Sequence[Any],
+    elements: Elements,
+    members: dict[Unit, list[Unit]],
+    rows: Rows,
 ) -> tuple[Program, list[Any]]:
     """Trace the derived model and check its density. Return its program and the constants that it adds."""
-    program = elements.program
+    # `elements.program` equals `program`, but may come from an earlier reading with other describers.
     form = Form(program, stacks=_stacks(program) if elements.unrolled else (), description=_description(rows))
     packed = form.packed([one if is_concrete(one) else _placeholder(one) for one in constants])
     stepped = dict.fromkeys(name for unit in elements.units for name in unit.sites)
     states = [name for name in stepped if program[name].kind in RANDOM]
-    example = _example(form, packed, states)
+    point, log_densities, arrays = _example(form, packed, states)
 
-    stepping = Stepping(elements, members, rows, example.arrays)
+    stepping = Stepping(elements, members, rows, arrays)
     types = [jax.ShapeDtypeStruct(one.shape, one.dtype) for one in packed]
     derived, own = trace_derived(
         lambda recorder, *inputs: stepping.run(recorder, form.values(inputs)), types, program
@@ -230,11 +227,10 @@ def _traced(
     derived = replace(derived, form=replace(form, layout=layout), carry_names=stepping.naming.carry_names)
     own = [jax.device_put(one) if np.ndim(one) else one for one in own]
 
-    point = example.point
     parameters = {name: point[name] for name in derived.names("before", *RANDOM, "fixed") if name in point}
     path = layout.stepwise({name: point[name] for name in states})
     model = StateSpace((*packed, *own), parameters, derived, ())
-    _check_density(model, path, example.log_densities, states, _is_nearly_certain(program, example.arrays))
+    _check_density(model, path, log_densities, states, _is_nearly_certain(program, arrays))
     return derived, own
 
 
@@ -302,8 +298,14 @@ def _placeholder(traced: jax.Array) -> jax.Array:
     return jnp.ones(traced.shape, traced.dtype)
 
 
-def _example(form: Form, constants: list[Any], states: list[str]) -> _Example:
-    """Evaluate the model as written at a random point. `states` are the latent sites that get steps."""
+def _example(
+    form: Form, constants: list[Any], states: list[str]
+) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+    """Evaluate the model as written at a random point. `states` are the latent sites that get steps.
+
+    :return: by site, the point, the log-densities that the derived model must reproduce, and the arrays of
+        each distribution.
+    """
     program = form.written
     operations = operations_of(program)
     graph = program.graph
@@ -346,11 +348,9 @@ def _example(form: Form, constants: list[Any], states: list[str]) -> _Example:
     found = jax.device_get(run(constants, given))
     log_densities = {name: found["log_prob", name] for name in states}
     log_densities |= {name: found["log_weight", name] for name in observed}
-    return _Example(
-        point={name: found["value", name] for name in latent},
-        log_densities=log_densities,
-        arrays={name: found["parts", name].arrays for name in with_parts},
-    )
+    point = {name: found["value", name] for name in latent}
+    arrays = {name: found["parts", name].arrays for name in with_parts}
+    return point, log_densities, arrays
 
 
 @jax.jit

@@ -44,7 +44,7 @@ class Naming:
     def carry_names(self) -> tuple[str, ...]:
         """For messages: the site or operation behind each buffer, and then behind each scan's carry."""
         rows = self.rows
-        units = [rows.sources[source].unit for source in np.flatnonzero(rows.depths)]
+        units = [unit for (unit, _), depth in zip(rows.sources, rows.depths, strict=True) if depth]
         units += [unit for unit in rows.units if unit.kind == "loop" for _ in unit.detail.carry]
         return tuple(unit.name or self._operation_name(unit) for unit in units)
 

@@ -50,9 +50,7 @@ class Loop:
     operation: Operation | None = None  # JAX's scan itself; None for NumPyro's
     body: list[Any] = field(default_factory=list)  # the makers of what changes between iterations
     shared: list[int] = field(default_factory=list)  # the values from outside that those read
-    inputs: tuple[
-        int, ...
-    ] = ()  # all that it reads from outside, beginning with the first carry in NumPyro's
+    inputs: tuple[int, ...] = ()  # all that it reads from outside; for NumPyro's, the first carry comes first
 
     @property
     def outputs(self) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ model compiles to what one would write by hand.
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,18 +23,12 @@ _CONSTANT = -1
 _NOTHING = -2
 
 
-class Source(NamedTuple):
-    """One result of a unit, of which each step has a row."""
-
-    unit: Unit
-    output: int  # its position among the unit's results
-
-
 class Rows:
     """Says where every element is found, and which rows must be kept for later steps.
 
     :ivar slots: for each unit, the block (S, *row) in each place of each step's row, or -1 for padding.
-    :ivar sources: the results of all units. Elsewhere a source is known by its position in this list.
+    :ivar sources: each result of each unit, as the unit and the result's position. Elsewhere a source is
+        known by its position in this list.
     :ivar source: for each element, its source.
     :ivar step: for each element, the step that makes it, or the position of its constant in `constants`.
     :ivar place: for each element, its place in the flattened row or constant.
@@ -47,7 +41,7 @@ class Rows:
         self.num_steps = num_steps
         self.units = list(units)
         self.slots = {unit: _slots(unit, members, num_steps) for unit, members in units.items()}
-        self.sources = [Source(unit, i) for unit in units for i in range(len(unit.outputs))]
+        self.sources = [(unit, i) for unit in units for i in range(len(unit.outputs))]
         self.constants = list(elements.constants)
         # The two entries at the end are those that `ZERO` and `PADDING` index.
         self.source, self.step, self.place = np.full((3, elements.count + 2), _NOTHING, np.int32)
@@ -122,7 +116,7 @@ class Rows:
                     held = self.lags(table, source, is_held=True)[sources == source]
                     plain_depths[source] = max(plain_depths[source], plain.max())
                     held_depths[source] = max(held_depths[source], held.max())
-                    maker = self.sources[source].unit
+                    maker, _ = self.sources[source]
                     if plain.min() == 0 and maker not in self.needs[unit]:
                         self.needs[unit].append(maker)
         # Holding keeps the buffer of a coarse clock short.

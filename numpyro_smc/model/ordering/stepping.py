@@ -193,7 +193,7 @@ class _Step:
         """Record each running sum or the like, which can then stand in for its noise; see `centring`."""
         states = list(self.states)
         for source, row in kept.items():
-            unit = self.rows.sources[source].unit
+            unit, _ = self.rows.sources[source]
             if unit.kind == "chain" or unit.key:
                 states.append((unit, row))
         for i, (unit, row) in enumerate(states):
