@@ -15,14 +15,15 @@ CASES = {"scan": (ar1, (Y,))} | {
 }
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize(
     ("name", "kernel"),
     [
         pytest.param("scan", smc.PMMH, marks=pytest.mark.versions),
         pytest.param("scan", smc.ParticleGibbs, marks=pytest.mark.versions),
-        pytest.param("lifetimes", smc.ParticleGibbs, marks=pytest.mark.exact),
-        pytest.param("scans", smc.ParticleGibbs, marks=pytest.mark.exact),
-        pytest.param("lifetimes", smc.PMMH, marks=pytest.mark.exact),
+        ("lifetimes", smc.ParticleGibbs),
+        ("scans", smc.ParticleGibbs),
+        ("lifetimes", smc.PMMH),
         pytest.param("scans", smc.PMMH, marks=pytest.mark.slow),
     ],
 )

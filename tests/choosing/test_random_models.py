@@ -25,12 +25,12 @@ def numbered(in_ci, count):
 @pytest.mark.parametrize("number", numbered({40, 23, 48}, NUM_MODELS))
 def test_the_likelihood(number):
     case = RandomModel(number)
-    pf = smc.AutoFilter(case.model, params={"q": case.q})
+    pf = smc.AutoFilter(case.model, params={"q": case.q}).chosen(case.y)
     errors = np.array([pf.log_likelihood(key, case.y) for key in jax.random.split(KEY, NUM_RUNS)])
     errors = errors - case.answer()[0]
     assert errors.var() < 1.5, case
     limit = stats.t.isf(FALSE_ALARM / 2, NUM_RUNS - 1) * errors.std(ddof=1) / np.sqrt(NUM_RUNS)
-    assert abs(special.logsumexp(errors) - np.log(NUM_RUNS)) < limit + MISSED, (case, pf.chosen(case.y))
+    assert abs(special.logsumexp(errors) - np.log(NUM_RUNS)) < limit + MISSED, (case, pf)
 
 
 @pytest.mark.heavy

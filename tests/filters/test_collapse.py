@@ -117,6 +117,7 @@ def test_a_result_without_its_history_and_independent_series_are_judged():
     assert np.isfinite(result.series(0).mean()["x"]).all()
 
 
+@pytest.mark.exact
 def test_a_discrete_state_may_be_certain():
     def die(y):
         def step(_, y_t):
@@ -133,6 +134,7 @@ def test_a_discrete_state_may_be_certain():
     np.testing.assert_allclose(result.std()["face"], 0, atol=1e-3)
 
 
+@pytest.mark.exact
 def test_a_parameter_that_resampling_has_left_one_value_is_refused():
     def offset(y):
         mean = sample("mean", dist.Normal(0.0, 3.0))

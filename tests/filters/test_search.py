@@ -103,6 +103,7 @@ def test_an_estimator_keeps_to_the_start_that_it_was_given():
     assert fit.history["period"][0] == pytest.approx(20.0) and fit.params["period"] > 15
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize(
     "kernel",
     [
@@ -123,6 +124,7 @@ def narrow(y):
     scan(lambda _, y_t: (numpyro.sample("y", dist.Uniform(centre - 1, centre + 1), obs=y_t), None), 0.0, y)
 
 
+@pytest.mark.exact
 @pytest.mark.versions
 def test_a_strategy_is_tried_until_its_draw_is_possible():
     kernel = smc.PMMH(narrow, num_particles=1, init_strategy=init_to_sample)

@@ -159,7 +159,8 @@ def test_without_history_the_summaries_are_the_same():
 
 def timed(make_times):
     inner = observed_by(lambda x, row: numpyro.sample("y", dist.Normal(x + row[0], 1.0), obs=row[1]))
-    return lambda y, *rest: inner((make_times(y, *rest), y))
+    # As floats, so that all kinds of times share compiled code.
+    return lambda y, *rest: inner((1.0 * make_times(y, *rest), y))
 
 
 def fitted(model, *args):

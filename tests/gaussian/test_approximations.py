@@ -140,6 +140,7 @@ steeper.defjvp(lambda primals, tangents: (primals[0], 3 * tangents[0]))
 reversed_slope.defvjp(lambda x: (x, None), lambda _, cotangent: (-cotangent,))
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize(
     "same", [steeper, *(pytest.param(f, marks=slow) for f in (reversed_slope, jax.lax.stop_gradient))]
 )

@@ -55,6 +55,7 @@ def systems(size):
     return [random_system(seed, size, ratio) for seed, ratio in enumerate([1, 1e4, 1e6, *[1e8] * 7])]
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("size", [3, pytest.param(8, marks=slow)])
 def test_filter_smoother_and_draws(size):
     for y, *system in systems(size):

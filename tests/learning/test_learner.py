@@ -21,6 +21,7 @@ from tests import models
 from tests.checks import KEY
 
 SIR = smc.SIR(num_particles=1000)
+SMALL_SIR = smc.SIR(num_particles=models.PARTICLES)
 ALL = pytest.mark.parametrize("learner", [EM, MaximumLikelihood, JointMAP, SmoothedMAP])
 
 
@@ -137,7 +138,7 @@ def test_gaussian_em_refuses_a_carry_that_moves():
 
 
 @pytest.mark.parametrize(
-    ("learner", "pf"), [(EM, SIR), (JointMAP, SIR), (EM, None), (MaximumLikelihood, None)]
+    ("learner", "pf"), [(EM, SMALL_SIR), (JointMAP, SMALL_SIR), (EM, None), (MaximumLikelihood, None)]
 )
 def test_a_start_with_zero_likelihood(learner, pf):
     y = models.nile().copy()

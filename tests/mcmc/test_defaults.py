@@ -49,6 +49,7 @@ def test_the_error_of_the_surrogate_does_not_reach_the_posterior(kernel):
     )
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("kernel", [smc.PMMH, pytest.param(smc.ParticleGibbs, marks=pytest.mark.slow)])
 def test_a_discrete_model_gets_the_forward_algorithm(kernel):
     y, grid = Y[:10], np.linspace(-4, 6, 501)

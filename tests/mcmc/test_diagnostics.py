@@ -80,6 +80,7 @@ def noisy(y):
     observed_by(lambda x, y_t: numpyro.sample("y", dist.Normal(level + x, 0.01), obs=y_t))(y)
 
 
+@pytest.mark.exact
 def test_pmmh_with_too_few_particles():
     kernel = smc.PMMH(noisy, num_particles=2)
     mcmc, told = warnings_of(run_chains, kernel, Y, num_warmup=500, num_samples=730, num_chains=1)

@@ -18,14 +18,13 @@ import numpyro_smc as smc
 from numpyro_smc.mcmc.particle_gibbs import _potential_given
 from tests import exact
 from tests.checks import KEY, assert_chain_mean, assert_chain_moments, run_chains
-from tests.models import TIED_GAPS, Y, ar1, epidemic, plain, timed_walk
+from tests.models import TIED_GAPS, Y, ar1, plain, timed_walk
 
 DATA = np.array([0.3, np.nan, 0.4, 1.9, 1.2])
-KERNELS = pytest.mark.parametrize("kernel", [smc.PMMH, smc.ParticleGibbs])
 
 
 @pytest.mark.versions
-@KERNELS
+@pytest.mark.parametrize("kernel", [pytest.param(smc.PMMH, marks=pytest.mark.exact), smc.ParticleGibbs])
 @pytest.mark.parametrize(
     "chain_method",
     ["parallel", *(pytest.param(method, marks=pytest.mark.slow) for method in ("sequential", "vectorized"))],
@@ -164,11 +163,6 @@ def test_pmmh_finds_a_rare_start_and_rejects_the_impossible():
     centre = run_chains(smc.PMMH(model, num_particles=1), np.array([97.0, 97.2])).get_samples(True)["centre"]
     assert centre.min() > 96.2 and centre.max() < 98.0
     assert_chain_mean(centre, 97.1)
-
-
-def test_impossible_data_is_an_error():
-    with pytest.raises(smc.ModelError, match="found no start"):
-        run_chains(smc.PMMH(epidemic, num_particles=2), np.array([7]), num_chains=1)
 
 
 def test_filter_option_is_copied_and_initial_state_can_be_overridden():

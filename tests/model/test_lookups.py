@@ -16,7 +16,6 @@ from tests import exact
 from tests.checks import KEY, assert_mean, compilations
 from tests.models import Y, plain
 
-pytestmark = pytest.mark.versions
 RAIN = jnp.array([0.5, -1.0, 2.0, 0.3, 1.5])
 
 
@@ -85,6 +84,7 @@ def read(model, *args):
     read_model(model, args, {})
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("name", quick_first(OVERRUNNING, 3))
 def test_a_short_array_is_refused(name):
     read(OVERRUNNING[name], RAIN, Y[:5])
@@ -92,6 +92,7 @@ def test_a_short_array_is_refused(name):
         read(OVERRUNNING[name], RAIN[:4], Y[:5])
 
 
+@pytest.mark.versions
 @pytest.mark.parametrize("name", quick_first(HARMLESS, 2))
 def test_an_index_that_does_no_harm_is_accepted(name):
     read(stepping(HARMLESS[name]), RAIN[:4], Y[:5])
@@ -109,6 +110,7 @@ def test_a_filter_refuses_a_short_covariate():
         smc.SIR(OVERRUNNING["counter"], num_particles=10).run(KEY, RAIN[:4], Y[:5])
 
 
+@pytest.mark.exact
 def test_predictions_need_the_future_of_a_covariate():
     pf = smc.GaussianFilter(OVERRUNNING["counter"])
     y = np.append(Y[:4], np.nan)

@@ -114,6 +114,7 @@ def test_times_are_judged_in_any_form_of_model(model):
     read_model(model, (NOW + 3600 * SECONDS, Y), {})
 
 
+@pytest.mark.exact
 def test_milliseconds_beyond_int32_are_right_as_differences_and_refused_otherwise():
     times = (1000 * (NOW + SECONDS)).astype(np.int64)
     pf = smc.GaussianFilter(lambda: walk(jnp.diff(times) / 1000, Y))

@@ -105,6 +105,7 @@ SEPARATE = {
     "lags": (lags, 3),
     "regimes": (regimes, 3),
 }
+QUICK = ("plain", "series last", "lags", "regimes")
 COUPLED = {
     "mean": panel(lambda x, s: x - x.mean()),
     "neighbour": panel(lambda x, s: jnp.roll(x, 1)),
@@ -121,7 +122,9 @@ COUPLED = {
 PARAMS = {"s": jnp.array([0.5, 1.0, 1.5])}
 
 
-@pytest.mark.parametrize("name", SEPARATE)
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.exact) for name in SEPARATE]
+)
 def test_the_series_add_up_to_the_model_in_value_and_gradient(name):
     function, count = SEPARATE[name]
     model = read_model(function, (Y,), {}, describers=[mark_moments])

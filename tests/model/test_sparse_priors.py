@@ -33,6 +33,7 @@ def urns(y):
     scan(step, None, y)
 
 
+@pytest.mark.exact
 def test_draws_and_density_agree_with_the_family_beyond_rounding():
     def model(y):
         size = numpyro.sample("a", dist.Gamma(20.0, 10.0))
@@ -81,6 +82,7 @@ def rescaled(y):
     scan(lambda _, y_t: (numpyro.sample("y", dist.Normal(level, 0.1), obs=y_t), None), 0.0, y)
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize(
     "run",
     [

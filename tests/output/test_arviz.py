@@ -170,6 +170,7 @@ def autoregression(how):
     return model
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize("how", ["site", pytest.param("row", marks=slow), pytest.param("lag", marks=slow)])
 def test_loo_is_disowned_where_a_later_step_reads_the_observation(how):
     filtered = smc.GaussianFilter(autoregression(how)).run(KEY, Y)

@@ -61,6 +61,7 @@ def test_chains(kernel, tmp_path):
     assert_survives_netcdf(idata, tmp_path)
 
 
+@pytest.mark.exact
 def test_posterior_never_holds_raw_weighted_particles():
     def model(y):
         def step(_, y_t):

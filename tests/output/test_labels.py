@@ -95,6 +95,7 @@ def faces_at_once(y):
     numpyro.sample("y", dist.Normal(face, 1.0), obs=y)
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize(
     ("model", "shape"),
     [(faces, (6,)), pytest.param(faces, (3, 2), marks=slow), pytest.param(faces_at_once, (6,), marks=slow)],

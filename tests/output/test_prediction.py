@@ -48,7 +48,10 @@ FITS = {
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[slow] * (i > 1)) for i, name in enumerate(FITS)])
+MARKS = {"kalman": pytest.mark.versions, "no history": pytest.mark.exact}
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=MARKS.get(name, slow)) for name in FITS])
 def test_filters_predict_as_kalman_does(name):
     assert_is_kalmans(smc.predict(KEY, FITS[name](), WHOLE))
 
@@ -140,6 +143,7 @@ def test_counts_in_a_plate_and_integer_data_of_a_continuous_site():
     assert_is_kalmans(drawn, y)
 
 
+@pytest.mark.exact
 def test_arguments_other_than_the_fitted_ones():
     filtered, more = FITS["kalman"](), np.append(PAST, [3.0, np.nan, np.nan])
     assert_is_kalmans(smc.predict(KEY, filtered, more), more)
@@ -230,11 +234,12 @@ PRICE = np.array([1.0, 1.4, 0.7, 1.1, 3.0, 3.5])
 SALES = np.array([0.2, 0.9, -0.5, 0.3, np.nan, np.nan])
 
 
+@pytest.mark.exact
 @pytest.mark.parametrize(
     "model",
     [
         centred_arrays,
-        pytest.param(centred_scan, marks=pytest.mark.exact),
+        centred_scan,
         pytest.param(regression(centred, place="state"), marks=slow),
         pytest.param(regression(lambda price: jnp.linspace(0, 1, len(price))), marks=slow),
     ],
@@ -247,7 +252,8 @@ def test_a_model_that_future_rows_change_is_refused(model):
             smc.predict(KEY, fit, PRICE, SALES)
 
 
-@pytest.mark.parametrize("form", ["arrays", pytest.param("scan", marks=pytest.mark.exact)])
+@pytest.mark.exact
+@pytest.mark.parametrize("form", ["arrays", "scan"])
 def test_a_covariate_that_is_centred_on_a_given_mean(form):
     pf = smc.GaussianFilter(regression(lambda price: price - 1.05, form))
     effect = 2 * (PRICE - 1.05)

@@ -28,12 +28,13 @@ def short_run(kernel, *args):
 
 @pytest.mark.parametrize("name", ["filter", pytest.param("estimate", marks=slow)])
 def test_results_export_what_was_fitted(name):
-    y = Y.copy()
+    data = Y[:12]  # with the sizes of test_arviz.py, whose compiled code then serves
+    y = data.copy()
     fit = FITS[name](y)
     y += 50
-    idata = smc.to_inference_data(fit, posterior_predictive=True)
-    np.testing.assert_allclose(idata.observed_data["y"], Y, rtol=1e-6)
-    truth = exact.ar1(Y, q=float(fit.params["q"]) if name == "estimate" else AR1["q"])
+    idata = smc.to_inference_data(fit, num_samples=200, posterior_predictive=True)
+    np.testing.assert_allclose(idata.observed_data["y"], data, rtol=1e-6)
+    truth = exact.ar1(data, q=float(fit.params["q"]) if name == "estimate" else AR1["q"])
     assert_mean(idata.posterior_predictive["y"][0], truth.smooth_mean[1:, 0])
 
 

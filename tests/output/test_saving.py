@@ -6,8 +6,7 @@ import pytest
 import xarray
 
 import numpyro_smc as smc
-from tests.checks import KEY
-from tests.models import Y, plain
+from tests.output.test_arviz import DATA, kalman
 
 STORED = Path(__file__).with_name("layout_1.nc")
 
@@ -41,9 +40,8 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
 
 @pytest.mark.parametrize("first", ["1348-06-24", "2300-01-01T12:30", "2024-01-01T00:00:00.000000001"])
 def test_dates_of_any_century_load_again(first, tmp_path):
-    dates = np.datetime64(first) + np.arange(3) * np.timedelta64(7, "D")
-    filtered = smc.GaussianFilter(plain).run(KEY, Y[:3])
-    smc.save(smc.to_inference_data(filtered, time=dates, num_samples=2), tmp_path / "dated.nc")
+    dates = np.datetime64(first) + np.arange(len(DATA)) * np.timedelta64(7, "D")
+    smc.save(smc.to_inference_data(kalman(), time=dates, num_samples=200), tmp_path / "dated.nc")
     np.testing.assert_array_equal(smc.load(tmp_path / "dated.nc").posterior["time"].values, dates)
 
 

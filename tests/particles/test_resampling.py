@@ -57,6 +57,7 @@ def test_conditional_form_gives_back_the_scheme(scheme):
 
 def test_one_survivor_and_one_particle(scheme):
     keys = jax.random.split(KEY, 20)
+    draw = jax.jit(jax.vmap(lambda key, offspring: resample(key, offspring, scheme), (0, None)))
     for offspring, survivor in [([0.0, 0.0, 3.0], 2), ([3.0, 0.0, 0.0], 0), ([1.0], 0)]:
-        ancestors = jax.jit(jax.vmap(lambda key, o=offspring: resample(key, jnp.array(o), scheme)))(keys)
+        ancestors = draw(keys, np.array(offspring))
         assert_frequencies(ancestors.ravel(), np.arange(len(offspring)) == survivor)

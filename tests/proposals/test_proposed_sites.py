@@ -86,6 +86,7 @@ def test_a_discrete_model_is_refused():
         smc.SIR(hmm, num_particles=4, params={"level": 1.0}, proposal=Laplace()).run(KEY, Y)
 
 
+@pytest.mark.exact
 def test_warns_if_every_observation_waits_for_a_discrete_site():
     def observe(x, y_t):
         numpyro.sample("y", dist.Normal(x + numpyro.sample("n", dist.Poisson(jnp.exp(x)))), obs=y_t)

@@ -104,12 +104,12 @@ def lag_buffer(y):
     ],
 )
 def test_no_transition_density_is_refused(model, params, leaf):
-    filtered = smc.SIR(model, num_particles=10, params=params).run(KEY, DATA)
+    pf = smc.SIR(model, num_particles=10, params=params)
     for method in (smc.forward_backward, smc.pf_map, lambda f: smc.backward_sample(KEY, f, num_samples=1)):
         with pytest.raises(
             smc.ModelError, match=f"the new `{leaf}` is computed from the previous.*Sample the new"
         ):
-            method(filtered)
+            jax.eval_shape(lambda method=method: method(pf.run(KEY, DATA)))
 
 
 @pytest.mark.versions
@@ -152,6 +152,7 @@ def test_wrong_kind_of_result():
         smc.ps_map(smc.fixed_lag(filtered, lag=1))
 
 
+@pytest.mark.exact
 def test_step_without_noise_is_refused():
     filtered = smc.SIR(timed_walk, num_particles=20).run(KEY, TIED_GAPS, Y[:4])
     with pytest.raises(smc.ModelError, match="site 'x' has none at step 2"):

@@ -42,17 +42,13 @@ def walk_back(t, following):
     numpyro.sample("x", dist.StudentT(5.0, 0.5 * following["x"], 1.0))
 
 
+@pytest.mark.exact
 @pytest.mark.heavy
 @pytest.mark.parametrize(
     ("model", "truth", "options"),
     [
         pytest.param(lagged, lagged_truth(DATA), {}, marks=pytest.mark.versions),
-        pytest.param(
-            lagged,
-            lagged_truth(DATA),
-            {"artificial_prior": wide_prior, "proposal": walk_back},
-            marks=pytest.mark.exact,
-        ),
+        (lagged, lagged_truth(DATA), {"artificial_prior": wide_prior, "proposal": walk_back}),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
             for case in [

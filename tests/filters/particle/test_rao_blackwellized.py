@@ -65,8 +65,9 @@ def test_the_likelihood_of_a_switching_model_is_unbiased():
     assert_unbiased(switching_filter(4), enumerated(DATA)[0], DATA, count=5000)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
-@pytest.mark.parametrize("last", [None, 3.0])
+@pytest.mark.parametrize("last", [3.0, pytest.param(None, marks=pytest.mark.slow)])
 def test_summaries_are_those_of_the_mixture(last):
     log_likelihood, weights, means, variances = enumerated(DATA, last=last or np.nan)
     mean, second = weights @ means, weights @ (means**2 + variances)

@@ -23,6 +23,7 @@ def sharded(num_particles, model=plain, **options):
     return smc.SIR(model, num_particles=num_particles, mesh=jax.make_mesh((2,), ("n",)), **options)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.versions
 @pytest.mark.parametrize(("size", "threshold"), [(6, 1.0), pytest.param(8, 0.7, marks=pytest.mark.slow)])

@@ -35,7 +35,7 @@ TRUTH = exact.ar1(Y)
     ("scheme", "threshold"),
     [
         ("systematic", 0.5),
-        ("multinomial", 1.0),
+        pytest.param("multinomial", 1.0, marks=pytest.mark.exact),
         pytest.param("stratified", 1.0, marks=pytest.mark.exact),
         pytest.param("residual", 0.5, marks=pytest.mark.exact),
         pytest.param("systematic", 1.0, marks=pytest.mark.slow),
@@ -62,6 +62,7 @@ def test_nile_likelihood():
     assert_unbiased(pf, -638.9643, nile(), count=500)
 
 
+@pytest.mark.heavy
 @pytest.mark.versions
 def test_filtered_moments_and_quantiles():
     def summaries(key):
@@ -180,11 +181,11 @@ def test_negative_scale_is_impossible_not_mirrored():
         )
 
 
-def test_impossible_count_is_minus_infinity_and_named():
-    pf, reports = smc.SIR(epidemic, num_particles=200, params={"contact": 0.3}), np.array([1, 1, 7, 0])
-    with pytest.warns(smc.SMCWarning, match="step 2, site 'report'"):
-        result = pf.run(KEY, reports)
-    assert result.log_likelihood == pf.log_likelihood(KEY, reports) == -np.inf
+def test_impossible_data_is_minus_infinity_and_named():
+    pf, y = smc.SIR(plain, num_particles=PARTICLES), np.where(np.arange(len(Y)) == 2, np.inf, Y)
+    with pytest.warns(smc.SMCWarning, match="step 2, site 'y'"):
+        result = pf.run(KEY, y)
+    assert result.log_likelihood == pf.log_likelihood(KEY, y) == -np.inf
     assert not any(np.isnan(a).any() for a in (result.step_log_likelihood, result.log_weights, result.ess))
     with pytest.raises(ValueError, match="step 2"):
         smc.ancestral_sample(KEY, result, num_samples=1)

@@ -121,8 +121,9 @@ def scale_of_the_state(gaps, y):
     scan(step, numpyro.sample("x0", dist.Normal()), (gaps, y))
 
 
+@pytest.mark.exact
 @pytest.mark.heavy
-@pytest.mark.parametrize("gaps", [[1.0, 1.0, 1.0], pytest.param([1.0, 0.0, 1.0], marks=pytest.mark.exact)])
+@pytest.mark.parametrize("gaps", [[1.0, 1.0, 1.0], [1.0, 0.0, 1.0]])
 def test_ancestor_sampling_leaves_the_posterior_invariant(gaps):
     # Rejection sampling gives exact draws of the posterior.
     rng, y, gaps = np.random.default_rng(0), np.array([1.2, -0.5, 0.8]), np.array(gaps)

@@ -62,6 +62,7 @@ def test_kernels_are_exact_under_explosive_dynamics(kernel, push):
     np.testing.assert_allclose(scored, expected, atol=1e-3)
 
 
+@pytest.mark.exact
 def test_paths_without_a_transition_density_are_the_drawn_ones():
     filtered = smc.SIR(explosive, num_particles=200, params={"offset": 0.0}).run(KEY, Y, bend=jnp.sinh)
     paths = smc.ancestral_sample(KEY, filtered, num_samples=3)["x"]
@@ -129,6 +130,7 @@ def test_a_simulator_serves_the_filter_and_pmmh():
     assert_chain_moments(offsets, np.linalg.solve(walk, Y[:8]).sum() / precision, precision**-0.5)
 
 
+@pytest.mark.exact
 def test_what_needs_a_simulators_density_names_the_site():
     options = {"num_particles": 10, "params": {"offset": 0.0}}
     pf = smc.SIR(simulated, **options)

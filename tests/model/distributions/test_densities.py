@@ -59,6 +59,7 @@ def test_densities_of_several_counts_and_of_mixtures_are_right_at_a_large_size()
     np.testing.assert_allclose(found, [truth for *_, truth in pairs], atol=3e-3)
 
 
+@pytest.mark.exact
 def test_slopes_and_boundary_values_are_numpyros():
     def terms(score, theta):
         counts = np.array([0, 1, 7, 20])
@@ -122,9 +123,8 @@ def test_draws_that_underflow_keep_their_mass_in_inference_on_the_shape():
     assert_chain_mean(mcmc.get_samples(True)["shape"], grid @ posterior / posterior.sum())
 
 
-@pytest.mark.parametrize(
-    "proposal", [smc.proposals.Unscented(), pytest.param(smc.proposals.Laplace(), marks=pytest.mark.exact)]
-)
+@pytest.mark.exact
+@pytest.mark.parametrize("proposal", [smc.proposals.Unscented(), smc.proposals.Laplace()])
 def test_an_infinite_bound_is_no_bound(proposal):
     low, high, y = np.array([0.0, -np.inf]), np.array([np.inf, 3.0]), np.array([[2.5, -0.5]])
 

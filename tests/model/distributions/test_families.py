@@ -266,6 +266,7 @@ def chain(move, observe, start):
     return model
 
 
+@pytest.mark.exact
 def test_a_multinomial_may_have_a_state_as_its_total():
     model = chain(
         lambda x: dist.Multinomial(x[0], np.array([0.7, 0.3])),

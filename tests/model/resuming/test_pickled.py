@@ -110,6 +110,7 @@ def test_a_tracker_notices_another_model():
         pf.resume(pickle.loads(pickle.dumps(result)), KEY, *later, speed=2.0)
 
 
+@pytest.mark.exact
 def test_a_batch_of_results_can_be_pickled_but_not_resumed():
     pf = FILTERS["SIR"]
     batch = pickle.loads(pickle.dumps(jax.vmap(lambda key: pf.run(key, Y[:6]))(jax.random.split(KEY, 2))))

@@ -86,6 +86,7 @@ def test_a_power_is_as_written_far_from_one_and_so_is_its_slope():
     np.testing.assert_allclose(with_slope(as_refined(written, p))(p), with_slope(written)(p), rtol=1e-5)
 
 
+@pytest.mark.exact
 def test_rare_cases_in_a_nation_are_drawn_and_weighed_rightly():
     def model(y):
         def step(ill, y_t):

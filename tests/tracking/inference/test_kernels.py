@@ -127,6 +127,7 @@ def test_running_out_of_slots_warns():
         jax.effects_barrier()
 
 
+@pytest.mark.exact
 def test_export_and_plots_of_a_filter(tmp_path):
     problem = PROBLEMS["worked"]
     result = smc.RBMCDA(problem.model, num_particles=50, params=PARAMS).run(KEY, *problem.data)

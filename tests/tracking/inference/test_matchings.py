@@ -5,11 +5,13 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from numpyro_smc.tracking.inference.matchings import _rematch
 from tests.checks import assert_frequencies, replicate
 
 
+@pytest.mark.exact
 def test_rematching_keeps_the_law_of_a_matching():
     rows = np.array([[0, 1, -1], [1, 0, -1], [2, 1, -1], [3, 2, -1], [-1, -1, -1]])
     is_free, is_needed = np.array([True, True, True, False]), np.array([False, False, True, False])

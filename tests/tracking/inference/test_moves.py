@@ -146,7 +146,7 @@ def test_each_kind_of_matching_keeps_the_posterior(name, move):
     assert_converges(problem, (exact_draw, 1), (move, 6))
 
 
-@pytest.mark.parametrize("name", ["worked", "lifetimes", "scans"])
+@pytest.mark.parametrize("name", ["worked", "lifetimes", pytest.param("scans", marks=pytest.mark.exact)])
 def test_joint_density(name):
     problem = PROBLEMS[name]
     tracking = tracking_model_of(

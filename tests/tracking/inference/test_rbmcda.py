@@ -267,6 +267,7 @@ def test_as_a_model_and_with_other_factors():
     np.testing.assert_allclose(difference, 2.0, rtol=1e-5)
 
 
+@pytest.mark.exact
 @pytest.mark.versions
 def test_tracks_are_the_kalman_smoother_with_singular_noise():
     F, Q = np.array([[0.6, 0.4], [0.0, 1.0]]), np.diag([-(0.8**2) * (0.6**2 - 1) / (-2 * np.log(0.6)), 0.0])
