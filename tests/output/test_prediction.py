@@ -100,6 +100,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[slow] * (i > 0)) for i, name in enumerate(KERNELS)]

@@ -208,6 +208,7 @@ def test_results_can_be_copied_and_pickled():
         smc.forward_backward(restored)
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 def test_recommended_size_has_the_target_variance():
     y, params = nile(), {"q": 38.3, "r": 122.9}

@@ -80,6 +80,7 @@ def test_kernels_find_the_posterior(make):
     np.testing.assert_allclose(data.log_likelihood["y"], pointwise, atol=1e-4)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "kind",
     [

@@ -105,6 +105,7 @@ def test_resume(name):
     )
 
 
+@pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize("start", [-20.0, pytest.param(0.0, marks=pytest.mark.slow)])
 def test_an_empty_chunk_changes_no_lifetime(start):
