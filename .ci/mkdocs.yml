@@ -44,6 +44,7 @@ nav:
       - api/learning.md
       - api/tracking.md
       - api/output.md
+      - api/extend.md
 theme:
   name: material
   font: false  # which would come from the network
@@ -70,15 +71,6 @@ plugins:
             docstring_section_style: list
             extensions: [docstrings.py]
             inherited_members: true
-            filters:
-              - "!^_"
-              # What the layers offer each other, which architecture.md describes.
-              - "!^(check|read|for_|with_|has_|process_|postprocess_)"
-              - "!^(engine|conditional_engine|describers|choice|expectation|take_up|contents|ending|origin)$"
-              - "!^(filter_model|resume_model|own_layout|density_sites|best_path|draw_last|draw_parameters)$"
-              - "!^(bind|proposed_sites|covariance_weights|completed|first_carries|known_obstacle|layout)$"
-              - "!^(noiseless_sites|path_key|start_for|densities|sigma_points|carried)$"
-              - "!^(collapse|coalescence|judged_clouds|rerun|needs_standby)$"
             heading_level: 2
             merge_init_into_class: true
             separate_signature: true

@@ -3,10 +3,11 @@
 # ArviZ 1.x registers NumPyro lazily, and importing a submodule first would then leave NumPyro half loaded.
 from numpyro import primitives as _primitives  # noqa: F401
 
-from numpyro_smc import aliases as _aliases  # noqa: F401
-from numpyro_smc import proposals, tracking
+from numpyro_smc import extend, proposals, tracking
+from numpyro_smc import storage as _storage  # noqa: F401
 from numpyro_smc.choosing.auto_filter import AutoFilter
 from numpyro_smc.choosing.explanation import Explanation, explain
+from numpyro_smc.choosing.tuning import recommend_num_particles
 from numpyro_smc.errors import ModelError, SMCWarning
 from numpyro_smc.estimates.density import marginal_log_density
 from numpyro_smc.estimates.marginal_map import pf_map, ps_map
@@ -15,17 +16,17 @@ from numpyro_smc.filters.discrete.discrete_filter import DiscreteFilter
 from numpyro_smc.filters.discrete.result import DiscreteFilterResult, DiscreteSmootherResult
 from numpyro_smc.filters.forecasting import forecast
 from numpyro_smc.filters.kalman.gaussian_filter import GaussianFilter
-from numpyro_smc.filters.kalman.result import GaussianFilterResult
-from numpyro_smc.filters.kalman.rts import GaussianSmootherResult
+from numpyro_smc.filters.kalman.result import GaussianFilterResult, GaussianSmootherResult
 from numpyro_smc.filters.online.augmented import AugmentedPF
 from numpyro_smc.filters.online.density_assisted import DensityAssistedPF, GaussianPF
 from numpyro_smc.filters.online.liu_west import LiuWest
 from numpyro_smc.filters.particle.auxiliary import AuxiliaryPF
 from numpyro_smc.filters.particle.conditional import ConditionalPF
-from numpyro_smc.filters.particle.rao_blackwellized import RaoBlackwellizedPF, RaoBlackwellizedResult
+from numpyro_smc.filters.particle.mixtures import RaoBlackwellizedResult
+from numpyro_smc.filters.particle.rao_blackwellized import RaoBlackwellizedPF
 from numpyro_smc.filters.particle.result import FilterResult
 from numpyro_smc.filters.particle.sir import SIR
-from numpyro_smc.filters.tuning import recommend_num_particles
+from numpyro_smc.filters.series_result import SeriesResult, SeriesSmootherResult
 from numpyro_smc.filters.twisted.handler import TwistedPF, TwistedResult
 from numpyro_smc.gaussian import rules
 from numpyro_smc.learning.em import EM
@@ -34,9 +35,9 @@ from numpyro_smc.learning.joint_map import JointMAP
 from numpyro_smc.learning.maximum_likelihood import MaximumLikelihood
 from numpyro_smc.learning.result import LearningResult
 from numpyro_smc.learning.smoothed_map import SmoothedMAP
-from numpyro_smc.mcmc.conditional_smc import ConditionalSMC
-from numpyro_smc.mcmc.particle_gibbs import ParticleGibbs
-from numpyro_smc.mcmc.pmmh import PMMH
+from numpyro_smc.mcmc.conditional_smc import ConditionalSMC, ConditionalSMCState
+from numpyro_smc.mcmc.particle_gibbs import ParticleGibbs, ParticleGibbsState
+from numpyro_smc.mcmc.pmmh import PMMH, PMMHState
 from numpyro_smc.model.missing.drawing import draw_missing
 from numpyro_smc.model.missing.skipping import skip_missing
 from numpyro_smc.output.inference_data import to_inference_data
@@ -70,6 +71,7 @@ __all__ = [
     "AuxiliaryPF",
     "ConditionalPF",
     "ConditionalSMC",
+    "ConditionalSMCState",
     "DensityAssistedPF",
     "DiscreteFilter",
     "DiscreteFilterResult",
@@ -86,11 +88,15 @@ __all__ = [
     "LiuWest",
     "MaximumLikelihood",
     "ModelError",
+    "PMMHState",
     "ParticleGibbs",
+    "ParticleGibbsState",
     "RaoBlackwellizedPF",
     "RaoBlackwellizedResult",
     "SMC2Result",
     "SMCWarning",
+    "SeriesResult",
+    "SeriesSmootherResult",
     "SmoothedMAP",
     "SmootherResult",
     "TrackingPosterior",
@@ -104,6 +110,7 @@ __all__ = [
     "draw_missing",
     "endpoint_map",
     "explain",
+    "extend",
     "fixed_lag",
     "forecast",
     "forward_backward",

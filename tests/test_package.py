@@ -1,9 +1,11 @@
 """Promises about the package as a whole: its imports, and what importing it does."""
 
 import ast
+import collections
 import inspect
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import pytest
@@ -13,19 +15,20 @@ import numpyro_smc as smc
 ROOT = Path(smc.__file__).parent
 # From the top down. Folders in one string may not import each other.
 LAYERS = [
-    *(
-        "aliases",
-        "output",
-        "mcmc learning smc2",
-        "choosing",
-        "tracking",
-        "estimates",
-        "smoothing",
-        "filters",
-        "proposals",
-        "model",
-    ),
-    *("gaussian", "particles", "errors _private version"),
+    "storage extend",
+    "migrations",
+    "output",
+    "mcmc learning smc2",
+    "choosing",
+    "tracking",
+    "estimates",
+    "smoothing",
+    "filters",
+    "proposals",
+    "model",
+    "gaussian",
+    "particles",
+    "errors _private version",
 ]
 
 
@@ -63,6 +66,24 @@ def test_public_names_have_docstrings_and_a_place_in_the_reference():
     reference = " ".join(page.read_text() for page in Path(__file__).parents[1].glob("docs/api/*.md")).split()
     for name in set(smc.__all__) - {"__version__"}:
         assert inspect.getdoc(getattr(smc, name)) and f"numpyro_smc.{name}" in reference, name
+
+
+def test_no_two_classes_share_a_name():
+    nodes = [node for path in ROOT.rglob("*.py") for node in ast.parse(path.read_text()).body]
+    names = collections.Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    # Both are released, as `smc.rules.Unscented` and `smc.proposals.Unscented`.
+    assert {name for name, count in names.items() if count > 1 and name[0] != "_"} == {"Unscented"}
+
+
+def test_a_result_shows_only_documented_members():
+    for cls in (getattr(smc, name) for name in smc.__all__ if name.endswith("Result")):
+        text = " ".join(base.__doc__ for base in cls.__mro__)
+        for name in (name for name in dir(cls) if not name.startswith("_")):
+            member = inspect.getattr_static(cls, name)
+            is_described = isinstance(member, property | types.FunctionType) and inspect.getdoc(
+                getattr(cls, name)
+            )
+            assert is_described or f":ivar {name}:" in text, (cls, name)
 
 
 @pytest.mark.versions

@@ -19,7 +19,7 @@ def posterior(key, returns):
     """Returns draws of the parameters, from a kernel that chooses its own filter."""
     mcmc = MCMC(smc.PMMH(bates, store_paths=False), num_warmup=400, num_samples=1500)
     mcmc.run(key, returns)
-    print(f"\nPMMH chose {mcmc.last_state.choice}.")
+    print(f"\nPMMH chose {mcmc.last_state.algorithm}.")
     return jax.device_get(mcmc.get_samples())
 
 

@@ -1,37 +1,36 @@
-"""The unbiased filters that a model's graph allows."""
+"""The unbiased algorithms that a model's graph allows, and what a step of each costs."""
 
 import contextlib
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 
 from numpyro_smc.errors import MISSING_DERIVATIVE, ModelError
 from numpyro_smc.filters.algorithm import Algorithm
-from numpyro_smc.filters.discrete.discrete_filter import DiscreteFilter
-from numpyro_smc.filters.handler import Filter
-from numpyro_smc.filters.kalman.gaussian_filter import GaussianFilter
-from numpyro_smc.filters.particle.rao_blackwellized import RaoBlackwellizedPF
+from numpyro_smc.filters.discrete.discrete_filter import DiscreteFilter, Forward
+from numpyro_smc.filters.handler import Filter, with_algorithm
+from numpyro_smc.filters.kalman.gaussian_filter import GaussianFilter, Kalman
+from numpyro_smc.filters.particle.algorithm import ImportanceSampling, ParticleAlgorithm
+from numpyro_smc.filters.particle.rao_blackwellized import RaoBlackwellized, RaoBlackwellizedPF
 from numpyro_smc.filters.particle.sir import SIR
-from numpyro_smc.filters.series import SeriesFilter
-from numpyro_smc.filters.twisted.handler import TwistedPF
+from numpyro_smc.filters.series import apart, of_one_series
+from numpyro_smc.filters.twisted.handler import Twisted, TwistedPF
+from numpyro_smc.filters.twisted.mending import Mended
 from numpyro_smc.model.analysis.linearity import GAUSSIAN_FAMILIES, linearity_of
-from numpyro_smc.model.series import num_series, one_series
+from numpyro_smc.model.series import one_series
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Label
 from numpyro_smc.model.tracing.program import Describer, labels
 from numpyro_smc.proposals import Laplace
+from numpyro_smc.tracking.inference.algorithm import DataAssociation, tracker_for
 from numpyro_smc.tracking.inference.rbmcda import RBMCDA
 
-_FILTERS = {
-    one.__name__: one for one in (GaussianFilter, DiscreteFilter, TwistedPF, RaoBlackwellizedPF, SIR, RBMCDA)
-}
 NUM_TWISTED = 16  # particles with which the twisted filter is tried
 _MAX_FITTED = 128  # elements of a step's states and carry. The twisted filter's cost grows as their cube.
 _MAX_PROPOSED = 8  # elements. `Laplace()` factors such a matrix for every particle, many times a step.
-_MAX_SUBSETS = 64
+_MAX_SUBSETS = 64  # of the Gaussian sites, that are tried for marginalising
 # Costs, in steps of one scalar particle of the bootstrap filter.
 _FREE_ELEMENTS = 8  # of a state and its noise. More than these count as further particles.
 _FIT_COST = 100  # of one step of a search for the mode
@@ -39,53 +38,34 @@ _FIT_COST_OF_CUBE = 0.2  # and further, for each unit of the cube of the fitted 
 _PROPOSAL_COST = 6
 _MARGINALIZED_COST = 3
 
+BOOTSTRAP = ImportanceSampling(num_particles=1)
+_GUIDED = ImportanceSampling(num_particles=1, proposal=Laplace())
+_TWISTED = Twisted(num_particles=1)
+_HANDLERS: dict[type[Algorithm], type[Filter]] = {
+    Kalman: GaussianFilter,
+    Forward: DiscreteFilter,
+    Twisted: TwistedPF,
+    RaoBlackwellized: RaoBlackwellizedPF,
+    ImportanceSampling: SIR,
+    Mended: SIR,
+    DataAssociation: RBMCDA,
+}
 
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Choice:
-    """A filter as plain values, which a chain's state can keep."""
 
-    name: str
-    num_particles: int | None = None  # for each series. None if it is exact.
-    by_series: bool = False
-    marginalize: tuple[str, ...] = ()
-    has_proposal: bool = False
-    num_fits: int = 1  # of the twisted filter
+def handler_for(algorithm: Algorithm, like: Filter) -> Filter:
+    """Return the handler of a chosen algorithm, with the model and the parameters of `like`."""
+    return with_algorithm(_HANDLERS[type(of_one_series(algorithm))], like, algorithm)
 
-    def plain(self) -> Filter:
-        """The filter of one series, with no model."""
-        options: dict[str, Any] = {"marginalize": self.marginalize} if self.marginalize else {}
-        options |= {"num_particles": self.num_particles} if self.num_particles else {}
-        options |= {"proposal": Laplace()} if self.has_proposal else {}
-        options |= {"num_fits": self.num_fits} if self.name == "TwistedPF" else {}
-        return _FILTERS[self.name](**options)
 
-    def filter(self, like: Filter | None = None) -> Any:
-        """The filter, with the model and the parameters of `like`."""
-        pf: Any = (
-            self.plain() if like is None else self.plain().for_model(like.fn, like.params, like.initial_state)
-        )
-        return SeriesFilter(pf) if self.by_series else pf
-
-    def engine(self, model: StateSpace) -> Algorithm:
-        """For a model that was read with `DESCRIBERS`."""
-        return self.filter().engine(model)
-
-    def as_tried(self) -> "Choice":
-        """A filter that is good enough to find a chain's start, and that the pilot has compiled."""
-        is_cheap = self.name == "TwistedPF" and self.num_fits == 1
-        return replace(self, num_particles=NUM_TWISTED) if is_cheap else self
-
-    def __str__(self) -> str:
-        options = [f"num_particles={self.num_particles}"] if self.num_particles else []
-        options += [f"marginalize={list(self.marginalize)}"] if self.marginalize else []
-        options += ["proposal=Laplace()"] if self.has_proposal else []
-        options += [f"num_fits={self.num_fits}"] if self.num_fits > 1 else []
-        return f"{self.name}({', '.join(options)})" + " for each series" * self.by_series
+def as_tried(algorithm: Algorithm) -> Algorithm:
+    """Return a chosen algorithm in a size that will find a chain's start, and that the pilot has compiled."""
+    one = of_one_series(algorithm)
+    is_cheap = isinstance(one, Twisted) and one.num_fits == 1
+    return algorithm.with_options(num_particles=NUM_TWISTED) if is_cheap else algorithm
 
 
 def _optional(describer: Describer) -> Describer:
-    """A distribution of the user's own may fail in any way when asked for more than draws and densities."""
+    """Let a describer fail, as a user's own distribution may when asked for more than draws and densities."""
 
     def describe(*arguments: Any) -> None:
         with contextlib.suppress(AssertionError, AttributeError, TypeError, ValueError):
@@ -94,13 +74,8 @@ def _optional(describer: Describer) -> Describer:
     return describe
 
 
-_SAMPLES = (
-    Choice("GaussianFilter"),
-    Choice("DiscreteFilter"),
-    Choice("TwistedPF", 1),
-    Choice("SIR", 1, has_proposal=True),
-)
-DESCRIBERS = tuple(map(_optional, dict.fromkeys(d for one in _SAMPLES for d in one.plain().describers)))
+_NEEDED = [describer for one in (Kalman(), Forward(), _TWISTED, _GUIDED) for describer in one.describers()]
+DESCRIBERS = tuple(map(_optional, dict.fromkeys(_NEEDED)))  # with which a model suits every candidate
 
 
 def _size(model: StateSpace, wanted: list[Label]) -> int:
@@ -109,19 +84,74 @@ def _size(model: StateSpace, wanted: list[Label]) -> int:
 
 
 def fitted_size(model: StateSpace) -> int:
-    """The number of elements in a step's states and in the random part of its carry."""
+    """Count the elements in a step's states and in the random part of its carry."""
     return _size(model, [*labels("value", model.states), *labels("carry", model.structure.random_leaves)])
 
 
-def work_of_step(choice: Choice, model: StateSpace) -> float:
-    """The cost of one step of one series, in steps of one scalar particle of the bootstrap filter."""
+def work_of_step(algorithm: ParticleAlgorithm, model: StateSpace) -> float:
+    """Return the cost of one step of one series, in steps of one scalar particle of the bootstrap filter."""
     size = fitted_size(model)
-    cloud = (choice.num_particles or 1) * max(size / _FREE_ELEMENTS, 1)
-    if choice.name == "TwistedPF":
-        return choice.num_fits * (cloud + _FIT_COST + size**3 * _FIT_COST_OF_CUBE)
-    if choice.has_proposal:
+    cloud = algorithm.num_particles * max(size / _FREE_ELEMENTS, 1)
+    if isinstance(algorithm, Twisted):
+        return algorithm.num_fits * (cloud + _FIT_COST + size**3 * _FIT_COST_OF_CUBE)
+    if algorithm.proposal is not None:
         return cloud * _PROPOSAL_COST
-    return cloud * _MARGINALIZED_COST if choice.marginalize else cloud
+    return cloud if algorithm.capabilities.draws_states else cloud * _MARGINALIZED_COST
+
+
+def can_run(algorithm: Algorithm, model: StateSpace) -> bool:
+    """Tell whether the model has the derivatives that an algorithm needs, by a trace without numbers."""
+    unknown = {name: model.type_of(name) for name, value in model.params.items() if value is None}
+    try:
+        prepared = apart(algorithm, model).prepared(model)
+        jax.eval_shape(prepared.log_likelihood, model.given(unknown), jax.random.key(0))
+    except MISSING_DERIVATIVE:
+        return False
+    return True
+
+
+def candidates(model: StateSpace) -> list[Algorithm]:
+    """List the algorithms for one series of the model: an exact one alone, or else those with particles.
+
+    These have one particle each, and the most promising comes first. The model needs no numbers, so its
+    parameters may be None. It raises if no algorithm is valid.
+    """
+    if tracker := tracker_for(model, 1):
+        tracker.check(model)
+        return [tracker]
+    one = one_series(model, 0)
+    found = []
+    for algorithm in _conceivable(one):
+        if not _is_valid(algorithm, one):
+            continue
+        if not algorithm.capabilities.has_particles:
+            return [algorithm]
+        found.append(algorithm)
+    if not found:
+        BOOTSTRAP.check(model)
+    return found
+
+
+def _conceivable(model: StateSpace) -> Iterator[Algorithm]:
+    if _is_linear(model, None):
+        yield Kalman()
+    yield Forward()
+    if fitted_size(model) <= _MAX_FITTED:
+        yield _TWISTED
+    if sites := _most_linear_sites(model):
+        yield RaoBlackwellized(num_particles=1, marginalize=sites)
+    yield BOOTSTRAP
+    yield _GUIDED
+
+
+def _most_linear_sites(model: StateSpace) -> tuple[str, ...]:
+    """Return the largest set of the step's sites that is linear and Gaussian given the others."""
+    program = model.program
+    gaussian = [name for name in program.names("step", "latent") if program[name].family in GAUSSIAN_FAMILIES]
+    subsets = (
+        part for size in range(len(gaussian), 0, -1) for part in itertools.combinations(gaussian, size)
+    )
+    return next((part for part in itertools.islice(subsets, _MAX_SUBSETS) if _is_linear(model, part)), ())
 
 
 def _is_linear(model: StateSpace, sites: tuple[str, ...] | None) -> bool:
@@ -131,60 +161,12 @@ def _is_linear(model: StateSpace, sites: tuple[str, ...] | None) -> bool:
         return False
 
 
-def _is_valid(choice: Choice, model: StateSpace) -> bool:
+def _is_valid(algorithm: Algorithm, model: StateSpace) -> bool:
     try:
-        choice.plain().check(model)
-        if not choice.has_proposal:
+        algorithm.check(model)
+        if not isinstance(algorithm, ParticleAlgorithm) or algorithm.automatic is None:
             return True
-        proposed = Laplace().proposed_sites(model.program).sites
+        proposed = algorithm.automatic.proposed_sites(model.program).sites
         return 0 < _size(model, labels("value", proposed)) <= _MAX_PROPOSED
     except ModelError:
         return False
-
-
-def can_run(choice: Choice, model: StateSpace) -> bool:
-    """Whether the model has the derivatives that the filter needs. That takes a trace, but no numbers."""
-    unknown = {name: model.type_of(name) for name, value in model.params.items() if value is None}
-    try:
-        jax.eval_shape(choice.engine(model).log_likelihood, model.given(unknown), jax.random.key(0))
-    except MISSING_DERIVATIVE:
-        return False
-    return True
-
-
-def _conceivable(model: StateSpace, by_series: bool) -> Iterator[Choice]:
-    program = model.program
-    if _is_linear(model, None):
-        yield Choice("GaussianFilter", None, by_series)
-    yield Choice("DiscreteFilter", None, by_series)
-    if fitted_size(model) <= _MAX_FITTED:
-        yield Choice("TwistedPF", 1, by_series)
-    gaussian = [name for name in program.names("step", "latent") if program[name].family in GAUSSIAN_FAMILIES]
-    subsets = (
-        part for size in range(len(gaussian), 0, -1) for part in itertools.combinations(gaussian, size)
-    )
-    if sites := next(
-        (part for part in itertools.islice(subsets, _MAX_SUBSETS) if _is_linear(model, part)), ()
-    ):
-        yield Choice("RaoBlackwellizedPF", 1, by_series, sites)
-    yield Choice("SIR", 1, by_series)
-    yield Choice("SIR", 1, by_series, has_proposal=True)
-
-
-def candidates(model: StateSpace) -> list[Choice]:
-    """An exact filter alone, or else those with particles, one each, the most promising first.
-
-    The model needs no numbers: its parameters may be None. It raises if no filter is valid.
-    """
-    if model.program.tracking is not None:
-        Choice("RBMCDA", 1).plain().check(model)
-        return [Choice("RBMCDA", 1)]
-    one = one_series(model, 0)
-    found = []
-    for choice in (each for each in _conceivable(one, num_series(model) > 1) if _is_valid(each, one)):
-        if choice.num_particles is None:
-            return [choice]
-        found.append(choice)
-    if not found:
-        Choice("SIR", 1).plain().check(model)
-    return found

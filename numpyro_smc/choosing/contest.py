@@ -8,19 +8,23 @@ another looks cheaper. Cost is counted, not timed, so the same model and data gi
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_smc.choosing.candidates import Choice, fitted_size, work_of_step
+from numpyro_smc.choosing.candidates import BOOTSTRAP, fitted_size, work_of_step
 from numpyro_smc.choosing.pilot import Estimates, Pilot
 from numpyro_smc.errors import MISSING_DERIVATIVE, quoted
+from numpyro_smc.filters.algorithm import Algorithm
+from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
+from numpyro_smc.filters.series import apart
+from numpyro_smc.filters.twisted.handler import Twisted
 from numpyro_smc.filters.twisted.starts import NUM_STYLES
 from numpyro_smc.model.missing.gaps import NAN_INPUT, has_gaps_in_inputs
 from numpyro_smc.model.series import num_series, one_series
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.sizing import GROWTH, STEADY, particles_for, variance_with
 
-STEADY = 4.0  # the variance below which it falls as 1 / N
-_GROWTH = 8  # of a cloud, from one trial to the next
 # A twisted filter's gradients make long moves, which are worth a variance of 0.4 rather than 1. Its first
 # particles cost about as much as a move's fits, so they are not spared until it is 0.1.
 _TWISTED_VARIANCES = (0.4, 0.1)
@@ -28,8 +32,18 @@ _TWISTED_VARIANCES = (0.4, 0.1)
 _WIDE = 32
 _HOPELESS = 100.0  # variance
 _COUNTLESS = 1e12  # stands for infinitely many particles
-_CHEAP_TWISTED = 64
+_CHEAP_TWISTED = 64  # particles, which cost about as much as those fits
+_SLACK = 1.5  # the factor by which a cloud may fall short of what it needs, before it is doubled
 _FEW_TWISTED = 128  # If these are enough with one fit, no other filter can be cheaper.
+
+
+class Decision(NamedTuple):
+    """An algorithm that was chosen, and what is known of it."""
+
+    algorithm: Algorithm
+    reason: str
+    variance: float = 0.0  # That of its log-likelihood, if it was tried.
+    is_low: bool = False  # Whether its runs were seen to miss some of the likelihood.
 
 
 class Contest:
@@ -47,11 +61,11 @@ class Contest:
         self.effort = effort
         self.one = one_series(fixed, 0)
         self.position: np.ndarray | None = None
-        self.trials: dict[Choice, Estimates] = {}  # at that position
+        self.trials: dict[ParticleAlgorithm, Estimates] = {}  # at that position
         self.notes: list[str] = []
 
-    def decide(self, valid: list[Choice], is_single: bool) -> tuple[Choice, str, float, bool]:
-        """The winner among `valid`, the reason, its variance, and whether even it falls short.
+    def decide(self, valid: list[ParticleAlgorithm], is_single: bool) -> Decision:
+        """Find the winner among `valid`, which are algorithms for one series.
 
         :param is_single: whether the graph proves that the path has one peak.
         """
@@ -63,47 +77,53 @@ class Contest:
             best = self._best(entrants)
         estimates = self._estimates(best)
         if math.isinf(estimates.variance):
-            hint = NAN_INPUT * has_gaps_in_inputs(self.fixed)
-            return best, f"In every pilot run the likelihood was zero.{hint}", math.inf, False
-        size = self._size_for(best, min(_size(one) for one in valid if one.name == best.name))
-        variance = estimates.variance * _size(best) / size
+            hint = NAN_INPUT if has_gaps_in_inputs(self.fixed) else ""
+            return Decision(best, f"In every pilot run the likelihood was zero.{hint}", math.inf)
+        size = self._size_for(best, min(one.num_particles for one in valid if type(one) is type(best)))
+        variance = variance_with(size, best.num_particles, estimates.variance)
         self.notes.append(f"In pilot runs its log-likelihood has a variance near {variance:.2g}.")
-        others = [one for one in entrants if one.name != best.name]
+        others = [one for one in entrants if type(one) is not type(best)]
         low = dict.fromkeys(one.name for one in others if self._is_low(one))
         if low:
             self.notes.append(f"The runs of {quoted(low)} miss some of the likelihood.")
         if dearer := dict.fromkeys(one.name for one in others if one.name not in low):
             self.notes.append(f"That costs less than with {quoted(dearer)}.")
-        return replace(best, num_particles=size), " ".join(self.notes), variance, self._is_low(best)
+        return Decision(replace(best, num_particles=size), " ".join(self.notes), variance, self._is_low(best))
 
-    def _entrants(self, valid: list[Choice], is_single: bool) -> list[Choice]:
-        """The filters that run, each tried once. Those after one that is good enough are left out."""
-        entrants: list[Choice] = []
-        for choice in valid:
+    def _entrants(self, valid: list[ParticleAlgorithm], is_single: bool) -> list[ParticleAlgorithm]:
+        """Try each algorithm once, and return those that run. Stop after one that is good enough."""
+        entrants: list[ParticleAlgorithm] = []
+        for entrant in valid:
             try:
-                entrants.append(self._entered(choice, is_single))
+                entrants.append(self._entered(entrant, is_single))
             except MISSING_DERIVATIVE:
-                if choice.name == "SIR" and not choice.has_proposal:
+                if entrant.capabilities.is_plain and entrant.proposal is None:
                     raise
-                self.notes.append(f"{choice.name} needs derivatives that the model lacks.")
+                self.notes.append(f"{entrant.name} needs derivatives that the model lacks.")
                 continue
             # Unless one peak is proved, a plain filter must confirm what the twisted one found.
-            is_confirmed = is_single or choice.name != "TwistedPF"
+            is_confirmed = is_single or not isinstance(entrant, Twisted)
             if is_confirmed and any(map(self._is_cheap, entrants)):
                 break
         return entrants
 
-    def _entered(self, choice: Choice, is_single: bool) -> Choice:
-        engine = choice.engine(self.fixed)
+    def _entered(self, entrant: ParticleAlgorithm, is_single: bool) -> ParticleAlgorithm:
         if all(math.isinf(one.variance) for one in self.trials.values()):
-            self._move_to(self.pilot.centre(engine))
+            self._move_to(self.pilot.centre(self._prepared(entrant)))
         assert self.position is not None
-        is_doubtful = choice.name == "TwistedPF" and not is_single
-        if is_doubtful and not self.pilot.finds_one_mode(self.position, choice.by_series):
+        is_apart = num_series(self.fixed) > 1
+        if isinstance(entrant, Twisted) and not (
+            is_single or self.pilot.finds_one_mode(self.position, is_apart)
+        ):
             self.notes.append("The path has several modes, or none that Newton's method finds.")
-            choice = replace(choice, num_particles=max(_size(choice), _FEW_TWISTED), num_fits=NUM_STYLES)
-        self._estimates(choice)
-        return choice
+            entrant = replace(
+                entrant, num_particles=max(entrant.num_particles, _FEW_TWISTED), num_fits=NUM_STYLES
+            )
+        self._estimates(entrant)
+        return entrant
+
+    def _prepared(self, entrant: ParticleAlgorithm) -> Algorithm:
+        return apart(entrant, self.fixed).prepared(self.fixed)
 
     def _move_to(self, position: np.ndarray) -> None:
         # Levels at different parameters cannot be compared.
@@ -111,83 +131,86 @@ class Contest:
             self.trials = {}
         self.position = position
 
-    def _estimates(self, choice: Choice) -> Estimates:
+    def _estimates(self, entrant: ParticleAlgorithm) -> Estimates:
         assert self.position is not None
-        if choice not in self.trials:
-            work = work_of_step(choice, self.one) * self.fixed.program.num_steps * num_series(self.fixed)
-            self.trials[choice] = self.pilot.estimates(choice.engine(self.fixed), self.position, work)
-        return self.trials[choice]
+        if entrant not in self.trials:
+            work = work_of_step(entrant, self.one) * self.fixed.program.num_steps * num_series(self.fixed)
+            self.trials[entrant] = self.pilot.estimates(self._prepared(entrant), self.position, work)
+        return self.trials[entrant]
 
-    def _is_low(self, choice: Choice) -> bool:
-        estimates = self._estimates(choice)
+    def _is_low(self, entrant: ParticleAlgorithm) -> bool:
+        estimates = self._estimates(entrant)
         return estimates.falls_short_of(max(one.lower_bound for one in self.trials.values()))
 
-    def _is_settled(self, choice: Choice) -> bool:
-        return self._estimates(choice).variance <= STEADY and not self._is_low(choice)
+    def _is_settled(self, entrant: ParticleAlgorithm) -> bool:
+        return self._estimates(entrant).variance <= STEADY and not self._is_low(entrant)
 
-    def _is_cheap(self, choice: Choice) -> bool:
-        limit = _FEW_TWISTED if choice.name == "TwistedPF" else STEADY * _size(choice)
+    def _is_cheap(self, entrant: ParticleAlgorithm) -> bool:
+        limit = _FEW_TWISTED if isinstance(entrant, Twisted) else STEADY * entrant.num_particles
+        is_small = self._needed(entrant) <= max(limit, entrant.num_particles)
+        return is_small and not _has_several_fits(entrant) and not self._is_low(entrant)
+
+    def _can_grow(self, entrant: ParticleAlgorithm) -> bool:
+        is_wide = not isinstance(entrant, Twisted) and fitted_size(self.one) > _WIDE
+        is_possible = self._estimates(entrant).variance < (_HOPELESS if is_wide else math.inf)
         return (
-            choice.num_fits == 1
-            and self._needed(choice) <= max(limit, _size(choice))
-            and not self._is_low(choice)
+            is_possible
+            and 2 * entrant.num_particles <= self._most_tried(entrant)
+            and not self._is_settled(entrant)
         )
 
-    def _can_grow(self, choice: Choice) -> bool:
-        is_wide = choice.name != "TwistedPF" and fitted_size(self.one) > _WIDE
-        is_possible = self._estimates(choice).variance < (_HOPELESS if is_wide else math.inf)
-        return is_possible and 2 * _size(choice) <= self._most_tried(choice) and not self._is_settled(choice)
-
-    def _most_tried(self, choice: Choice) -> int:
-        """No trial has a cloud that costs more than the greatest plain one."""
-        plain = work_of_step(Choice("SIR", 1), self.one)
-        two, one = (work_of_step(replace(choice, num_particles=size), self.one) for size in (2, 1))
+    def _most_tried(self, entrant: ParticleAlgorithm) -> int:
+        """Return the greatest size for a trial, whose cloud must cost no more than the greatest plain one."""
+        plain = work_of_step(BOOTSTRAP, self.one)
+        two, one = (work_of_step(replace(entrant, num_particles=size), self.one) for size in (2, 1))
         return round(self.most * plain / (two - one))
 
-    def _needed(self, choice: Choice) -> float:
-        """The number of particles that a chain needs."""
-        count = _size(choice) * self._estimates(choice).variance
-        if choice.name != "TwistedPF":
-            return count
-        return max(count / _TWISTED_VARIANCES[0], min(count / _TWISTED_VARIANCES[1], _CHEAP_TWISTED))
+    def _needed(self, entrant: ParticleAlgorithm) -> float:
+        """Return the number of particles that a chain needs."""
+        variance = self._estimates(entrant).variance
+        if not isinstance(entrant, Twisted):
+            return particles_for(1.0, entrant.num_particles, variance)
+        least, ample = (
+            particles_for(target, entrant.num_particles, variance) for target in _TWISTED_VARIANCES
+        )
+        return max(least, min(ample, _CHEAP_TWISTED))
 
-    def _cost(self, choice: Choice) -> float:
-        """The cost of a run with those, in particles of the bootstrap filter."""
+    def _cost(self, entrant: ParticleAlgorithm) -> float:
+        """Return the cost of a step with the particles needed, in particles of the bootstrap filter."""
         # Nothing says how many it takes to find the missing mass, but they are far more than were tried.
-        needed = max(self._needed(choice), _GROWTH**2 * _size(choice) * self._is_low(choice))
-        return work_of_step(replace(choice, num_particles=math.ceil(min(needed, _COUNTLESS))), self.one)
+        needed = max(self._needed(entrant), GROWTH**2 * entrant.num_particles * self._is_low(entrant))
+        return work_of_step(replace(entrant, num_particles=math.ceil(min(needed, _COUNTLESS))), self.one)
 
-    def _best(self, entrants: list[Choice]) -> Choice:
-        """The cheapest of those that may yet do, or else the one with the highest estimates."""
+    def _best(self, entrants: list[ParticleAlgorithm]) -> ParticleAlgorithm:
+        """Return the cheapest of those that may yet do, or else the one with the highest estimates."""
         medians = {one: float(np.median(self._estimates(one).values)) for one in entrants}
         # A chain that follows a gradient gains far more than a run's cost shows.
         first = entrants[0]
-        if self.effort == 1 and first.name == "TwistedPF" and self._is_cheap(first):
+        if self.effort == 1 and first.capabilities.has_surrogate and self._is_cheap(first):
             return first
         hopeful = [one for one in entrants if self._is_settled(one) or self._can_grow(one)]
         if hopeful:
             return min(hopeful, key=self._cost)
         # If no estimate was ever positive, nothing speaks for more than the plain filter.
-        return max(entrants, key=lambda one: (medians[one], one.name == "SIR"))
+        return max(entrants, key=lambda one: (medians[one], one.capabilities.is_plain))
 
-    def _grown(self, choice: Choice) -> Choice:
-        """The same filter with more particles."""
-        grown = replace(choice, num_particles=min(_GROWTH * _size(choice), self._most_tried(choice)))
-        if self._estimates(choice).variance > STEADY:
+    def _grown(self, entrant: ParticleAlgorithm) -> ParticleAlgorithm:
+        """Return the same algorithm with more particles."""
+        grown = replace(entrant, num_particles=min(GROWTH * entrant.num_particles, self._most_tried(entrant)))
+        if self._estimates(entrant).variance > STEADY:
             # With a noisy filter the search stops short, at parameters that flatter it.
-            self._move_to(self.pilot.centre(grown.engine(self.fixed), self.position))
+            self._move_to(self.pilot.centre(self._prepared(grown), self.position))
         return grown
 
-    def _size_for(self, choice: Choice, first: int) -> int:
-        """The number of particles for a filter whose first trial had `first`."""
-        tried = _size(choice)
+    def _size_for(self, entrant: ParticleAlgorithm, first: int) -> int:
+        """Return the final number of particles for an algorithm whose first trial had `first`."""
+        tried = entrant.num_particles
         # Several fits need their trial's cloud to share. A cloud that had to grow shrinks by half at most.
-        size = tried if choice.num_fits > 1 else max(first, tried // 2)
-        while 1.5 * size < self.effort * self._needed(choice) and size < self.most:
+        size = tried if _has_several_fits(entrant) else max(first, tried // 2)
+        while _SLACK * size < self.effort * self._needed(entrant) and size < self.most:
             size = min(2 * size, self.most)
         return size
 
 
-def _size(choice: Choice) -> int:
-    assert choice.num_particles
-    return choice.num_particles
+def _has_several_fits(entrant: ParticleAlgorithm) -> bool:
+    return isinstance(entrant, Twisted) and entrant.num_fits > 1

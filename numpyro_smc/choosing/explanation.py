@@ -66,7 +66,7 @@ class Explanation:
 
 
 def explain(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Explanation:
-    """How `model(*args, **kwargs)` is read, and the filter that `AutoFilter` picks for it.
+    """Tell how `model(*args, **kwargs)` is read, and which filter `AutoFilter` picks for it.
 
     If no filter is exact, it compiles and runs the pilot, at parameters that are typical of the posterior.
     A model that is refused raises no error here: the result gives the cause.
@@ -86,17 +86,17 @@ def _explanation(model: StateSpace) -> Explanation:
 
     # The kernels move continuous parameters only, and the pilot does the same.
     moved = () if any(program[name].is_discrete for name in model.free_parameters) else model.free_parameters
-    outcome = choose(model, Needs(LEAST_PARTICLES, is_repeated=bool(moved)), moved)
+    decision = choose(model, Needs(LEAST_PARTICLES, is_repeated=bool(moved)), moved)
     found: dict[str, Any] = {
         "parameters": shapes(model.free_parameters),
-        "filter": str(outcome.choice),
-        "reason": outcome.reason,
+        "filter": str(decision.algorithm),
+        "reason": decision.reason,
     }
-    if program.tracking is not None:
-        rows = program.tracking.num_rows
+    if associations := program.names(None, "labels"):
+        rows = program.num_steps
         return Explanation(
             **found,
-            paths=dict.fromkeys(program.names(None, "labels"), (rows,)),
+            paths=dict.fromkeys(associations, (rows,)),
             observations=dict.fromkeys(program.names(None, "measurements"), (rows,)),
             num_steps=rows,
             obstacle="the targets' states are integrated out",

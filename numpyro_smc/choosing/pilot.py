@@ -16,7 +16,7 @@ from jax import Array, random
 
 from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.points import Point, find_start, trial
-from numpyro_smc.filters.series import each_series
+from numpyro_smc.filters.series_result import each_series
 from numpyro_smc.filters.twisted.laplace import modes
 from numpyro_smc.filters.twisted.starts import NUM_STYLES
 from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
@@ -44,7 +44,7 @@ class Estimates:
 
     @property
     def variance(self) -> float:
-        """Their variance, judged by the upper half: a low estimate wastes one move, and a high one many."""
+        """The variance, judged by the upper half: a low estimate wastes one move, and a high one many."""
         upper = np.sort(self.values)[len(self.values) // 2 :]
         if np.isfinite(upper).all():
             return float(np.square(upper[1:] - upper[0]).mean())
@@ -60,7 +60,7 @@ class Estimates:
         return float(np.logaddexp.reduce(groups, 1).min() - np.log(groups.shape[1]))
 
     def falls_short_of(self, level: float) -> bool:
-        """Whether they are lower than their variance explains, as when every run misses the same mass."""
+        """Tell whether they are lower than their variance explains, as when all runs miss the same mass."""
         if math.isinf(self.variance):
             return level > -math.inf
         error = math.sqrt(math.pi / 2 * self.variance / len(self.values))
@@ -83,52 +83,52 @@ class Pilot:
         self.key = random.key(0)
         self.numbers = itertools.count()
 
-    def _run(self, engine: Algorithm, position: np.ndarray) -> Point:
-        return trial(self.model, engine, self.with_path, position, self.key, np.int32(next(self.numbers)))
+    def _run(self, algorithm: Algorithm, position: np.ndarray) -> Point:
+        return trial(self.model, algorithm, self.with_path, position, self.key, np.int32(next(self.numbers)))
 
-    def centre(self, engine: Algorithm, position: np.ndarray | None = None) -> np.ndarray:
-        """A typical position, by Metropolis steps along one coordinate at a time. A mode may be atypical."""
+    def centre(self, algorithm: Algorithm, position: np.ndarray | None = None) -> np.ndarray:
+        """Find a typical position, which a mode need not be, by Metropolis steps along each coordinate."""
         if not self.model.free_parameters:
             return np.zeros(0)
         if position is None:
             position = np.asarray(
-                find_start(self.model, engine, self.key, self.given, self.with_path, True)[0].position
+                find_start(self.model, algorithm, self.key, self.given, self.with_path, True)[0].position
             )
         generator = np.random.default_rng(0)
         scales = np.full(len(position), 0.5)
         for _ in range(min(_NUM_SWEEPS, _MAX_MOVES // len(position) + 1)):
             # Afresh, so that a lucky estimate does not end the search.
-            level = float(self._run(engine, position).log_posterior)
+            level = float(self._run(algorithm, position).log_posterior)
             for index in range(len(position)):
                 moved = position.copy()
                 moved[index] += scales[index] * generator.normal()
-                new_level = float(self._run(engine, moved).log_posterior)
+                new_level = float(self._run(algorithm, moved).log_posterior)
                 is_accepted = new_level > level - generator.exponential()
                 position, level = (moved, new_level) if is_accepted else (position, level)
                 scales[index] *= 2.0 if is_accepted else 0.6
         return position
 
-    def estimates(self, engine: Algorithm, position: np.ndarray, work: float) -> Estimates:
-        """The log-likelihoods of independent runs. There may be fewer if each takes much `work`."""
-        first = self._estimates(engine, position, _NUM_RUNS // 4)
+    def estimates(self, algorithm: Algorithm, position: np.ndarray, work: float) -> Estimates:
+        """Return the log-likelihoods of independent runs. There may be fewer if each takes much `work`."""
+        first = self._estimates(algorithm, position, _NUM_RUNS // 4)
         # So few can tell only a variance that is very small or very large.
         if work >= _MUCH_WORK and not _DOUBTFUL[0] < first.variance < _DOUBTFUL[1]:
             return first
         return Estimates(
-            np.append(first.values, self._estimates(engine, position, 3 * _NUM_RUNS // 4).values)
+            np.append(first.values, self._estimates(algorithm, position, 3 * _NUM_RUNS // 4).values)
         )
 
-    def _estimates(self, engine: Algorithm, position: np.ndarray, count: int) -> Estimates:
+    def _estimates(self, algorithm: Algorithm, position: np.ndarray, count: int) -> Estimates:
         if len(position):
-            found = [self._run(engine, position).log_likelihood for _ in range(count)]
+            found = [self._run(algorithm, position).log_likelihood for _ in range(count)]
         else:
             # The very function that will give the estimate, so that it is compiled once.
             keys = (random.fold_in(self.key, next(self.numbers)) for _ in range(count))
-            found = [engine.log_likelihood(self.model, key) for key in keys]
+            found = [algorithm.log_likelihood(self.model, key) for key in keys]
         return Estimates(np.nan_to_num(jax.device_get(found), nan=-np.inf, neginf=-np.inf).astype(float))
 
     def finds_one_mode(self, position: np.ndarray, by_series: bool) -> bool:
-        """Whether the twisted filter's first search finds a mode of the path, and no other finds a rival."""
+        """Tell whether the first search for the path's mode finds one, and no other finds a rival."""
         model = _given(self.model, position)
         search = functools.partial(modes, is_forward=has_gaps_in_inputs(model), count=NUM_STYLES)
         found = each_series(search, model) if by_series else jax.tree.map(lambda x: x[None], search(model))
@@ -146,6 +146,6 @@ def _given(model: StateSpace, position: Array) -> StateSpace:
 
 
 def _are_near(path: np.ndarray, other: np.ndarray) -> bool:
-    """Whether two paths (T + 2, n) differ by much less than each varies over time."""
+    """Tell whether two paths (T + 2, n) differ by much less than each varies over time."""
     spread = path[1:].std(0) + 1e-2 * (1 + np.abs(path[1:]).max(0))
     return bool((np.abs(path - other)[1:] < 0.2 * spread).all())

@@ -15,24 +15,26 @@ from jax import Array
 
 from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.filters.collapse import check_collapse
-from numpyro_smc.filters.particle.result import FilterResult
-from numpyro_smc.filters.result import ClosedForm, checked
-from numpyro_smc.filters.series import SeriesSummaries
+from numpyro_smc.filters.marginals import ClosedForm, Marginals
+from numpyro_smc.filters.particle.run import ParticleRun
+from numpyro_smc.filters.result import Smoothing, Summaries, checked, marginals_of
+from numpyro_smc.filters.series_result import StackedMarginals
 from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.model.tracing.data import as_array
+from numpyro_smc.particles.pairwise import pairwise
 from numpyro_smc.particles.weights import zero_if_invalid
-from numpyro_smc.smoothing.result import SmootherResult
+from numpyro_smc.smoothing.result import SmoothedClouds
 from numpyro_smc.smoothing.trellis import Trellis, check_transition_density
 
-Clouds = FilterResult | SmootherResult
+Clouds = ParticleRun | SmoothedClouds
 
 
 def marginal_log_density(
-    result: Any,
+    result: Summaries,
     t: int | Array | None,
     values: Mapping[str, Any],
 ) -> Array:
-    """The log of the filtering or smoothing density of step `t`, in time N for each point.
+    """Return the log of the filtering or smoothing density of step `t`, in time N for each point.
 
     The density is joint over the step's latent sites, in the values as the model names them. For a model
     written with noise it is over the recorded states. It is normalised by the filter's estimate of the
@@ -46,16 +48,22 @@ def marginal_log_density(
     Reference: Saha, Mandal, Bagchi, Boers and Driessen, Particle Based Smoothed Marginal MAP
     Estimation For General State Space Models, equations 11, 14 and 26.
     """
-    filtered = checked_filter(result, "marginal_log_density")
+    marginals = checked_marginals(result, "marginal_log_density")
+    if isinstance(marginals, StackedMarginals):
+        raise TypeError(
+            "marginal_log_density takes one of the independent series at a time. Pass result.series(i)."
+        )
+    check_has_densities(marginals, "marginal_log_density")
+    filtered = marginals.filtered
     model = filtered.model
     num_steps = len(filtered.step_log_likelihood)
     evaluate: Callable[..., Array]
-    if isinstance(result, ClosedForm):
-        names = result.density_sites(initial=t is None)
-        evaluate = result.log_density
+    if isinstance(marginals, ClosedForm):
+        names = marginals.density_sites(initial=t is None)
+        evaluate = marginals.log_density
     else:
         names = list(filtered.initial_particles) if t is None else model.scored_coordinates
-        evaluate = functools.partial(_normalised, result.with_origin(None))
+        evaluate = functools.partial(_normalised, marginals)
     if t is not None and is_concrete(t) and not -num_steps <= operator.index(t) < num_steps:
         raise IndexError(f"t is {t}, but the result has {num_steps} rows.")
     if not names or not isinstance(values, Mapping) or set(values) != set(names):
@@ -75,39 +83,41 @@ def marginal_log_density(
         for name, array in arrays.items()
     }
     # The filter knows the initial state's density without any particle.
-    if is_concrete(t) and (t is not None or result is not filtered):
-        check_collapse(result, "marginal_log_density", 0 if t is None else operator.index(t))
+    if is_concrete(t) and (t is not None or marginals is not filtered):
+        check_collapse(marginals, "marginal_log_density", 0 if t is None else operator.index(t))
     return evaluate(t, points).reshape(batch)
 
 
-def checked_filter(result: Any, caller: str) -> Any:
-    """The filter's result behind `result`, after checking that its densities can be computed."""
-    if isinstance(result, SeriesSummaries):
-        raise TypeError(f"{caller} takes one of the independent series at a time. Pass result.series(i).")
-    filtered = checked(getattr(result, "filtered", result), caller)
-    if not isinstance(result, ClosedForm):
-        check_transition_density(filtered, caller)
-        if result is not filtered:
-            result.densities(caller)
-    return filtered
+def checked_marginals(result: Summaries, caller: str) -> Marginals:
+    """Return the marginals behind a user's argument, if it is the result of a filter or of a smoother."""
+    checked(result.filtered if isinstance(result, Smoothing) else result, caller)
+    return marginals_of(result)
+
+
+def check_has_densities(marginals: Marginals, caller: str) -> None:
+    """Raise unless the densities of these marginals, which are of one series, can be computed."""
+    if not isinstance(marginals, ClosedForm):
+        check_transition_density(marginals.filtered, caller)
+    if isinstance(marginals, SmoothedClouds):
+        marginals.checked_densities(caller)
 
 
 class Mixtures:
     """The unnormalised log-densities of a result. Make one inside the traced function."""
 
     def __init__(self, result: Clouds) -> None:
-        self.smoothed = result if isinstance(result, SmootherResult) else None
+        self.smoothed = result if isinstance(result, SmoothedClouds) else None
         self.trellis = Trellis(result.filtered)
 
     def _log_future(self, time: Array, states: State, size: int) -> Array:
         if self.smoothed is None:
             return jnp.zeros(size)
         children = {name: self.smoothed.particles[name][time] for name in self.trellis.names}
-        messages = self.smoothed.densities().log_messages[time]
+        messages = self.smoothed.checked_densities().log_messages[time]
         return self.trellis.log_backward(time, states, children, messages, size)
 
     def at(self, time: Array | None, points: Sites, parents: tuple[State, Array] | None = None) -> Array:
-        """At points of row `time`, or of the initial state. `parents` replaces the previous cloud."""
+        """Evaluate at points of row `time` or of the initial state. `parents` replaces the cloud before."""
         trellis = self.trellis
         size = self.trellis.size_of(points)
         if time is None:
@@ -117,6 +127,20 @@ class Mixtures:
         future = self._log_future(jnp.minimum(time + 1, last), trellis.states_after(time, points), size)
         future = jnp.where(time == last, trellis.log_closing(points), future)
         return zero_if_invalid(trellis.log_forward(time, points, parents) + future)
+
+    def at_noise(self, time: Array, points: Sites, parents: tuple[State, Array] | None = None) -> Array:
+        """Evaluate the filtering density of the step's own latent sites, for a model written with noise."""
+        dynamics = self.trellis.dynamics
+        gaps = dynamics.structure.unread_gaps
+
+        def link(point: Sites, state: State) -> Array:
+            log_step = dynamics.log_density("step", dynamics.step(time, state, point), gaps)
+            closing = dynamics.log_density("after", dynamics.after(dynamics.next_state(time, state, point)))
+            return log_step + jnp.where(time == dynamics.times[-1], closing, 0.0)
+
+        states, log_weights = parents or self.trellis.parents(time)
+        size = self.trellis.size_of(points)
+        return zero_if_invalid(pairwise(link, points, states, log_weights, size))
 
 
 @jax.jit

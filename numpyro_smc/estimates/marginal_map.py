@@ -2,10 +2,13 @@
 
 A weight is not a density, so the heaviest particle is not the mode. The density itself can be evaluated
 at every particle, and between them. Modes are joint over one step's latent sites, in the values as the
-model names them; for a model written with noise, over the states that it records.
+model names them; for a model written with noise, over the states that it records. If it records none,
+as with a bare `cumsum`, pf-MAP is the mode of the noise, and ps-MAP is the noise that takes the model along
+the modes of its states.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,23 +17,23 @@ from jax import Array, lax
 
 from numpyro_smc.errors import positive_count
 from numpyro_smc.estimates.ascent import ascend
-from numpyro_smc.estimates.density import Mixtures, checked_filter
+from numpyro_smc.estimates.density import Mixtures, check_has_densities, checked_marginals
 from numpyro_smc.filters.collapse import check_collapse
-from numpyro_smc.filters.own_shapes import in_own_shapes
-from numpyro_smc.filters.particle.result import FilterResult
-from numpyro_smc.filters.result import ClosedForm, Result, checked
-from numpyro_smc.filters.series import by_series
+from numpyro_smc.filters.marginals import ClosedForm, Filtered, Marginals
+from numpyro_smc.filters.own_shapes import mode_sites, own_modes, shows_only_noise
+from numpyro_smc.filters.particle.run import ParticleRun
+from numpyro_smc.filters.result import Result, Smoothing, checked
+from numpyro_smc.filters.series_result import by_series
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.unconstraining import UnconstrainingTransform
 from numpyro_smc.particles.angles import wrapped
 from numpyro_smc.particles.resampling import evenly_spaced
 from numpyro_smc.particles.trees import rows_of
 from numpyro_smc.particles.weights import normalize
-from numpyro_smc.smoothing.result import SmootherResult
+from numpyro_smc.smoothing.result import SmoothedClouds
+from numpyro_smc.smoothing.trellis import Trellis
 
 
-@in_own_shapes
-@by_series
 def pf_map(
     filtered: Result,
     *,
@@ -38,7 +41,7 @@ def pf_map(
     num_candidates: int | None = None,
     num_components: int | None = None,
 ) -> dict[str, Array]:
-    """At each time, the particle at which the filtering density is highest. It takes time T N^2.
+    """Find at each time the particle at which the filtering density is highest. It takes time T N^2.
 
     :param filtered: the result of a filter's `run`, on a model with a transition density.
     :param refine: whether to climb on from that particle to the mode itself, in time T N. The ascent stays
@@ -51,35 +54,39 @@ def pf_map(
 
     Reference: Saha, Mandal, Bagchi, Boers and Driessen, On the Monte Carlo Marginal MAP Estimator.
     """
-    checked_filter(checked(filtered, "pf_map"), "pf_map")
-    if isinstance(filtered, ClosedForm):
-        return filtered.mode()
+    run = checked(filtered, "pf_map")
     sizes = {"num_candidates": num_candidates, "num_components": num_components}
-    counts = (None if size is None else positive_count(option, size) for option, size in sizes.items())
-    check_collapse(filtered, "pf_map")
-    return _pf_map(filtered.with_origin(None), bool(refine), *counts)
+    counts = [None if size is None else positive_count(option, size) for option, size in sizes.items()]
+
+    def modes(one: Filtered) -> Sites:
+        if isinstance(one, ClosedForm):
+            return one.mode()
+        check_has_densities(one, "pf_map")
+        check_collapse(one, "pf_map")
+        return _pf_map(one, bool(refine), *counts)
+
+    return own_modes(run.model, by_series(modes, run))
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _pf_map(
-    filtered: FilterResult, refine: bool, num_candidates: int | None, num_components: int | None
+    filtered: ParticleRun, refine: bool, num_candidates: int | None, num_components: int | None
 ) -> Sites:
     mixtures = Mixtures(filtered)
     trellis = mixtures.trellis
+    density = mixtures.at_noise if shows_only_noise(filtered.model) else mixtures.at
 
     def mode(time: Array) -> Sites:
-        cloud = {name: filtered.particles[name][time] for name in trellis.names}
+        cloud = {name: filtered.particles[name][time] for name in mode_sites(filtered.model)}
         candidates = _thinned(cloud, filtered.log_weights[time], num_candidates)[0]
-        log_density = mixtures.at(time, candidates, _thinned(*trellis.parents(time), num_components))
-        return _mode(mixtures, time, candidates, log_density, refine)
+        log_density = density(time, candidates, _thinned(*trellis.parents(time), num_components))
+        return _mode(trellis, density, time, candidates, log_density, refine)
 
     return trellis.voided(lax.map(mode, trellis.times))
 
 
-@in_own_shapes
-@by_series
-def ps_map(smoothed: Any, *, refine: bool = False) -> dict[str, Array]:
-    """At each time, the particle at which the smoothing density is highest.
+def ps_map(smoothed: Smoothing, *, refine: bool = False) -> dict[str, Array]:
+    """Find at each time the particle at which the smoothing density is highest.
 
     :param smoothed: the result of `forward_backward` or `two_filter`, which hold the densities already.
     :param refine: as for `pf_map`.
@@ -88,25 +95,40 @@ def ps_map(smoothed: Any, *, refine: bool = False) -> dict[str, Array]:
     Reference: Saha, Mandal, Bagchi, Boers and Driessen, Particle Based Smoothed Marginal MAP
     Estimation For General State Space Models, equations 12 and 28.
     """
-    if getattr(smoothed, "filtered", smoothed) is smoothed:
+    if not isinstance(smoothed, Smoothing):
         raise TypeError("ps_map needs a smoother's result: write smc.ps_map(smc.forward_backward(filtered)).")
-    checked_filter(smoothed, "ps_map")
-    if isinstance(smoothed, ClosedForm):
-        return smoothed.mode()
-    check_collapse(smoothed, "ps_map")
-    return _ps_map(smoothed.with_origin(None), bool(refine))
+    marginals = checked_marginals(smoothed, "ps_map")
+
+    def modes(one: Marginals) -> Sites:
+        check_has_densities(one, "ps_map")
+        check_collapse(one, "ps_map")
+        return smoothed_modes(one, bool(refine))
+
+    return own_modes(marginals.filtered.model, by_series(modes, marginals))
+
+
+def smoothed_modes(smoothed: Marginals, refine: bool) -> Sites:
+    """Return the ps-MAP of one series in the sites of its steps, however thin its clouds are."""
+    return smoothed.mode() if isinstance(smoothed, ClosedForm) else _ps_map(smoothed, refine)
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _ps_map(smoothed: SmootherResult, refine: bool) -> Sites:
+def _ps_map(smoothed: SmoothedClouds, refine: bool) -> Sites:
     mixtures = Mixtures(smoothed)
-    densities = smoothed.densities()
+    densities = smoothed.checked_densities()
 
     def mode(time: Array) -> Sites:
         cloud = {name: smoothed.particles[name][time] for name in mixtures.trellis.names}
-        return _mode(mixtures, time, cloud, densities.at_particles[time], refine)
+        return _mode(mixtures.trellis, mixtures.at, time, cloud, densities.at_particles[time], refine)
 
-    initial = _mode(mixtures, None, smoothed.initial_particles, densities.at_initial_particles, refine)
+    initial = _mode(
+        mixtures.trellis,
+        mixtures.at,
+        None,
+        smoothed.initial_particles,
+        densities.at_initial_particles,
+        refine,
+    )
     return initial | lax.map(mode, mixtures.trellis.times)
 
 
@@ -117,23 +139,31 @@ def _thinned(cloud: Any, log_weights: Array, size: int | None) -> tuple[Any, Arr
     return rows_of(cloud, index), jnp.full(size, -jnp.log(size))
 
 
-def _mode(mixtures: Mixtures, time: Array | None, cloud: Sites, log_density: Array, refine: bool) -> Sites:
+def _mode(
+    trellis: Trellis,
+    density: Callable[..., Array],
+    time: Array | None,
+    cloud: Sites,
+    log_density: Array,
+    refine: bool,
+) -> Sites:
+    """Return the particle with the highest `log_density`, or with `refine` the peak of `density` above it."""
     best = highest(cloud, log_density)
     if not (refine and cloud):
         return best
     # Angles climb on the line, around the best particle, so that they can cross the cut.
-    angles = [name for name in mixtures.trellis.model.program.angles if name in cloud]
+    angles = [name for name in trellis.model.program.angles if name in cloud]
     cloud = cloud | {name: best[name] + wrapped(cloud[name] - best[name]) for name in angles}
 
     def on_circle(point: Sites) -> Sites:
         return point | {name: wrapped(point[name]) for name in angles}
 
-    transform = UnconstrainingTransform(mixtures.trellis.dynamics, cloud, time, unmapped=angles)
-    return on_circle(ascend(lambda points: mixtures.at(time, on_circle(points)), transform, best, cloud))
+    transform = UnconstrainingTransform(trellis.dynamics, cloud, time, unmapped=angles)
+    return on_circle(ascend(lambda points: density(time, on_circle(points)), transform, best, cloud))
 
 
 def highest(cloud: Sites, log_density: Array) -> Sites:
-    """The particle of highest density. Float sites are NaN if none has any."""
+    """Return the particle of highest density. Float sites are NaN if none has any."""
     best = log_density.argmax()
     exists = log_density.max() > -jnp.inf
     return {

@@ -1,6 +1,7 @@
-"""The filters, which are effect handlers, and what they offer the layers above.
+"""The filters, and what they offer the layers above.
 
-Start with `handler.Filter` and `result.Result`, the two protocols, and `engine.Algorithm`, the part of a filter
-that runs inside compiled code. `scan` adds `run`, `resume` and use as a model. The families are in
-`particle/`, `kalman/`, `discrete/`, `twisted/` and `online/`. `series` runs one on independent series.
+Start with `algorithm.Algorithm`, the immutable object that says how to filter, and `marginals.Filtered`,
+which is what it computes. Users meet them as `handler.Filter`, which joins an algorithm to a model, and as
+`result.Result`. The families of algorithms are in `particle/`, `kalman/`, `discrete/`, `twisted/` and
+`online/`, and `series` runs any of them on independent series.
 """

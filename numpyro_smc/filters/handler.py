@@ -1,186 +1,224 @@
-"""`Filter`: what every filter offers to the kernels, the estimators and the exports.
+"""`Filter`: an algorithm joined to a model. `smc.SIR` and the other handlers only choose the algorithm."""
 
-Its public methods are that interface. Those with an underscore are for a subclass to supply.
-"""
-
-import copy
-from abc import ABC, abstractmethod
+import functools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, Self, TypeVar
 
 from jax import Array
 from numpyro import handlers
-from numpyro.primitives import Messenger
 
 from numpyro_smc._private import is_prng_key
-from numpyro_smc.errors import ModelError
-from numpyro_smc.filters.algorithm import Algorithm, GibbsEngine
-from numpyro_smc.model.reader import read_model
-from numpyro_smc.model.resuming.ending import Ending
+from numpyro_smc.filters.algorithm import Algorithm, Flag
+from numpyro_smc.filters.as_model import EffectHandler
+from numpyro_smc.filters.origin import Origin
+from numpyro_smc.filters.result import Result, checked, present
+from numpyro_smc.model.resuming.continuation import continued
+from numpyro_smc.model.resuming.ending import Ending, ending_of
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.data import by_site
 from numpyro_smc.model.tracing.program import Describer
-from numpyro_smc.model.tracing.sites import Message
 from numpyro_smc.model.tracing.surroundings import outer_handlers, with_outer_values
 
-LIKELIHOOD_SITE = "smc_log_likelihood"
+Handler = TypeVar("Handler", bound="Filter")
+# What a handler takes over from its function, and what it notes while it works.
+_NOT_STORED = {
+    *functools.WRAPPER_ASSIGNMENTS,
+    "__wrapped__",
+    "_unused_params",
+    "_earlier_values",
+    "_rewritten",
+}
 
 
-class Filter(Messenger, ABC):
-    """Base class of all filters. `SIR` describes the options."""
+class Filter(EffectHandler):
+    """An effect handler that filters a model by an algorithm. It is the base class of all filters.
 
-    is_random: ClassVar[bool] = True  # a random likelihood cannot serve a stock kernel
-    is_conditional: ClassVar[bool] = False  # whether it keeps a reference path, and so has no likelihood
-    has_surrogate = False  # whether its engine's `surrogate` can be differentiated
-    _draws_states: ClassVar[bool] = False  # whether observations weigh draws, with nothing integrated out
-    _bias: ClassVar[str | None] = None  # why the likelihood is biased, if it is
+    `run` and `log_likelihood` filter the model. The handler is also a model itself: its parameters stay
+    ordinary sites, the scan becomes the factor `"smc_log_likelihood"`, and one drawn path flows on to the
+    code after it. In a `with` block it takes over the scan alone. Without a model, it can be the `filter=` of
+    a kernel or an estimator. The algorithm's options can be read as attributes, such as `pf.num_particles`.
+
+    :param fn: the model: a NumPyro time-series function.
+    :param algorithm: how to filter it.
+    :param params: values for sites, by name. They add nothing to the likelihood.
+    :param initial_state: the sites before the scan that belong to the state. By default they are those that
+        reach the step only through parts of the carry that it changes.
+    """
 
     def __init__(
         self,
         fn: Callable[..., Any] | None = None,
         *,
+        algorithm: Algorithm,
         params: Mapping[str, Any] | None = None,
         initial_state: Iterable[str] | None = None,
     ) -> None:
+        if not isinstance(algorithm, Algorithm):
+            raise TypeError(f"algorithm must be an instance of a subclass of Algorithm, not {algorithm!r}.")
         super().__init__(fn)
+        self.algorithm = algorithm
         self.params = by_site(params)
         self.initial_state = site_names(initial_state)
 
-    def with_options(self, **changes: Any) -> Self:
-        """A copy with other values of some attributes, which are not checked."""
-        changed = copy.copy(self)
-        changed.__dict__.update(changes)
-        return changed
+    def run(self, rng_key: Array, *args: Any, **kwargs: Any) -> Any:
+        """Filter `model(*args, **kwargs)`. A filter without particles ignores the key."""
+        model = self._read_for_run(rng_key, args, kwargs)
+        filtered = self.algorithm.prepared(model).filter(model, rng_key, **self._inputs(model))
+        return present(filtered, self._origin((args, kwargs)))
 
-    def for_model(
-        self, fn: Callable[..., Any], params: Mapping[str, Any] | None, initial_state: Iterable[str] | None
-    ) -> Self:
-        """This filter on the model of a kernel or an estimator, whose options take precedence."""
-        initial = self.initial_state if initial_state is None else site_names(initial_state)
-        return self.with_options(fn=fn, params=self.params | by_site(params), initial_state=initial)
+    def log_likelihood(self, rng_key: Array, *args: Any, **kwargs: Any) -> Array:
+        """Return the scalar `run(...).log_likelihood` alone, in memory that grows with T + N."""
+        model = self._read_for_run(rng_key, args, kwargs)
+        return self.algorithm.prepared(model).log_likelihood(model, rng_key, **self._inputs(model))
+
+    def resume(self, result: Any, rng_key: Array, *args: Any, **kwargs: Any) -> Any:
+        """Continue from the last row of `result` over new data only, as one pass over both would.
+
+        The parameters and the carry are those of `result`, and only the scan's inputs are new. Sites
+        observed outside the scan count once. Inputs that would start afresh, such as `arange(len(y))`,
+        are refused; where that shows only in traced values, the likelihood and weights are NaN instead.
+        Chunks of equal shape share compiled code.
+
+        :return: a result whose `log_likelihood` is cumulative, and whose arrays cover the new rows.
+        """
+        if not isinstance(result, Result):
+            raise wrong_result(self.algorithm)
+        check_key(rng_key, "resume, after the result,")
+        earlier = checked(result, "resume", needs_model=False, needs_history=False)
+        model, is_valid = self._read_continued(ending_of(earlier.model), None, args, kwargs)
+        resumed = self.algorithm.prepared(model).resume(
+            earlier, model, rng_key, is_valid, **self._inputs(model)
+        )
+        return present(resumed, self._origin(None))
 
     def read(
         self, args: Any, kwargs: Any, describers: Iterable[Describer] = (), **options: Any
     ) -> StateSpace:
-        """The model on these arguments, with any further `describers`. `read_model` has the options."""
+        """Return `model(*args, **kwargs)` as the algorithm gets it. This helps in writing an algorithm."""
+        has_particles = self.algorithm.capabilities.has_particles
         if self.fn is None:
-            name = type(self).__name__
-            needed = "num_particles=..." if self.is_random else "..."
+            name = self.algorithm.name
+            needed = "num_particles=..." if has_particles else "..."
             raise TypeError(f"This {name} has no model. Write {name}(model, {needed}).")
         # As between two of NumPyro's own handlers, the outer one wins.
-        outer = [one for one in outer_handlers(self.is_random) if isinstance(one, handlers.substitute)]
+        outer = [one for one in outer_handlers(has_particles) if isinstance(one, handlers.substitute)]
         taken = {name for handler in outer for name in handler.data or ()}
-        return read_model(
-            with_outer_values(self.fn, self.is_random),
+        return self.algorithm.read(
+            with_outer_values(self.fn, has_particles),
             args,
             kwargs,
+            describers,
             params={name: value for name, value in self.params.items() if name not in taken},
             initial_state=self.initial_state,
-            has_particles=self._draws_states,
-            describers=tuple(dict.fromkeys((*self._describers(), *describers))),
-            **self._traced_functions(),
             **options,
         )
 
-    @abstractmethod
-    def check(self, model: StateSpace) -> None:
-        """Raise unless this kind of filter suits the model."""
-
-    def read_checked(self, args: Any, kwargs: Any) -> StateSpace:
-        """The model for a run of this filter alone, after all its refusals and warnings."""
-        model = self.read(args, kwargs)
-        self.check(model)
-        return model
-
-    def read_continued(self, earlier: Ending, state: Any, args: Any, kwargs: Any) -> tuple[StateSpace, Any]:
-        """The checked model of new rows that follow `earlier`, and under `jit` whether they may.
-
-        :param state: what the `Algorithm` reached on the earlier rows, if it is known.
-        """
-        raise ModelError(f"{type(self).__name__} cannot resume. Call `run` on all the data.")
-
-    def check_unbiased(self, user: str, error: type[Exception] = ValueError) -> None:
-        """Raise if the likelihood is not that of the model, even on average."""
-        if self._bias:
-            raise error(
-                f"{user} needs an unbiased likelihood, but {type(self).__name__} {self._bias}. Use smc.SIR, "
-                "with a proposal if you like."
-            )
-
-    @abstractmethod
-    def engine(self, model: StateSpace) -> Algorithm:
-        """What computes the likelihood and draws paths, for models with the structure of this one."""
-
-    def conditional_engine(
-        self, model: StateSpace, ancestor_sampling: bool | None, association_sweeps: int = 0
-    ) -> GibbsEngine:
-        """What moves a path in particle Gibbs, with the options of that kernel."""
-        raise no_conditional_form(self)
-
-    @property
-    def describers(self) -> tuple[Describer, ...]:
-        """`_describers`, for a filter that hands its work to this one."""
-        return self._describers()
-
-    def _describers(self) -> tuple[Describer, ...]:
-        """What this filter needs to know of each site's distribution, beyond its draws and density."""
-        return ()
-
-    def _traced_functions(self) -> dict[str, Any]:
-        """The user's `proposal` and `look_ahead`, which are traced along with the model."""
-        return {}
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with another `fn`, `algorithm`, `params` (a dict) or `initial_state` (a tuple)."""
+        if unknown := changes.keys() - self.__getstate__().keys():
+            raise TypeError(f"A filter has no {min(unknown)!r} to replace. Make a new one with that option.")
+        changed = object.__new__(type(self))
+        changed.__dict__.update(vars(self) | changes)
+        return changed
 
     def _read_for_run(self, rng_key: Array, args: Any, kwargs: Any) -> StateSpace:
-        check_key(rng_key, type(self).__name__)
-        return self.read_checked(args, kwargs)
+        check_key(rng_key, self.algorithm.name)
+        model = self.read(args, kwargs)
+        self.algorithm.check_run(model)
+        return model
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        """Run as a model. A handler that has no model yet takes one, as a decorator."""
-        if self.fn is not None:
-            return self._run_as_model(args, kwargs)
-        if len(args) != 1 or kwargs or not callable(args[0]):
-            raise TypeError(f"This {type(self).__name__} has no model. Call it on one first.")
-        return super().__call__(*args)
+    def _read_continued(self, earlier: Ending, state: Any, args: Any, kwargs: Any) -> tuple[StateSpace, Flag]:
+        model = self.read(
+            args,
+            kwargs,
+            with_gaps=frozenset(earlier.sites.names("step", "imputed")),
+            known_complete=frozenset(earlier.sites.names("before", "observed")),
+        )
+        model, is_valid = continued(earlier, model, functools.partial(self._function(), *args, **kwargs))
+        self.algorithm.check(model)
+        return model, is_valid
 
-    def _run_as_model(self, args: Any, kwargs: Any) -> Any:
-        return super().__call__(*args, **kwargs)
+    def _function(self) -> Callable[..., Any]:
+        """Return the function that `read` has just traced."""
+        assert self.fn is not None
+        return self.fn
 
-    def __enter__(self) -> Self:
-        outer_handlers(self.is_random)
-        super().__enter__()
-        self._unused_params = set(self.params)
-        return self
+    def _origin(self, arguments: Any) -> Origin:
+        return Origin(self._function(), self, arguments)
 
-    def process_message(self, msg: Message) -> None:
-        if msg["type"] in ("sample", "param") and msg["name"] in self.params and not msg.get("is_observed"):
-            msg["value"] = self.params[msg["name"]]
-            self._unused_params.discard(msg["name"])
+    def __getattr__(self, name: str) -> Any:
+        options = self._options()
+        if name not in options:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return options[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._options():
+            raise AttributeError(f"A filter's options are fixed. Make a new one with this {name}.")
+        super().__setattr__(name, value)
+
+    def _options(self) -> dict[str, Any]:
+        # A handler that is being built or unpickled has no algorithm yet.
+        return self.algorithm.options() if "algorithm" in vars(self) else {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _NOT_STORED}
+
+    def __repr__(self) -> str:
+        model = "" if self.fn is None else f" on {getattr(self.fn, '__name__', self.fn)}"
+        return f"<{self.algorithm}{model}>"
 
 
-def no_conditional_form(pf: Filter) -> ValueError:
-    """The error for a filter that particle Gibbs cannot use."""
-    return ValueError(
-        f"{type(pf).__name__} integrates states out, so it has no conditional form to move a path with. "
-        "Give it to smc.PMMH."
-    )
+def read_continued(
+    pf: Filter, earlier: Ending, state: Any, args: Any, kwargs: Any
+) -> tuple[StateSpace, Flag]:
+    """Return the checked model of new rows that follow `earlier`, and under `jit` whether they may.
+
+    :param state: what `Algorithm.advance` reached on the earlier rows, if that is known.
+    """
+    return pf._read_continued(earlier, state, args, kwargs)
 
 
-def check_key(rng_key: Any, caller: str) -> None:
+def with_algorithm(kind: type[Handler], like: Filter, algorithm: Algorithm) -> Handler:
+    """Return a handler of this class for an algorithm that exists already, on the model of `like`."""
+    pf = kind.__new__(kind)
+    Filter.__init__(pf, like.fn, algorithm=algorithm, params=like.params, initial_state=like.initial_state)
+    return pf
+
+
+def checked_filter(model: Callable[..., Any], filter: object, user: str) -> Filter | None:
+    """Return the `filter=` of a kernel or an estimator, after checking it and the model beside it."""
+    if not callable(model) or isinstance(model, Filter):
+        raise TypeError(f"{user} takes the plain model function. A filter goes in filter=.")
+    if filter is None or (isinstance(filter, Filter) and filter.fn in (None, model)):
+        return filter
+    raise TypeError("filter must be a handler with no model, such as smc.SIR(num_particles=100).")
+
+
+def on_model(
+    pf: Handler,
+    model: Callable[..., Any],
+    params: Mapping[str, Any] | None,
+    initial_state: Iterable[str] | None,
+) -> Handler:
+    """Return the filter on the model of a kernel or an estimator, whose options take precedence."""
+    initial = pf.initial_state if initial_state is None else site_names(initial_state)
+    return pf.replace(fn=model, params=pf.params | by_site(params), initial_state=initial)
+
+
+def wrong_result(algorithm: Algorithm) -> TypeError:
+    """Return the error for a first argument of `resume` that this algorithm cannot go on from."""
+    return TypeError(f"The first argument of resume is a {algorithm.name}'s result, and the second a key.")
+
+
+def check_key(rng_key: object, caller: str) -> None:
     """Raise unless `rng_key` is one key. Forgetting it would shift every argument."""
     if not is_prng_key(rng_key):
         raise TypeError(f"The first argument of {caller} must be one key, such as jax.random.key(0).")
 
 
 def site_names(names: Iterable[str] | None) -> tuple[str, ...] | None:
-    """An `initial_state` option as a tuple. A single name stands for itself."""
-    return None if names is None else (names,) if isinstance(names, str) else tuple(names)
-
-
-def required_key(rng_key: Array | None) -> Array:
-    """The key that `seed` gave to a filter used as a model."""
-    if rng_key is None:
-        raise ModelError(
-            "A particle filter used as a model needs a key: put handlers.seed around it, or call its "
-            "`run`. For MCMC, use smc.PMMH on the plain model."
-        )
-    return rng_key
+    """Return an option that names sites as a tuple. A single name stands for itself."""
+    if names is None:
+        return None
+    return (names,) if isinstance(names, str) else tuple(names)

@@ -2,47 +2,57 @@
 
 import pickle
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
 
 from numpyro_smc.errors import is_concrete
-from numpyro_smc.filters.handler import Filter
 from numpyro_smc.model.readings import copied
-from numpyro_smc.model.resuming.continuation import ModelFunction
+from numpyro_smc.model.tracing.identity import SameObject
 
+if TYPE_CHECKING:
+    from numpyro_smc.filters.handler import Filter
+
+Arguments = tuple[tuple[Any, ...], dict[str, Any]]  # the `args` and `kwargs` of a model
 _UNPICKLABLE = (pickle.PickleError, AttributeError, ImportError, TypeError, ValueError)
 
 
-class Origin(ModelFunction):
-    """The model function with the filter that ran it, and the `arguments` (args, kwargs) if they are known.
+class Origin(SameObject):
+    """The model function, as `value`, with the `filter` that ran it and its `arguments` if they are known.
 
-    Two are equal if their functions are, so compiled code may hand back an earlier call's. Whatever is read
-    from one must be checked against the result's own model.
+    Two are equal if their functions are, so compiled code may hand back that of an earlier call. Whatever is
+    read from one must therefore be checked against the result's own model.
     """
 
-    def __init__(self, function: Callable[..., Any], pf: Filter, arguments: Any = None) -> None:
+    def __init__(
+        self, function: Callable[..., Any], pf: "Filter", arguments: Arguments | None = None
+    ) -> None:
         super().__init__(function)
         # A traced value must not outlive its trace.
         params = {name: value for name, value in pf.params.items() if is_concrete(value)}
-        self.filter = pf.with_options(params=params, reference=None)
+        self.filter = pf.replace(params=params)
         self.arguments = copied(arguments) if is_concrete(arguments) else None
 
-    def __reduce__(self) -> Any:
+    def pickled(self) -> "PickledOrigin | None":
+        """Return what a pickle keeps, or None if the model cannot be pickled, as a lambda cannot."""
         try:
-            return PickledOrigin, (pickle.dumps(self.filter),)
+            return PickledOrigin(pickle.dumps(self.filter))
         except _UNPICKLABLE:
-            return super().__reduce__()
+            return None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
 
 
+@dataclass(frozen=True)
 class PickledOrigin:
-    """The filter stays pickled until it is needed, so that a result opens where its model is not defined."""
+    """A filter that stays pickled until it is needed, so that a result opens where its model is unknown."""
 
+    pickled: bytes
     arguments = None
 
-    def __init__(self, pickled: bytes) -> None:
-        self.pickled = pickled
-
     @property
-    def filter(self) -> Filter | None:
+    def filter(self) -> "Filter | None":
+        """The filter, or None if its model cannot be found."""
         try:
             return pickle.loads(self.pickled)
         except _UNPICKLABLE:

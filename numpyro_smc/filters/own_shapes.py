@@ -1,102 +1,126 @@
-"""Results under the model's own names and in its shapes, where these are not those of its steps."""
-
-import contextlib
-import functools
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
-from typing import Any, TypeVar
+"""From the sites of the steps to the model's own names and shapes, where it had to be put in time order."""
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 
 from numpyro_smc.model.analysis.affine import AFFINE, degrees
-from numpyro_smc.model.dynamics import Dynamics, Sites
+from numpyro_smc.model.dynamics import Dynamics, Sites, State
+from numpyro_smc.model.ordering.form import SiteLayout
+from numpyro_smc.model.resuming.ending import Ending, whole_model
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import labels
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-_IS_STEPWISE = ContextVar("is_stepwise", default=False)
-_IS_FOR_AN_ALGORITHM = ContextVar("is_for_an_algorithm", default=False)
-# The summaries with an axis beside the site's own, and where that lies.
-_FURTHER_AXIS = {"quantile": 1, "probabilities": -1}
+
+def layout_of(model: StateSpace | Ending | None) -> SiteLayout | None:
+    """Return where the model's own sites lie among its steps, or None if it was written as one scan."""
+    if isinstance(model, StateSpace):
+        return None if model.program.form is None else model.program.form.layout
+    return None if model is None else model.layout
 
 
-@contextlib.contextmanager
-def _setting(flag: ContextVar[bool]) -> Iterator[None]:
-    token = flag.set(True)
-    try:
-        yield
-    finally:
-        flag.reset(token)
+def in_own_shapes(model: StateSpace | Ending | None, sites: Sites, further_axis: int | None = None) -> Sites:
+    """Return the sites as the model names and shapes them. Leading axes, such as those of draws, stay.
+
+    :param further_axis: where the arrays have one more axis than their site, as for levels of quantiles.
+    """
+    layout = layout_of(model)
+    if layout is None:
+        return sites
+    if further_axis is None:
+        return layout.own(sites)
+    moved = [
+        placement
+        for placement in layout.placements
+        if placement.row_name in sites and sites[placement.row_name].ndim > len(placement.rows_shape)
+    ]
+    leading = {one.row_name: jnp.moveaxis(sites[one.row_name], further_axis, 0) for one in moved}
+    found = layout.own(sites | leading)
+    for placement in moved:
+        values = found[placement.name]
+        found[placement.name] = jnp.moveaxis(values, 0, min(further_axis, values.ndim - 1))
+    return found
 
 
-def for_an_algorithm() -> contextlib.AbstractContextManager[None]:
-    """Within this block, results are summarised however thin their clouds. The caller judges its outcome."""
-    return _setting(_IS_FOR_AN_ALGORITHM)
+def without_hidden(model: StateSpace | Ending | None, sites: Sites) -> Sites:
+    """Return the sites of the steps without the states that the model does not record."""
+    layout = layout_of(model)
+    if layout is None:
+        return sites
+    return {name: value for name, value in sites.items() if name not in layout.hidden}
 
 
-@contextlib.contextmanager
-def stepwise() -> Iterator[None]:
-    """As `for_an_algorithm`, and results give their sites as the steps have them."""
-    with _setting(_IS_STEPWISE), for_an_algorithm():
-        yield
+def shows_only_noise(model: StateSpace) -> bool:
+    """Tell whether a state is made from noise, as by `cumsum`, and no site of the model records it."""
+    layout = layout_of(model)
+    names = model.scored_coordinates
+    return layout is not None and not set(names).isdisjoint(layout.hidden) and not _affine_in(model, names)
 
 
-def is_for_an_algorithm() -> bool:
-    """Whether the caller is within `for_an_algorithm`."""
-    return _IS_FOR_AN_ALGORITHM.get()
-
-
-def in_own_shapes(function: Function) -> Function:
-    """Converts the sites that a function or method gives for a filter's or smoother's result."""
-
-    @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
-        results = [one.filtered for one in (*args, *kwargs.values()) if hasattr(one, "filtered")]
-        layout = getattr(results[0], "own_layout", None) if results else None
-        if layout is None or _IS_STEPWISE.get():
-            return function(*args, **kwargs)
-        with _setting(_IS_STEPWISE):
-            sites = function(*args, **kwargs)
-        if function.__name__ in ("pf_map", "ps_map", "viterbi", "endpoint_map"):
-            return own_modes(results[0].model, sites)
-        axis = _FURTHER_AXIS.get(function.__name__)
-        rows = {one.row_name: one for one in layout.placements}
-        moved = [name for name in sites if name in rows and sites[name].ndim > len(rows[name].rows_shape)]
-        if axis is None:
-            return layout.own(sites)
-        found = layout.own(sites | {name: jnp.moveaxis(sites[name], axis, 0) for name in moved})
-        names = [one.name for one in layout.placements if one.row_name in moved]
-        return found | {name: jnp.moveaxis(found[name], 0, min(axis, found[name].ndim - 1)) for name in names}
-
-    return wrapped  # type: ignore[return-value]
+def mode_sites(model: StateSpace) -> list[str]:
+    """Return the sites over which the mode of a row is joint: its states if they show, or else its noise."""
+    if shows_only_noise(model):
+        return [name for name in model.states if name not in model.structure.unread_gaps]
+    return model.scored_coordinates
 
 
 def own_modes(model: StateSpace, modes: Sites) -> Sites:
-    """Modes of states that the model does not record become those of the sites that are affine in them."""
-    if model.program.form is None:
+    """Return modes under the model's own names.
+
+    The mode of a state that the model does not record becomes that of the sites that are affine in it. If
+    there are none, it becomes the noise that takes the model along these modes from their initial state.
+    """
+    layout = layout_of(model)
+    if layout is None:
         return modes
-    layout = model.program.form.layout
-    recorded = _affine_sites(model, modes) if set(modes) & set(layout.hidden) else {}
-    return (layout if recorded else layout._replace(hidden=())).own(modes | recorded)
+    if set(modes).isdisjoint(layout.hidden):
+        return layout.own(modes)
+    whole_model(model, "A mode")
+    visible = _noise_along(model, modes) if shows_only_noise(model) else _affine_sites(model, modes)
+    return layout.own(modes | visible)
+
+
+def _affine_in(model: StateSpace, names: list[str]) -> list[str]:
+    """Return the other deterministic sites of the step that are affine in these, and read nothing random."""
+    program = model.program
+    known = labels("value", names)
+    others = [name for name in program.names("step", "deterministic") if name not in names]
+    random = {*labels("carry", model.structure.random_leaves), *labels("value", model.random_sites)}
+    unknown = random - set(known)
+    found = degrees(program.graph, labels("value", others), known, unknown)
+    return [
+        str(name)
+        for (_, name), degree in found.items()
+        if degree == AFFINE and unknown.isdisjoint(program.sources([("value", name)], known))
+    ]
+
+
+def _rows(model: StateSpace, sites: Sites) -> Sites:
+    return {name: sites[name] for name in model.program.names("step") if name in sites}
 
 
 @jax.jit
 def _affine_sites(model: StateSpace, modes: Sites) -> Sites:
-    program = model.program
     dynamics = Dynamics(model)
-    rows = {name: modes[name] for name in program.names("step") if name in modes}
-    known = labels("value", rows)
-    others = [name for name in program.names("step", "deterministic") if name not in rows]
-    unknown = {*labels("carry", model.structure.random_leaves), *labels("value", model.random_sites)} - {
-        *known
-    }
-    found = degrees(program.graph, labels("value", others), known, unknown)
-    names = [
-        name
-        for (_, name), degree in found.items()
-        if degree == AFFINE and unknown.isdisjoint(program.sources([("value", name)], known))
-    ]
-    return jax.vmap(lambda time, row: dynamics.at(time).given("value", row).get("value", names))(
-        dynamics.times, rows
-    )
+    rows = _rows(model, modes)
+    names = _affine_in(model, list(rows))
+
+    def at(time: Array, row: Sites) -> Sites:
+        return dynamics.at(time).given("value", row).get("value", names)
+
+    return jax.vmap(at)(dynamics.times, rows)
+
+
+@jax.jit
+def _noise_along(model: StateSpace, modes: Sites) -> Sites:
+    dynamics = Dynamics(model)
+
+    def step(state: State, inputs: tuple[Array, Sites]) -> tuple[State, Sites]:
+        time, point = inputs
+        values, _ = dynamics.with_noise(time, state, point)
+        return dynamics.state_from(time, point), {
+            name: values[name] for name in model.structure.centring.noise
+        }
+
+    first = dynamics.first_state({name: modes[name] for name in model.drawn})
+    return lax.scan(step, first, (dynamics.times, _rows(model, modes)))[1]

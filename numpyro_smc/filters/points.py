@@ -36,9 +36,7 @@ _RIVAL = 5.0  # Chains also start on peaks that are at most this far below the h
 _WIDTH = 4.0  # of the draws that set a chain's first proposal, in a peak's steps
 # A chain needs only to get near: its warm-up does the rest.
 _EFFORT = Effort(least_gain=1.0, max_climb_runs=600, max_climbs=4, spare_runs=120, max_scan_points=0)
-_TRACKING_EFFORT = _EFFORT._replace(
-    max_climb_runs=32, max_climbs=1
-)  # Its runs cost far more than its sweeps.
+_SPARING_EFFORT = _EFFORT._replace(max_climb_runs=32, max_climbs=1)
 
 
 class Point(NamedTuple):
@@ -50,22 +48,24 @@ class Point(NamedTuple):
     log_posterior: Array
 
 
-def evaluate(space: ParameterSpace, engine: Algorithm, key: Array, position: Array, with_path: bool) -> Point:
+def evaluate(
+    space: ParameterSpace, algorithm: Algorithm, key: Array, position: Array, with_path: bool
+) -> Point:
     """Run the filter at a position."""
     params, log_prior = space.constrain(position)
     model = space.model.given(params)
     log_likelihood, path = (
-        engine.draw_path(model, key) if with_path else (engine.log_likelihood(model, key), {})
+        algorithm.draw_path(model, key) if with_path else (algorithm.log_likelihood(model, key), {})
     )
     return Point(position, {**params, **path}, log_likelihood, zero_if_invalid(log_prior + log_likelihood))
 
 
-@functools.partial(jax.jit, static_argnames=("engine", "with_path"))
+@functools.partial(jax.jit, static_argnames="with_path")
 def trial(
-    model: StateSpace, engine: Algorithm, with_path: bool, position: Array, key: Array, number: Array
+    model: StateSpace, algorithm: Algorithm, with_path: bool, position: Array, key: Array, number: Array
 ) -> Point:
     """`evaluate`, compiled, for the run with this number."""
-    return evaluate(ParameterSpace(model), engine, random.fold_in(key, number), position, with_path)
+    return evaluate(ParameterSpace(model), algorithm, random.fold_in(key, number), position, with_path)
 
 
 @jax.jit
@@ -97,7 +97,7 @@ def candidates(
 
 def find_start(
     model: StateSpace,
-    engine: Algorithm,
+    algorithm: Algorithm,
     key: Array,
     given: Mapping[str, Array],
     with_path: bool,
@@ -114,13 +114,13 @@ def find_start(
     :param suggested: positions (K, d), of which the first that is possible is taken, with no search.
     """
     if not is_concrete((model, given, suggested)):
-        return _traced_start(model, engine, key, given, with_path, is_central, suggested)
+        return _traced_start(model, algorithm, key, given, with_path, is_central, suggested)
     # Chains whose keys are traced each take one of several starts that are found beforehand.
     is_shared = not is_concrete(key)
     with eval_context():
-        runs = _Runs(model, engine, with_path, random.key(0) if is_shared else key)
+        runs = _Runs(model, algorithm, with_path, random.key(0) if is_shared else key)
         if suggested is None:
-            found = _searched(_Request(model, engine, dict(given), with_path, is_central))
+            found = _searched(_Request(model, algorithm, dict(given), with_path, is_central))
             positions = _scattered(found, runs.key)
             draws = found.draws
         else:
@@ -136,9 +136,9 @@ def find_start(
 class _Runs:
     """Runs of the filter from Python, by the one function that a pilot has compiled too."""
 
-    def __init__(self, model: StateSpace, engine: Algorithm, with_path: bool, key: Array) -> None:
+    def __init__(self, model: StateSpace, algorithm: Algorithm, with_path: bool, key: Array) -> None:
         self.model = jax.device_put(model)
-        self.engine = engine
+        self.algorithm = algorithm
         self.with_path = with_path
         self.key = key
         self.numbers = itertools.count()
@@ -146,7 +146,7 @@ class _Runs:
     def _point(self, position: np.ndarray) -> Point:
         position = position.astype(jnp.result_type(float))
         return trial(
-            self.model, self.engine, self.with_path, position, self.key, np.int32(next(self.numbers))
+            self.model, self.algorithm, self.with_path, position, self.key, np.int32(next(self.numbers))
         )
 
     def heights(self, position: np.ndarray) -> Heights:
@@ -168,15 +168,15 @@ class _Request:
     """What a search depends on. Requests are equal if all their numbers are."""
 
     def __init__(
-        self, model: StateSpace, engine: Algorithm, given: Sites, with_path: bool, is_central: bool
+        self, model: StateSpace, algorithm: Algorithm, given: Sites, with_path: bool, is_central: bool
     ) -> None:
-        self.arguments = model, engine, given, with_path, is_central
+        self.arguments = model, algorithm, given, with_path, is_central
         leaves, tree = jax.tree.flatten(jax.device_put((model, given)))
         digest = hashlib.sha256()
         for leaf in leaves:
             is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
             digest.update(np.asarray(random.key_data(leaf) if is_key else leaf).tobytes())
-        self.identity = tree, digest.digest(), engine, with_path, is_central, jnp.result_type(float)
+        self.identity = tree, digest.digest(), algorithm, with_path, is_central, jnp.result_type(float)
 
     def __hash__(self) -> int:
         return hash(self.identity)
@@ -196,15 +196,15 @@ class _Found(NamedTuple):
 @functools.lru_cache(maxsize=4)
 def _searched(request: _Request) -> _Found:
     """With a fixed key, so that a pilot and all the chains after it can share one search."""
-    model, engine, given, with_path, is_central = request.arguments
-    runs = _Runs(model, engine, with_path, random.key(0))
+    model, algorithm, given, with_path, is_central = request.arguments
+    runs = _Runs(model, algorithm, with_path, random.key(0))
     positions, draws, drawn, is_given = jax.device_get(candidates(model, runs.key, given, is_central))
     unmoved = [Peak(positions[0], np.zeros(len(is_given)), Heights(-np.inf, -np.inf))]
     if is_given.all():
         return _Found(unmoved, draws, MAX_STARTS)
     space = ParameterSpace(model)
-    effort = _EFFORT._replace(max_scan_points=affordable_scan(model, engine))
-    effort = effort if model.program.tracking is None else _TRACKING_EFFORT
+    effort = _EFFORT._replace(max_scan_points=affordable_scan(model, algorithm))
+    effort = _SPARING_EFFORT if algorithm.capabilities.is_costly else effort
     search = Search(runs.heights, draws, ~is_given, periodic_coordinates(space), effort)
     if not (peaks := search.peaks(positions)):
         return _Found(unmoved, draws, 1)
@@ -233,7 +233,7 @@ def _scattered(found: _Found, key: Array) -> np.ndarray:
 
 def _traced_start(
     model: StateSpace,
-    engine: Algorithm,
+    algorithm: Algorithm,
     key: Array,
     given: Mapping[str, Array],
     with_path: bool,
@@ -251,10 +251,10 @@ def _traced_start(
 
     def improve(search: tuple[Array, Point]) -> tuple[Array, Point]:
         attempt, best = search
-        new = trial(model, engine, with_path, positions[attempt], key, attempt)
+        new = trial(model, algorithm, with_path, positions[attempt], key, attempt)
         return attempt + 1, where(new.log_posterior >= best.log_posterior, new, best)
 
-    types = trial.eval_shape(model, engine, with_path, positions[0], key, np.int32(0))
+    types = trial.eval_shape(model, algorithm, with_path, positions[0], key, np.int32(0))
     nothing = jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), types)
     nothing = nothing._replace(log_posterior=nothing.log_posterior - np.inf)
     return lax.while_loop(is_searching, improve, (jnp.int32(0), nothing))[1], draws

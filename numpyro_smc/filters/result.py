@@ -1,115 +1,125 @@
-"""What results offer to the smoothers, the modes, the forecasts and the exports.
+"""The public boundary for results: what a user may call on the `Marginals` that an algorithm computed.
 
-Every filter for a scan returns a `Result`. One with particles is smoothed by the algorithms of
-`smoothing/`. One without them is a `ClosedForm` too, and is asked for the answers.
+`present` wraps marginals in a result, and `marginals_of` or `checked` takes them out again. On the way out,
+and nowhere else, sites get the model's own names and shapes, and a summary of a collapsed cloud is refused.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from numpyro_smc.errors import is_concrete
-from numpyro_smc.filters.collapse import check_collapse, unless_collapsed
-from numpyro_smc.filters.own_shapes import in_own_shapes
-from numpyro_smc.model.dynamics import Sites, State
-from numpyro_smc.model.resuming.ending import Ending, ending_of, whole_model
+from numpyro_smc.filters.collapse import check_collapse
+from numpyro_smc.filters.marginals import STATIC, Filtered, Marginals
+from numpyro_smc.filters.origin import Origin, PickledOrigin
+from numpyro_smc.filters.own_shapes import in_own_shapes, own_modes
+from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.resuming.ending import Ending, whole_model
 from numpyro_smc.model.state_space import StateSpace
+
+Value = TypeVar("Value")
+HeldModel = StateSpace | Ending | None  # A pickle keeps the `Ending`, or of a batch nothing.
+_RESULT_CLASSES: dict[type, type] = {}  # by the class of the marginals that they show
 
 
 class HoldsModel:
-    """A result that remembers its model, in the fields `_model` and `_function`."""
+    """Base class of all results that remember their model and how they came about."""
 
-    _model: Any  # a `StateSpace`, or in a pickled result its `Ending`
-    _function: Any = None  # an `Origin`
+    _model: HeldModel
+    _origin: Origin | PickledOrigin | None = None
 
     @property
     def model(self) -> StateSpace:
-        """The model with its data. A pickled result has none."""
+        """The model with its data, as it was read. A pickled result has none."""
         return whole_model(self._model, "This")
 
     @property
-    def has_model(self) -> bool:
-        """False for a pickled result."""
-        return isinstance(self._model, StateSpace)
-
-    @property
     def fixed_params(self) -> Sites:
-        """The values that the model was given, which a pickle keeps."""
-        return getattr(self._model, "params", {})
-
-    @property
-    def own_layout(self) -> Any:
-        """Where the model's own sites lie among its steps, if it had to be put in time order."""
-        if self.has_model:
-            return self._model.program.form and self._model.program.form.layout
-        return getattr(self._model, "layout", None)
-
-    @property
-    def origin(self) -> Any:
-        """The model function, the filter and the arguments behind this result, as far as they are known."""
-        return self._function
-
-    def with_model(self, model: StateSpace | None) -> Self:
-        """A copy that holds another model, or none."""
-        return replace(self, _model=model)  # type: ignore[type-var]
-
-    def ending(self) -> Ending:
-        """What `resume` needs to know of the model."""
-        return ending_of(self._model)
+        """The values that the model was given in `params=`. A pickle keeps them."""
+        return {} if self._model is None else self._model.params
 
 
-class Contents(NamedTuple):
-    """What an export stores of a filter's or smoother's result, beside its summaries."""
+class Shown(Generic[Value]):
+    """An attribute of a result that is the attribute of the same name of its marginals."""
 
-    timed: Collection[str]  # the sites that have a time axis
-    clouds: Mapping[str, Any] = {}  # by site: (T, N, ...)
-    covariances: Mapping[str, Any] = {}  # by site: (T, *shape, *shape)
-    arrays: Mapping[str, tuple[tuple[str, ...], Array]] = {}  # by name: dimensions and values
-    probabilities: Mapping[str, Any] = {}  # by discrete site: (T, *shape, K)
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: "Summaries | None", owner: type) -> Value:
+        return self if result is None else getattr(marginals_of(result), self.name)  # type: ignore[return-value]
 
 
-class Marginals(ABC):
-    """A distribution for each step, from a filter or a smoother. Summaries are dicts by site."""
+@dataclass(frozen=True, repr=False)
+class Summaries:
+    """Base class of the results of filters and smoothers. Each is an immutable pytree.
 
-    filtered: Any  # the filter's `Result`
+    A subclass names the marginals that it shows, as in `class FilterResult(Result, shows=ParticleRun)`.
+    """
 
-    def __init_subclass__(cls) -> None:
-        # A subclass works on the sites of the steps, and users get the model's own.
-        for name in vars(cls).keys() & {"mean", "std", "quantile", "probabilities"}:
-            setattr(cls, name, unless_collapsed(in_own_shapes(vars(cls)[name])))
+    _marginals: Any
 
-    @abstractmethod
+    def __init_subclass__(cls, shows: type[Marginals] | None = None) -> None:
+        if shows is not None:
+            _RESULT_CLASSES[shows] = cls
+            jax.tree_util.register_dataclass(cls)
+
     def mean(self) -> dict[str, Array]:
-        """The mean: `{site: (T, ...)}`."""
+        """Return the mean of each site at each row, as `{site: (T, ...)}`.
 
-    @abstractmethod
+        Like all summaries, it raises `ModelError` if some row would rest on about one particle. An angle gets
+        its circular mean.
+        """
+        return self._own(self._judged("mean").mean())
+
     def std(self) -> dict[str, Array]:
-        """The standard deviation: `{site: (T, ...)}`."""
+        """Return the standard deviations, as `{site: (T, ...)}`. That of an angle is circular."""
+        return self._own(self._judged("std").std())
 
-    @abstractmethod
     def quantile(self, q: ArrayLike) -> dict[str, Array]:
-        """Quantiles: `{site: (T, ...)}` for one level, `{site: (T, Q, ...)}` for Q levels."""
+        """Return the quantiles: `{site: (T, ...)}` for one level, and `{site: (T, Q, ...)}` for Q levels.
 
-    def contents(self) -> Contents:
-        """What else to export."""
-        return Contents(self.filtered.mean().keys())
+        Those of an angle lie around its mean, so that they stay in order, and may leave [-pi, pi].
+        """
+        return self._own(self._judged("quantile").quantile(checked_levels(q)), further_axis=1)
 
-    def collapse(self, row: int | None = None) -> str | None:
-        """Why the distribution of this row, or by default of any, rests on about one particle, if it does."""
-        return None
+    def _judged(self, summary: str) -> Marginals:
+        marginals = marginals_of(self)
+        marginals.filtered.check_is_online(summary)
+        check_collapse(marginals, f"{summary}()")
+        return marginals
+
+    def _own(self, sites: Sites, further_axis: int | None = None) -> dict[str, Array]:
+        return in_own_shapes(marginals_of(self).filtered.model, sites, further_axis)
 
 
-class Result(Marginals, HoldsModel):
-    """What a filter for a scan returns: a frozen dataclass that is registered as a pytree."""
+@dataclass(frozen=True, repr=False)
+class Result(Summaries, HoldsModel):
+    """What a filter's `run` and `resume` return. Row t is given the data up to row t.
 
-    log_likelihood: Array
-    step_log_likelihood: Array  # (T,)
+    :ivar log_likelihood: log p(data), or the log of its estimate.
+    :ivar num_steps: T, the number of rows.
+    :ivar is_resumed: whether the result covers only the later rows of a series.
+    """
+
+    _origin: Origin | PickledOrigin | None = field(default=None, metadata=STATIC)
+    log_likelihood = Shown[Array]()
+    num_steps = Shown[int]()
+    is_resumed = Shown[bool]()
+
+    @property
+    def _model(self) -> HeldModel:  # type: ignore[override]
+        return self._marginals.model
+
+    @property
+    def step_log_likelihood(self) -> Array:
+        """The terms (T,) of the log-likelihood: log p(row t | earlier rows)."""
+        self._marginals.check_is_online("step_log_likelihood")
+        return self._marginals.step_log_likelihood
 
     @property
     def filtered(self) -> Self:
@@ -117,141 +127,102 @@ class Result(Marginals, HoldsModel):
         return self
 
     @property
-    def is_resumed(self) -> bool:
-        """Whether it covers only the later rows of a series."""
-        return False
-
-    @property
     def angles(self) -> tuple[str, ...]:
         """The sites with circular support."""
-        return self.model.program.angles if self.has_model else ()
+        return self._marginals.circular_sites()
 
-    @property
-    def has_history(self) -> bool:
-        """Whether all that smoothing needs was kept."""
-        return True
-
-    @property
-    def has_filtering(self) -> bool:
-        """Whether `mean`, `std`, `quantile` and `step_log_likelihood` work."""
-        return True
-
-    @property
-    def num_steps(self) -> int:
-        """T, the number of rows."""
-        return jnp.shape(self.step_log_likelihood)[-1]
-
-    @property
-    def has_paths(self) -> bool:
-        """Whether `draw_paths` works."""
-        return True
-
-    @abstractmethod
     def describe(self) -> dict[str, Any]:
-        """The `"algorithm"` and its settings, as plain values."""
+        """Return the `"algorithm"` and its options, as plain values."""
+        return self._marginals.describe()
 
-    @abstractmethod
-    def draw_paths(self, rng_key: Array, num_samples: int) -> Sites:
-        """Whole paths (S, T, ...): `ancestral_sample`, and for a `ClosedForm` also `backward_sample`."""
+    def draw_paths(self, rng_key: Array, num_samples: int) -> dict[str, Array]:
+        """Draw S paths (S, T, ...) as `smc.ancestral_sample` does, however much of them is shared."""
+        whole_model(self._model, "draw_paths")
+        return self._own(self._marginals.draw_paths(rng_key, num_samples))
 
-    @abstractmethod
-    def draw_last(self, key: Array, num_samples: int) -> State:
-        """Equally weighted draws (S, ...) of the state after the last row. It is called under `jit`."""
-
-    def coalescence(self) -> str | None:
-        """Why the paths of `draw_paths` would share one particle at some step, if they would."""
-        return None
-
-    def draw_parameters(self, key: Array, num_samples: int) -> Sites:
-        """Draws (S, ...) of the parameters that the filter learnt, given all the data."""
-        return {}
-
-    def check(self, caller: str, *, needs_model: bool = True, needs_history: bool = True) -> None:
-        """Raise unless `caller` can work from this result."""
-        if needs_model:
-            whole_model(self._model, caller)
-        if needs_history:
-            self._check_has_history(caller)
-        if self.step_log_likelihood.ndim != 1:
-            raise ValueError(f"{caller} takes one result, not a batch. Apply it with jax.vmap.")
-        if is_concrete(self.step_log_likelihood) and (cause := self._failure()):
-            raise ValueError(f"{caller} has nothing to work from: {cause}.")
-
-    def _check_has_history(self, caller: str) -> None:
-        if not self.has_history:
-            raise ValueError(
-                f"{caller} needs every cloud, but the filter had store_history=False, which keeps only each "
-                "step's mean and std, and the last cloud. Run it again with store_history=True."
-            )
-
-    def _failure(self) -> str | None:
-        if np.isfinite(self.log_likelihood):
-            return None
-        step = np.isfinite(self.step_log_likelihood).argmin()
-        return f"the filter failed at step {step}. Check the data and the parameters"
-
-    def check_ancestry(self, caller: str) -> None:
-        """Raise unless there are particles whose lines of ancestors are paths of the model."""
-        raise TypeError(
-            f"{caller} needs particles. For a {self.describe()['algorithm']}, use smc.forward_backward and "
-            "ps_map."
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}({self._marginals.algorithm}, steps={self.num_steps}, "
+            f"log_likelihood={self.log_likelihood})"
         )
 
-    def with_origin(self, origin: Any) -> Self:
-        """A copy with another `origin`. Pass None to compiled code, which would be keyed on it."""
-        return replace(self, _function=origin)  # type: ignore[type-var]
 
+@dataclass(frozen=True, repr=False)
+class Smoothing(Summaries):
+    """What a smoother returns. Its summaries include the initial-state sites, which have no time axis.
 
-class ClosedForm(Marginals):
-    """Marginals that need no particles. A filter's result and its `smoothed()` are both such."""
+    :ivar filtered: the filter's result that was smoothed.
+    """
 
-    @abstractmethod
-    def smoothed(self) -> "ClosedForm":
-        """`forward_backward`: the marginals given all the data."""
-
-    @abstractmethod
-    def mode(self) -> Sites:
-        """`pf_map`; or for smoothed marginals `ps_map`, which includes the initial state."""
-
-    @abstractmethod
-    def log_density(self, t: int | Array | None, points: Sites) -> Array:
-        """`marginal_log_density`, (P,), at points (P, ...) of `density_sites`. None is the initial state."""
-
-    def density_sites(self, initial: bool) -> list[str]:
-        """The sites over which a step's density is joint, or the initial state's."""
-        model = self.filtered.model
-        return list(model.drawn if initial else model.scored_coordinates)
-
-    def best_path(self, caller: str) -> Sites:
-        """What `caller`, `"viterbi"` or `"endpoint_map"`, returns. By default it is refused."""
-        return self.filtered.check_ancestry(caller)
-
-
-class Smoothed(ClosedForm):
-    """What the `smoothed()` of a filter's result gives."""
+    filtered: Result
 
     @property
     def log_likelihood(self) -> Array:
         """The filter's log-likelihood."""
         return self.filtered.log_likelihood
 
-    def smoothed(self) -> Self:
-        """This result itself."""
-        return self
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(of {self.filtered!r})"
 
 
-def checked(filtered: Any, caller: str, **needs: bool) -> Result:
-    """`filtered`, if it is a filter's result from which `caller` can work."""
-    if not isinstance(filtered, Result):
-        raise TypeError(f"{caller} needs the result of a filter's `run`, not {type(filtered).__name__}.")
-    filtered.check(caller, **needs)
-    if caller == "forecast":
-        check_collapse(filtered, caller, row=-1)
-    return filtered
+jax.tree_util.register_dataclass(Result)
+jax.tree_util.register_dataclass(Smoothing)
+
+
+class ClosedFormSummaries(Summaries):
+    """What the results of the filters without particles have in common."""
+
+    def mode(self) -> dict[str, Array]:
+        """Return the mode of each row, as `smc.pf_map` does for a filter and `smc.ps_map` for a smoother."""
+        marginals = marginals_of(self)
+        return own_modes(marginals.filtered.model, marginals.mode())
+
+    def smoothed(self) -> Summaries:
+        """Return each row's distribution given all the data, as `smc.forward_backward` does."""
+        if not isinstance(self, Result):
+            return self
+        whole_model(self._model, "smoothed")
+        return present_smoothed(self._marginals.smoothed(), self)
+
+
+def present(filtered: Filtered, origin: Origin | PickledOrigin | None = None) -> Any:
+    """Return the `Result` that shows a filter's run to the user."""
+    return _RESULT_CLASSES.get(type(filtered), Result)(filtered, origin)
+
+
+def present_smoothed(marginals: Marginals, filtered: Result) -> Any:
+    """Return the `Smoothing` that shows a smoother's marginals. The run is kept once, in `filtered`."""
+    alone = replace(marginals, filtered=None)  # type: ignore[type-var]
+    return _RESULT_CLASSES.get(type(marginals), Smoothing)(alone, filtered)
+
+
+def marginals_of(result: Summaries) -> Any:
+    """Return the `Marginals` behind the result of a filter or a smoother."""
+    if isinstance(result, Smoothing):
+        return replace(result._marginals, filtered=result.filtered._marginals)
+    return result._marginals
+
+
+def checked(result: object, caller: str, **needs: bool) -> Filtered:
+    """Return the run behind a user's argument, if it is a filter's result from which `caller` can work."""
+    if not isinstance(result, Result):
+        raise TypeError(f"{caller} needs the result of a filter's `run`, not {type(result).__name__}.")
+    result._marginals.check(caller, **needs)
+    return result._marginals
+
+
+def held_model(result: HoldsModel) -> HeldModel:
+    """Return a result's model, or what a pickle has kept of it."""
+    return result._model
+
+
+def origin_of(result: HoldsModel) -> Origin | PickledOrigin | None:
+    """Return the model function, the filter and the arguments behind a result, as far as they are known."""
+    return result._origin
 
 
 def checked_levels(q: ArrayLike) -> Array:
-    """The levels of quantiles, as floats."""
+    """Return the levels of quantiles as floats, or raise if they are no probabilities."""
     if is_concrete(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
         raise ValueError(f"Quantile levels must lie in [0, 1], not {q}.")
     return jnp.asarray(q, float)

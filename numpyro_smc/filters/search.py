@@ -17,6 +17,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from numpyro_smc.filters.algorithm import Algorithm
+from numpyro_smc.filters.series import BySeries
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.primitives import PERIODIC
@@ -88,8 +89,8 @@ class Peak(NamedTuple):
 
 def affordable_scan(model: StateSpace, algorithm: Algorithm) -> int:
     """Return the number of points in the finest scan: as many as the series needs, if the cost allows."""
-    settings = algorithm.describe()
-    step_cost = max(settings.get("num_particles") or 0, _LEAST_PARTICLES) * settings.get("num_series", 1)
+    num_clouds = algorithm.count if isinstance(algorithm, BySeries) else 1
+    step_cost = max(algorithm.size or 0, _LEAST_PARTICLES) * num_clouds
     num_steps = max(model.program.num_steps, 1)
     affordable = _SCAN_WORK / (step_cost * num_steps)
     needed = _POINTS_PER_STEP * num_steps

@@ -5,10 +5,8 @@ are a factor of the covariance, and conditioning projects them: a variance is ne
 larger ones, and no noise needs to be invertible. Batches are laid out as in `matrices`.
 """
 
-import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,14 +32,6 @@ class Joint:
     shift: Array  # (k, B): how far it has moved since, kept apart so that it keeps its precision
     slope: Array  # (k, n, B)
     parts: Parts = field(metadata={"static": True})
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        # In a pickle of version 0.1, the sources have a covariance.
-        if (cov := vars(self).pop("sources", None)) is not None:
-            flat = cov.reshape(math.prod(cov.shape[:-3]), *cov.shape[-3:])
-            root = jax.vmap(lambda one: mx.cholesky(one, semidefinite=True))(flat).reshape(cov.shape)
-            vars(self)["slope"] = jnp.einsum("...ikb,...kjb->...ijb", self.slope, root, precision="highest")
 
     @classmethod
     def of(cls, parts: Parts, state: Factored) -> "Joint":

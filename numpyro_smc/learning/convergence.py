@@ -43,7 +43,7 @@ _MAX_CURVATURE = 4.0  # in the basis. From much further out, a skewed peak would
 _HOPELESS = 2  # times the tolerance. If the gap without its margin is above that, more fits cannot help.
 
 
-class Verdict(NamedTuple):
+class Convergence(NamedTuple):
     """What is known of how near one position is to the maximum."""
 
     gap: float  # infinite if the likelihood is not seen to curve down in every direction
@@ -59,16 +59,16 @@ def resolution(position: np.ndarray, local: Local) -> float:
     return min(float(np.abs(np.diag(local.information)) @ np.square(rounding)), _NEGLIGIBLE_GAP)
 
 
-def judge_exactly(smoother: Smoother, position: np.ndarray, complete: Local) -> Verdict:
+def judge_exactly(smoother: Smoother, position: np.ndarray, complete: Local) -> Convergence:
     """Measure the gap with a deterministic smoother, whose E-step at the position gave `complete`."""
     basis = _PROBE * complete.basis
     try:
         (information,) = _information(smoother, position, basis, 1)
     except Failure:
-        return Verdict(np.inf)
+        return Convergence(np.inf)
     observed = _observed(complete.gradient, information, basis)
     is_peaked = complete.is_peaked and np.linalg.eigvalsh(information)[0] > _LEAST_SHARE * _PROBE**2
-    return Verdict(observed.gap if is_peaked else np.inf, observed)
+    return Convergence(observed.gap if is_peaked else np.inf, observed)
 
 
 def gap_by_values(smoother: Smoother, position: np.ndarray, observed: Local) -> float:
@@ -86,7 +86,7 @@ def gap_by_values(smoother: Smoother, position: np.ndarray, observed: Local) -> 
     return float(np.square(slopes).sum() / 2)
 
 
-def judge_with_noise(smoother: Smoother, position: np.ndarray, count: int, tolerance: float) -> Verdict:
+def judge_with_noise(smoother: Smoother, position: np.ndarray, count: int, tolerance: float) -> Convergence:
     """Bound the gap with a random smoother, from about twice `count` E-steps.
 
     A gap that is seen to be above `tolerance` is not measured further, and may be given as infinite.
@@ -113,7 +113,7 @@ def judge_with_noise(smoother: Smoother, position: np.ndarray, count: int, toler
 
     # The complete data say more than the data, so they give a gap that is too small.
     least_gap, is_noisy = _gap_bound(score @ complete.basis, errors @ complete.basis)
-    unknown = Verdict(np.inf, None, log_likelihood, is_noisy, doubt)
+    unknown = Convergence(np.inf, None, log_likelihood, is_noisy, doubt)
     if doubt or least_gap > tolerance or not complete.is_peaked:
         return unknown
     try:
@@ -128,7 +128,7 @@ def judge_with_noise(smoother: Smoother, position: np.ndarray, count: int, toler
         return unknown._replace(observed=observed)
     root = basis @ axes / np.sqrt(curvatures - error)
     gap, is_noisy = _gap_bound(score @ root, errors @ root)
-    return Verdict(gap, observed, log_likelihood, is_noisy)
+    return Convergence(gap, observed, log_likelihood, is_noisy)
 
 
 def judge_by_values(
@@ -137,7 +137,7 @@ def judge_by_values(
     position: np.ndarray,
     widths: np.ndarray,
     tolerance: float,
-) -> Verdict:
+) -> Convergence:
     """Bound the gap without a score, from a quadratic that is fitted to noisy log-likelihoods.
 
     :param estimate: gives a log-likelihood (K,) for each of some positions (K, d).
@@ -148,11 +148,11 @@ def judge_by_values(
     spread = float(np.std(repeated, ddof=1)) if np.isfinite(repeated).all() else np.inf
     if not spread <= _MAX_SPREAD:
         doubt = f"one filter's estimate has a standard deviation of {spread:.2g}, which hides the peak"
-        return Verdict(np.inf, doubt=doubt)
+        return Convergence(np.inf, doubt=doubt)
 
     basis = np.diag(widths)
     count = max(_LEAST_POINTS, _POINTS_PER_TERM * size * (size + 1) // 2)
-    verdict = Verdict(np.inf, doubt="some filters nearby fail")
+    convergence = Convergence(np.inf, doubt="some filters nearby fail")
     for attempt in range(_NUM_FITS):
         # The points come in opposite pairs, so that the slope and the curvature are measured apart.
         offsets = rng.standard_normal((count * (1 + attempt // 2), size))
@@ -168,12 +168,12 @@ def judge_by_values(
         if curvatures[0] > error and curvatures[-1] < _MAX_CURVATURE:
             root = axes / np.sqrt(curvatures - error)
             gap, _ = _gap_bound(score @ root, score_errors[:, None] * root)
-        verdict = Verdict(gap, _observed(score @ np.linalg.inv(basis), information, basis))
+        convergence = Convergence(gap, _observed(score @ np.linalg.inv(basis), information, basis))
         is_hopeless = gap < np.inf and Local(0.0, score, information).gap > _HOPELESS * tolerance
         if gap <= tolerance or is_hopeless:
             break
         basis = _rescaled(basis, information, 0.0)
-    return verdict
+    return convergence
 
 
 def _information(smoother: Smoother, position: np.ndarray, basis: np.ndarray, count: int) -> np.ndarray:

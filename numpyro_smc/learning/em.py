@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from numpyro_smc.learning.convergence import Verdict, gap_by_values, judge_exactly, resolution
-from numpyro_smc.learning.estep.smoothers import Smoothed, Smoother, smoother_for
-from numpyro_smc.learning.learner import Ending, Fit
+from numpyro_smc.learning.convergence import Convergence, gap_by_values, judge_exactly, resolution
+from numpyro_smc.learning.estep.smoothers import EStep, Smoother, smoother_for
+from numpyro_smc.learning.learner import Estimation, Termination
 from numpyro_smc.learning.likelihood import EXACT_TOLERANCE, LikelihoodLearner
 from numpyro_smc.learning.optimization import maximize, precision
 
@@ -47,14 +47,14 @@ class EM(LikelihoodLearner):
     and 4.2.
     """
 
-    def _learn(self, fit: Fit) -> Ending:
-        smoother = fit.smoother(smoother_for(fit.pf), self.num_samples)
+    def _learn(self, fit: Estimation) -> Termination:
+        smoother = fit.smoother(smoother_for(fit.algorithm), self.num_samples)
         if smoother.is_random:
             return self._iterate_with_noise(fit, smoother, functools.partial(m_step, smoother))
         position = fit.start.position
         iteration = 0
         next_check = 0
-        verdict = Verdict(np.inf)
+        convergence = Convergence(np.inf)
         is_stuck = False
         while True:
             smoothed = smoother.smooth(position)
@@ -63,46 +63,48 @@ class EM(LikelihoodLearner):
             is_last = is_stuck or iteration == self.max_iterations
             tolerance = (self.tolerance or EXACT_TOLERANCE) + resolution(position, local)
             # The last information measured tells when it is worth measuring again.
-            if verdict.observed is not None and verdict.gap < np.inf:
-                is_due = verdict.observed._replace(gradient=local.gradient).gap <= tolerance
+            if convergence.observed is not None and convergence.gap < np.inf:
+                is_due = convergence.observed._replace(gradient=local.gradient).gap <= tolerance
             else:
                 is_due = local.gap <= tolerance and iteration >= next_check
             if is_due or is_last:
-                verdict = judge_exactly(smoother, position, local)
+                convergence = judge_exactly(smoother, position, local)
                 next_check = 2 * iteration
-                if verdict.gap <= tolerance or is_last:
-                    if fit.pf.engine(fit.problem.outline).approximation(fit.problem.outline):
-                        return self._approximate_ending(fit, smoother, verdict, tolerance)
-                    return self._ending(fit, verdict, tolerance)
+                if convergence.gap <= tolerance or is_last:
+                    if fit.algorithm.approximation(fit.problem.outline):
+                        return self._approximate_termination(fit, smoother, convergence, tolerance)
+                    return self._termination(fit, convergence, tolerance)
             iteration += 1
             following = m_step(smoother, iteration, position, smoothed)
             position, is_stuck = following, np.array_equal(following, position)
 
-    def _approximate_ending(self, fit: Fit, smoother: Smoother, verdict: Verdict, tolerance: float) -> Ending:
+    def _approximate_termination(
+        self, fit: Estimation, smoother: Smoother, convergence: Convergence, tolerance: float
+    ) -> Termination:
         """An approximate E-step need not climb, so the filter's own likelihood judges where it ended."""
         heights = [sum(figures.values()) for _, figures in fit.rows]
         allowed = max(tolerance, _APPROXIMATE_TOLERANCE) + 16 * precision() * abs(heights[-1])
         count = f"After {len(heights) - 1} iterations"
         best = int(np.argmax(heights))
         if heights[best] - heights[-1] > allowed:
-            return Ending(
+            return Termination(
                 False,
                 f"{count} the log-likelihood has fallen to {heights[-1]:.6g}, from {heights[best]:.6g} at "
                 f"iteration {best}. {_NOT_LINEAR}",
             )
-        if verdict.observed is None or verdict.gap == np.inf:
-            return self._ending(fit, verdict, tolerance)
-        if verdict.gap > tolerance:
-            return Ending(False, f"{count} it has not reached a fixed point. {_NOT_LINEAR}")
-        gap = gap_by_values(smoother, fit.rows[-1][0], verdict.observed)
+        if convergence.observed is None or convergence.gap == np.inf:
+            return self._termination(fit, convergence, tolerance)
+        if convergence.gap > tolerance:
+            return Termination(False, f"{count} it has not reached a fixed point. {_NOT_LINEAR}")
+        gap = gap_by_values(smoother, fit.rows[-1][0], convergence.observed)
         state = (
             f"{count} it is at a fixed point, where the filter's approximate log-likelihood is about "
             f"{gap:.2g} below its maximum."
         )
-        return Ending(True, state) if gap <= allowed else Ending(False, f"{state} {_NOT_LINEAR}")
+        return Termination(True, state) if gap <= allowed else Termination(False, f"{state} {_NOT_LINEAR}")
 
 
-def m_step(smoother: Smoother, iteration: int, position: np.ndarray, smoothed: Smoothed) -> np.ndarray:
+def m_step(smoother: Smoother, iteration: int, position: np.ndarray, smoothed: EStep) -> np.ndarray:
     """The position at which the expectation of an E-step is highest."""
     hidden = smoother.remember(smoothed.hidden, iteration)
     return maximize(functools.partial(smoother.expected, hidden), position)[0]

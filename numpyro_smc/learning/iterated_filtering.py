@@ -8,23 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from numpyro_smc.choosing.auto_filter import AutoFilter
+from numpyro_smc.choosing.auto_filter import Auto
 from numpyro_smc.errors import ModelError, positive_count, quoted
 from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.online.perturbed import perturbed_pass, rows_with_data
-from numpyro_smc.filters.particle.sir import SIR
-from numpyro_smc.filters.scan import ScanFilter
-from numpyro_smc.filters.series import SeriesEngine
+from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
+from numpyro_smc.filters.series import BySeries, of_one_series
 from numpyro_smc.learning.convergence import judge_by_values
 from numpyro_smc.learning.estep.smoothers import Failure
-from numpyro_smc.learning.learner import Ending, Fit, Learner
+from numpyro_smc.learning.learner import Estimation, Learner, Termination
 from numpyro_smc.learning.panel import coordinates_read, panel_pass
 from numpyro_smc.learning.problem import Problem, first_position, values_at
 from numpyro_smc.learning.starts import Start, is_real, prior_draws
 from numpyro_smc.model.parameters import spread_of
 from numpyro_smc.model.tracing.data import by_site
-from numpyro_smc.particles.loop import Settings
 
 _WALK = 0.4  # by default, the standard deviation of all steps of the first pass together
 _SCATTER = 1.5  # how far from the first start the others may lie, in the same units
@@ -106,37 +104,37 @@ class IteratedFiltering(Learner):
         self.num_replicates = num_replicates
         self.tolerance = tolerance
 
-    def _check_filter(self, pf: ScanFilter) -> None:
-        if type(pf) not in (SIR, AutoFilter):
+    def _check_filter(self, algorithm: Algorithm) -> None:
+        if not (algorithm.capabilities.is_plain or isinstance(algorithm, Auto)):
             raise ValueError(
-                f"IteratedFiltering takes smc.SIR, with a proposal if you like, not {type(pf).__name__}. "
+                f"IteratedFiltering takes smc.SIR, with a proposal if you like, not {algorithm.name}. "
                 "With an exact filter, use smc.MaximumLikelihood."
             )
 
-    def _learn(self, fit: Fit) -> Ending:
+    def _learn(self, fit: Estimation) -> Termination:
         problem = fit.problem
         prior_key, walk_key, fresh_key = random.split(fit.key, 3)
-        engine = fit.pf.engine(problem.outline)
-        is_panel = isinstance(engine, SeriesEngine)
-        settings = (engine.inner if is_panel else engine).settings
+        is_panel = isinstance(fit.algorithm, BySeries)
+        algorithm = of_one_series(fit.algorithm)
+        assert isinstance(algorithm, ParticleAlgorithm)
         has_data = rows_with_data(problem.model)
-        scorer = fit.exact.engine(problem.outline) if fit.exact else engine
+        scorer = fit.exact.prepared(problem.outline) if fit.exact else fit.algorithm
         rng = np.random.default_rng(np.asarray(random.bits(fresh_key, (4,))))
         starts, units = self._starts(problem, prior_key, fit.start)
         scale = self._scale(problem, _WALK * units, 1 + has_data[:-1].sum())
-        is_read = coordinates_read(problem, settings, starts[0], units) if is_panel else None
+        is_read = coordinates_read(problem, algorithm, starts[0], units) if is_panel else None
 
         def fresh(positions: np.ndarray) -> np.ndarray:
             seeds = rng.integers(2**31, size=len(positions))
             found = [_log_likelihood(problem, scorer, *one) for one in zip(seeds, positions, strict=True)]
             return np.array(jax.device_get(found), float)
 
-        swarms = jnp.asarray(np.repeat(starts[:, None], settings.num_particles, 1))
+        swarms = jnp.asarray(np.repeat(starts[:, None], algorithm.num_particles, 1))
         means = [starts]
         heights = []
         for iteration, share in enumerate(np.geomspace(1, self.cooling, self.max_iterations)):
             swarms, *figures = _iterate(
-                problem, settings, walk_key, iteration, swarms, share * scale, has_data, is_read
+                problem, algorithm, walk_key, iteration, swarms, share * scale, has_data, is_read
             )
             means.append(np.asarray(figures[0], float))
             heights.append(np.asarray(figures[1], float))
@@ -161,16 +159,20 @@ class IteratedFiltering(Learner):
             f"After {self.max_iterations} iterations the best of {len(ends)} starts has a log-likelihood of "
             f"{scores[best]:.2f}, with a standard error of {errors[best]:.2g}."
         )
-        verdict = judge_by_values(fresh, rng, ends[best], _WALK * units / 4, self.tolerance)
-        if verdict.gap <= self.tolerance:
-            return Ending(True, f"{state} That is at most {verdict.gap:.2g} below a local maximum.")
-        if verdict.doubt or verdict.observed is None:
-            return Ending(False, f"{state} There {verdict.doubt}. Use more particles, or a proposal.")
+        convergence = judge_by_values(fresh, rng, ends[best], _WALK * units / 4, self.tolerance)
+        if convergence.gap <= self.tolerance:
+            return Termination(True, f"{state} That is at most {convergence.gap:.2g} below a local maximum.")
+        if convergence.doubt or convergence.observed is None:
+            return Termination(
+                False, f"{state} There {convergence.doubt}. Use more particles, or a proposal."
+            )
         remedy = "Go on from init_params=result.params, with more iterations or particles, or another scale."
-        if verdict.gap < np.inf:
-            return Ending(False, f"{state} That may be {verdict.gap:.2g} below the maximum. {remedy}")
-        flat = problem.owners(verdict.observed.spectrum()[2][:, 0])
-        return Ending(
+        if convergence.gap < np.inf:
+            return Termination(
+                False, f"{state} That may be {convergence.gap:.2g} below the maximum. {remedy}"
+            )
+        flat = problem.owners(convergence.observed.spectrum()[2][:, 0])
+        return Termination(
             False,
             f"{state} The likelihood shows no peak there in {quoted(flat)}, which may be unidentified, on "
             f"the edge of its support, or still far from the maximum. {remedy}",
@@ -227,10 +229,10 @@ def _spread(draws: Array) -> Array:
     return jnp.where(jnp.ptp(draws, 0) > 0, spread_of(draws), jnp.nan)
 
 
-@jax.jit(static_argnames="settings")
+@jax.jit
 def _iterate(
     problem: Problem,
-    settings: Settings,
+    algorithm: ParticleAlgorithm,
     key: Array,
     iteration: int,
     swarms: Array,
@@ -242,16 +244,16 @@ def _iterate(
 
     def one(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         if is_read is not None:
-            return panel_pass(problem, settings, *inputs, scale, has_data, is_read)
-        return perturbed_pass(problem.space, settings, *inputs, scale, has_data)
+            return panel_pass(problem, algorithm, *inputs, scale, has_data, is_read)
+        return perturbed_pass(problem.space, algorithm, *inputs, scale, has_data)
 
     # A batch would resample and perturb at every step, which only an accelerator makes up for.
-    batch_size = None if jax.default_backend() == "cpu" or settings.mesh else len(swarms)
+    batch_size = None if jax.default_backend() == "cpu" or algorithm.mesh else len(swarms)
     keys = random.split(random.fold_in(key, iteration), len(swarms))
     swarms, log_likelihoods = lax.map(one, (keys, swarms), batch_size=batch_size)
     return swarms, swarms.mean(1), log_likelihoods
 
 
-@jax.jit(static_argnames="engine")
-def _log_likelihood(problem: Problem, engine: Algorithm, seed: Array, position: Array) -> Array:
-    return engine.log_likelihood(problem.at(position), random.key(seed))
+@jax.jit
+def _log_likelihood(problem: Problem, algorithm: Algorithm, seed: Array, position: Array) -> Array:
+    return algorithm.log_likelihood(problem.at(position), random.key(seed))

@@ -9,10 +9,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from numpyro_smc.errors import positive_count
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.handler import Filter
-from numpyro_smc.filters.scan import ScanFilter
-from numpyro_smc.learning.estep.smoothers import BestPath, Failure, Smoothed
-from numpyro_smc.learning.learner import DEFAULT_NUM_PARTICLES, Ending, Fit, Learner
+from numpyro_smc.learning.estep.smoothers import BestPath, EStep, Failure
+from numpyro_smc.learning.learner import DEFAULT_NUM_PARTICLES, Estimation, Learner, Termination
 from numpyro_smc.learning.optimization import maximize, precision
 from numpyro_smc.learning.problem import log_prior_at, values_at
 
@@ -68,14 +68,14 @@ class JointMAP(Learner):
         self.tolerance = tolerance
         self.patience = positive_count("patience", patience)
 
-    def _check_filter(self, pf: ScanFilter) -> None:
-        super()._check_filter(pf)
-        if not pf.is_random or pf.is_conditional:
+    def _check_filter(self, algorithm: Algorithm) -> None:
+        super()._check_filter(algorithm)
+        if not algorithm.capabilities.has_particles or algorithm.capabilities.is_conditional:
             raise ValueError(
-                f"JointMAP searches a plain filter's particles. Use smc.SIR, not {type(pf).__name__}."
+                f"JointMAP searches a plain filter's particles. Use smc.SIR, not {algorithm.name}."
             )
 
-    def _learn(self, fit: Fit) -> Ending:
+    def _learn(self, fit: Estimation) -> Termination:
         problem = fit.problem
         search = fit.smoother(BestPath, 1, needs_states=True)
         position = fit.start.position
@@ -87,7 +87,7 @@ class JointMAP(Learner):
             fit.record(position, log_likelihood=best.log_likelihood, log_joint=best.local.value - log_prior)
             fit.states = search.path
             if _has_collapsed(search, best, position):
-                return Ending(False, f"The path's noise has shrunk to rounding error. {_COLLAPSE}")
+                return Termination(False, f"The path's noise has shrunk to rounding error. {_COLLAPSE}")
             if streak == self.patience or len(changes) == self.max_iterations:
                 break
             following, top = maximize(functools.partial(search.expected, best.hidden), position)
@@ -101,22 +101,22 @@ class JointMAP(Learner):
             f"{max(changes[-self.patience :]):.2g} of their norm."
         )
         if streak < self.patience:
-            return Ending(
+            return Termination(
                 False, f"{state} If the history only jitters, raise num_particles or tolerance. {_COLLAPSE}"
             )
         recent = fit.rows[-self.patience - 1 :]
         loss = max(row["log_joint"] for _, row in recent) - recent[-1][1]["log_joint"]
         if loss > _MAX_GAIN_AHEAD + _MAX_JITTER * problem.model.program.num_steps:
-            return Ending(
+            return Termination(
                 False,
                 f"{state} But the last path's log-density is {loss:.2g} below that of one just before, "
                 "so the search is too coarse. Use more particles, or a proposal.",
             )
         ahead, gain = _look_ahead(search, recent)
         if gain < _MAX_GAIN_AHEAD:
-            return Ending(True, state)
+            return Termination(True, state)
         shown = jax.tree.map(lambda leaf: leaf.tolist(), values_at(problem, ahead))
-        return Ending(
+        return Termination(
             False,
             f"{state} But they only crawl: further on, the joint log-density is {gain:.2g} higher. "
             f"Go on from init_params={shown}, or use smc.MaximumLikelihood. {_COLLAPSE}",
@@ -148,7 +148,7 @@ def _look_ahead(
     return best, gain
 
 
-def _has_collapsed(search: BestPath, best: Smoothed, position: np.ndarray) -> bool:
+def _has_collapsed(search: BestPath, best: EStep, position: np.ndarray) -> bool:
     """Whether the last digits of the path decide its density."""
 
     def jittered(rows: np.ndarray) -> np.ndarray:

@@ -3,7 +3,6 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,17 +10,16 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
-from numpyro_smc.choosing.auto_filter import AutoFilter
-from numpyro_smc.choosing.candidates import Choice, candidates
-from numpyro_smc.choosing.rules import Needs, choose
+from numpyro_smc.choosing.auto_filter import Auto, AutoFilter
+from numpyro_smc.choosing.candidates import candidates, handler_for
+from numpyro_smc.choosing.rules import Needs, choose, is_online
 from numpyro_smc.errors import ModelError, is_concrete, positive_count, quoted, warn
-from numpyro_smc.filters.handler import Filter, check_key, site_names
-from numpyro_smc.filters.origin import Origin
+from numpyro_smc.filters.algorithm import Algorithm, check_has_steps, check_unbiased
+from numpyro_smc.filters.handler import Filter, check_key, checked_filter, on_model, site_names
+from numpyro_smc.filters.origin import Arguments, Origin
 from numpyro_smc.filters.own_shapes import own_modes
-from numpyro_smc.filters.particle.sir import SIR
-from numpyro_smc.filters.scan import ScanFilter
-from numpyro_smc.filters.series import SeriesFilter, inner_of
-from numpyro_smc.filters.twisted.handler import TwistedPF
+from numpyro_smc.filters.particle.algorithm import ImportanceSampling
+from numpyro_smc.filters.series import BySeries, apart, of_one_series
 from numpyro_smc.learning.estep.complete_data import mark_edges, valid_centrings
 from numpyro_smc.learning.estep.smoothers import Failure, Smoother
 from numpyro_smc.learning.optimization import Local
@@ -47,7 +45,7 @@ _FIGURES = ("log_likelihood", "log_prior", "log_joint", "log_likelihood_error")
 _QUIET_SECONDS = 3.0
 
 
-class Ending(NamedTuple):
+class Termination(NamedTuple):
     """How a run ended. Its estimate is the last row of the history."""
 
     converged: bool
@@ -55,58 +53,63 @@ class Ending(NamedTuple):
     observed: Local | None = None  # holds the observed information
 
 
-class Fit:
+class Estimation:
     """One run: the problem, its bound filter, and the history so far."""
 
-    def __init__(self, learner: "Learner", pf: Any, model: StateSpace, key: Array, call: Any) -> None:
+    def __init__(
+        self, learner: "Learner", pf: Filter, model: StateSpace, key: Array, call: Arguments
+    ) -> None:
         self.pf = pf
         self.key = key
         self.call = call
         self.caller = type(learner).__name__
         if not is_concrete((model, key)):
             raise TypeError(f"{self.caller} iterates in Python, so it cannot run under jit or vmap.")
-        if model.program.tracking is not None:
-            raise ModelError(f"{self.caller} needs a model with a scan. For multi_target, use smc.PMMH.")
+        check_has_steps(model, self.caller, "use smc.PMMH")
         self.problem = pose(model, learner.use_prior, self.caller)
         if clashing := [name for name in self.problem.names if name in _FIGURES]:
             raise ModelError(f"The history uses the name {quoted(clashing)} itself. Rename that site.")
         self.rows: list[tuple[np.ndarray, dict[str, float]]] = []
         self.states: Sites | None = None
-        self.starts: Any = None
+        self.starts: Sites | None = None
         self.bar: Any = None
-        self.exact = _exact_choice(self.problem.outline) if isinstance(pf, AutoFilter) else None
+        self.exact = _exact_choice(self.problem.outline) if isinstance(pf.algorithm, Auto) else None
         self.usual_start = first_position(self.problem, learner.init_params)
         self.is_free = self.problem.space.by_coordinate(dict.fromkeys(learner.init_params, 1)) == 0
+
+    @functools.cached_property
+    def algorithm(self) -> Algorithm:
+        """The algorithm of the final `pf`, prepared for the model."""
+        return self.pf.algorithm.prepared(self.problem.outline)
 
     @property
     def is_random(self) -> bool:
         """Whether the filter has particles."""
-        return inner_of(self.pf).is_random
+        return self.pf.algorithm.capabilities.has_particles
 
     @functools.cached_property
     def start(self) -> Start:
-        """Found when it is first needed, so that a model is refused before any search."""
+        """The first position. It is found only when needed, so that refusals come before any search."""
         outline = self.problem.outline
-        pf = self.exact.filter() if self.exact else self.pf
-        if isinstance(pf, AutoFilter) or pf.is_conditional:
-            pf = Choice("SIR", _PARTICLES_TO_SEARCH, num_series(outline) > 1).filter()
-        is_random = inner_of(pf).is_random
+        algorithm = self.exact or self.pf.algorithm
+        if isinstance(algorithm, Auto) or algorithm.capabilities.is_conditional:
+            algorithm = apart(ImportanceSampling(num_particles=_PARTICLES_TO_SEARCH), outline)
         return search_start(
-            self.problem, pf.engine(outline), is_random, self.key, self.usual_start, self.is_free
+            self.problem, algorithm.prepared(outline), self.key, self.usual_start, self.is_free
         )
 
-    def particle_choice(self, needs: Needs) -> Choice:
-        """The filter that does best from the start on, for a model that has no exact one."""
+    def particle_choice(self, needs: Needs) -> Algorithm:
+        """Choose the algorithm that does best from the start on, for a model that has no exact one."""
         problem = self.problem
         position = self.start.position
         sampled = problem.model.free_parameters
         values = values_at(problem, position)
         free = problem.space.by_name(jax.device_put(position))
         model = problem.model.given({name: values[name] for name in problem.names if name not in sampled})
-        return choose(model, needs, sampled, {name: free[name] for name in sampled})[0]
+        return choose(model, needs, sampled, {name: free[name] for name in sampled}).algorithm
 
     def smoother(self, kind: type[Smoother], num_samples: int, needs_states: bool = False) -> Any:
-        """The E-step, if the model has a complete-data likelihood that suits it."""
+        """Return the E-step, if the model has a complete-data likelihood that suits it."""
         pf = self.pf
         problem = self.problem
         described = pf.read(*self.call, describers=(mark_edges,))
@@ -116,7 +119,7 @@ class Fit:
             is_gaussian=kind.is_gaussian,
             needs_states=needs_states,
         )
-        return kind(problem, pf, centrings, self.key, num_samples, self.caller)
+        return kind(problem, self.algorithm, centrings, self.key, num_samples, self.caller)
 
     def record(self, position: np.ndarray, **figures: float | None) -> None:
         """Add a row to the history."""
@@ -128,9 +131,9 @@ class Fit:
         self.bar.update()
 
 
-def _exact_choice(model: StateSpace) -> Choice | None:
+def _exact_choice(model: StateSpace) -> Algorithm | None:
     first = candidates(model)[0]
-    return None if first.num_particles else first
+    return None if first.capabilities.has_particles else apart(first, model)
 
 
 class Learner(ABC):
@@ -151,12 +154,7 @@ class Learner(ABC):
         progress_bar: bool,
     ) -> None:
         name = type(self).__name__
-        if not callable(model) or isinstance(model, Filter):
-            raise TypeError(f"{name} takes the plain model function. A filter goes in filter=.")
-        if not (filter is None or (isinstance(filter, ScanFilter) and filter.fn in (None, model))):
-            raise TypeError(
-                "filter must be a filter for a scan, with no model, such as smc.SIR(num_particles=1000)."
-            )
+        filter = checked_filter(model, filter, name)
         self.model = model
         self.filter = filter
         self.use_prior = use_prior
@@ -166,42 +164,48 @@ class Learner(ABC):
         self.initial_state = site_names(initial_state)
         self.max_iterations = positive_count("max_iterations", max_iterations)
         if filter is not None:
-            self._check_filter(filter)
+            self._check_filter(filter.algorithm)
 
-    def _check_filter(self, pf: ScanFilter) -> None:
+    def _check_filter(self, algorithm: Algorithm) -> None:
         name = type(self).__name__
-        pf.check_unbiased(name)
-        if isinstance(pf, TwistedPF | SeriesFilter):
+        check_unbiased(algorithm, name)
+        if not algorithm.capabilities.is_online:
             raise ValueError(
                 f"{name} smooths the filtering distributions of a plain filter, so it cannot use "
-                f"{type(pf).__name__}. Leave filter out, or give one such as smc.SIR(num_particles=1000)."
+                f"{algorithm.name}. Leave filter out, or give one such as smc.SIR(num_particles=1000)."
             )
 
-    def _bound(self, pf: ScanFilter) -> ScanFilter:
-        return pf.for_model(self.model, self.params, self.initial_state).with_options(store_history=True)
+    def _bound(self, pf: Filter) -> Filter:
+        pf = on_model(pf, self.model, self.params, self.initial_state)
+        if pf.algorithm.options().get("store_history") is False:
+            return pf.replace(algorithm=pf.algorithm.with_options(store_history=True))
+        return pf
 
-    def _filter_for(self, fit: Fit) -> ScanFilter:
-        """The user's filter or the chosen one, for each series if they are independent."""
+    def _filter_for(self, fit: Estimation) -> Filter:
+        """Return the user's filter or the chosen one, for each series if they are independent."""
         pf = fit.pf
-        by_series = num_series(fit.problem.outline) > 1
-        if not isinstance(pf, AutoFilter):
-            return SeriesFilter(pf) if by_series and type(pf) is SIR else pf
-        exact = fit.exact
-        if not self._needs_particles:
-            needs = Needs(DEFAULT_NUM_PARTICLES, pf.num_particles, ("TwistedPF",))
-            return (exact or fit.particle_choice(needs)).filter(pf)
-        size = pf.num_particles or self._most_particles
-        needs = Needs(DEFAULT_NUM_PARTICLES, size, ("TwistedPF", "RaoBlackwellizedPF"))
-        choice = Choice("SIR", None, by_series) if exact else fit.particle_choice(needs)
-        # The particles stand for the parameters or the paths too, so every series needs a whole cloud.
-        size = size or max(choice.num_particles or 0, DEFAULT_NUM_PARTICLES)
-        return replace(choice, num_particles=size).filter(pf)
+        outline = fit.problem.outline
+        if isinstance(pf.algorithm, Auto):
+            return handler_for(self._choose(fit, pf.algorithm.size), pf)
+        if pf.algorithm.capabilities.is_plain:
+            return pf.replace(algorithm=apart(of_one_series(pf.algorithm), outline))
+        return pf
 
-    def _read(self, pf: ScanFilter, args: Any, kwargs: Any) -> StateSpace:
+    def _choose(self, fit: Estimation, size: int | None) -> Algorithm:
+        if not self._needs_particles:
+            return fit.exact or fit.particle_choice(Needs(DEFAULT_NUM_PARTICLES, size, is_online))
+        size = size or self._most_particles
+        if fit.exact:
+            return apart(ImportanceSampling(num_particles=size or DEFAULT_NUM_PARTICLES), fit.problem.outline)
+        chosen = fit.particle_choice(Needs(DEFAULT_NUM_PARTICLES, size, lambda one: one.is_plain))
+        # The particles stand for the parameters or the paths too, so every series needs a whole cloud.
+        return chosen.with_options(num_particles=size or max(chosen.size or 0, DEFAULT_NUM_PARTICLES))
+
+    def _read(self, pf: Filter, args: Any, kwargs: Any) -> StateSpace:
         return pf.read(args, kwargs)
 
     @abstractmethod
-    def _learn(self, fit: Fit) -> Ending:
+    def _learn(self, fit: Estimation) -> Termination:
         """Iterate from `fit.start`, and record each position that is reached."""
 
     def run(self, rng_key: Array, *args: Any, **kwargs: Any) -> LearningResult:
@@ -211,12 +215,12 @@ class Learner(ABC):
         """
         check_key(rng_key, type(self).__name__)
         pf = self._bound(self.filter or AutoFilter())
-        fit = Fit(self, pf, self._read(pf, args, kwargs), rng_key, (args, kwargs))
-        pf.check(fit.problem.outline)
+        fit = Estimation(self, pf, self._read(pf, args, kwargs), rng_key, (args, kwargs))
+        pf.algorithm.check(fit.problem.outline)
         fit.pf = self._filter_for(fit)
         try:
             with tqdm(desc=fit.caller, delay=_QUIET_SECONDS, disable=not self.progress_bar) as fit.bar:
-                ending = self._learn(fit)
+                termination = self._learn(fit)
         except Failure as failure:
             if not fit.rows:
                 shown = jax.tree.map(lambda leaf: leaf.tolist(), values_at(fit.problem, fit.start.position))
@@ -224,23 +228,23 @@ class Learner(ABC):
                     f"{fit.caller} cannot start from {shown}. {failure} Other values go in "
                     "init_params={...}."
                 ) from None
-            ending = Ending(False, f"It failed after {len(fit.rows) - 1} iterations. {failure}")
+            termination = Termination(False, f"It failed after {len(fit.rows) - 1} iterations. {failure}")
         except KeyboardInterrupt:
             if not fit.rows:
                 raise
-            ending = Ending(False, f"It was interrupted after {len(fit.rows) - 1} iterations.")
-        if not ending.converged:
-            warn(f"{fit.caller} has not converged. {ending.message}")
-        return self._result(fit, ending)
+            termination = Termination(False, f"It was interrupted after {len(fit.rows) - 1} iterations.")
+        if not termination.converged:
+            warn(f"{fit.caller} has not converged. {termination.message}")
+        return self._result(fit, termination)
 
-    def _result(self, fit: Fit, ending: Ending) -> LearningResult:
+    def _result(self, fit: Estimation, termination: Termination) -> LearningResult:
         problem = fit.problem
         position, figures = fit.rows[-1]
         rows = [values_at(problem, one) | others for one, others in fit.rows]
         errors = None
-        if ending.converged and ending.observed is not None:
-            errors = standard_errors(problem, position, ending.observed.basis)
-            for name, flags in on_edges(problem, ending.observed).items():
+        if termination.converged and termination.observed is not None:
+            errors = standard_errors(problem, position, termination.observed.basis)
+            for name, flags in on_edges(problem, termination.observed).items():
                 if any(map(np.any, jax.tree.leaves(flags))):
                     errors[name] = jax.tree.map(
                         lambda at, error: np.where(at, np.nan, error), flags, errors[name]
@@ -253,18 +257,19 @@ class Learner(ABC):
             states=fit.states and own_modes(problem.model.given(values_at(problem, position)), fit.states),
             starts=fit.starts,
             _model=problem.model,
-            converged=ending.converged,
-            message=ending.message,
-            _settings=describe(fit.caller, fit.pf, problem.outline, use_prior=self.use_prior),
-            _function=Origin(self.model, fit.pf, fit.call),
+            converged=termination.converged,
+            message=termination.message,
+            _settings=_describe(fit, self.use_prior),
+            _origin=Origin(self.model, fit.pf, fit.call),
         )
 
 
-def describe(
-    algorithm: str, pf: ScanFilter, model: StateSpace, **options: Any
-) -> tuple[tuple[str, Any], ...]:
-    """A run's settings as plain values, for an export."""
-    inner = inner_of(pf)
-    size = {"num_particles": inner.num_particles} if inner.is_random else pf.engine(model).describe()
-    size |= {} if inner is pf else {"num_series": num_series(model)}
-    return tuple({"algorithm": algorithm, "filter": type(inner).__name__, **size, **options}.items())
+def _describe(fit: Estimation, use_prior: bool) -> tuple[tuple[str, Any], ...]:
+    """Return a run's settings as plain values, for an export."""
+    algorithm = fit.pf.algorithm
+    options = {"num_particles": algorithm.size} if fit.is_random else fit.algorithm.describe()
+    if isinstance(algorithm, BySeries):
+        options["num_series"] = num_series(fit.problem.outline)
+    return tuple(
+        {"algorithm": fit.caller, "filter": algorithm.name, **options, "use_prior": use_prior}.items()
+    )

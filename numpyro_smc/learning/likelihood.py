@@ -8,12 +8,12 @@ import numpy as np
 
 from numpyro_smc.errors import positive_count, quoted
 from numpyro_smc.filters.handler import Filter
-from numpyro_smc.learning.convergence import Verdict, judge_with_noise
-from numpyro_smc.learning.estep.smoothers import Smoothed, Smoother
-from numpyro_smc.learning.learner import Ending, Fit, Learner
+from numpyro_smc.learning.convergence import Convergence, judge_with_noise
+from numpyro_smc.learning.estep.smoothers import EStep, Smoother
+from numpyro_smc.learning.learner import Estimation, Learner, Termination
 from numpyro_smc.learning.problem import on_edges
 
-Update = Callable[[int, np.ndarray, Smoothed], np.ndarray]  # (iteration, position, its E-step) to the next
+Update = Callable[[int, np.ndarray, EStep], np.ndarray]  # (iteration, position, its E-step) to the next
 EXACT_TOLERANCE = 1e-6
 _RANDOM_TOLERANCE = 0.1
 _FIRST_CHECK = 20
@@ -47,41 +47,41 @@ class LikelihoodLearner(Learner):
         self.tolerance = tolerance
         self.num_samples = positive_count("num_samples", num_samples)
 
-    def _ending(self, fit: Fit, verdict: Verdict, tolerance: float) -> Ending:
-        """The ending for the verdict on the last row of the history."""
+    def _termination(self, fit: Estimation, convergence: Convergence, tolerance: float) -> Termination:
+        """The ending for the convergence on the last row of the history."""
         bound = "at most" if fit.is_random else "about"
         count = f"After {len(fit.rows) - 1} iterations"
-        state = f"{count} the log-likelihood is {bound} {verdict.gap:.2g} below its maximum."
-        if verdict.gap <= tolerance:
-            assert verdict.observed is not None
-            edges = on_edges(fit.problem, verdict.observed)
+        state = f"{count} the log-likelihood is {bound} {convergence.gap:.2g} below its maximum."
+        if convergence.gap <= tolerance:
+            assert convergence.observed is not None
+            edges = on_edges(fit.problem, convergence.observed)
             if names := [name for name, flags in edges.items() if any(map(np.any, jax.tree.leaves(flags)))]:
                 state += f" That lies on the edge of the support of {quoted(names)}, with no standard error."
             outline = fit.problem.outline
-            if not fit.is_random and fit.pf.engine(outline).approximation(outline):
+            if not fit.is_random and fit.algorithm.approximation(outline):
                 state += " The model is not linear and Gaussian, so this likelihood is approximate."
-            return Ending(True, state, verdict.observed)
-        if verdict.doubt:
-            return Ending(False, f"{count} {verdict.doubt}. Use more particles, or a proposal.")
+            return Termination(True, state, convergence.observed)
+        if convergence.doubt:
+            return Termination(False, f"{count} {convergence.doubt}. Use more particles, or a proposal.")
         remedy = "Raise max_iterations, or go on from init_params=result.params."
         remedy += " If the history has levelled off, use more particles." if fit.is_random else ""
-        if verdict.is_noisy:
+        if convergence.is_noisy:
             remedy = "Monte Carlo noise hides the rest: raise num_particles, num_samples or max_iterations."
-        elif verdict.gap == np.inf and verdict.observed is not None:
+        elif convergence.gap == np.inf and convergence.observed is not None:
             remedy = "Try other init_params, or fix a parameter with params={...}."
-        elif len(fit.rows) <= self.max_iterations and verdict.gap < 1:
+        elif len(fit.rows) <= self.max_iterations and convergence.gap < 1:
             remedy = "Rounding may have stopped it: raise tolerance, or call numpyro.enable_x64()."
-        if verdict.gap == np.inf and verdict.observed is not None:
-            flat = fit.problem.owners(verdict.observed.spectrum()[2][:, 0])
+        if convergence.gap == np.inf and convergence.observed is not None:
+            flat = fit.problem.owners(convergence.observed.spectrum()[2][:, 0])
             state = (
                 f"{count} the likelihood shows no peak in {quoted(flat)}, which may be unidentified, on the "
                 "edge of its support, or still far from the maximum."
             )
-        elif verdict.gap == np.inf:
+        elif convergence.gap == np.inf:
             state = f"{count} the score is not yet known to be near zero."
-        return Ending(False, f"{state} {remedy}")
+        return Termination(False, f"{state} {remedy}")
 
-    def _iterate_with_noise(self, fit: Fit, smoother: Smoother, update: Update) -> Ending:
+    def _iterate_with_noise(self, fit: Estimation, smoother: Smoother, update: Update) -> Termination:
         """Iterate, and whenever the count has doubled, judge the average of the later half."""
         position = fit.start.position
         tolerance = self.tolerance or _RANDOM_TOLERANCE
@@ -96,7 +96,9 @@ class LikelihoodLearner(Learner):
                 continue
             next_check *= 2
             average = np.mean([*(row[0] for row in fit.rows[iteration // 2 + 1 :]), position], 0)
-            verdict = judge_with_noise(smoother, average, max(iteration // 2, _MIN_RUNS_TO_JUDGE), tolerance)
-            if verdict.gap <= tolerance or iteration == self.max_iterations:
-                fit.record(average, log_likelihood=verdict.log_likelihood)
-                return self._ending(fit, verdict, tolerance)
+            convergence = judge_with_noise(
+                smoother, average, max(iteration // 2, _MIN_RUNS_TO_JUDGE), tolerance
+            )
+            if convergence.gap <= tolerance or iteration == self.max_iterations:
+                fit.record(average, log_likelihood=convergence.log_likelihood)
+                return self._termination(fit, convergence, tolerance)

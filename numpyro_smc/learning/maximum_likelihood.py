@@ -8,9 +8,9 @@ from jax import Array
 from numpyro.optim import Adam
 
 from numpyro_smc.filters.algorithm import Algorithm
-from numpyro_smc.learning.convergence import Verdict, resolution
-from numpyro_smc.learning.estep.smoothers import Failure, Smoothed, Smoother, checked_run, gain, smoother_for
-from numpyro_smc.learning.learner import Ending, Fit
+from numpyro_smc.learning.convergence import Convergence, resolution
+from numpyro_smc.learning.estep.smoothers import EStep, Failure, Smoother, checked_run, gain, smoother_for
+from numpyro_smc.learning.learner import Estimation, Termination
 from numpyro_smc.learning.likelihood import EXACT_TOLERANCE, LikelihoodLearner
 from numpyro_smc.learning.optimization import Local, differentiate, maximize
 from numpyro_smc.learning.problem import Problem, log_prior_at
@@ -34,39 +34,38 @@ class MaximumLikelihood(LikelihoodLearner):
     Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 2.6.
     """
 
-    def _learn(self, fit: Fit) -> Ending:
-        pf = fit.pf
+    def _learn(self, fit: Estimation) -> Termination:
+        algorithm = fit.algorithm
         problem = fit.problem
         if fit.is_random:
-            smoother = fit.smoother(smoother_for(pf), self.num_samples)
+            smoother = fit.smoother(smoother_for(algorithm), self.num_samples)
             return self._iterate_with_noise(fit, smoother, _Ascent(smoother))
 
-        engine = pf.engine(problem.outline)
         start = fit.start.position
 
         def objective(position: np.ndarray) -> Local:
-            return Local.of(_objective(problem, engine, position))
+            return Local.of(_objective(problem, algorithm, position))
 
         def record(position: np.ndarray, local: Local) -> None:
             log_prior = float(log_prior_at(problem, position)) if self.use_prior else 0.0
             fit.record(position, log_likelihood=local.value - log_prior)
 
         if not objective(start).is_finite:
-            checked_run(lambda: pf.filter_model(problem.at(start), fit.key), False)
+            checked_run(lambda: algorithm.filter(problem.at(start), fit.key), False)
             raise Failure("The prior, or a derivative of the log-likelihood, is not finite.")
         tolerance = self.tolerance or EXACT_TOLERANCE
         position, top = maximize(
             objective, start, tolerance=tolerance, max_iterations=self.max_iterations, on_step=record
         )
-        verdict = Verdict(top.gap if top.is_peaked else np.inf, top)
-        return self._ending(fit, verdict, tolerance + resolution(position, top))
+        convergence = Convergence(top.gap if top.is_peaked else np.inf, top)
+        return self._termination(fit, convergence, tolerance + resolution(position, top))
 
 
-@functools.partial(jax.jit, static_argnames="engine")
-def _objective(problem: Problem, engine: Algorithm, position: Array) -> Array:
+@jax.jit
+def _objective(problem: Problem, algorithm: Algorithm, position: Array) -> Array:
     def objective(at: Array) -> Array:
         model = problem.at(at)
-        return engine.log_likelihood(model, jax.random.key(0)) + problem.log_prior(model)
+        return algorithm.log_likelihood(model, jax.random.key(0)) + problem.log_prior(model)
 
     return differentiate(objective, position, problem.is_forward)
 
@@ -80,7 +79,7 @@ class _Ascent:
         self.next_restart = 0
         self.update = jax.jit(self.adam.update)
 
-    def __call__(self, iteration: int, position: np.ndarray, smoothed: Smoothed) -> np.ndarray:
+    def __call__(self, iteration: int, position: np.ndarray, smoothed: EStep) -> np.ndarray:
         local = smoothed.local
         if local.gap > _FAR * len(position):
             self.next_restart = 0

@@ -14,13 +14,12 @@ import numpy as np
 from jax import Array, lax, random
 
 from numpyro_smc.filters.online.perturbed import perturbed_pass
-from numpyro_smc.filters.particle import running
-from numpyro_smc.filters.series import each_series
+from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
+from numpyro_smc.filters.series_result import each_series
 from numpyro_smc.learning.problem import Problem
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.series import one_series
-from numpyro_smc.particles.loop import Settings
 
 
 class _SeriesSpace(ParameterSpace):
@@ -36,11 +35,11 @@ class _SeriesSpace(ParameterSpace):
 
 
 def coordinates_read(
-    problem: Problem, settings: Settings, position: np.ndarray, steps: np.ndarray
+    problem: Problem, algorithm: ParticleAlgorithm, position: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
     """(series, d): whether a step along a coordinate changes a series' estimate, with the same key."""
-    here = np.asarray(_by_series(problem, settings, position))
-    moved = np.array([_by_series(problem, settings, position + step) for step in np.diag(steps)])
+    here = np.asarray(_by_series(problem, algorithm, position))
+    moved = np.array([_by_series(problem, algorithm, position + step) for step in np.diag(steps)])
     is_read = (moved != here) | ~np.isfinite(here)
     # One that shows no effect here may have one elsewhere.
     return (is_read | ~is_read.any(1, keepdims=True)).T
@@ -48,7 +47,7 @@ def coordinates_read(
 
 def panel_pass(
     problem: Problem,
-    settings: Settings,
+    algorithm: ParticleAlgorithm,
     key: Array,
     swarm: Array,
     scale: Array,
@@ -62,7 +61,7 @@ def panel_pass(
         space = _SeriesSpace(problem, index)
         own_key = random.fold_in(key, index)
         moved, log_likelihood = perturbed_pass(
-            space, settings, own_key, swarm, shared * is_read[index], has_data
+            space, algorithm, own_key, swarm, shared * is_read[index], has_data
         )
         return jnp.where(is_read[index], moved, swarm), log_likelihood
 
@@ -70,8 +69,6 @@ def panel_pass(
     return swarm, log_likelihoods.sum()
 
 
-@jax.jit(static_argnames="settings")
-def _by_series(problem: Problem, settings: Settings, position: Array) -> Array:
-    return each_series(
-        lambda one: running.log_likelihood(one, None, settings, random.key(0)), problem.at(position)
-    )
+@jax.jit
+def _by_series(problem: Problem, algorithm: ParticleAlgorithm, position: Array) -> Array:
+    return each_series(lambda one: algorithm.log_likelihood(one, random.key(0)), problem.at(position))

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from numpyro_smc.filters.result import HoldsModel
+from numpyro_smc.filters.origin import Origin, PickledOrigin
+from numpyro_smc.filters.result import HeldModel, HoldsModel
 
 
 @jax.tree_util.register_dataclass
@@ -35,15 +36,15 @@ class LearningResult(HoldsModel):
     log_likelihood: float | None
     standard_errors: dict[str, Any] | None
     states: dict[str, Array] | None
-    _model: Any
+    _model: HeldModel
     converged: bool = field(metadata={"static": True})
     message: str = field(metadata={"static": True})
     _settings: tuple[tuple[str, Any], ...] = field(metadata={"static": True})
-    _function: Any = field(default=None, metadata={"static": True})
+    _origin: Origin | PickledOrigin | None = field(default=None, metadata={"static": True})
     starts: dict[str, Any] | None = None
 
     def describe(self) -> dict[str, Any]:
-        """The algorithm, its settings and its outcome, as plain values."""
+        """Return the algorithm, its options and its outcome, as plain values."""
         return {**dict(self._settings), "converged": self.converged, "message": self.message}
 
     def __repr__(self) -> str:

@@ -12,21 +12,24 @@ from jax import Array, random
 from numpyro.primitives import Messenger
 
 from numpyro_smc.errors import ModelError, quoted
-from numpyro_smc.estimates.marginal_map import ps_map
+from numpyro_smc.estimates.marginal_map import smoothed_modes
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.online.artificial_dynamics import start_of
-from numpyro_smc.filters.online.augmented import AugmentedPF
-from numpyro_smc.filters.own_shapes import for_an_algorithm
+from numpyro_smc.filters.online.augmented import Augmented, AugmentedPF
+from numpyro_smc.filters.own_shapes import own_modes
+from numpyro_smc.filters.particle.algorithm import ImportanceSampling
 from numpyro_smc.filters.particle.sir import SIR
-from numpyro_smc.filters.scan import ScanFilter
+from numpyro_smc.filters.result import marginals_of
 from numpyro_smc.learning.estep.smoothers import Failure, checked_run
-from numpyro_smc.learning.learner import DEFAULT_NUM_PARTICLES, Ending, Fit, Learner
+from numpyro_smc.learning.learner import DEFAULT_NUM_PARTICLES, Estimation, Learner, Termination
 from numpyro_smc.learning.problem import Problem, values_at
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.sites import Message
-from numpyro_smc.smoothing.forward_backward import forward_backward
+from numpyro_smc.smoothing.forward_backward import smoothed_marginals
+from numpyro_smc.smoothing.result import SmoothedClouds
 from numpyro_smc.smoothing.trellis import check_transition_density
 
 _SHARE_OF_PRIOR = 0.02  # the default step of the walk
@@ -67,28 +70,28 @@ class SmoothedMAP(Learner):
         super().__init__(model, filter, init_params, params, initial_state, True, 1, False)
         self.refine = refine
 
-    def _check_filter(self, pf: ScanFilter) -> None:
-        if not isinstance(pf, AugmentedPF | SIR):
-            raise ValueError(f"SmoothedMAP takes smc.AugmentedPF or smc.SIR, not {type(pf).__name__}.")
+    def _check_filter(self, algorithm: Algorithm) -> None:
+        if not isinstance(algorithm, Augmented | ImportanceSampling) or algorithm.capabilities.is_conditional:
+            raise ValueError(f"SmoothedMAP takes smc.AugmentedPF or smc.SIR, not {algorithm.name}.")
 
-    def _filter_for(self, fit: Fit) -> ScanFilter:
+    def _filter_for(self, fit: Estimation) -> Filter:
         # The parameters are states here, which ties all series together.
         return fit.pf
 
-    def _read(self, pf: ScanFilter, args: Any, kwargs: Any) -> StateSpace:
-        return ScanFilter.read(pf, args, kwargs)
+    def _read(self, pf: Filter, args: Any, kwargs: Any) -> StateSpace:
+        return Filter.read(pf, args, kwargs)
 
-    def _augmented(self, fit: Fit, start: np.ndarray) -> AugmentedPF:
+    def _augmented(self, fit: Estimation, start: np.ndarray) -> AugmentedPF:
         pf = fit.pf
         model = self.model
         if priors := _priors_for_params(fit.problem, start):
             model = functools.partial(_with_priors, model, priors)
         if isinstance(pf, AugmentedPF):
-            return pf.with_options(fn=model)
+            return pf.replace(fn=model)
         return AugmentedPF(
             model,
             num_particles=pf.num_particles,
-            scale=jax.device_get(_default_scales(self._read(pf.with_options(fn=model), *fit.call))),
+            scale=jax.device_get(_default_scales(self._read(pf.replace(fn=model), *fit.call))),
             params=pf.params,
             proposal=pf.proposal,
             resampling=pf.resampling,
@@ -96,20 +99,21 @@ class SmoothedMAP(Learner):
             initial_state=pf.initial_state,
         )
 
-    def _learn(self, fit: Fit) -> Ending:
+    def _learn(self, fit: Estimation) -> Termination:
         problem = fit.problem
         pf = self._augmented(fit, fit.usual_start)
         args, kwargs = fit.call
         try:
-            filtered = checked_run(lambda: pf.run(fit.key, *args, **kwargs), True)
+            filtered = checked_run(lambda: marginals_of(pf.run(fit.key, *args, **kwargs)), True)
         except Failure as failure:
             raise ModelError(f"SmoothedMAP has nothing to smooth. {failure}") from None
         if still := [name for name in problem.names if start_of(name) not in filtered.initial_particles]:
             raise ModelError(f"SmoothedMAP needs a walk for {quoted(still)}. Give it a positive scale.")
         check_transition_density(filtered, "SmoothedMAP")
-        smoothed = forward_backward(filtered)
-        with for_an_algorithm():  # A thin cloud is reported below, as a fit that has not converged.
-            modes = ps_map(smoothed, refine=self.refine)
+        smoothed = smoothed_marginals(filtered)
+        assert isinstance(smoothed, SmoothedClouds)
+        # A thin cloud is not refused here, but reported below as a fit that has not converged.
+        modes = own_modes(filtered.model, smoothed_modes(smoothed, bool(self.refine)))
         values = {name: modes[start_of(name)] for name in problem.names}
         fit.record(np.asarray(_position(problem, values), float))
         walks = {*problem.names, *map(start_of, problem.names)}
@@ -117,8 +121,8 @@ class SmoothedMAP(Learner):
         ess = 1 / np.exp(2 * np.asarray(smoothed.initial_log_weights, float)).sum()
         state = f"The smoothed cloud at time 0 has an effective size of {ess:.1f}."
         if ess >= _MIN_ESS:
-            return Ending(True, state)
-        return Ending(False, f"{state} Use more particles, narrower priors or a larger scale.")
+            return Termination(True, state)
+        return Termination(False, f"{state} Use more particles, narrower priors or a larger scale.")
 
 
 def _priors_for_params(problem: Problem, start: np.ndarray) -> dict[str, Any]:

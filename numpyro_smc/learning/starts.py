@@ -28,7 +28,7 @@ class Start(NamedTuple):
 
 
 def search_start(
-    problem: Problem, engine: Algorithm, is_random: bool, key: Array, usual: np.ndarray, is_free: np.ndarray
+    problem: Problem, algorithm: Algorithm, key: Array, usual: np.ndarray, is_free: np.ndarray
 ) -> Start:
     """The `usual` start if it lies on the highest peak, and otherwise the top of that peak.
 
@@ -49,14 +49,14 @@ def search_start(
 
     def measure(position: np.ndarray) -> Heights:
         log_likelihood, log_prior = np.asarray(
-            _heights(on_device, engine, generator.integers(2**31), position)
+            _heights(on_device, algorithm, generator.integers(2**31), position)
         )
         # A parameter without a prior gets a heavy-tailed one.
         log_prior -= np.log1p(np.square((position - usual) / units))[~has_prior].sum()
         return Heights.of(log_likelihood, log_likelihood + log_prior)
 
-    effort = _NOISY_EFFORT if is_random else _EXACT_EFFORT
-    effort = effort._replace(max_scan_points=affordable_scan(problem.model, engine))
+    effort = _NOISY_EFFORT if algorithm.capabilities.has_particles else _EXACT_EFFORT
+    effort = effort._replace(max_scan_points=affordable_scan(problem.model, algorithm))
     search = Search(measure, draws, is_free, periodic_coordinates(problem.space), effort)
     candidates = draws.copy()
     candidates[1::2] = generator.uniform(-2.0, 2.0, candidates[1::2].shape)
@@ -96,10 +96,10 @@ def prior_draws(problem: Problem, key: Array, usual: Array) -> Array:
     return lax.map(lambda one: space.position(space.by_name(usual) | sampled.draw(one)), keys)
 
 
-@jax.jit(static_argnames="engine")
-def _heights(problem: Problem, engine: Algorithm, seed: Array, position: Array) -> Array:
+@jax.jit
+def _heights(problem: Problem, algorithm: Algorithm, seed: Array, position: Array) -> Array:
     """The log-likelihood, and the log-density of the position under the priors that there are."""
     model = problem.model
     scored = [name for name in model.free_parameters if model.program[name].has_density]
-    log_likelihood = engine.log_likelihood(problem.at(position), random.key(seed))
+    log_likelihood = algorithm.log_likelihood(problem.at(position), random.key(seed))
     return jnp.stack([log_likelihood, problem.space.log_density(position, scored)])

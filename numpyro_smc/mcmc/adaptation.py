@@ -26,7 +26,6 @@ from jax.scipy.special import ndtr
 from numpyro_smc.filters.points import Point
 from numpyro_smc.mcmc.independence import DEGREES, RIDGE, IndependenceProposal, first_fit
 from numpyro_smc.model.parameters import spread_of
-from numpyro_smc.particles.metropolis import acceptance as acceptance
 from numpyro_smc.particles.metropolis import root_of, step_from, updated_moments
 from numpyro_smc.particles.trees import where
 

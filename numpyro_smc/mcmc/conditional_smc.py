@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import Array, random
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
-from numpyro_smc.choosing.auto_filter import AutoFilter
+from numpyro_smc.choosing.auto_filter import Auto
 from numpyro_smc.errors import ModelError, is_concrete, quoted
-from numpyro_smc.filters.algorithm import GibbsEngine
+from numpyro_smc.filters.algorithm import Algorithm, check_has_steps
 from numpyro_smc.filters.handler import Filter
+from numpyro_smc.filters.own_shapes import layout_of
 from numpyro_smc.filters.particle.conditional import ConditionalPF
 from numpyro_smc.mcmc import diagnostics
 from numpyro_smc.mcmc.kernel import ParticleKernel, for_each_chain
@@ -61,10 +62,9 @@ class ConditionalSMC(ParticleKernel):
     Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 3.5.2.
     """
 
-    _engine: GibbsEngine
     _default_filter = ConditionalPF
     _default_num_particles = 32
-    remedies = diagnostics.Remedies(
+    _remedies = diagnostics.Remedies(
         parameters="The path leaves the other blocks little room, or itself moves slowly. Try smc.PMMH or "
         "smc.ParticleGibbs in place of Gibbs.",
         paths="Use more particles or a filter with a proposal, and keep ancestor_sampling on. Or try "
@@ -80,7 +80,7 @@ class ConditionalSMC(ParticleKernel):
         ancestor_sampling: bool | None = None,
     ) -> None:
         super().__init__(model, num_particles, filter, None, None)
-        if isinstance(self.filter, AutoFilter):
+        if isinstance(self.filter.algorithm, Auto):
             raise ValueError("ConditionalSMC chooses no filter. Leave filter out, or use smc.ParticleGibbs.")
         if self.filter.params:
             raise ValueError(
@@ -96,9 +96,12 @@ class ConditionalSMC(ParticleKernel):
     def get_diagnostics_str(self, state: ConditionalSMCState) -> str:
         return f"path renewed={float(state.update_rate):.2f}"
 
-    def read(self, args: Any, kwargs: Any) -> StateSpace:
+    def _prepare(self, algorithm: Algorithm, model: StateSpace) -> Algorithm:
+        return algorithm.conditional(model, self.ancestor_sampling)
+
+    def _read(self, args: Any, kwargs: Any) -> StateSpace:
         # Whatever no other block owns is drawn by the particles.
-        model = super().read(args, kwargs)
+        model = super()._read(args, kwargs)
         return replace(model, initial=model.drawn)
 
     def init(
@@ -109,19 +112,17 @@ class ConditionalSMC(ParticleKernel):
         model_args: Any = (),
         model_kwargs: Any = None,
     ) -> ConditionalSMCState:
-        """The first state: `init_params` if that is a whole, possible path, and otherwise a filtered one."""
+        """Return the first state: `init_params` if that is a whole, possible path, or else a filtered one."""
         others = (model_kwargs or {}).get(GIBBS_SITES_KWARG)
         model = self._read_first(model_args, model_kwargs, known_complete=others or ())
-        if model.program.tracking is not None:
-            raise ModelError("The other blocks of Gibbs cannot score multi_target. Use smc.ParticleGibbs.")
-        if model.program.form and {one.row_name for one in model.program.form.layout.placements} & {
-            *model.states
-        }:
+        check_has_steps(model, "ConditionalSMC", "use smc.ParticleGibbs")
+        layout = layout_of(model)
+        if layout is not None and any(one.row_name in model.states for one in layout.placements):
             raise ModelError(
                 "ConditionalSMC needs sites with one row for each step, along their first axis. Use "
                 "smc.ParticleGibbs, which takes a path in any form."
             )
-        self.filter.check(model)
+        self.filter.algorithm.check(model)
         sites = model.random_sites
         given = dict(init_params or {})
         unowned = [name for name in sites if name not in given]
@@ -130,14 +131,15 @@ class ConditionalSMC(ParticleKernel):
                 f"Site {quoted(unowned)} must be drawn with the path, but Gibbs gives it to no block: it is "
                 "marked for enumeration, or has gaps that later code reads. Use smc.ParticleGibbs."
             )
-        self._engine = self.filter.conditional_engine(model, self.ancestor_sampling)
+        algorithm = self._prepare(self.filter.algorithm, model)
+        self._prepared = algorithm
         # A discrete parameter that is nearly certain rightly never moves.
         watched = {
             name: value
             for name, value in (others or {}).items()
             if jnp.issubdtype(jnp.result_type(value), jnp.floating) and not model.program[name].is_discrete
         }
-        start = functools.partial(_first_state, model, self._engine.for_start(), num_warmup, watched)
+        start = functools.partial(_first_state, model, algorithm.for_start(), num_warmup, watched)
         state, is_possible = for_each_chain(
             start, rng_key, None if unowned else {name: given[name] for name in sites}
         )
@@ -147,48 +149,48 @@ class ConditionalSMC(ParticleKernel):
                 "ConditionalSMC found no possible path. Give one as init_params, or use more particles. "
                 "smc.SIR(model, ...).run names the step and site that are impossible."
             )
-        self._check_start(model, state, moves_path=True, needs_density=False)
+        self._check_start(model, algorithm, state, moves_path=True, needs_density=False)
         return state
 
     def _step(
-        self, model: StateSpace, state: ConditionalSMCState, is_warming_up: Array
+        self, model: StateSpace, algorithm: Algorithm, state: ConditionalSMCState, is_warming_up: Array
     ) -> ConditionalSMCState:
         rng_key, path_key = random.split(state.rng_key)
-        path, update_rate = self._engine.move_path(model, path_key, state.z)
+        path, update_rate = algorithm.move_path(model, path_key, state.z)
         monitor = diagnostics.count_changes(state.monitor, state.z, path, is_warming_up)
         return ConditionalSMCState(state.i + 1, state.num_warmup, path, update_rate, rng_key, monitor)
 
     def refresh(self, state: ConditionalSMCState, model_args: Any, model_kwargs: Any) -> ConditionalSMCState:
-        """The state as it is: it caches nothing that depends on other blocks."""
+        """Return the state as it is, because it caches nothing that depends on other blocks."""
         return state
 
     def wrap_model(self, wrapper: Callable[..., Any]) -> Self:
-        """A copy of this kernel for `wrapper(model)`."""
+        """Return a copy of this kernel for `wrapper(model)`."""
         wrapped = copy.copy(self)
-        wrapped.filter = self.filter.with_options(fn=wrapper(self.filter.fn))
+        wrapped.filter = self.filter.replace(fn=wrapper(self.filter.fn))
         return wrapped
 
     def get_constrain_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Sites], Sites]:
-        """The identity: the block's values are constrained already."""
+        """Return the identity, because the block's values are constrained already."""
         return lambda sites: sites
 
 
-@functools.partial(jax.jit, static_argnames="engine")
+@jax.jit
 def _first_state(
     model: StateSpace,
-    engine: GibbsEngine,
+    algorithm: Algorithm,
     num_warmup: int,
     watched: Sites,
     rng_key: Array,
     given: Sites | None,
 ) -> tuple[ConditionalSMCState, Array]:
     rng_key, path_key = random.split(rng_key)
-    log_likelihood, path = engine.draw_path(model, path_key)
+    log_likelihood, path = algorithm.draw_path(model, path_key)
     path = {name: path[name] for name in model.random_sites}
     is_possible = log_likelihood > -jnp.inf
     if given is not None:
         given = {name: jnp.asarray(given[name], path[name].dtype) for name in path}
-        is_given_possible = jnp.isfinite(engine.log_joint(model, given))
+        is_given_possible = jnp.isfinite(algorithm.log_joint(model, given))
         path = where(is_given_possible | ~is_possible, given, path)
         is_possible |= is_given_possible
     monitor = diagnostics.start(model, watched, path)

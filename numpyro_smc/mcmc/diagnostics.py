@@ -99,7 +99,7 @@ def count_changes(monitor: Monitor | None, old: Sites, new: Sites, is_warming_up
 
     Moves of the parameters that drag the path along must be left out: they would hide a frozen one.
     """
-    if monitor is None:  # in a state that version 0.1 stored
+    if monitor is None:  # The oldest stored states have none.
         return None
     counts = monitor.num_changes
     return monitor._replace(

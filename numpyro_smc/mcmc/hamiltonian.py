@@ -110,7 +110,7 @@ class Hamiltonian(NamedTuple):
     covariances: Array  # (2, d, d): likewise
 
 
-class Clock(NamedTuple):
+class Progress(NamedTuple):
     """How far a chain has come."""
 
     iteration: Array  # counted from the start of warm-up
@@ -210,7 +210,7 @@ def move(
     proposal: Hamiltonian,
     position: Array,
     level: Array | Callable[[Guess], Array],
-    clock: Clock,
+    progress: Progress,
     with_path: bool,
 ) -> tuple[Hamiltonian, Point, Array, Array]:
     """Make one Metropolis-Hastings step from x = `position` (d,).
@@ -225,12 +225,12 @@ def move(
         was accepted.
     """
     draw_key = fast_key(key)
-    plan = _plan(draw_key, proposal, position, clock)
+    plan = _plan(draw_key, proposal, position, progress)
     anchored = replace(model, guess=proposal.guess)
     surrogate_at = functools.partial(_surrogate, anchored, algorithm, is_forward)
     # The stored force is out of date if another move came between, or if warm-up has changed the guess.
-    is_stale = callable(level) | clock.is_warming_up | (clock.iteration == clock.num_warmup)
-    trajectory = _leapfrog(surrogate_at, proposal, plan, position, is_stale, clock)
+    is_stale = callable(level) | progress.is_warming_up | (progress.iteration == progress.num_warmup)
+    trajectory = _leapfrog(surrogate_at, proposal, plan, position, is_stale, progress)
     here = trajectory.first
     there = trajectory.last
     space = ParameterSpace(replace(model, guess=there.guess))
@@ -242,20 +242,20 @@ def move(
     log_ratio = point.log_posterior - old_level + log_hastings
     smooth_log_ratio = there.log_posterior - here.log_posterior + log_hastings
     # Far from the posterior the estimates are so noisy that one lucky value would end the search.
-    is_searching = clock.iteration < SEARCH_SHARE * clock.num_warmup
+    is_searching = progress.iteration < SEARCH_SHARE * progress.num_warmup
     is_searching &= jnp.isfinite(smooth_log_ratio + log_ratio)
     accept_prob = acceptance(jnp.where(is_searching, smooth_log_ratio, log_ratio))
     is_accepted = plan.threshold < accept_prob
 
     rate = _rate_for_tuning(plan, here, smooth_log_ratio, log_ratio)
     tuned = lax.cond(
-        clock.is_warming_up, lambda: _tuned(proposal, position, here, rate, clock), lambda: proposal
+        progress.is_warming_up, lambda: _tuned(proposal, position, here, rate, progress), lambda: proposal
     )
     kept = where(is_accepted, there._replace(guess=None), here._replace(guess=None))
     return tuned._replace(here=kept), point, accept_prob, is_accepted
 
 
-def _plan(key: Array, proposal: Hamiltonian, position: Array, clock: Clock) -> _Plan:
+def _plan(key: Array, proposal: Hamiltonian, position: Array, progress: Progress) -> _Plan:
     """Draw the kind of a move, its momentum, and the number and size of its steps."""
     size = len(position)
     # One draw serves all, because each takes long to compile: four uniforms, a chi, and the momentum.
@@ -266,8 +266,8 @@ def _plan(key: Array, proposal: Hamiltonian, position: Array, clock: Clock) -> _
 
     share = next((share for most, share in _INDEPENDENT_SHARES.items() if size <= most), 0.0)
     is_independent = for_kind < share
-    is_independent &= clock.iteration > clock.num_warmup // 2
-    is_independent &= clock.num_warmup >= _LEAST_WARMUP_FOR_FIT
+    is_independent &= progress.iteration > progress.num_warmup // 2
+    is_independent &= progress.num_warmup >= _LEAST_WARMUP_FOR_FIT
     noise = student_noise(momentum, chi, _CAUCHY_DEGREES)
     drawn = proposal.centre + _times(proposal.root * proposal.scales, noise)
     standardised = _times(proposal.inverse_root, position - proposal.centre) / proposal.scales
@@ -275,8 +275,8 @@ def _plan(key: Array, proposal: Hamiltonian, position: Array, clock: Clock) -> _
 
     duration = _width(proposal) * (_LEAST_DURATION + _DURATION_RANGE * for_duration)
     longest_step = proposal.step_size * jnp.where(for_caution < _CAUTIOUS_SHARE, _CAUTIOUS_STEP, 1.0)
-    warmup_limit = jnp.minimum(_FIRST_MAX_STEPS + clock.iteration // _ITERATIONS_PER_STEP, _MAX_STEPS)
-    limit = jnp.where(clock.is_warming_up, warmup_limit, _MAX_STEPS)
+    warmup_limit = jnp.minimum(_FIRST_MAX_STEPS + progress.iteration // _ITERATIONS_PER_STEP, _MAX_STEPS)
+    limit = jnp.where(progress.is_warming_up, warmup_limit, _MAX_STEPS)
     limit = jnp.where(is_independent, 1, limit)
     num_steps = jnp.clip(jnp.ceil(duration / longest_step), 1, limit).astype(jnp.int32)
     step_size = jnp.minimum(duration / num_steps, longest_step)
@@ -289,7 +289,7 @@ def _leapfrog(
     plan: _Plan,
     position: Array,
     is_stale: Array,
-    clock: Clock,
+    progress: Progress,
 ) -> _Trajectory:
     """Take the planned steps of size e under the force f: p += e L' f / 2, x += e L p, p += e L' f / 2.
 
@@ -300,7 +300,7 @@ def _leapfrog(
     def is_going(state: _Trajectory) -> Array:
         has_fallen = state.last.log_posterior < state.first.log_posterior - _DIVERGENCE
         # Stopping early is not reversible, so only warm-up may.
-        has_diverged = (state.step > 0) & (clock.is_warming_up & has_fallen)
+        has_diverged = (state.step > 0) & (progress.is_warming_up & has_fallen)
         return (state.step <= plan.num_steps) & ~has_diverged
 
     def advance(state: _Trajectory) -> _Trajectory:
@@ -344,10 +344,12 @@ def _rate_for_tuning(plan: _Plan, here: Surrogate, smooth_log_ratio: Array, log_
     return jnp.where(plan.is_independent, _TARGET_ACCEPT_PROB, rate)
 
 
-def _tuned(proposal: Hamiltonian, position: Array, here: Surrogate, rate: Array, clock: Clock) -> Hamiltonian:
+def _tuned(
+    proposal: Hamiltonian, position: Array, here: Surrogate, rate: Array, progress: Progress
+) -> Hamiltonian:
     """Add one draw to the window, adjust the step size, and renew the metric if the window is full."""
     count = proposal.num_draws + 1
-    progress = (clock.iteration + 1) / clock.num_warmup
+    share_done = (progress.iteration + 1) / progress.num_warmup
     force = jnp.clip(_whitened_force(proposal, here), -_MAX_FORCE, _MAX_FORCE)
     points = jnp.stack([_times(proposal.inverse_root, position), force])[:, None]
     update_both = jax.vmap(updated_moments, (0, 0, 0, None))
@@ -355,7 +357,7 @@ def _tuned(proposal: Hamiltonian, position: Array, here: Surrogate, rate: Array,
 
     gain = _GAIN * (count + _GAIN_DELAY) ** -GAIN_DECAY
     step_size = proposal.step_size * jnp.exp(gain * (rate - _TARGET_ACCEPT_PROB))
-    least_step_size = jnp.where(progress > _METRIC_SHARE, _LEAST_STEP_SIZE, 0.0)
+    least_step_size = jnp.where(share_done > _METRIC_SHARE, _LEAST_STEP_SIZE, 0.0)
     proposal = proposal._replace(
         step_size=jnp.clip(step_size, least_step_size, _MAX_STEP_SIZE * _width(proposal)),
         guess=jax.tree.map(lambda mean, new: mean + (new - mean) / count, proposal.guess, here.guess),
@@ -364,9 +366,9 @@ def _tuned(proposal: Hamiltonian, position: Array, here: Surrogate, rate: Array,
         covariances=covariances,
     )
 
-    is_full = count >= jnp.maximum(_LEAST_WINDOW, clock.iteration / _WINDOWS_IN_PAST)
-    is_metric_end = clock.iteration == (_METRIC_SHARE * clock.num_warmup).astype(jnp.int32)
-    is_due = (is_full & (progress < _LAST_WINDOW_SHARE)) | (is_metric_end & (count >= _LEAST_WINDOW))
+    is_full = count >= jnp.maximum(_LEAST_WINDOW, progress.iteration / _WINDOWS_IN_PAST)
+    is_metric_end = progress.iteration == (_METRIC_SHARE * progress.num_warmup).astype(jnp.int32)
+    is_due = (is_full & (share_done < _LAST_WINDOW_SHARE)) | (is_metric_end & (count >= _LEAST_WINDOW))
     return lax.cond(is_due, _with_new_metric, lambda proposal: proposal, proposal)
 
 

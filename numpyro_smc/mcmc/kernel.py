@@ -3,7 +3,7 @@
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jax import Array, lax
@@ -11,11 +11,11 @@ from numpyro import handlers
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 
-from numpyro_smc._private import forget_compiled_loops, is_prng_key, is_scan
-from numpyro_smc.choosing.auto_filter import AutoFilter
+from numpyro_smc._private import eval_context, forget_compiled_loops, is_prng_key, is_scan
+from numpyro_smc.choosing.auto_filter import Auto, AutoFilter
 from numpyro_smc.errors import is_concrete, warn_if
-from numpyro_smc.filters.algorithm import Algorithm
-from numpyro_smc.filters.handler import Filter
+from numpyro_smc.filters.algorithm import Algorithm, check_unbiased
+from numpyro_smc.filters.handler import Filter, checked_filter, on_model
 from numpyro_smc.mcmc import diagnostics
 from numpyro_smc.model.analysis.resolution import check_resolution
 from numpyro_smc.model.analysis.stability import UNSTABLE, amplifies_rounding
@@ -24,6 +24,8 @@ from numpyro_smc.model.missing.skipping import skip_missing
 from numpyro_smc.model.readings import Readings
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
+
+_NOTED_BY_INIT = {"_sample_fn", "_known_complete", "_never_missing", "_prepared", "_step_nuts"}
 
 
 class _FixParams(handlers.substitute):
@@ -40,14 +42,22 @@ class _FixParams(handlers.substitute):
 
 
 class ParticleKernel(MCMCKernel):
-    """Base class of the kernels. States have `i`, `num_warmup`, `monitor`, and every latent site in `z`."""
+    """Base class of the kernels. States have `i`, `num_warmup`, `monitor`, and every latent site in `z`.
 
-    _default_filter: ClassVar[Any]  # a class
+    A kernel holds options. `init` notes what `MCMC` may later hide by tracing the data, and `sample` changes
+    nothing: all that a chain learns, and the algorithm if it was chosen, is in its state.
+    """
+
+    _default_filter: ClassVar[Callable[..., Filter]]
     _default_num_particles: ClassVar[int]
     _chooses: ClassVar[bool] = False  # whether the default is `AutoFilter`, unless a size is given
-    remedies: ClassVar[diagnostics.Remedies]  # for a chain that fails
-    _engine: Algorithm  # chosen by `init`
-    _never_missing: frozenset[str] = frozenset()
+    _remedies: ClassVar[diagnostics.Remedies]  # for a chain that fails
+
+    # What `init` notes. A pickle keeps none of it, so that `MCMC` calls `init` again.
+    _sample_fn: Callable[..., Any] | None = None
+    _known_complete: frozenset[str] = frozenset()  # The observed sites that had no gaps.
+    _never_missing: frozenset[str] = frozenset()  # The sites that other blocks of `Gibbs` supply.
+    _prepared: Algorithm | None = None  # The filter's own algorithm, as it was prepared for the data.
 
     def __init__(
         self,
@@ -57,25 +67,18 @@ class ParticleKernel(MCMCKernel):
         params: Mapping[str, Any] | None,
         initial_state: Iterable[str] | None,
     ) -> None:
-        if not callable(model) or isinstance(model, Filter):
-            raise TypeError(
-                f"{type(self).__name__} takes the plain model function. A filter goes in filter=."
-            )
+        if filter is not None and num_particles is not None:
+            raise ValueError("Give either num_particles or filter, which has a num_particles of its own.")
+        filter = checked_filter(model, filter, type(self).__name__)
         self._has_default_filter = filter is None
-        self._num_particles = num_particles
         if filter is None and num_particles is None and self._chooses:
             filter = AutoFilter()
         elif filter is None:
             size = self._default_num_particles if num_particles is None else num_particles
-            filter = self._default_filter(num_particles=size)
-        elif num_particles is not None:
-            raise ValueError("Give either num_particles or filter, which has a num_particles of its own.")
-        elif not isinstance(filter, Filter) or filter.fn not in (None, model):
-            raise TypeError("filter must be a handler with no model, such as smc.SIR(num_particles=100).")
-        filter.check_unbiased(type(self).__name__)
-        self.filter = filter.for_model(model, params, initial_state)
-        self._known_complete: frozenset[str] = frozenset()
-        self._sample_fn: Callable[..., Any] | None = None
+            filter = type(self)._default_filter(num_particles=size)
+        check_unbiased(filter.algorithm, type(self).__name__)
+        self.filter = on_model(filter, model, params, initial_state)
+        self._readings = Readings()
 
     @property
     def model(self) -> Callable[..., Any]:
@@ -89,98 +92,122 @@ class ParticleKernel(MCMCKernel):
         return "z"
 
     def _describers(self) -> tuple[Describer, ...]:
-        """What this kernel needs to know of each site's distribution, beyond what its filter does."""
+        """Return what this kernel needs to know of each site's distribution, beyond what its filter does."""
         return ()
 
-    @property
-    def engine(self) -> Algorithm:
-        """The filter with its settings, which `init` chose."""
-        return self._engine
+    @abstractmethod
+    def _prepare(self, algorithm: Algorithm, model: StateSpace) -> Algorithm:
+        """Return the form of an algorithm that this kernel runs on a model whose parameters are known."""
 
-    def read(self, args: Any, kwargs: Any) -> StateSpace:
-        """The model on these arguments."""
+    def _requested(self, model: StateSpace, state: Any) -> Algorithm:
+        """Return the algorithm of the chain that is in `state`, which may be from another run."""
+        return self._prepared or self.filter.algorithm
+
+    def _algorithm_of(self, model: StateSpace, state: Any) -> Algorithm:
+        with eval_context():  # so that data is seen, unless it is itself being traced
+            return self._prepare(self._requested(model, state), model.outline)
+
+    def _read(self, args: Any, kwargs: Any) -> StateSpace:
         # Data that is not traced shows its own gaps, and may be that of an earlier run.
         known = frozenset() if is_concrete((args, kwargs)) else self._known_complete
         return self.filter.read(
             args, kwargs or {}, self._describers(), known_complete=known | self._never_missing
         )
 
-    @functools.cached_property
-    def readings(self) -> Readings:
-        """The data of its runs as it was then, for the export."""
-        return Readings()
-
-    def take_up(self, model: StateSpace, state: Any) -> Filter:
-        """Use the filter of the chain that is in `state`, which may be from another run, and return it."""
-        return self.filter
-
     def _read_first(self, args: Any, kwargs: Any, known_complete: Iterable[str] = ()) -> StateSpace:
         """Read the model for a new run, and settle what must not change when `MCMC` traces the data."""
         self._known_complete = self._never_missing = frozenset(known_complete)
-        model = self.read(args, kwargs)
-        if self.readings.was_refilled(args, kwargs, model):
+        self._prepared = None
+        model = self._read(args, kwargs)
+        if self._readings.was_refilled(args, kwargs, model):
             forget_compiled_loops()
-        self.readings.keep(args, kwargs, model)
+        self._readings.keep(args, kwargs, model)
         self._known_complete = frozenset(model.program.written.names(None, "observed"))
         self._sample_fn = self._step
         return model
 
-    def _check_start(self, model: StateSpace, state: Any, *, moves_path: bool, needs_density: bool) -> None:
+    def _check_start(
+        self, model: StateSpace, algorithm: Algorithm, state: Any, *, moves_path: bool, needs_density: bool
+    ) -> None:
         if is_concrete((model, state.z)):
             sites = {name: value[0] for name, value in state.z.items()} if state.i.ndim else state.z
-            self._check_sites(model, sites, moves_path=moves_path, needs_density=needs_density)
+            self._check_sites(model, algorithm, sites, moves_path=moves_path, needs_density=needs_density)
 
-    def _check_sites(self, model: StateSpace, sites: Sites, *, moves_path: bool, needs_density: bool) -> None:
+    def _check_sites(
+        self, model: StateSpace, algorithm: Algorithm, sites: Sites, *, moves_path: bool, needs_density: bool
+    ) -> None:
         fixed = model.given_parameters(sites)
         check_resolution(fixed)
-        self._engine.check_start(fixed, sites, moves_path, needs_density)
+        algorithm.check_start(fixed, sites, moves_path, needs_density)
 
     @abstractmethod
-    def _step(self, model: StateSpace, state: Any, is_warming_up: Array) -> Any:
-        """One iteration of one chain."""
+    def _step(self, model: StateSpace, algorithm: Algorithm, state: Any, is_warming_up: Array) -> Any:
+        """Make one iteration of one chain."""
 
     def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
-        """One iteration, of one chain or of a batch of them."""
-        model = self.read(model_args, model_kwargs)
-        self.readings.keep(model_args, model_kwargs, model)
-        self.take_up(model, state)
+        """Make one iteration of one chain, or of a batch of them. `MCMC` calls this."""
+        model = self._read(model_args, model_kwargs)
+        self._readings.keep(model_args, model_kwargs, model)
+        algorithm = self._algorithm_of(model, state)
         # Outside `vmap`, so that work for warm-up alone is really skipped afterwards.
         is_warming_up = (state.i < state.num_warmup).any()
 
         def step(one: Any) -> Any:
-            one = self._step(model, one, is_warming_up)
+            one = self._step(model, algorithm, one, is_warming_up)
             # As a block of `Gibbs`, the kernel also sees the other blocks' parameters.
             return diagnostics.keep_draw(one, one.z | (model_kwargs or {}).get(GIBBS_SITES_KWARG, {}))
 
         state = jax.vmap(step)(state) if state.i.ndim else step(state)
         _warn_if_unstable(model, state)
-        diagnostics.check_while_running(model, state, self.remedies)
+        diagnostics.check_while_running(model, state, self._remedies)
         return state
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Sites], Sites]:
-        """Adds the deterministic sites to a sample."""
-        model = self.read(model_args, model_kwargs)
-        return lambda sites: _sample_of(self._engine, model, sites)
+        """Return the function with which `MCMC` adds the deterministic sites to a sample."""
+        model = self._read(model_args, model_kwargs)
+        return functools.partial(_sample_of, self._requested(model, None), model)
 
     def __getstate__(self) -> dict[str, Any]:
-        # `MCMC` calls `init` again for a kernel without a `_sample_fn`.
-        return {**vars(self), "_sample_fn": None}
+        return {name: value for name, value in vars(self).items() if name not in _NOTED_BY_INIT}
+
+
+class Setup(NamedTuple):
+    """What a kernel knows of the last run of an `MCMC`."""
+
+    model: StateSpace
+    arguments: tuple[Any, Any]  # The `args` and `kwargs` of the model.
+    filter: Filter  # It has the algorithm that was asked for or chosen.
+    algorithm: Algorithm  # That algorithm as the kernel ran it.
+    has_copy: bool  # Whether the data is a copy from that time, and not the caller's own arrays.
+    remedies: diagnostics.Remedies
+
+
+def setup_of(kernel: ParticleKernel, state: Any, args: Any, kwargs: Any) -> Setup:
+    """Return what the export and predictions need of a kernel, which reached `state` on these arguments."""
+    reading = kernel._readings.find(args, kwargs)
+    arguments = (args, kwargs) if reading is None else reading.arguments
+    model = kernel._read(*arguments) if reading is None or reading.model is None else reading.model
+    own = kernel.filter.algorithm
+    pf = kernel.filter.replace(algorithm=kernel._requested(model, state) if isinstance(own, Auto) else own)
+    return Setup(
+        model, arguments, pf, kernel._algorithm_of(model, state), reading is not None, kernel._remedies
+    )
 
 
 def _warn_if_unstable(model: StateSpace, state: Any) -> None:
     """Look at the first path after warm-up, when the parameters are no longer a guess."""
     sites = jax.tree.map(lambda leaf: leaf[0], state.z) if state.i.ndim else state.z
     fixed = model.given_parameters(sites)
-    if model.program.tracking is None and {*fixed.states} <= {*sites} and not fixed.structure.is_memoryless:
+    if fixed.states and {*fixed.states} <= {*sites} and not fixed.structure.is_memoryless:
         is_due = (state.i == state.num_warmup + 1).any()
         warn_if(lax.cond(is_due, lambda: amplifies_rounding(Dynamics(fixed), sites), lambda: False), UNSTABLE)
 
 
-@functools.partial(jax.jit, static_argnames="engine")
-def _sample_of(engine: Algorithm, model: StateSpace, sites: Sites) -> Sites:
-    return own_sites(model, engine.sample_of(model.given_parameters(sites), sites))
+@jax.jit
+def _sample_of(algorithm: Algorithm, model: StateSpace, sites: Sites) -> Sites:
+    return own_sites(model, algorithm.sample_of(model.given_parameters(sites), sites))
 
 
 def for_each_chain(function: Callable[..., Any], rng_key: Array, *others: Any) -> Any:
-    """`function(rng_key, *others)`, mapped over chains if there is a key for each."""
+    """Call `function(rng_key, *others)`, mapped over chains if there is a key for each."""
     return (function if is_prng_key(rng_key) else jax.vmap(function))(rng_key, *others)

@@ -13,11 +13,10 @@ from jax import Array, lax
 from numpyro import handlers
 
 from numpyro_smc._private import eval_context, is_prng_key
-from numpyro_smc.choosing.auto_filter import AutoFilter
-from numpyro_smc.choosing.candidates import Choice
-from numpyro_smc.errors import ModelError, is_concrete, quoted, warn_if
-from numpyro_smc.filters.algorithm import Algorithm
-from numpyro_smc.filters.handler import Filter
+from numpyro_smc.choosing.auto_filter import Auto
+from numpyro_smc.errors import ModelError, is_concrete, quoted, warn, warn_if
+from numpyro_smc.filters.algorithm import Algorithm, check_has_steps
+from numpyro_smc.filters.particle.algorithm import ImportanceSampling
 from numpyro_smc.filters.points import MAX_STARTS, Point, find_start
 from numpyro_smc.mcmc import diagnostics, hamiltonian
 from numpyro_smc.mcmc.kernel import ParticleKernel, for_each_chain
@@ -27,6 +26,7 @@ from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.arguments import with_usable_arguments
 from numpyro_smc.model.tracing.program import labels
+from numpyro_smc.tracking.inference.algorithm import tracker_for
 
 _NUM_SUGGESTED = 100  # draws from an `init_strategy`, as many as NumPyro tries
 
@@ -39,49 +39,50 @@ class ParameterKernel(ParticleKernel):
     _default_num_tracking_particles: ClassVar[int]
     _moves_path: ClassVar[bool]
     _chooses = True
-    _choice: Choice | None = None  # behind `_engine`
-    _is_steered = False  # whether moves follow a surrogate's gradient
-    _is_forward = False  # the mode in which a surrogate is differentiated
 
     @abstractmethod
-    def _engine_for(self, pf: Filter, model: StateSpace) -> Algorithm:
-        """The filter with its settings, decided once for each run."""
+    def _choose(self, model: StateSpace, given: Sites) -> Algorithm:
+        """Choose the algorithm for a model with a scan, given a start for some parameters."""
 
     @abstractmethod
-    def _choose(self, model: StateSpace, given: Sites) -> Choice:
-        """The filter for a model with a scan, given a start for some parameters."""
-
-    @abstractmethod
-    def _start_engine(self, model: StateSpace) -> Algorithm:
-        """The one with which a chain looks for its start."""
+    def _for_start(self, algorithm: Algorithm, model: StateSpace) -> Algorithm:
+        """Return the algorithm with which a chain looks for its start."""
 
     @abstractmethod
     def _first_state(
-        self, model: StateSpace, num_warmup: int, rng_key: Array, point: Point, prior_draws: Array
+        self,
+        model: StateSpace,
+        algorithm: Algorithm,
+        num_warmup: int,
+        rng_key: Array,
+        point: Point,
+        prior_draws: Array,
     ) -> Any:
-        """The state of one chain, with `potential_energy` +inf if it found no start."""
+        """Return the state of one chain, with `potential_energy` +inf if it found no start."""
 
-    def _plain_choice(self, model: StateSpace) -> Choice:
-        """What `num_particles` means, and what a bare kernel of version 0.1 used."""
-        size = self._num_particles or getattr(self.filter, "num_particles", None)
-        if model.program.tracking is not None:
-            return Choice("RBMCDA", size or self._default_num_tracking_particles)
-        return Choice("SIR", size or self._default_num_particles)
+    @property
+    def _is_auto(self) -> bool:
+        return isinstance(self.filter.algorithm, Auto)
 
-    def _use(self, model: StateSpace, choice: Choice) -> Filter:
-        pf = choice.filter(self.filter)
-        if choice != self._choice:
-            self._engine = self._engine_for(pf, model.outline)
-            self._choice = choice
-        return pf
+    def _tracker(self, model: StateSpace) -> Algorithm | None:
+        """Return the algorithm for a model with many targets, unless the user has named a filter."""
+        if not (self._has_default_filter or self._is_auto):
+            return None
+        return tracker_for(model, self.filter.algorithm.size or self._default_num_tracking_particles)
 
-    def take_up(self, model: StateSpace, state: Any) -> Filter:
-        is_auto = isinstance(self.filter, AutoFilter)
-        pf = self._use(model, state.choice or self._plain_choice(model)) if is_auto else self.filter
-        # A state from a kernel with other options has a gradient of another filter.
-        is_own = is_auto == (state.choice is not None)
-        self._is_steered = state.hamiltonian is not None and pf.has_surrogate and is_own
-        return pf
+    def _requested(self, model: StateSpace, state: Any) -> Algorithm:
+        if not self._is_auto:
+            return self._prepared or self._tracker(model) or self.filter.algorithm
+        if state is not None and state.algorithm is not None:
+            return state.algorithm
+        # A state from a kernel that was given its filter holds none.
+        size = self.filter.algorithm.size or self._default_num_particles
+        return self._tracker(model) or ImportanceSampling(num_particles=size)
+
+    def _is_steered(self, algorithm: Algorithm, state: Any) -> bool:
+        """Tell whether moves follow a gradient. A state from other options has another filter's."""
+        is_own = self._is_auto == (state.algorithm is not None)
+        return state.hamiltonian is not None and algorithm.capabilities.has_surrogate and is_own
 
     def init(
         self,
@@ -91,43 +92,41 @@ class ParameterKernel(ParticleKernel):
         model_args: Any = (),
         model_kwargs: Any = None,
     ) -> Any:
-        """The first state. As for `NUTS`, `init_params` are unconstrained; some may be left out."""
+        """Return the first state. As for `NUTS`, `init_params` are unconstrained. Some may be left out."""
         model = self._read_first(model_args, model_kwargs)
         _check_parameters(model, init_params or {})
         if not self.store_paths:
             _check_can_drop_paths(model)
         fixed = model.outline
-        is_tracking = model.program.tracking is not None
-        if is_tracking and self._has_default_filter and self.filter.initial_state is None:
-            self.filter = self._plain_choice(model).filter(self.filter)
-        self.filter.check(fixed)
-        self._choice = None
-        self._is_forward = has_gaps_in_inputs(model)
-
+        tracker = self._tracker(model)
+        (tracker or self.filter.algorithm).check(fixed)
         suggested = self._suggested(model, rng_key, model_args, model_kwargs)
-        if not isinstance(self.filter, AutoFilter):
-            pf = self.filter
-            self._engine = self._engine_for(self.filter, fixed)
-        elif is_tracking:
-            pf = self._use(model, self._plain_choice(model))
-        else:
+        with eval_context():
             # Each chain has its own init_params, but all must come to the same choice.
-            with eval_context():
-                pf = self._use(model, self._choose(model, _settled(suggested)))
+            has_pilot = self._is_auto and tracker is None
+            requested = (
+                self._choose(model, _settled(suggested)) if has_pilot else self._requested(model, None)
+            )
+            algorithm = self._prepare(requested, fixed)
+        if cause := algorithm.approximation(fixed):
+            warn(f"The posterior will be approximate, because {cause}. A particle filter makes it exact.")
+        self._prepared = None if self._is_auto else algorithm
+        has_surrogate = algorithm.capabilities.has_surrogate
 
         def start(key: Array, given: Sites) -> Any:
             start_key, key = jax.random.split(key)
             with_path = self.store_paths or self._moves_path
             positions = None if suggested is None else _positions(model, suggested, given)
-            engine = self._start_engine(fixed)
-            found = find_start(model, engine, start_key, given, with_path, pf.has_surrogate, positions)
-            if is_concrete(found[0]) and np.isneginf(found[0].log_posterior):
+            searcher = self._for_start(algorithm, fixed)
+            point, draws = find_start(model, searcher, start_key, given, with_path, has_surrogate, positions)
+            if is_concrete(point) and np.isneginf(point.log_posterior):
                 with eval_context():
-                    self._check_sites(model, found[0].sites, moves_path=False, needs_density=False)
+                    self._check_sites(model, algorithm, point.sites, moves_path=False, needs_density=False)
                 raise ModelError(self._no_start(model))
-            state = self._first_state(model, num_warmup, key, *found)._replace(choice=self._choice)
-            if pf.has_surrogate and hamiltonian.is_steerable(model, self._engine, found[0]):
-                state = state._replace(hamiltonian=hamiltonian.start(model, self._engine, *found))
+            state = self._first_state(model, algorithm, num_warmup, key, point, draws)
+            state = state._replace(algorithm=algorithm if self._is_auto else None)
+            if has_surrogate and hamiltonian.is_steerable(model, algorithm, point):
+                state = state._replace(hamiltonian=hamiltonian.start(model, algorithm, point, draws))
             parameters = {name: state.z[name] for name in model.free_parameters}
             # A path that moves only together with the parameters needs no watch of its own.
             path = state.z if self._moves_path or not parameters else {}
@@ -137,14 +136,14 @@ class ParameterKernel(ParticleKernel):
         if not is_concrete(state.potential_energy):
             warn_if(jnp.isposinf(state.potential_energy).any(), self._no_start(model))
         elif np.isposinf(state.potential_energy).any():
-            self._check_start(model, state, moves_path=False, needs_density=False)
+            self._check_start(model, algorithm, state, moves_path=False, needs_density=False)
             raise ModelError(self._no_start(model))
         needs_density = self._moves_path and bool(model.free_parameters)
-        self._check_start(model, state, moves_path=self._moves_path, needs_density=needs_density)
+        self._check_start(model, algorithm, state, moves_path=self._moves_path, needs_density=needs_density)
         return state
 
     def _suggested(self, model: StateSpace, rng_key: Array, args: Any, kwargs: Any) -> Sites | None:
-        """Unconstrained draws (K, ...) from the `init_strategy`, if there is one."""
+        """Return unconstrained draws (K, ...) from the `init_strategy`, if there is one."""
         if self.init_strategy is None or not model.free_parameters:
             return None
 
@@ -166,24 +165,24 @@ class ParameterKernel(ParticleKernel):
             f"{type(self).__name__} found no start: the likelihood was zero in all of {MAX_STARTS} "
             "attempts. Give a start with init_strategy=init_to_value(values=...), or use more particles. "
             "A filter's `run`, given params, names the data that is impossible."
-        ) + NAN_INPUT * has_gaps_in_inputs(model)
+        ) + (NAN_INPUT if has_gaps_in_inputs(model) else "")
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Sites], Sites]:
-        """Adds the deterministic sites to a sample, and leaves out the path unless it is to be stored."""
+        """Return the function with which `MCMC` adds deterministic sites, and may drop the path."""
         if self.store_paths:
             return super().postprocess_fn(model_args, model_kwargs)
-        return functools.partial(_without_path, self.read(model_args, model_kwargs))
+        return functools.partial(_without_path, self._read(model_args, model_kwargs))
 
 
 def _settled(suggested: Sites | None) -> Sites:
-    """The values that are the same in every draw. A pilot finds the others by itself."""
+    """Return the values that are the same in every draw. A pilot finds the others by itself."""
     if suggested is None or not is_concrete(suggested):
         return {}
     return {name: rows[0] for name, rows in jax.device_get(suggested).items() if (rows == rows[0]).all()}
 
 
 def _positions(model: StateSpace, suggested: Sites, given: Sites) -> Array:
-    """(K, d), from a strategy's draws, over which `init_params` take precedence."""
+    """Return positions (K, d) from a strategy's draws, over which `init_params` take precedence."""
     with eval_context() if is_concrete((model, suggested, given)) else contextlib.nullcontext():
         return _joined(model, suggested, given)
 
@@ -195,7 +194,7 @@ def _joined(model: StateSpace, suggested: Sites, given: Sites) -> Array:
 
 @jax.jit
 def _without_path(model: StateSpace, sites: Sites) -> Sites:
-    """The parameters, and the deterministic sites outside the step that depend on no state."""
+    """Return the parameters, and the deterministic sites outside the step that depend on no state."""
     fixed = model.given_parameters(sites)
     program = model.program
     unread = {name: jnp.zeros_like(model.type_of(name)) for name in fixed.random_sites}
@@ -209,11 +208,10 @@ def _without_path(model: StateSpace, sites: Sites) -> Sites:
 
 
 def _check_can_drop_paths(model: StateSpace) -> None:
-    if model.program.tracking is not None:
-        raise ModelError(
-            "store_paths=False is for a model with a scan. Tracks and the export of a multi_target model "
-            "need its associations: leave the option out, and save memory with MCMC(thinning=...)."
-        )
+    remedy = (
+        "tracks and the export need the associations: leave it out, and save memory with MCMC(thinning=...)"
+    )
+    check_has_steps(model, "store_paths=False", remedy)
     if not model.free_parameters:
         raise ModelError("The model has no parameters, so store_paths=False would leave nothing in a sample.")
 

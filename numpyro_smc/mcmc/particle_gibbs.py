@@ -1,6 +1,5 @@
 """Particle Gibbs: conditional SMC for the path, then NUTS for the parameters."""
 
-import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,15 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
-from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc import HMCState, hmc
 
 from numpyro_smc._private import ParamInfo
-from numpyro_smc.choosing.auto_filter import AutoFilter
-from numpyro_smc.choosing.candidates import Choice
 from numpyro_smc.choosing.rules import Needs, choose
 from numpyro_smc.errors import positive_count
-from numpyro_smc.filters.algorithm import MIN_PARTICLES_TO_START, Algorithm, GibbsEngine
-from numpyro_smc.filters.handler import Filter, no_conditional_form
+from numpyro_smc.filters.algorithm import Algorithm, Capabilities, refuse_conditional_form
+from numpyro_smc.filters.handler import Filter
+from numpyro_smc.filters.particle.algorithm import MIN_PARTICLES_TO_START
 from numpyro_smc.filters.particle.conditional import ConditionalPF
 from numpyro_smc.filters.points import Point
 from numpyro_smc.mcmc import diagnostics, hamiltonian
@@ -32,6 +30,8 @@ from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
 from numpyro_smc.particles.trees import where
+
+_SAVING_BY_REFERENCE = 8  # A conditional filter needs this many times fewer particles than a likelihood does.
 
 
 class ParticleGibbsState(NamedTuple):
@@ -50,7 +50,7 @@ class ParticleGibbsState(NamedTuple):
     rng_key: Array
     monitor: diagnostics.Monitor | None = None
     hamiltonian: Hamiltonian | None = None  # if the filter has a surrogate
-    choice: Choice | None = None  # if the kernel chose the filter
+    algorithm: Algorithm | None = None  # if the kernel chose it
 
 
 class ParticleGibbs(ParameterKernel):
@@ -81,12 +81,11 @@ class ParticleGibbs(ParameterKernel):
     Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 3.5.2.
     """
 
-    _engine: GibbsEngine
     _default_filter = ConditionalPF
     _default_num_particles = 32
     _default_num_tracking_particles = 8
     _moves_path = True
-    remedies = diagnostics.Remedies(
+    _remedies = diagnostics.Remedies(
         parameters="The path leaves the parameters little room, or itself moves slowly. Try smc.PMMH, or, if "
         "you gave num_particles or filter, leave them out, so that the kernel chooses.",
         paths="If you gave num_particles, filter or ancestor_sampling, leave them out, so that the kernel "
@@ -111,10 +110,9 @@ class ParticleGibbs(ParameterKernel):
         dense_mass: bool = False,
     ) -> None:
         super().__init__(model, num_particles, filter, params, initial_state)
-        is_auto = isinstance(self.filter, AutoFilter)
-        if type(self.filter).conditional_engine is Filter.conditional_engine and not is_auto:
-            raise no_conditional_form(self.filter)
-        if getattr(self.filter, "num_particles", None) == 1:
+        if not self.filter.algorithm.capabilities.has_conditional_form:
+            refuse_conditional_form(self.filter.algorithm)
+        if self.filter.algorithm.size == 1:
             raise ValueError("ParticleGibbs needs num_particles of at least 2: with 1 the path never moves.")
         self.ancestor_sampling = ancestor_sampling
         self.init_strategy = init_strategy
@@ -140,34 +138,42 @@ class ParticleGibbs(ParameterKernel):
     def _describers(self) -> tuple[Describer, ...]:
         return (mark_placement,) if self.interweave else ()
 
-    def _choose(self, model: StateSpace, given: Sites) -> Choice:
-        excluded = ("RaoBlackwellizedPF",) + ("TwistedPF",) * bool(self.ancestor_sampling)
-        needs = Needs(MIN_PARTICLES_TO_START, self.filter.num_particles, excluded, with_path=True)
-        choice = choose(model, needs, model.free_parameters, given)[0]
-        if choice.name != "SIR" or self.filter.num_particles:
-            return choice
-        # A conditional filter needs far fewer particles than a likelihood does.
-        return replace(
-            choice, num_particles=max((choice.num_particles or 0) // 8, self._default_num_particles)
-        )
+    def _choose(self, model: StateSpace, given: Sites) -> Algorithm:
+        def suits(capabilities: Capabilities) -> bool:
+            # Ancestors can be sampled only from a filtering cloud.
+            return capabilities.has_conditional_form and (
+                capabilities.is_online or not self.ancestor_sampling
+            )
 
-    def _start_engine(self, model: StateSpace) -> Algorithm:
-        return self._engine.for_start()
+        size = self.filter.algorithm.size
+        needs = Needs(MIN_PARTICLES_TO_START, size, suits, with_path=True)
+        algorithm = choose(model, needs, model.free_parameters, given).algorithm
+        if size or not algorithm.capabilities.is_plain:
+            return algorithm
+        fewer = (algorithm.size or 0) // _SAVING_BY_REFERENCE
+        return algorithm.with_options(num_particles=max(fewer, self._default_num_particles))
 
-    def _engine_for(self, pf: Filter, model: StateSpace) -> GibbsEngine:
-        return pf.conditional_engine(model, self.ancestor_sampling, self.association_sweeps)
+    def _for_start(self, algorithm: Algorithm, model: StateSpace) -> Algorithm:
+        return algorithm.for_start()
+
+    def _prepare(self, algorithm: Algorithm, model: StateSpace) -> Algorithm:
+        return algorithm.conditional(model, self.ancestor_sampling, self.association_sweeps)
 
     def _first_state(
-        self, model: StateSpace, num_warmup: int, rng_key: Array, point: Point, prior_draws: Array
+        self,
+        model: StateSpace,
+        algorithm: Algorithm,
+        num_warmup: int,
+        rng_key: Array,
+        point: Point,
+        prior_draws: Array,
     ) -> ParticleGibbsState:
         rng_key, nuts_key = random.split(rng_key)
-        point, energy = _first_point(model, self._engine, point)
+        point, energy = _first_point(model, algorithm, point)
         nuts = None
-        is_interwoven = self.interweave and model.program.tracking is None and has_other_form(model)
+        is_interwoven = self.interweave and bool(model.states) and has_other_form(model)
         if model.free_parameters:
-            start_nuts, self._step_nuts = hmc(
-                potential_fn_gen=functools.partial(_potential_given, self._engine)
-            )
+            start_nuts, self._step_nuts = hmc(potential_fn_gen=_potential_given)
 
             @jax.jit
             def start(key: Array, position: Array, *args: Any) -> Any:
@@ -182,7 +188,7 @@ class ParticleGibbs(ParameterKernel):
                     **self._nuts_options,
                 )
 
-            nuts = start(nuts_key, point.position, model, point.sites)
+            nuts = start(nuts_key, point.position, algorithm, model, point.sites)
         return ParticleGibbsState(
             i=jnp.int32(0),
             num_warmup=jnp.int32(num_warmup),
@@ -197,31 +203,34 @@ class ParticleGibbs(ParameterKernel):
             rng_key=rng_key,
         )
 
-    def _step(self, model: StateSpace, state: ParticleGibbsState, is_warming_up: Array) -> ParticleGibbsState:
+    def _step(
+        self, model: StateSpace, algorithm: Algorithm, state: ParticleGibbsState, is_warming_up: Array
+    ) -> ParticleGibbsState:
         rng_key, path_key, nuts_key, interweaving_key = random.split(state.rng_key, 4)
-        guess = state.hamiltonian.guess if state.hamiltonian and self._is_steered else None
+        is_steered = self._is_steered(algorithm, state)
+        guess = state.hamiltonian.guess if state.hamiltonian and is_steered else None
         fixed = replace(model.given_parameters(state.z), guess=guess)
-        path, update_rate = self._engine.move_path(fixed, path_key, state.z)
+        path, update_rate = algorithm.move_path(fixed, path_key, state.z)
         monitor = diagnostics.count_changes(state.monitor, state.z, path, is_warming_up)
         state = state._replace(i=state.i + 1, update_rate=update_rate, rng_key=rng_key, monitor=monitor)
         if state.nuts is None:
-            return state._replace(z=path, potential_energy=-self._engine.log_joint(model, path))
+            return state._replace(z=path, potential_energy=-algorithm.log_joint(model, path))
 
         interweaving = state.interweaving
         position = state.nuts.z
-        if self._is_steered:
-            state, position, path = self._move_together(model, state, path, is_warming_up)
+        if is_steered:
+            state, position, path = self._move_together(model, algorithm, state, path, is_warming_up)
         if interweaving is not None:
             interweaving, position, path = interweave(
                 model, interweaving_key, interweaving, position, path, state.i, is_warming_up
             )
 
         nuts = state.nuts._replace(z=position, rng_key=nuts_key)
-        is_noise = model.program.tracking is None and model.given_parameters(state.z).structure.centring.noise
+        is_noise = model.states and model.given_parameters(state.z).structure.centring.noise
         if is_noise and has_other_form(model):
-            nuts, path = self._move_given_noise(model, nuts, path)
+            nuts, path = self._move_given_noise(model, algorithm, nuts, path)
         else:
-            nuts = self._move_parameters(model, nuts, path)
+            nuts = self._move_parameters(model, algorithm, nuts, path)
         sites = ParameterSpace(model).constrain(nuts.z)[0] | path
         return state._replace(
             z={name: sites[name] for name in state.z},
@@ -234,9 +243,14 @@ class ParticleGibbs(ParameterKernel):
         )
 
     def _move_together(
-        self, model: StateSpace, state: ParticleGibbsState, path: Sites, is_warming_up: Array
+        self,
+        model: StateSpace,
+        algorithm: Algorithm,
+        state: ParticleGibbsState,
+        path: Sites,
+        is_warming_up: Array,
     ) -> tuple[ParticleGibbsState, Array, Sites]:
-        """A step of PMMH, against the estimate of a run that keeps the present path.
+        """Make a step of PMMH, against the estimate of a run that keeps the present path.
 
         After Mendes, Carter, Gunawan and Kohn, A Flexible Particle Markov Chain Monte Carlo Method.
         """
@@ -246,31 +260,35 @@ class ParticleGibbs(ParameterKernel):
 
         def level(guess: Any) -> Array:
             fixed = replace(model.given(params), guess=guess)
-            return log_prior + self._engine.log_likelihood_given(fixed, given_key, path)
+            return log_prior + algorithm.log_likelihood_given(fixed, given_key, path)
 
-        clock = hamiltonian.Clock(state.i - 1, state.num_warmup, is_warming_up)
+        progress = hamiltonian.Progress(state.i - 1, state.num_warmup, is_warming_up)
         proposal, point, _, is_accepted = hamiltonian.move(
             model,
-            self._engine,
-            self._is_forward,
+            algorithm,
+            algorithm.is_forward,
             move_key,
             state.hamiltonian,
             state.nuts.z,
             level,
-            clock,
+            progress,
             True,
         )
         new = point.position, {name: point.sites[name] for name in path}
         position, path = where(is_accepted, new, (state.nuts.z, path))
         return state._replace(hamiltonian=proposal, rng_key=rng_key), position, path
 
-    def _move_parameters(self, model: StateSpace, nuts: Any, path: Sites) -> Any:
+    def _move_parameters(self, model: StateSpace, algorithm: Algorithm, nuts: HMCState, path: Sites) -> Any:
         # What NUTS remembers of the potential belongs to the old path.
-        energy, gradient = jax.value_and_grad(_potential_given(self._engine, model, path))(nuts.z)
-        return self._step_nuts(nuts._replace(potential_energy=energy, z_grad=gradient), (model, path))
+        energy, gradient = jax.value_and_grad(_potential_given(algorithm, model, path))(nuts.z)
+        return self._step_nuts(
+            nuts._replace(potential_energy=energy, z_grad=gradient), (algorithm, model, path)
+        )
 
-    def _move_given_noise(self, model: StateSpace, nuts: Any, path: Sites) -> tuple[Any, Sites]:
-        """NUTS for a model written with noise, whose recorded states must follow the parameters.
+    def _move_given_noise(
+        self, model: StateSpace, algorithm: Algorithm, nuts: HMCState, path: Sites
+    ) -> tuple[Any, Sites]:
+        """Run NUTS on a model written with noise, whose recorded states must follow the parameters.
 
         It stays within the parameters at which the noise fixes the states. Interweaving reaches the others.
         """
@@ -280,40 +298,45 @@ class ParticleGibbs(ParameterKernel):
 
         states = dynamics_at(nuts.z).structure.centring.states
         noise = {name: value for name, value in path.items() if name not in states}
-        energy = _potential_given(self._engine, model, path)(nuts.z)
+        energy = _potential_given(algorithm, model, path)(nuts.z)
         still = nuts._replace(i=nuts.i + 1, potential_energy=energy, accept_prob=jnp.zeros(()))
         is_unstable = amplifies_rounding(dynamics_at(nuts.z), noise)
-        moved = lax.cond(is_unstable, lambda: still, lambda: self._move_parameters(model, nuts, noise))
+        moved = lax.cond(
+            is_unstable, lambda: still, lambda: self._move_parameters(model, algorithm, nuts, noise)
+        )
         there = dynamics_at(moved.z)
         stays = is_unstable | amplifies_rounding(there, noise)
         rebuilt = there.replay(noise, "value", [name for name in states if name in path]).sites
         back = moved._replace(z=nuts.z, potential_energy=energy)
         return where(stays, (back, path), (moved, noise | rebuilt))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_step_nuts": None}
 
-
-@functools.partial(jax.jit, static_argnames="engine")
-def _first_point(model: StateSpace, engine: GibbsEngine, point: Point) -> tuple[Point, Array]:
-    if model.program.tracking is None:
-        path = Dynamics(model.given_parameters(point.sites)).latent_part(point.sites)
-        point = point._replace(sites={name: point.sites[name] for name in model.free_parameters} | path)
-    energy = _potential_given(engine, model, point.sites)(point.position)
+@jax.jit
+def _first_point(model: StateSpace, algorithm: Algorithm, point: Point) -> tuple[Point, Array]:
+    path = algorithm.latent_part(model.given_parameters(point.sites), point.sites)
+    point = point._replace(sites={name: point.sites[name] for name in model.free_parameters} | path)
+    energy = _potential_given(algorithm, model, point.sites)(point.position)
     return point, jnp.where(point.log_posterior > -jnp.inf, energy, jnp.inf)
 
 
-def _potential_given(engine: GibbsEngine, model: StateSpace, path: Sites) -> Callable[[Array], Array]:
+def _potential_given(algorithm: Algorithm, model: StateSpace, path: Sites) -> Callable[[Array], Array]:
+    """Return the potential of NUTS: minus log p(unconstrained parameters, path, data), with the path held."""
     space = ParameterSpace(model)
 
     def energy(position: Array) -> Array:
         params, log_prior = space.constrain(position)
-        return -(log_prior + engine.log_joint(model.given(params), path))
+        return -(log_prior + algorithm.log_joint(model.given(params), path))
 
     def pull_back(gradient: Array, weight: Array) -> tuple[Array]:
         # The gradient of Poisson(rate * 0) is NaN at a valid point. Any force leaves NUTS exact.
         return (weight * jnp.where(jnp.isfinite(gradient), gradient, 0.0),)
 
+    def with_gradient(position: Array) -> tuple[Array, Array]:
+        if not algorithm.is_forward:
+            return jax.value_and_grad(energy)(position)
+        gradient, value = jax.jacfwd(lambda point: (energy(point),) * 2, has_aux=True)(position)
+        return value, gradient
+
     potential = jax.custom_vjp(energy)
-    potential.defvjp(lambda position: engine.value_and_grad(energy, position), pull_back)
+    potential.defvjp(with_gradient, pull_back)
     return potential

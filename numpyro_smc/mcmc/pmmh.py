@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from numpyro_smc.choosing.candidates import Choice
+from numpyro_smc.choosing.candidates import as_tried
 from numpyro_smc.choosing.rules import Needs, choose
-from numpyro_smc.errors import warn
 from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.particle.sir import SIR
@@ -20,6 +19,7 @@ from numpyro_smc.mcmc.parameter_kernel import ParameterKernel
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.metropolis import acceptance
 from numpyro_smc.particles.trees import where
 
 _REMEDY = (
@@ -45,7 +45,7 @@ class PMMHState(NamedTuple):
     rng_key: Array
     monitor: diagnostics.Monitor | None = None
     hamiltonian: Hamiltonian | None = None  # if the moves follow a gradient
-    choice: Choice | None = None  # if the kernel chose the filter
+    algorithm: Algorithm | None = None  # if the kernel chose it
 
 
 class PMMH(ParameterKernel):
@@ -77,7 +77,7 @@ class PMMH(ParameterKernel):
     _default_num_particles = 200
     _default_num_tracking_particles = 100
     _moves_path = False
-    remedies = diagnostics.Remedies(parameters=_REMEDY, paths=_REMEDY)
+    _remedies = diagnostics.Remedies(parameters=_REMEDY, paths=_REMEDY)
 
     def __init__(
         self,
@@ -90,7 +90,7 @@ class PMMH(ParameterKernel):
         init_strategy: Callable[..., Any] | None = None,
         store_paths: bool = True,
     ) -> None:
-        if getattr(filter, "is_conditional", False):
+        if isinstance(filter, Filter) and filter.algorithm.capabilities.is_conditional:
             raise ValueError("PMMH needs an unbiased likelihood, which ConditionalPF lacks. Use smc.SIR.")
         super().__init__(model, num_particles, filter, params, initial_state)
         self.init_strategy = init_strategy
@@ -104,29 +104,34 @@ class PMMH(ParameterKernel):
         stuck = ", stuck" if state.num_stalled >= diagnostics.STUCK_AFTER else ""
         return f"acc. prob={float(state.mean_accept_prob):.2f}{stuck}"
 
-    def _choose(self, model: StateSpace, given: Sites) -> Choice:
-        needs = Needs(self._default_num_particles, self.filter.num_particles, with_path=self.store_paths)
-        return choose(model, needs, model.free_parameters, given)[0]
+    def _choose(self, model: StateSpace, given: Sites) -> Algorithm:
+        needs = Needs(self._default_num_particles, self.filter.algorithm.size, with_path=self.store_paths)
+        return choose(model, needs, model.free_parameters, given).algorithm
 
-    def _start_engine(self, model: StateSpace) -> Algorithm:
-        return self._choice.as_tried().engine(model) if self._choice else self._engine
+    def _for_start(self, algorithm: Algorithm, model: StateSpace) -> Algorithm:
+        return as_tried(algorithm) if self._is_auto else algorithm
 
-    def _engine_for(self, pf: Filter, model: StateSpace) -> Algorithm:
-        engine = pf.engine(model)
-        if cause := engine.approximation(model):
-            warn(f"The posterior will be approximate, because {cause}. A particle filter makes it exact.")
-        return engine
+    def _prepare(self, algorithm: Algorithm, model: StateSpace) -> Algorithm:
+        return algorithm.prepared(model)
 
     def _first_state(
-        self, model: StateSpace, num_warmup: int, rng_key: Array, point: Point, prior_draws: Array
+        self,
+        model: StateSpace,
+        algorithm: Algorithm,
+        num_warmup: int,
+        rng_key: Array,
+        point: Point,
+        prior_draws: Array,
     ) -> PMMHState:
         return _first_state(num_warmup, rng_key, point, prior_draws)
 
-    def _step(self, model: StateSpace, state: PMMHState, is_warming_up: Array) -> PMMHState:
+    def _step(
+        self, model: StateSpace, algorithm: Algorithm, state: PMMHState, is_warming_up: Array
+    ) -> PMMHState:
         keys = random.split(state.rng_key, 5)
         current = Point(state.position, state.z, state.log_likelihood, -state.potential_energy)
-        move = self._follow_gradient if self._is_steered else self._walk
-        state, point, is_accepted = move(model, state, keys, current, is_warming_up)
+        move = self._follow_gradient if self._is_steered(algorithm, state) else self._walk
+        state, point, is_accepted = move(model, algorithm, state, keys, current, is_warming_up)
         count = state.i + 1 - jnp.where(is_warming_up, 0, state.num_warmup)
         return state._replace(
             i=state.i + 1,
@@ -141,18 +146,24 @@ class PMMH(ParameterKernel):
         )
 
     def _follow_gradient(
-        self, model: StateSpace, state: PMMHState, keys: Array, current: Point, is_warming_up: Array
+        self,
+        model: StateSpace,
+        algorithm: Algorithm,
+        state: PMMHState,
+        keys: Array,
+        current: Point,
+        is_warming_up: Array,
     ) -> tuple[PMMHState, Point, Array]:
         assert state.hamiltonian is not None
         proposal, point, accept_prob, is_accepted = hamiltonian.move(
             model,
-            self._engine,
-            self._is_forward,
+            algorithm,
+            algorithm.is_forward,
             keys[0],
             state.hamiltonian,
             current.position,
             current.log_posterior,
-            hamiltonian.Clock(state.i, state.num_warmup, is_warming_up),
+            hamiltonian.Progress(state.i, state.num_warmup, is_warming_up),
             self.store_paths,
         )
         shown = state.adapt_state._replace(
@@ -163,7 +174,13 @@ class PMMH(ParameterKernel):
         return state, where(is_accepted, point, current), is_accepted
 
     def _walk(
-        self, model: StateSpace, state: PMMHState, keys: Array, current: Point, is_warming_up: Array
+        self,
+        model: StateSpace,
+        algorithm: Algorithm,
+        state: PMMHState,
+        keys: Array,
+        current: Point,
+        is_warming_up: Array,
     ) -> tuple[PMMHState, Point, Array]:
         space = ParameterSpace(model)
         move_key = keys[3]
@@ -173,15 +190,15 @@ class PMMH(ParameterKernel):
 
         def run_filter(turn: Array, runs: tuple[Array, Point]) -> tuple[Array, Point]:
             position = jnp.where(turn == 0, move.old, move.new)
-            new = evaluate(space, self._engine, keys[turn], position, self.store_paths)
-            # A state that version 0.1 stored has no recorded sites.
+            new = evaluate(space, algorithm, keys[turn], position, self.store_paths)
+            # A state that is continued keeps its own sites, even if the filter now records more.
             return runs[1].log_posterior, new._replace(sites={name: new.sites[name] for name in state.z})
 
         # Turn 0 gives a fresh estimate here, which only steers warm-up. In a loop, the filter compiles once.
         first_turn = jnp.where(is_tuning & ~move.is_independent, 0, 1)
         fresh, proposed = lax.fori_loop(first_turn, 2, run_filter, (current.log_posterior, current))
         level = adaptation.level_to_beat(state.adapt_state, state.i, current.log_posterior, fresh)
-        accept_prob = adaptation.acceptance(proposed.log_posterior - level + move.log_hastings)
+        accept_prob = acceptance(proposed.log_posterior - level + move.log_hastings)
         is_accepted = random.uniform(accept_key) < accept_prob
         point = where(is_accepted, proposed, current)
         tuned = state.adapt_state

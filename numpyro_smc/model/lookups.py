@@ -19,7 +19,8 @@ from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.model.ordering.operations import Draw, Loop, Operations, described
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.model.tracing.graph import Label, Operation, primitives_in
+from numpyro_smc.model.tracing.graph import Label, Operation
+from numpyro_smc.model.tracing.primitives import primitives_in
 from numpyro_smc.model.tracing.program import RANDOM, Program, labels
 
 _OVERRUNS = -1  # no node has this number, so the values of an evaluation can keep its flags under it

@@ -37,8 +37,8 @@ class Reading:
     arguments: tuple[Any, Any]  # a copy of them
     model: StateSpace | None  # it also has the data that the function closes over; None after pickling
 
-    def __reduce__(self) -> tuple[type, tuple]:
-        return Reading, (self.given, self.arguments, None)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"model": None}
 
 
 class Readings:

@@ -1,8 +1,12 @@
-"""Follows paths through the past, draws them on into the future, and draws every observation afresh."""
+"""The one simulator, which follows a path through the past and draws it on into the future.
+
+`forecast` runs it with no past. `predict` also draws every observation afresh along the way.
+"""
 
 import contextlib
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +22,46 @@ from numpyro_smc.model.tracing.graph import Mark, Scope
 from numpyro_smc.model.tracing.program import Program, Stage, labels, observed_sites
 from numpyro_smc.particles.streams import draw_with, named_seeds
 
+Recorded = TypeVar("Recorded")
 _CORRELATED = ("MultivariateNormal", "LowRankMultivariateNormal")
+
+
+def simulate(
+    dynamics: Dynamics,
+    key: Array,
+    state: State,
+    past: Sites,
+    num_past: int,
+    record: Callable[[Array, Scope], Recorded],
+) -> tuple[State, Sites, Sites, Recorded]:
+    """Take one path through all steps. It follows `past` for `num_past` rows, and then the transition.
+
+    :param state: the state that enters row 0.
+    :param past: the rows (num_past, ...) of the states. With no past, all data is ignored and drawn too.
+    :param record: it gets a key and the scope of each step, and returns whatever else is wanted of it.
+    :return: the last state, the rows (T, ...), whether each state had valid arguments (T,), and the records.
+    """
+    model = dynamics.model
+    gaps = {} if num_past else dict.fromkeys(model.program.names("step", "imputed"), True)
+
+    def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, tuple[Sites, Sites, Recorded]]:
+        time, key = inputs
+        state_key, record_key = random.split(key)
+        seeds = named_seeds(state_key, model.states)
+        seeded = dynamics.step(time, state, {}).given("missing", gaps).given("seed", seeds)
+
+        def past_or_new(rows: Array, new: Array) -> Array:
+            return jnp.where(time < num_past, rows[jnp.minimum(time, num_past - 1)].astype(new.dtype), new)
+
+        values = seeded.get("value", past if num_past else model.states)
+        if num_past:
+            values = jax.tree.map(past_or_new, past, values)
+        scope = dynamics.step(time, state, values)
+        outputs = values, scope.get("valid", model.states), record(record_key, scope)
+        return dynamics.next_state(time, state, values), outputs
+
+    last, outputs = lax.scan(step, state, (dynamics.times, random.split(key, model.program.num_steps)))
+    return last, *outputs
 
 
 def mark_replica(mark: Mark, name: str, fn: Distribution) -> None:
@@ -78,32 +121,18 @@ def replicate(model: StateSpace, keys: Array, draws: Sites, num_past: int) -> tu
         dynamics = Dynamics(fixed)
         before_key, steps_key, after_key = random.split(key, 3)
         start = dynamics.start(sites)
-        names = list(dynamics.rows(sites))
 
-        def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, Any]:
-            time, key = inputs
-            state_key, replica_key = random.split(key)
-            is_past = time < num_past
-            row = jnp.minimum(time, num_past - 1)
-            seeded = dynamics.step(time, state, {}).given("seed", named_seeds(state_key, fixed.states))
+        def replicas_of(key: Array, scope: Scope) -> tuple[Sites, Sites]:
+            return _replicas(key, program, "step", scope)
 
-            def past_or_new(past: Array, new: Array) -> Array:
-                return jnp.where(is_past, past[row].astype(new.dtype), new)
-
-            drawn = seeded.get("value", names)
-            values = {name: jax.tree.map(past_or_new, sites[name], drawn[name]) for name in drawn}
-            scope = dynamics.step(time, state, values)
-            replicas, is_valid = _replicas(replica_key, program, "step", scope)
-            is_valid = scope.get("valid", fixed.states) | is_valid
-            return dynamics.next_state(time, state, values), (values, replicas, is_valid)
-
-        inputs = dynamics.times, random.split(steps_key, program.num_steps)
-        last, (rows, replicas, is_valid) = lax.scan(step, dynamics.first_state(start), inputs)
+        last, rows, is_valid, (replicas, are_valid) = simulate(
+            dynamics, steps_key, dynamics.first_state(start), dynamics.rows(sites), num_past, replicas_of
+        )
         before, _ = _replicas(before_key, program, "before", dynamics.before(start))
         after, _ = _replicas(after_key, program, "after", dynamics.after(last))
         replicas |= before | after
         parameters = {name: sites[name] for name in model.free_parameters}
-        return parameters | dynamics.with_deterministic(start | rows) | replicas, is_valid
+        return parameters | dynamics.with_deterministic(start | rows) | replicas, is_valid | are_valid
 
     return jax.vmap(one)(keys, draws)
 

@@ -6,11 +6,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from numpyro_smc.filters.discrete.result import DiscreteFilterResult
-from numpyro_smc.filters.result import Marginals, Result
-from numpyro_smc.filters.series import SeriesResult
+from numpyro_smc.filters.discrete.run import ForwardRun
+from numpyro_smc.filters.marginals import Filtered
+from numpyro_smc.filters.own_shapes import in_own_shapes
+from numpyro_smc.filters.result import Result, Smoothing, Summaries, marginals_of
+from numpyro_smc.filters.series_result import SeriesRun
 from numpyro_smc.model.dynamics import Sites
-from numpyro_smc.output.layout import Layout
+from numpyro_smc.output.layout import ExportLayout
 from numpyro_smc.smc2.result import SMC2Result
 from numpyro_smc.smoothing.sampling import best_sampler
 
@@ -18,21 +20,22 @@ QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def draws_of(key: Array, filtered: Result, num_samples: int) -> tuple[Sites, str | None]:
-    """One chain of joint draws, and the name of the function that drew its paths, if there are any."""
-    if filtered.has_paths:
-        sampler = best_sampler(filtered)
+    """Return one chain of joint draws, and the name of the function that drew its paths, if there are any."""
+    run = marginals_of(filtered)
+    if run.has_paths:
+        sampler = best_sampler(run)
         draws = sampler(key, filtered, num_samples=num_samples)
         name = sampler.__name__
     else:
-        draws = filtered.draw_parameters(key, num_samples)
+        draws = run.draw_parameters(key, num_samples)
         name = None
     return jax.tree.map(lambda leaf: leaf[None], draws), name
 
 
-def add_result(layout: Layout, result: Marginals) -> None:
+def add_result(layout: ExportLayout, result: Result | Smoothing) -> None:
     """Add `filtering`, and `smoothing` for a smoother's result."""
     filtered = result.filtered
-    if filtered.has_filtering:
+    if marginals_of(filtered).algorithm.capabilities.is_online:
         _add_marginals(layout, "filtering", filtered)
         layout.add("filtering", "step_log_likelihood", ("time",), filtered.step_log_likelihood)
     layout.add("filtering", "log_likelihood", (), filtered.log_likelihood)
@@ -40,7 +43,7 @@ def add_result(layout: Layout, result: Marginals) -> None:
         _add_marginals(layout, "smoothing", result)
 
 
-def add_evidence(layout: Layout, result: SMC2Result) -> None:
+def add_evidence(layout: ExportLayout, result: SMC2Result) -> None:
     """Add `filtering`, with the evidence and the parameters' posterior after each row."""
     _add_summaries(layout, "filtering", result, result.params)
     for name in ("step_log_evidence", "ess", "accept_prob"):
@@ -49,7 +52,7 @@ def add_evidence(layout: Layout, result: SMC2Result) -> None:
 
 
 def _add_summaries(
-    layout: Layout, group: str, result: Marginals | SMC2Result, timed: Collection[str]
+    layout: ExportLayout, group: str, result: Summaries | SMC2Result, timed: Collection[str]
 ) -> None:
     layout.add_sites(group, result.mean(), suffix="_mean", timed=timed)
     layout.add_sites(group, result.std(), suffix="_std", timed=timed)
@@ -60,8 +63,10 @@ def _add_summaries(
     layout.add_sites(group, quantiles, inner=["quantile"], suffix="_quantile", timed=timed)
 
 
-def _add_marginals(layout: Layout, group: str, result: Marginals) -> None:
-    timed, clouds, covariances, arrays, probabilities = result.contents()
+def _add_marginals(layout: ExportLayout, group: str, result: Summaries) -> None:
+    marginals = marginals_of(result)
+    timed, clouds, covariances, arrays = marginals.contents()
+    probabilities = in_own_shapes(marginals.filtered.model, marginals.probabilities(), further_axis=-1)
     own = set(layout.program.names())
     timed = [name for name in timed if name not in {one.name for one in layout.placements}]
     clouds, covariances = ({name: one[name] for name in one if name in own} for one in (clouds, covariances))
@@ -69,17 +74,16 @@ def _add_marginals(layout: Layout, group: str, result: Marginals) -> None:
     _add_summaries(layout, group, result, timed)
     layout.add_covariances(group, covariances, timed)
     for name, table in probabilities.items():
-        moved = {name: np.moveaxis(table, -1, int(name in timed))}
-        labels = _lowest_value(result.filtered, name) + np.arange(table.shape[-1])
+        moved = {name: np.moveaxis(np.asarray(table), -1, int(name in timed))}
+        labels = _lowest_value(layout, marginals.filtered, name) + np.arange(table.shape[-1])
         layout.coords.setdefault(f"{name}_value", labels)
         layout.add_sites(group, moved, inner=[f"{name}_value"], suffix="_probability", timed=timed)
     for name, (dims, values) in arrays.items():
         layout.add(group, name, dims, values)
 
 
-def _lowest_value(filtered: Result, name: str) -> int:
-    """The value of a site to which the first of its `probabilities` belongs."""
-    placements = filtered.own_layout.placements if filtered.own_layout else ()
-    row_name = next((one.row_name for one in placements if one.name == name), name)
-    of_one_series = filtered.stacked if isinstance(filtered, SeriesResult) else filtered
-    return of_one_series.counted[row_name].low if isinstance(of_one_series, DiscreteFilterResult) else 0
+def _lowest_value(layout: ExportLayout, filtered: Filtered, name: str) -> int:
+    """Return the value of a site to which the first of its `probabilities` belongs."""
+    row_name = next((one.row_name for one in layout.placements if one.name == name), name)
+    of_one_series = filtered.stacked if isinstance(filtered, SeriesRun) else filtered
+    return of_one_series.counted[row_name].low if isinstance(of_one_series, ForwardRun) else 0

@@ -1,6 +1,6 @@
 """What a chain, a filter's result and an estimate each know of a model's parameters and paths."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,17 +8,18 @@ from jax import Array
 from numpyro.infer import MCMC
 
 from numpyro_smc.errors import ModelError
-from numpyro_smc.filters.particle.handler import MIN_PARTICLES_FOR_PATHS
+from numpyro_smc.filters.handler import Filter
+from numpyro_smc.filters.origin import Arguments
+from numpyro_smc.filters.particle.algorithm import MIN_PARTICLES_FOR_PATHS
 from numpyro_smc.filters.particle.sir import SIR
-from numpyro_smc.filters.result import Result
-from numpyro_smc.filters.scan import ScanFilter
+from numpyro_smc.filters.result import Result, Smoothing, held_model, marginals_of, origin_of
 from numpyro_smc.learning.result import LearningResult
-from numpyro_smc.mcmc.kernel import ParticleKernel
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.output.chains import arguments_of_chains, model_of_chains
-from numpyro_smc.output.filtering import draws_of
+from numpyro_smc.output.chains import chains_of
 from numpyro_smc.smc2.result import SMC2Result
+from numpyro_smc.smoothing.sampling import best_sampler
+from numpyro_smc.tracking.inference.algorithm import DataAssociation
 from numpyro_smc.tracking.results import Associations
 
 _NO_TARGETS = (
@@ -30,71 +31,75 @@ _NO_TARGETS = (
 class Fitted(NamedTuple):
     """The outcome of inference, in the one form that predictions need."""
 
-    filter: ScanFilter  # draws paths given the parameters
+    filter: Filter  # draws paths given the parameters
     model: StateSpace | None  # as it was fitted, unless it was pickled or covers the last chunk alone
-    arguments: Any  # (args, kwargs) of that model, if they are known
+    arguments: Arguments | None  # of that model, if they are known
     params: Sites  # the values that all draws share
     draws: Sites  # (S, ...): the other parameters, and paths if there are any
     num_steps: int
     is_resumed: bool = False
 
 
-def fitted_of(key: Array, fitted: Any, num_samples: int, draws: Sites | None = None) -> Fitted:
-    """`num_samples` draws of whatever `fitted` holds. `draws` (S, ...) are used instead, if given."""
+def fitted_of(key: Array, fitted: object, num_samples: int, draws: Sites | None = None) -> Fitted:
+    """Return `num_samples` draws of whatever `fitted` holds. `draws` (S, ...) are used instead, if given."""
     if isinstance(fitted, Associations):
         raise ModelError(_NO_TARGETS)
     if isinstance(fitted, MCMC):
         return _of_chains(fitted, num_samples, draws)
-    fitted = getattr(fitted, "filtered", fitted)
+    if isinstance(fitted, Smoothing):
+        fitted = fitted.filtered
     if not isinstance(fitted, Result | LearningResult | SMC2Result):
         raise TypeError(
             "Predictions need an MCMC that has run, or the result of a filter, an estimator or SMC2, not "
             f"{type(fitted).__name__}. An export holds no model, so to predict later, pickle the fit."
         )
-    origin = fitted.origin
-    params = fitted.fixed_params
-    pf = origin and origin.filter
-    if pf is None:
+    origin = origin_of(fitted)
+    pf = None if origin is None else origin.filter
+    if origin is None or pf is None:
         raise ValueError(
             "Predictions need the model, and this pickled result cannot find it. Define the model at the top "
             "level of a module, under the name that it had, or run the filter again."
         )
-    model = fitted.model if fitted.has_model else None
+    pf = _for_paths(pf)
+    params = fitted.fixed_params
+    held = held_model(fitted)
+    model = held if isinstance(held, StateSpace) else None
     if isinstance(fitted, LearningResult):
         num_steps = model.program.num_steps if model else 0  # unknown
         params = {**params, **fitted.params}
-        return Fitted(pf.for_paths(), model and model.given(params), origin.arguments, params, {}, num_steps)
+        return Fitted(pf, model and model.given(params), origin.arguments, params, {}, num_steps)
+    if fitted.is_resumed:
+        model = None
     if isinstance(fitted, SMC2Result):
-        if not isinstance(pf, ScanFilter):
-            raise ModelError(_NO_TARGETS)
-        model = None if fitted.is_resumed else model
-        is_resumed = fitted.is_resumed
         draws = fitted.draw_parameters(key, num_samples) if draws is None else draws
-        return Fitted(pf.for_paths(), model, origin.arguments, params, draws, len(fitted.ess), is_resumed)
+        return Fitted(pf, model, origin.arguments, params, draws, len(fitted.ess), fitted.is_resumed)
     if np.ndim(fitted.log_likelihood) or not np.isfinite(fitted.log_likelihood):
         raise ValueError(
             f"Predictions need one result of a filter that did not fail, but its log_likelihood is "
             f"{fitted.log_likelihood}."
         )
-    model = None if fitted.is_resumed else model
-    if draws is None and not fitted.has_paths:
-        draws = fitted.draw_parameters(key, num_samples)
-    elif draws is None and model and fitted.has_history:
-        draws = jax.tree.map(lambda leaf: leaf[0], draws_of(key, fitted, num_samples)[0])
-    num_steps = fitted.num_steps
-    return Fitted(pf.for_paths(), model, origin.arguments, params, draws or {}, num_steps, fitted.is_resumed)
+    run = marginals_of(fitted)
+    if draws is None and not run.has_paths:
+        draws = run.draw_parameters(key, num_samples)
+    elif draws is None and model and run.has_history:
+        draws = best_sampler(run)(key, fitted, num_samples=num_samples)
+    return Fitted(pf, model, origin.arguments, params, draws or {}, run.num_steps, run.is_resumed)
+
+
+def _for_paths(pf: Filter) -> Filter:
+    if isinstance(pf.algorithm, DataAssociation):
+        raise ModelError(_NO_TARGETS)
+    return pf.replace(algorithm=pf.algorithm.for_paths())
 
 
 def _of_chains(mcmc: MCMC, num_samples: int, draws: Sites | None) -> Fitted:
-    model = model_of_chains(mcmc)[0]
-    kernel = mcmc.sampler
-    if model.program.tracking is not None:
+    chains = chains_of(mcmc)
+    if isinstance(chains.algorithm, DataAssociation):
         raise ModelError(_NO_TARGETS)
-    pf = kernel.take_up(model, mcmc.last_state) if isinstance(kernel, ParticleKernel) else kernel.model
-    pf = pf if isinstance(pf, ScanFilter) else SIR(pf, num_particles=MIN_PARTICLES_FOR_PATHS)
+    pf = chains.filter or SIR(mcmc.sampler.model, num_particles=MIN_PARTICLES_FOR_PATHS)
     if draws is None:
         draws = jax.tree.map(
             lambda leaf: np.asarray(leaf)[np.arange(num_samples) * len(leaf) // num_samples],
             mcmc.get_samples(),
         )
-    return Fitted(pf.for_paths(), model, arguments_of_chains(mcmc), {}, draws, model.program.num_steps)
+    return Fitted(_for_paths(pf), chains.model, chains.arguments, {}, draws, chains.model.program.num_steps)

@@ -10,17 +10,22 @@ from jax import Array
 from numpyro.infer import MCMC
 
 from numpyro_smc.errors import positive_count
-from numpyro_smc.filters.result import Marginals
+from numpyro_smc.filters.result import Result, Smoothing, checked
 from numpyro_smc.learning.result import LearningResult
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.output.chains import add_statistics, check_chains, model_of_chains, with_integrated_states
+from numpyro_smc.output.chains import add_statistics, chains_of, check_chains, with_integrated_states
 from numpyro_smc.output.circle import gathered
 from numpyro_smc.output.filtering import QUANTILES, add_evidence, add_result, draws_of
-from numpyro_smc.output.layout import Layout
+from numpyro_smc.output.layout import ExportLayout
 from numpyro_smc.output.learning import add_estimate
 from numpyro_smc.output.pointwise import add_data
 from numpyro_smc.output.prediction import replicas_for_export
-from numpyro_smc.output.tracking import add_particles, add_tracking, times_of, tracking_posterior
+from numpyro_smc.output.tracking import (
+    add_particles,
+    add_tracking,
+    associations_of,
+    times_of,
+)
 from numpyro_smc.smc2.result import SMC2Result
 from numpyro_smc.tracking.model.specification import labels_site
 from numpyro_smc.tracking.results import TrackingResult
@@ -28,7 +33,7 @@ from numpyro_smc.version import __version__
 
 
 def to_inference_data(
-    obj: MCMC | Marginals | TrackingResult | LearningResult | SMC2Result,
+    obj: MCMC | Result | Smoothing | TrackingResult | LearningResult | SMC2Result,
     *,
     rng_key: Array | None = None,
     time: Any = None,
@@ -58,18 +63,18 @@ def to_inference_data(
     """
     key = jax.random.key(0) if rng_key is None else rng_key
     num_samples = positive_count("num_samples", num_samples)
-    model, settings = _model_and_settings(obj)
-    tracking: Any = None
-    if model.program.tracking is not None and not isinstance(obj, SMC2Result):
-        tracking = tracking_posterior(obj) if isinstance(obj, MCMC) else obj
+    chains = chains_of(obj) if isinstance(obj, MCMC) else None
+    model, settings = _model_and_settings(obj) if chains is None else (chains.model, chains.settings)
+    tracking = obj if isinstance(obj, TrackingResult) else associations_of(obj, chains)
     coords = {**(coords or {}), "quantile": list(QUANTILES)}
-    layout = Layout(model.program, time, coords, dims, None if tracking is None else times_of(tracking))
+    layout = ExportLayout(model.program, time, coords, dims, None if tracking is None else times_of(tracking))
 
-    if isinstance(obj, MCMC):
+    if chains is not None:
+        assert isinstance(obj, MCMC)
         draws = jax.device_get(obj.get_samples(group_by_chain=True))
-        draws = with_integrated_states(obj, model, key, draws)
+        draws = with_integrated_states(obj, chains, key, draws)
         add_statistics(layout, obj.get_extra_fields(group_by_chain=True))
-        check_chains(obj, model)
+        check_chains(obj, chains)
     elif isinstance(obj, LearningResult):
         add_estimate(layout, obj)
         draws = {}
@@ -87,7 +92,7 @@ def to_inference_data(
     posterior = draws | {name: gathered(draws[name]) for name in layout.program.angles if name in draws}
     if tracking is None:
         layout.add_sites("posterior", posterior, outer=("chain", "draw"))
-        if model.program.tracking is None:
+        if model.program.names("step"):
             add_data(layout, model, draws, log_likelihood)
     else:
         layout.add_sites(
@@ -109,11 +114,9 @@ def to_inference_data(
 
 
 def _model_and_settings(obj: Any) -> tuple[StateSpace, dict[str, Any]]:
-    if isinstance(obj, MCMC):
-        return model_of_chains(obj)
-    if isinstance(obj, Marginals):
+    if isinstance(obj, Result | Smoothing):
         obj = obj.filtered
-        obj.check("to_inference_data")
+        checked(obj, "to_inference_data", needs_filtering=False)
     elif not isinstance(obj, LearningResult | TrackingResult | SMC2Result):
         raise TypeError(
             f"to_inference_data takes an MCMC, or a filter's or smoother's result, not {type(obj).__name__}."
@@ -121,7 +124,7 @@ def _model_and_settings(obj: Any) -> tuple[StateSpace, dict[str, Any]]:
     return obj.model, obj.describe()
 
 
-def _add_estimates(layout: Layout, estimates: Mapping[str, Mapping[str, Any]]) -> None:
+def _add_estimates(layout: ExportLayout, estimates: Mapping[str, Mapping[str, Any]]) -> None:
     program = layout.program
     num_steps = len(layout.coords["time"])
     for estimator, sites in estimates.items():

@@ -14,7 +14,7 @@ LAYOUT_VERSION = 2
 _DRAWS = ("chain", "draw")
 
 
-class Layout:
+class ExportLayout:
     """Collects the groups of one export."""
 
     def __init__(
@@ -242,7 +242,7 @@ def _split_off_time(
             own[name] = [dim for dim in own[name] if dim != "time"]
         rank = max((leaf.ndim for leaf in jax.tree.leaves(program.graph.type_of(("value", name)))), default=0)
         # The sites of `multi_target`, and those outside a scan, are described for all rows at once.
-        is_whole = program.tracking is not None or program[name].stage != "step"
+        is_whole = not program.names("step") or program[name].stage != "step"
         if name in timed and len(own[name]) > rank - is_whole:
             time_names.add(own[name].pop(0))
     if len(time_names) > 1:

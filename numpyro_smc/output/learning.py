@@ -1,10 +1,10 @@
 """A point estimate of the parameters and its history, in the ArviZ layout."""
 
 from numpyro_smc.learning.result import LearningResult
-from numpyro_smc.output.layout import Layout
+from numpyro_smc.output.layout import ExportLayout
 
 
-def add_estimate(layout: Layout, result: LearningResult) -> None:
+def add_estimate(layout: ExportLayout, result: LearningResult) -> None:
     """Fill the groups `estimates`, `history` and `starts`. A point is no draw, so there is no `posterior`."""
     layout.add_sites("estimates", {**result.params, **(result.states or {})})
     layout.add_sites("estimates", result.standard_errors or {}, suffix="_standard_error")

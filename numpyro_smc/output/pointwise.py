@@ -11,14 +11,14 @@ from numpyro_smc.model.resuming.outline import outline_of
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import RANDOM, SCORED, labels
 from numpyro_smc.model.tracing.sites import NORMALISER
-from numpyro_smc.output.layout import Layout
+from numpyro_smc.output.layout import ExportLayout
 
 NOT_FOR_LOO = "Other densities read these observations, so az.loo and az.compare do not leave them out."
 _MAX_LAG = 60
 _MIN_CHANGES = 8  # in a series, before an equal one is no coincidence
 
 
-def add_data(layout: Layout, model: StateSpace, draws: Sites, log_likelihood: bool) -> None:
+def add_data(layout: ExportLayout, model: StateSpace, draws: Sites, log_likelihood: bool) -> None:
     """Add the data, and if wanted and `draws` hold whole paths, each observation's density under them."""
     data, gaps = jax.device_get(own_observations(model))
     data = {

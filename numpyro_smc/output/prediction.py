@@ -1,7 +1,6 @@
 """Posterior predictions of the past and the future, from the outcome of any inference."""
 
 import contextlib
-import functools
 from dataclasses import replace
 from typing import Any
 
@@ -227,26 +226,27 @@ def _num_past(source: Fitted, model: StateSpace, gaps: Sites) -> int:
 
 def _with_new_paths(rng_key: Array, source: Fitted, model: StateSpace, num_past: int, size: int) -> Sites:
     """Each draw's parameters, with a path over the past from a run of the filter."""
-    pf = source.filter
     past = replace(model, program=replace(model.program, num_steps=num_past))
     parameters = {name: source.draws[name] for name in model.free_parameters if name in source.draws}
     if parameters:
         model.check_parameters_precede_state()
     fixed = past.given(dict.fromkeys(parameters))
-    pf.check(fixed)
-    engine = pf.engine(fixed)
-    log_likelihoods, paths = _draw_paths(past, engine, random.split(rng_key, size), parameters)
+    source.filter.algorithm.check(fixed)
+    algorithm = source.filter.algorithm.prepared(fixed)
+    log_likelihoods, paths = _draw_paths(past, algorithm, random.split(rng_key, size), parameters)
     if num_failed := np.count_nonzero(~np.isfinite(log_likelihoods)):
         raise ModelError(
-            f"For {num_failed} of {size} samples, {type(pf).__name__} found no possible path. "
+            f"For {num_failed} of {size} samples, {algorithm.name} found no possible path. "
             "Check the arguments, or fit with more particles or with the paths stored."
         )
     return parameters | paths
 
 
-@functools.partial(jax.jit, static_argnames="engine")
-def _draw_paths(model: StateSpace, engine: Algorithm, keys: Array, parameters: Sites) -> tuple[Array, Sites]:
-    return lax.map(lambda one: engine.draw_path(model.given(one[1]), one[0]), (keys, parameters))
+@jax.jit
+def _draw_paths(
+    model: StateSpace, algorithm: Algorithm, keys: Array, parameters: Sites
+) -> tuple[Array, Sites]:
+    return lax.map(lambda one: algorithm.draw_path(model.given(one[1]), one[0]), (keys, parameters))
 
 
 def _changed_sites(source: Fitted, model: StateSpace, data: Sites, draws: Sites) -> list[str]:

@@ -13,9 +13,10 @@ from numpyro_smc.errors import ModelError
 from numpyro_smc.gaussian.rules import Rule
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.output.chains import model_of_chains
-from numpyro_smc.output.layout import Layout, storable_times
+from numpyro_smc.output.chains import Chains, chains_of
+from numpyro_smc.output.layout import ExportLayout, storable_times
 from numpyro_smc.output.pointwise import NOT_FOR_LOO
+from numpyro_smc.tracking.inference.algorithm import DataAssociation
 from numpyro_smc.tracking.model.links import Links
 from numpyro_smc.tracking.model.specification import labels_site, tracking_model_of
 from numpyro_smc.tracking.model.timeline import as_given
@@ -27,17 +28,25 @@ _NEARLY_FULL = 0.95
 
 
 def tracking_posterior(mcmc: MCMC) -> TrackingPosterior:
-    """The draws of `PMMH` or `ParticleGibbs` on a `multi_target` model, with a tracker's summaries.
+    """Return the draws of `PMMH` or `ParticleGibbs` on a `multi_target` model, with a tracker's summaries.
 
     Like the result of `RBMCDA.run`, it has `count_probabilities()`, `same_target_probability()`,
     `labelling()`, `tracks()`, `forecast()` and `num_live`.
     """
-    model = model_of_chains(mcmc)[0]
-    if model.program.tracking is None:
+    posterior = associations_of(mcmc, chains_of(mcmc))
+    if posterior is None:
         raise ValueError("tracking_posterior needs the MCMC of a model that calls smc.multi_target.")
+    return posterior
+
+
+def associations_of(mcmc: MCMC, chains: Chains | None) -> TrackingPosterior | None:
+    """Return the `tracking_posterior` of chains that sampled associations, and otherwise None."""
+    if chains is None or not isinstance(chains.algorithm, DataAssociation):
+        return None
+    model = chains.model
     samples = jax.device_get(mcmc.get_samples())
     name = labels_site(model)
-    _check_had_room(mcmc, model, samples[f"{name}_live"].max(initial=0))
+    _check_had_room(chains.algorithm, model, samples[f"{name}_live"].max(initial=0))
     size = len(samples[name])
     return TrackingPosterior(
         associations=samples[name],
@@ -46,16 +55,15 @@ def tracking_posterior(mcmc: MCMC) -> TrackingPosterior:
         num_live=samples[f"{name}_live"].mean(0),
         params={site: samples[site] for site in model.free_parameters},
         _model=model,
-        _plan=mcmc.sampler.engine.plan,
+        _algorithm=chains.algorithm,
     )
 
 
-def _check_had_room(mcmc: MCMC, model: StateSpace, most_live: int) -> None:
+def _check_had_room(algorithm: DataAssociation, model: StateSpace, most_live: int) -> None:
     """Raise if the draws press against a limit on live targets that the user did not set."""
-    engine = mcmc.sampler.engine
-    limit = engine.plan.slots[-1]
-    is_default = getattr(mcmc.sampler.filter, "max_targets", None) is None
-    can_bind = limit < model.program.tracking.num_rows and not engine.is_crowd
+    limit = algorithm.slots[-1]
+    is_default = algorithm.max_targets is None
+    can_bind = limit < model.program.tracking.num_rows and not algorithm.is_crowd
     if is_default and can_bind and most_live >= _NEARLY_FULL * limit:
         raise ModelError(
             f"The draws have up to {most_live} live targets, and compiled code had room for {limit}, which "
@@ -64,11 +72,11 @@ def _check_had_room(mcmc: MCMC, model: StateSpace, most_live: int) -> None:
 
 
 def times_of(result: Associations) -> Any:
-    """(M,): each row's time, as a date if it was given as one."""
+    """Return each row's time (M,), as a date if it was given as one."""
     return as_given(result.times, result.model.program.tracking.date_type)
 
 
-def add_particles(layout: Layout, result: TrackingResult, rng_key: Array, num_samples: int) -> Sites:
+def add_particles(layout: ExportLayout, result: TrackingResult, rng_key: Array, num_samples: int) -> Sites:
     """Add the `filtering` group, and return one chain of equally weighted draws."""
     name = labels_site(result.model)
     layout.add("filtering", name, ("time", "particle"), result.associations.T)
@@ -81,7 +89,7 @@ def add_particles(layout: Layout, result: TrackingResult, rng_key: Array, num_sa
     return {name: result.associations[drawn], f"{name}_count": result.num_targets[drawn]}
 
 
-def add_tracking(layout: Layout, result: Associations, draws: Any, log_likelihood: bool) -> None:
+def add_tracking(layout: ExportLayout, result: Associations, draws: Sites, log_likelihood: bool) -> None:
     """Add the `tracking` and `tracks` groups, the data, and its densities under `draws`."""
     model = result.model
     data = f"{labels_site(model)}_obs"

@@ -10,87 +10,103 @@ Methods for State and Parameter Estimation, section 3.5).
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
+from jax.sharding import Mesh
 
 from numpyro_smc.errors import positive_count, quoted
 from numpyro_smc.particles.feynman_kac import End, FeynmanKac, History, Move, copies
 from numpyro_smc.particles.resampling import SCHEMES, resample, resample_around
-from numpyro_smc.particles.sharding import resample_sharded, spread
+from numpyro_smc.particles.sharding import particle_mesh, resample_sharded, spread
 from numpyro_smc.particles.streams import fast_key, for_mesh, later_key
 from numpyro_smc.particles.weights import Weights, choose, normalize, zero_if_invalid
 
 
-class Settings(NamedTuple):
-    """The choices that shape the compiled loop."""
+@dataclass(frozen=True, kw_only=True)
+class LoopOptions:
+    """The choices that shape the compiled loop. Every particle algorithm has them among its own.
+
+    :ivar num_particles: N, the size of the cloud.
+    :ivar resampling: one of the `SCHEMES`.
+    :ivar ess_threshold: the loop resamples when the ESS is below this fraction of N.
+    :ivar ancestor_sampling: whether a reference path draws a new ancestor when the cloud is resampled.
+    :ivar mesh: the devices that share a cloud without a reference, along one axis.
+    """
 
     num_particles: int
-    resampling: str
-    ess_threshold: float
-    ancestor_sampling: bool = False
-    # Both are hashable. `sampler(model, reference, settings)` makes the `FeynmanKac` model.
-    sampler: Callable[..., Any] | None = None  # None: importance sampling
-    proposal: Any = None  # one that is derived from the model
-    mesh: Any = None  # the devices that share the cloud, for importance sampling without a reference
+    resampling: str = "systematic"
+    ess_threshold: float = 0.5
+    ancestor_sampling: bool | None = None
+    mesh: Mesh | None = None
 
-    def describe(self) -> dict[str, Any]:
-        """The settings as plain values, for an export."""
-        chosen = {name: value for name, value in self._asdict().items() if value is not None}
-        chosen |= {"mesh": self.mesh.size} if self.mesh else {}
-        chosen |= {name: repr(chosen[name]) for name in ("sampler", "proposal") if name in chosen}
-        # Version 1 of the export's layout has the proposal under this name.
-        return chosen | ({"guide": chosen["proposal"]} if self.proposal else {})
+    def __post_init__(self) -> None:
+        if self.resampling not in self.schemes():
+            raise ValueError(f"resampling must be one of {quoted(self.schemes())}, not {self.resampling!r}.")
+        if not 0 <= self.ess_threshold <= 1:
+            raise ValueError(
+                f"ess_threshold is a fraction of num_particles, in [0, 1], not {self.ess_threshold}."
+            )
+        # Plain numbers, so that equal options share compiled code.
+        object.__setattr__(self, "num_particles", positive_count("num_particles", self.num_particles))
+        object.__setattr__(self, "ess_threshold", float(self.ess_threshold))
+        object.__setattr__(self, "mesh", particle_mesh(self.mesh, self.num_particles))
 
-
-def checked_options(num_particles: Any, resampling: str, ess_threshold: float) -> tuple[int, str, float]:
-    """A user's choices for the first three `Settings`."""
-    if resampling not in SCHEMES:
-        raise ValueError(f"resampling must be one of {quoted(SCHEMES)}, not {resampling!r}.")
-    if not 0 <= ess_threshold <= 1:
-        raise ValueError(f"ess_threshold is a fraction of num_particles, in [0, 1], not {ess_threshold}.")
-    return positive_count("num_particles", num_particles), resampling, float(ess_threshold)
+    def schemes(self) -> tuple[str, ...]:
+        """Return the values that `resampling` may have."""
+        return tuple(SCHEMES)
 
 
 class _Cloud(NamedTuple):
-    state: Any
+    """What the loop carries from one step to the next."""
+
+    state: Any  # The particles, in whatever form the `FeynmanKac` model gives them.
     weights: Weights
-    slot: Array | None
-    log_likelihood: Array  # of the steps so far
+    slot: Array | None  # The particle that follows the reference, if there is one.
+    log_likelihood: Array  # That of the steps so far.
 
 
 def _select(
-    model: FeynmanKac, settings: Settings, key: Array, time: Array, cloud: _Cloud, allowed: Any
+    model: FeynmanKac, options: LoopOptions, key: Array, time: Array, cloud: _Cloud, allowed: Array | None
 ) -> tuple:
-    """Resample if it is due: (ancestors, state, log-weights, reference's slot, whether it was due)."""
-    n = settings.num_particles
+    """Resample if that is due. With a look-ahead g, ancestors are drawn by w g, and offspring weigh 1 / g.
+
+    :param allowed: (T,), whether the cloud may be resampled before each step. None allows it always.
+    :return: the ancestors (N,), their states, their log-weights (N,), the reference's slot, and whether
+        the cloud was resampled.
+    """
+    n = options.num_particles
     weights = cloud.weights
     other_key, ahead_key = random.split(key)
-    favour = model.look_ahead(ahead_key, time, cloud.state, weights.log) if settings.ess_threshold else None
-    key, favoured = (key, weights) if favour is None else (other_key, normalize(weights.log + favour))
+    favour = model.look_ahead(ahead_key, time, cloud.state, weights.log) if options.ess_threshold else None
+    favoured = weights
+    if favour is not None:
+        key = other_key
+        favoured = normalize(weights.log + favour)
 
     def keep() -> tuple:
-        return spread(jnp.arange(n, dtype=jnp.int32), settings.mesh), cloud.state, weights.log, cloud.slot
+        return spread(jnp.arange(n, dtype=jnp.int32), options.mesh), cloud.state, weights.log, cloud.slot
 
     def select() -> tuple:
-        if settings.mesh is not None:
-            return *resample_sharded(key, weights.log, cloud.state, settings.resampling, settings.mesh), None
+        if options.mesh is not None:
+            return *resample_sharded(key, weights.log, cloud.state, options.resampling, options.mesh), None
         own_key, fresh_key = random.split(key) if model.rejuvenates else (key, None)
         if cloud.slot is None:
-            ancestors = resample(own_key, favoured.offspring, settings.resampling)
+            ancestors = resample(own_key, favoured.offspring, options.resampling)
             slot = None
         else:
             parent_key, others_key = random.split(key)
             parent = cloud.slot
-            if settings.ancestor_sampling:
+            if options.ancestor_sampling:
                 links = model.log_link(time, cloud.state, n)
                 linked = zero_if_invalid(weights.log + links)
                 # After a step without noise, which has no density, no other parent is possible.
                 can_move = (links[parent] < jnp.inf) & (linked.max() > -jnp.inf)
                 parent = jnp.where(can_move, choose(parent_key, linked), parent)
-            ancestors, slot = resample_around(others_key, weights.offspring, settings.resampling, parent)
+            ancestors, slot = resample_around(others_key, weights.offspring, options.resampling, parent)
         if fresh_key is None:
             state = copies(cloud.state, ancestors, model.particle_axis)
         else:
@@ -102,22 +118,27 @@ def _select(
             log_weights += favoured.log_total - favour[ancestors]
         return ancestors, state, log_weights, slot
 
-    if settings.ess_threshold == 0 or (settings.ess_threshold == 1 and allowed is None):
-        return *(select() if settings.ess_threshold else keep()), jnp.bool(settings.ess_threshold)
-    is_due = (favoured.ess < settings.ess_threshold * n) | (settings.ess_threshold == 1)
+    if options.ess_threshold == 0:
+        return *keep(), jnp.bool(False)
+    if options.ess_threshold == 1 and allowed is None:
+        return *select(), jnp.bool(True)
+    is_due = (favoured.ess < options.ess_threshold * n) | (options.ess_threshold == 1)
     is_due &= True if allowed is None else allowed[time]
     return *lax.cond(is_due, select, keep), is_due
 
 
 def _step(
-    model: FeynmanKac, settings: Settings, keys: tuple[Array, Array], time: Array, cloud: _Cloud, allowed: Any
+    model: FeynmanKac,
+    options: LoopOptions,
+    keys: tuple[Array, Array],
+    time: Array,
+    cloud: _Cloud,
+    allowed: Array | None,
 ) -> tuple[_Cloud, Any, Array, Array]:
-    """Resample, move and weigh: (the new cloud, its record, its ancestors, whether it was resampled)."""
+    """Resample, move and weigh. Return the cloud, its record, its ancestors and whether it resampled."""
     select_key, move_key = keys
-    ancestors, state, log_weights, slot, resampled = _select(
-        model, settings, select_key, time, cloud, allowed
-    )
-    move = spread(model.advance(move_key, time, state, settings.num_particles, slot), settings.mesh)
+    ancestors, state, log_weights, slot, resampled = _select(model, options, select_key, time, cloud, allowed)
+    move = spread(model.advance(move_key, time, state, options.num_particles, slot), options.mesh)
     move = move._replace(log_weights=zero_if_invalid(log_weights + move.log_weights))
     move = model.revise(move_key, time, move, cloud.log_likelihood)
     weights = normalize(move.log_weights)
@@ -127,7 +148,7 @@ def _step(
 
 def run_loop(
     model: FeynmanKac,
-    settings: Settings,
+    options: LoopOptions,
     rng_key: Array,
     keep_history: bool,
     start: End | None = None,
@@ -138,10 +159,10 @@ def run_loop(
     :param start: the end of an earlier run, which takes the place of `model.start`.
     :param summarise: `summarise(record, log_weights)` is kept of each step, and only the last cloud.
     """
-    n = settings.num_particles
+    n = options.num_particles
     times = jnp.arange(model.num_steps, dtype=jnp.int32)
     rng_key = rng_key if start is None else later_key(rng_key, start.num_steps)
-    with for_mesh(settings.mesh):
+    with for_mesh(options.mesh):
         slot_key, start_key, select_key, move_key = random.split(fast_key(rng_key), 4)
     allowed = model.may_resample
     if start is None:
@@ -152,11 +173,11 @@ def run_loop(
     else:
         slot = start.slot
         first = Move(start.state, start.log_weights + jnp.log(n), None)
-    first = spread(first, settings.mesh)
+    first = spread(first, options.mesh)
     initial = normalize(zero_if_invalid(first.log_weights))
 
     def advance(cloud: _Cloud, inputs: tuple[Array, Array, Array]) -> tuple[_Cloud, Any]:
-        cloud, record, ancestors, resampled = _step(model, settings, inputs[1:], inputs[0], cloud, allowed)
+        cloud, record, ancestors, resampled = _step(model, options, inputs[1:], inputs[0], cloud, allowed)
         weights = cloud.weights
         row = ((record, weights.log, ancestors), weights.ess, resampled) if keep_history else None
         return cloud, (weights.log_total, row)
@@ -164,7 +185,8 @@ def run_loop(
     inputs = times, random.split(select_key, len(times)), random.split(move_key, len(times))
     cloud = _Cloud(first.state, initial, slot, initial.log_total - jnp.log(n))
     if summarise is None:
-        cloud, (increments, rows), summaries = *lax.scan(advance, cloud, inputs), None
+        cloud, (increments, rows) = lax.scan(advance, cloud, inputs)
+        summaries = None
     else:
         cloud, (increments, rows), summaries = _scan_summarising(advance, cloud, inputs, summarise)
 
@@ -196,35 +218,31 @@ def run_loop(
 
 
 def run_span(
-    model: FeynmanKac, settings: Settings, rng_key: Array, state: Any, log_weights: Array, span: Array
+    model: FeynmanKac, options: LoopOptions, rng_key: Array, state: Any, log_weights: Array, span: Array
 ) -> tuple[Any, Array, Array]:
     """Take a cloud through the steps `range(*span)`, whose ends may be traced.
 
     :return: its state, its normalised log-weights, and (T,) log-likelihoods, of which the others are 0.
     """
-    n = settings.num_particles
+    n = options.num_particles
     key = fast_key(rng_key)
 
     def advance(time: Array, carry: tuple[_Cloud, Array]) -> tuple[_Cloud, Array]:
         select_key, move_key = random.split(random.fold_in(key, time))
-        cloud = _step(model, settings, (select_key, move_key), time, carry[0], model.may_resample)[0]
+        cloud = _step(model, options, (select_key, move_key), time, carry[0], model.may_resample)[0]
         return cloud, carry[1].at[time].set(cloud.weights.log_total)
 
     first = _Cloud(state, normalize(log_weights), None, jnp.zeros(())), jnp.zeros(model.num_steps)
     cloud, increments = lax.fori_loop(span[0], span[1], advance, first)
-    closing = normalize(
-        zero_if_invalid(cloud.weights.log + model.finish(cloud.state, n).log_weights)
-    ).log_total
-    return (
-        cloud.state,
-        cloud.weights.log,
-        increments.at[-1].add(jnp.where(span[1] == model.num_steps, closing, 0)),
-    )
+    last = model.finish(cloud.state, n)
+    closing = normalize(zero_if_invalid(cloud.weights.log + last.log_weights)).log_total
+    increments = increments.at[-1].add(jnp.where(span[1] == model.num_steps, closing, 0))
+    return cloud.state, cloud.weights.log, increments
 
 
-def run_until(model: FeynmanKac, settings: Settings, key: Array, stop: Array) -> Move:
-    """The cloud after the first `stop` steps, which may be traced. Its weights sum to their likelihood."""
-    n = settings.num_particles
+def run_until(model: FeynmanKac, options: LoopOptions, key: Array, stop: Array) -> Move:
+    """Return the cloud after `stop` steps, which may be traced. Its weights sum to their likelihood."""
+    n = options.num_particles
     start_key, key = random.split(key)
     first = model.start(start_key, n, None)
     weights = normalize(zero_if_invalid(first.log_weights))
@@ -233,7 +251,7 @@ def run_until(model: FeynmanKac, settings: Settings, key: Array, stop: Array) ->
     @jax.jit  # so that it is traced once
     def advance(time: Array, cloud: _Cloud) -> tuple[_Cloud, Any]:
         select_key, move_key = random.split(random.fold_in(key, time))
-        return _step(model, settings, (select_key, move_key), time, cloud, model.may_resample)[:2]
+        return _step(model, options, (select_key, move_key), time, cloud, model.may_resample)[:2]
 
     nothing = jax.tree.map(jnp.zeros_like, advance.eval_shape(jnp.int32(0), cloud)[1])
     cloud, record = lax.fori_loop(jnp.int32(0), stop, lambda t, last: advance(t, last[0]), (cloud, nothing))
@@ -241,7 +259,7 @@ def run_until(model: FeynmanKac, settings: Settings, key: Array, stop: Array) ->
 
 
 def _scan_summarising(advance: Callable, cloud: _Cloud, inputs: Any, summarise: Callable) -> tuple:
-    """As `lax.scan(advance, ...)`, with only the last row of the clouds, and then all rows' summaries."""
+    """Do as `lax.scan(advance, ...)`, but keep only the last cloud, and return all rows' summaries too."""
 
     def step(carry: tuple[_Cloud, Any], inputs: Any) -> tuple[Any, Any]:
         cloud, (increment, (kept, ess, resampled)) = advance(carry[0], inputs)

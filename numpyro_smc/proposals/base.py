@@ -24,7 +24,8 @@ class Proposal(ABC):
     """Base class of the automatic proposals, with the options that they all take.
 
     Where a particle's fit fails, or every observation is missing, it moves by the transition. A draw
-    outside a site's support gets weight zero. The likelihood stays unbiased in every case.
+    outside a site's support gets weight zero. The likelihood stays unbiased in every case. A subclass
+    supplies `fit`, and may replace `by_moments`, `describers` and `first_memory`.
 
     :param sites: the latent sites of the step to propose; the others come from the model. By default,
         every continuous site that the proposal can handle and that an observation informs.
@@ -60,36 +61,31 @@ class Proposal(ABC):
         chosen = [field.name for field in fields(self) if getattr(self, field.name) != field.default]
         return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in chosen)})"
 
-    def describers(self) -> tuple[Describer, ...]:
-        """What the fit needs to know of each site's distribution. A model must be read with these."""
-        return self._describers()
-
     def proposed_sites(self, program: Program) -> ProposedSites:
-        """What this proposal draws in a model. Raises if it cannot apply."""
+        """Return the sites that this proposal draws in a model, or raise if it cannot apply."""
         sites = None if self.sites is None else tuple(self.sites)
-        return find_proposed_sites(program, type(self).__name__, sites, self._by_moments())
+        return find_proposed_sites(program, type(self).__name__, sites, self.by_moments())
 
     def bind(self, dynamics: Dynamics) -> GuidedProposal:
-        """This proposal applied to a model, ready to draw and weigh."""
+        """Return this proposal applied to a model, ready to draw and weigh."""
         proposed = self.proposed_sites(dynamics.program)
         defensive = self.defensive
         if defensive is None:
-            defensive = default_defensive(dynamics.program, proposed, self._by_moments())
-        return GuidedProposal(dynamics, proposed, self._fit, self._first_memory, self.df, defensive)
+            defensive = default_defensive(dynamics.program, proposed, self.by_moments())
+        return GuidedProposal(dynamics, proposed, self.fit, self.first_memory, self.df, defensive)
 
-    # A subclass supplies `_fit`, and may replace the other three.
-
-    def _by_moments(self) -> bool:
-        """Whether the fit works with means and covariances, and not with densities."""
+    def by_moments(self) -> bool:
+        """Tell whether the fit works with means and covariances, and not with densities."""
         return True
 
-    def _describers(self) -> tuple[Describer, ...]:
+    def describers(self) -> tuple[Describer, ...]:
+        """Return what must be recorded of each site's distribution for the fit."""
         return mark_moments, mark_mask, mark_coordinates
 
-    def _first_memory(self, target: Target) -> Array | None:
-        """The `Fit.memory` with which particles enter the scan."""
+    def first_memory(self, target: Target) -> Array | None:
+        """Return the `Fit.memory` with which particles enter the scan."""
         return None
 
     @abstractmethod
-    def _fit(self, target: Target, memory: Array | None) -> Fit:
+    def fit(self, target: Target, memory: Array | None) -> Fit:
         """Fit every particle, each on its own: the conditional filter is exact only if none sees another."""

@@ -35,7 +35,7 @@ _SIDE_STREAM = 2
 _DEFENSIVE_STREAM = 3
 
 
-class Remembering(NamedTuple):
+class StateWithMemory(NamedTuple):
     """A `State`, together with what the proposal carries for the particle."""
 
     carry: dict[int, Array]
@@ -74,12 +74,12 @@ class GuidedProposal:
         """Whether a step can be fitted before any of its sites is drawn."""
         return not self.proposed.reads_early
 
-    def first_state(self, state: State, num_particles: int) -> State | Remembering:
+    def first_state(self, state: State, num_particles: int) -> State | StateWithMemory:
         """Add the proposal's first memory, if it has any, to a cloud that enters the scan."""
         memory = self.first_memory(self._target(jnp.int32(0), state, {}, num_particles))
         return remembering(state, _moved(memory, -1, 0))
 
-    def log_predictive(self, time: Array, state: State | Remembering, num_particles: int) -> Array:
+    def log_predictive(self, time: Array, state: State | StateWithMemory, num_particles: int) -> Array:
         """The fit's log-density of step `time`'s observations given each particle: (N,), NaN if it failed.
 
         It has a meaning only if `can_predict`.
@@ -94,7 +94,7 @@ class GuidedProposal:
         self,
         key: Array,
         time: Array,
-        state: State | Remembering,
+        state: State | StateWithMemory,
         early: Sites,
         seeds: Sites,
         slot: Array | None,
@@ -170,18 +170,20 @@ class GuidedProposal:
             jnp.stack([is_informed & ~is_guided, is_informed]).sum(1),
         )
 
-    def _target(self, time: Array, state: State | Remembering, early: Sites, num_particles: int) -> Target:
+    def _target(
+        self, time: Array, state: State | StateWithMemory, early: Sites, num_particles: int
+    ) -> Target:
         particles = _moved(Particle(State(state.carry, state.static), early), 0, -1)
         return Target(self.dynamics, self.proposed, time, particles, num_particles)
 
-    def _fit(self, target: Target, state: State | Remembering) -> Fit:
-        memory = state.memory if isinstance(state, Remembering) else None
+    def _fit(self, target: Target, state: State | StateWithMemory) -> Fit:
+        memory = state.memory if isinstance(state, StateWithMemory) else None
         return self.fit(target, _moved(memory, 0, -1))
 
 
-def remembering(state: State, memory: Array | None) -> State | Remembering:
+def remembering(state: State, memory: Array | None) -> State | StateWithMemory:
     """Add the proposal's memory to a state, if there is any."""
-    return state if memory is None else Remembering(state.carry, state.static, memory)
+    return state if memory is None else StateWithMemory(state.carry, state.static, memory)
 
 
 def default_defensive(program: Program, proposed: ProposedSites, by_moments: bool) -> float:

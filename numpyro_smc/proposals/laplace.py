@@ -48,13 +48,13 @@ class Laplace(Proposal):
         super().__post_init__()
         object.__setattr__(self, "max_iterations", positive_count("max_iterations", self.max_iterations))
 
-    def _by_moments(self) -> bool:
+    def by_moments(self) -> bool:
         return False
 
-    def _describers(self) -> tuple[Describer, ...]:
-        return *super()._describers(), mark_origin
+    def describers(self) -> tuple[Describer, ...]:
+        return *super().describers(), mark_origin
 
-    def _fit(self, target: Target, memory: Array | None) -> Fit:
+    def fit(self, target: Target, memory: Array | None) -> Fit:
         best = _search(target, self.max_iterations)
         root = mx.transpose(mx.whitener(best.factor))
         log_determinant = -mx.log_determinant(best.factor)

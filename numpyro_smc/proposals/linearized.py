@@ -31,7 +31,7 @@ class Linearized(Proposal):
     Reference: Saha, doctoral thesis on particle filtering and smoothing, section 3.4.1.
     """
 
-    def _fit(self, target: Target, memory: Array | None) -> Fit:
+    def fit(self, target: Target, memory: Array | None) -> Fit:
         return _tangent_fit(target)
 
 
@@ -57,7 +57,7 @@ class Quadrature(Proposal):
         super().__post_init__()
         as_rule(self.rule)
 
-    def _fit(self, target: Target, memory: Array | None) -> Fit:
+    def fit(self, target: Target, memory: Array | None) -> Fit:
         rule = as_rule(self.rule)
         if rule.degree < 2:
             return _tangent_fit(target)

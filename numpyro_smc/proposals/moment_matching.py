@@ -52,10 +52,10 @@ class MomentMatching(Proposal):
         super().__post_init__()
         object.__setattr__(self, "degree", positive_count("degree", self.degree))
 
-    def _describers(self) -> tuple[Describer, ...]:
-        return *super()._describers(), mark_shape
+    def describers(self) -> tuple[Describer, ...]:
+        return *super().describers(), mark_shape
 
-    def _fit(self, target: Target, memory: Array | None) -> Fit:
+    def fit(self, target: Target, memory: Array | None) -> Fit:
         return updated(target, matched_moments(target, self.degree))
 
 

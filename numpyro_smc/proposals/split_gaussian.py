@@ -62,10 +62,10 @@ class SplitGaussian(Proposal):
         if self.form == "bounded" and not isinstance(around, Laplace):
             raise ValueError("form='bounded' starts from the mode, so `around` must be Laplace().")
 
-    def _by_moments(self) -> bool:
-        return self.around._by_moments()
+    def by_moments(self) -> bool:
+        return self.around.by_moments()
 
-    def _describers(self) -> tuple[Describer, ...]:
+    def describers(self) -> tuple[Describer, ...]:
         return self.around.describers()
 
     def proposed_sites(self, program: Program) -> ProposedSites:
@@ -83,11 +83,11 @@ class SplitGaussian(Proposal):
             )
         return proposed
 
-    def _first_memory(self, target: Target) -> Array | None:
-        return self.around._first_memory(target)
+    def first_memory(self, target: Target) -> Array | None:
+        return self.around.first_memory(target)
 
-    def _fit(self, target: Target, memory: Array | None) -> Fit:
-        fit = self.around._fit(target, memory)
+    def fit(self, target: Target, memory: Array | None) -> Fit:
+        fit = self.around.fit(target, memory)
         if self.form == "bounded":
             return _widened_towards_zero_rate(target, fit)
         if not isinstance(self.around, Laplace):

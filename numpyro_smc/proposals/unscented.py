@@ -47,11 +47,11 @@ class Unscented(Proposal):
             raise ValueError(f"initial_variance must be finite and at least 0, not {self.initial_variance}.")
         object.__setattr__(self, "initial_variance", float(self.initial_variance))
 
-    def _first_memory(self, target: Target) -> Array:
+    def first_memory(self, target: Target) -> Array:
         size = sum(_uncertain_leaves(target).values())
         return math.sqrt(self.initial_variance) * mx.identity(size) * jnp.ones(target.num_particles)
 
-    def _fit(self, target: Target, memory: Array | None) -> Fit:
+    def fit(self, target: Target, memory: Array | None) -> Fit:
         assert memory is not None
         leaves = _uncertain_leaves(target)
         carried = len(memory)

@@ -10,23 +10,25 @@ from jax import Array, random
 from jax.sharding import Mesh
 from tqdm.auto import tqdm
 
-from numpyro_smc.choosing.auto_filter import AutoFilter
-from numpyro_smc.choosing.candidates import Choice
-from numpyro_smc.choosing.rules import Needs, choose
+from numpyro_smc.choosing.auto_filter import Auto, AutoFilter
+from numpyro_smc.choosing.candidates import handler_for
+from numpyro_smc.choosing.rules import Needs, choose, is_online
 from numpyro_smc.errors import ModelError, is_concrete, positive_count, quoted, warn
-from numpyro_smc.filters.handler import Filter, check_key
+from numpyro_smc.filters.algorithm import Algorithm, check_unbiased
+from numpyro_smc.filters.handler import Filter, check_key, checked_filter, on_model, read_continued
 from numpyro_smc.filters.origin import Origin
-from numpyro_smc.filters.series import SeriesFilter
 from numpyro_smc.model.resuming.ending import Ending, ending_of
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import SCORED
 from numpyro_smc.particles.sharding import particle_mesh
+from numpyro_smc.particles.sizing import GROWTH
 from numpyro_smc.particles.streams import for_mesh
-from numpyro_smc.smc2.cloud import Cloud, TooNoisy
+from numpyro_smc.smc2.cloud import ParameterCloud, TooNoisy
 from numpyro_smc.smc2.filters import Chunk, Filters
-from numpyro_smc.smc2.result import Course, SMC2Result, Stream
+from numpyro_smc.smc2.result import Checkpoint, CloudHistory, SMC2Result, checkpoint_of
 
-_QUIET_SECONDS = 3.0
+_QUIET_SECONDS = 3.0  # before a progress bar appears
+_LEAST_CLOUD = 8  # parameter particles
 _LEAST_PARTICLES = 64  # of a filter that is chosen
 
 
@@ -64,17 +66,16 @@ class SMC2:
         mesh: Mesh | None = None,
         progress_bar: bool = True,
     ) -> None:
-        if not callable(model) or isinstance(model, Filter):
-            raise TypeError("SMC2 takes the plain model function. A filter goes in filter=.")
-        if not (filter is None or (isinstance(filter, Filter) and filter.fn in (None, model))):
-            raise TypeError("filter must be a handler with no model, such as smc.SIR(num_particles=100).")
+        filter = checked_filter(model, filter, "SMC2")
         if filter is not None:
-            filter.check_unbiased("SMC2")
-            if filter.is_conditional:
+            check_unbiased(filter.algorithm, "SMC2")
+            if filter.algorithm.capabilities.is_conditional:
                 raise ValueError("SMC2 needs an unbiased likelihood, which ConditionalPF lacks. Use smc.SIR.")
         self.num_particles = positive_count("num_particles", num_particles)
-        if self.num_particles < 8:
-            raise ValueError("SMC2 fits its proposals to the cloud, so it needs num_particles of at least 8.")
+        if self.num_particles < _LEAST_CLOUD:
+            raise ValueError(
+                f"SMC2 fits its proposals to the cloud, so it needs num_particles of at least {_LEAST_CLOUD}."
+            )
         self.model = model
         self.filter = filter
         self.params = params
@@ -85,23 +86,22 @@ class SMC2:
         particle_mesh(self.mesh, self.num_particles)
 
     def run(self, rng_key: Array, *args: Any, **kwargs: Any) -> SMC2Result:
-        """Go through the rows of `model(*args, **kwargs)`."""
+        """Go through the rows of `model(*args, **kwargs)`, and return the evidence with the posterior."""
         check_key(rng_key, "SMC2")
         arguments = _copied((args, kwargs), rng_key)
         pf = self._filter(None)
-        choice = None
-        if isinstance(pf, AutoFilter):
+        chosen = None
+        if isinstance(pf.algorithm, Auto):
             model = self._first_model(pf, arguments)
-            choice = choose(
-                model, Needs(_LEAST_PARTICLES, pf.num_particles, ("TwistedPF",)), model.free_parameters
-            )[0]
-            pf = self._filter(choice)
-            if choice.num_particles:
-                pf = _resized(pf, min(choice.num_particles, self.max_filter_particles))
+            needs = Needs(_LEAST_PARTICLES, pf.algorithm.size, is_online)
+            chosen = choose(model, needs, model.free_parameters).algorithm
+            pf = self._filter(chosen)
+            if chosen.size:
+                pf = _resized(pf, min(chosen.size, self.max_filter_particles))
         model = self._first_model(pf, arguments)
-        if cause := pf.engine(model.outline).approximation(model.outline):
+        if cause := pf.algorithm.approximation(model.outline):
             warn(f"The evidence will be approximate, because {cause}. A particle filter makes it exact.")
-        return self._result(pf, choice, rng_key, (Chunk(arguments, model),), None, None)
+        return self._result(pf, chosen, rng_key, (Chunk(arguments, model),), None, None)
 
     def resume(self, result: SMC2Result, rng_key: Array, *args: Any, **kwargs: Any) -> SMC2Result:
         """Continue from `result`, which may have been pickled, over new rows only, as a filter does.
@@ -111,15 +111,16 @@ class SMC2:
         if not isinstance(result, SMC2Result):
             raise TypeError("The first argument of resume is SMC2's earlier result, and the second a key.")
         check_key(rng_key, "resume, after the result,")
-        stream = result.stream
+        checkpoint = checkpoint_of(result)
         arguments = _copied((args, kwargs), rng_key)
-        pf = self._filter(stream.choice)
-        chunks = list(stream.chunks)
-        if _size(pf) and "filter_particles" in stream.filter:
-            pf = _resized(pf, stream.filter["filter_particles"])
-        if (_described(pf), self.num_particles) != (stream.filter, len(result.log_weights)):
+        pf = self._filter(checkpoint.chosen)
+        chunks = list(checkpoint.chunks)
+        if pf.algorithm.size and checkpoint.filter_particles:
+            pf = _resized(pf, checkpoint.filter_particles)
+        if (pf.algorithm.name, self.num_particles) != (checkpoint.filter_name, len(result.log_weights)):
             raise ValueError(f"resume needs the settings that gave the result: {result.describe()}.")
-        if stream.ending.tracking is None and (late := stream.ending.sites.names("after", *SCORED)):
+        sites = checkpoint.ending.sites
+        if sites.names("step") and (late := sites.names("after", *SCORED)):
             raise ModelError(
                 f"Site {quoted(late)} is observed after the scan, and has weighed the particles, so SMC2 "
                 "cannot resume. Move it before the scan or into the step, or call `run` on all the data."
@@ -127,22 +128,23 @@ class SMC2:
         if chunks[0].model is None:
             model = self._first_model(pf, chunks[0].arguments)
             names = model.free_parameters
-            whole = model.given(stream.ending.params)
+            whole = model.given(checkpoint.ending.params)
             chunks[0] = replace(chunks[0], model=model)
             for number, chunk in enumerate(chunks[1:], 1):
                 whole = self._continued(pf, ending_of(whole), None, chunk.arguments)
                 chunks[number] = replace(chunk, model=_without(whole, names))
-        one = (
-            jax.tree.map(lambda leaf: leaf[0], stream.cloud.states.inner) if stream.ending.tracking else None
-        )
-        whole = self._continued(pf, stream.ending, one, arguments)
+        one = jax.tree.map(lambda leaf: leaf[0], checkpoint.cloud.states.inner)
+        whole = self._continued(pf, checkpoint.ending, one, arguments)
         chunks.append(Chunk(arguments, _without(whole, tuple(result.params))))
-        return self._result(pf, stream.choice, rng_key, tuple(chunks), stream, ending_of(whole))
+        return self._result(pf, checkpoint.chosen, rng_key, tuple(chunks), checkpoint, ending_of(whole))
 
-    def _filter(self, choice: Choice | None) -> Filter:
-        pf = (self.filter or AutoFilter()).for_model(self.model, self.params, self.initial_state)
-        pf = choice.filter(pf) if choice and isinstance(pf, AutoFilter) else pf
-        return pf.with_options(mesh=None) if hasattr(pf, "mesh") else pf
+    def _filter(self, chosen: Algorithm | None) -> Filter:
+        pf = on_model(self.filter or AutoFilter(), self.model, self.params, self.initial_state)
+        if chosen is not None and isinstance(pf.algorithm, Auto):
+            return handler_for(chosen, pf)
+        # The devices share the parameter particles instead.
+        has_mesh = pf.algorithm.options().get("mesh") is not None
+        return pf.replace(algorithm=pf.algorithm.with_options(mesh=None)) if has_mesh else pf
 
     def _first_model(self, pf: Filter, arguments: Any) -> StateSpace:
         with for_mesh(self.mesh):
@@ -159,20 +161,20 @@ class SMC2:
                     f"The prior of {name!r} is improper, masked or scaled, so the model has no evidence. "
                     "Give it a proper prior, or a value in params=."
                 )
-        pf.check(model.outline)
+        pf.algorithm.check(model.outline)
         return model
 
     def _continued(self, pf: Filter, earlier: Ending, state: Any, arguments: Any) -> StateSpace:
         with for_mesh(self.mesh):
-            return pf.read_continued(earlier, state, *arguments)[0]
+            return read_continued(pf, earlier, state, *arguments)[0]
 
     def _result(
         self,
         pf: Filter,
-        choice: Choice | None,
+        chosen: Algorithm | None,
         key: Array,
         chunks: tuple[Chunk, ...],
-        earlier: Stream | None,
+        earlier: Checkpoint | None,
         ending: Ending | None,
     ) -> SMC2Result:
         models: list[Any] = [chunk.model for chunk in chunks]
@@ -183,19 +185,20 @@ class SMC2:
         saved = earlier and earlier.cloud
         mesh = particle_mesh(self.mesh, self.num_particles)
         while True:
-            size = _size(pf) or 0
-            filters = Filters(pf, models, mesh, rng)
+            size = pf.algorithm.size or 0
+            filters = Filters(pf.algorithm, models, mesh, rng)
             can_grow = 0 < size < self.max_filter_particles
-            cloud = Cloud(filters, self.num_particles, can_grow, saved, first if saved else 0)
+            cloud = ParameterCloud(filters, self.num_particles, can_grow, saved, first if saved else 0)
             try:
-                terms, rates, course = self._follow(cloud, first)
+                terms, rates, history = self._follow(cloud, first)
                 break
             except TooNoisy as noisy:
                 # Exchanging the filters in mid-run would weigh by the very noise that is too large.
                 pf = _resized(pf, min(size * noisy.args[0], self.max_filter_particles))
                 saved = None
         cloud.check_rounding()
-        remedy = "Raise max_filter_particles, or give the filter a proposal. " * (size > 0 and not can_grow)
+        is_capped = size > 0 and not can_grow
+        remedy = "Raise max_filter_particles, or give the filter a proposal. " if is_capped else ""
         if cloud.has_collapsed:
             raise ModelError(
                 "SMC2's moves failed, so its parameter particles became copies of a few, which give neither "
@@ -215,16 +218,21 @@ class SMC2:
             params=params,
             log_weights=cloud.log_weights,
             accept_prob=rates,
-            stream=Stream(
-                chunks, ending or ending_of(models[0].given(likely)), cloud.saved(), _described(pf), choice
+            _checkpoint=Checkpoint(
+                chunks,
+                ending or ending_of(models[0].given(likely)),
+                cloud.saved(),
+                pf.algorithm.name,
+                pf.algorithm.size,
+                chosen,
             ),
-            _course=course,
+            _history=history,
             _model=models[-1],
-            _function=Origin(self.model, pf, None if earlier else chunks[0].arguments),
+            _origin=Origin(self.model, pf, None if earlier else chunks[0].arguments),
             _angles=models[0].program.angles,
         )
 
-    def _follow(self, cloud: Cloud, first: int) -> tuple[np.ndarray, np.ndarray, Course]:
+    def _follow(self, cloud: ParameterCloud, first: int) -> tuple[np.ndarray, np.ndarray, CloudHistory]:
         """Take the cloud through all remaining steps, and keep the figures of those from `first` on."""
         rows = []
         epochs = [None]
@@ -235,45 +243,39 @@ class SMC2:
                 cloud.accept_prob = np.nan
                 cloud.advance()
                 if cloud.log_evidence == -np.inf and cloud.can_grow:
-                    raise TooNoisy(8)
+                    raise TooNoisy(GROWTH)
                 if cloud.log_evidence == -np.inf:
                     raise ModelError(
                         f"SMC2 found row {time} impossible for every particle. Check that row and the "
                         "priors, or use more particles. A filter's `run`, given params, names the site."
                     )
                 if time >= first:
-                    epochs += [cloud.particles.params] * (cloud.particles.params is not epochs[-1])
+                    if cloud.particles.params is not epochs[-1]:
+                        epochs.append(cloud.particles.params)
                     term = cloud.log_evidence - before
                     epoch = len(epochs) - 2
                     rows.append((term, cloud.accept_prob, epoch, np.float32(cloud.log_weights)))
                 bar.set_postfix(log_evidence=f"{cloud.log_evidence:.2f}", refresh=False)
-        terms, rates, *course = map(np.array, zip(*rows, strict=True))
-        return terms, rates, Course(jax.tree.map(lambda *clouds: np.stack(clouds), *epochs[1:]), *course)
+        terms, rates, *history = map(np.array, zip(*rows, strict=True))
+        return (
+            terms,
+            rates,
+            CloudHistory(jax.tree.map(lambda *clouds: np.stack(clouds), *epochs[1:]), *history),
+        )
 
 
 def _without(model: StateSpace, parameters: tuple[str, ...]) -> StateSpace:
-    """A continued model without the values that it was read with, or what followed from them."""
+    """Return a continued model without the values that it was read with, or what followed from them."""
     params = {name: value for name, value in model.params.items() if name not in parameters}
     return replace(model, params=params, entry={})
 
 
-def _size(pf: Filter) -> int | None:
-    return getattr(pf, "num_particles", None)
-
-
 def _resized(pf: Filter, size: int) -> Filter:
-    if isinstance(pf, SeriesFilter):
-        return pf.with_options(inner=_resized(pf.inner, size))
-    return pf.with_options(num_particles=size)
-
-
-def _described(pf: Filter) -> dict[str, Any]:
-    name = type(pf.inner if isinstance(pf, SeriesFilter) else pf).__name__
-    return {"filter": name} | ({"filter_particles": _size(pf)} if _size(pf) else {})
+    return pf.replace(algorithm=pf.algorithm.with_options(num_particles=size))
 
 
 def _copied(arguments: Any, key: Array) -> Any:
-    """The result keeps them, and a stream's caller may well refill one array."""
+    """Copy the arguments, because the result keeps them, and the caller may well refill one array."""
     if not is_concrete((arguments, key)):
         raise TypeError("SMC2 iterates in Python, so it cannot run under jit or vmap.")
     return jax.tree.map(lambda leaf: leaf.copy() if hasattr(leaf, "__array__") else leaf, arguments)

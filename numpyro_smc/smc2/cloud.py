@@ -29,6 +29,7 @@ from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles import metropolis
 from numpyro_smc.particles.sharding import spread
+from numpyro_smc.particles.sizing import growth_for
 from numpyro_smc.particles.trees import rows_of
 from numpyro_smc.particles.weights import zero_if_invalid
 from numpyro_smc.smc2.filters import Filters
@@ -52,8 +53,7 @@ _LEAST_DISTINCT = 20  # and fewer than this number.
 # The filters' number of particles.
 _LOW_ACCEPTANCE = 0.15  # Below this rate it is worth a run of the filters to measure their noise.
 _MAX_NOISE = 2.5  # the variance of a filter's log-likelihood. PMMH is most efficient between 1 and 3.
-_GROWTH = 4  # of the number, if the variance is above that
-_FAST_GROWTH = 8  # if it is above twice that
+_WANTED_NOISE = 1.25  # the variance that larger filters aim for
 
 # The proposal.
 _DEGREES = 6  # of freedom of the Student t, whose tails should be heavier than the posterior's
@@ -71,7 +71,7 @@ class TooNoisy(Exception):
     """The filters need more particles. The argument says how many times as many."""
 
 
-class Particles(NamedTuple):
+class ParameterParticles(NamedTuple):
     """The N particles of a cloud, as NumPy arrays."""
 
     positions: np.ndarray  # (N, d): the parameters, unconstrained
@@ -85,22 +85,22 @@ class Particles(NamedTuple):
         return self.log_prior + self.past + power * self.ahead[:, 0]
 
 
-class Saved(NamedTuple):
+class SavedCloud(NamedTuple):
     """A cloud between two chunks of data."""
 
-    particles: Particles
+    particles: ParameterParticles
     states: FilterStates
     log_weights: np.ndarray  # (N,), normalised
     log_evidence: float  # of all the steps so far
 
 
-def ess_of(log_weights: np.ndarray) -> np.ndarray:
+def ess_of_logs(log_weights: np.ndarray) -> np.ndarray:
     """Return the effective sample size, (sum w)^2 / sum w^2, along the last axis."""
     weights = np.exp(log_weights - log_weights.max(-1, keepdims=True))
     return weights.sum(-1) ** 2 / np.square(weights).sum(-1)
 
 
-class Cloud:
+class ParameterCloud:
     """A cloud of `size` particles from the prior, or as they were `saved` after `time` steps.
 
     It lives on the host and changes in place, because the number of its moves depends on the data.
@@ -111,7 +111,9 @@ class Cloud:
     :ivar has_collapsed: whether they ever left only a few distinct positions.
     """
 
-    def __init__(self, filters: Filters, size: int, can_grow: bool, saved: Saved | None, time: int) -> None:
+    def __init__(
+        self, filters: Filters, size: int, can_grow: bool, saved: SavedCloud | None, time: int
+    ) -> None:
         self.filters = filters
         self.rng = filters.rng
         self.size = size
@@ -125,17 +127,17 @@ class Cloud:
             positions = np.asarray(_from_prior(filters.models[0], self.rng.integers(2**31), size))
             self.prior_draws = positions
             params, log_prior = self._constrained(positions)
-            particles = Particles(positions, params, log_prior, np.zeros(size), np.zeros((size, 0)))
+            particles = ParameterParticles(positions, params, log_prior, np.zeros(size), np.zeros((size, 0)))
             log_weights = np.where(log_prior > -np.inf, -np.log(size), -np.inf)
-            saved = Saved(particles, None, log_weights, 0.0)
+            saved = SavedCloud(particles, None, log_weights, 0.0)
         self.particles = saved.particles
         self.states = saved.states
         self.log_weights = saved.log_weights
         self.log_evidence = saved.log_evidence
 
-    def saved(self) -> Saved:
+    def saved(self) -> SavedCloud:
         """Return all that a later chunk needs to go on from here."""
-        return Saved(self.particles, self.states, self.log_weights, self.log_evidence)
+        return SavedCloud(self.particles, self.states, self.log_weights, self.log_evidence)
 
     def advance(self) -> None:
         """Weigh by one more step. If no particle can explain it, `log_evidence` becomes -inf."""
@@ -182,7 +184,7 @@ class Cloud:
         """Return the power, up to `most`, of the likelihoods `terms` (N,) that halves the effective size."""
 
         def is_bearable(rise: float) -> bool:
-            return bool(ess_of(self.log_weights + rise * terms) >= _ESS_SHARE * self.size)
+            return bool(ess_of_logs(self.log_weights + rise * terms) >= _ESS_SHARE * self.size)
 
         if is_bearable(most):
             return most
@@ -263,16 +265,16 @@ class Cloud:
         accept_prob = metropolis.acceptance(again.log_target(power) - self.particles.log_target(power)).mean()
         variance = 2 * special.ndtri(accept_prob / 2) ** 2
         if variance > _MAX_NOISE:
-            raise TooNoisy(_GROWTH if variance < 2 * _MAX_NOISE else _FAST_GROWTH)
+            raise TooNoisy(growth_for(_WANTED_NOISE, variance))
 
-    def _evaluated(self, positions: np.ndarray) -> tuple[Particles, FilterStates]:
+    def _evaluated(self, positions: np.ndarray) -> tuple[ParameterParticles, FilterStates]:
         """Run a new filter at each position, from the first step to where the cloud's filters are."""
         params, log_prior = self._constrained(positions)
         end = self.time + self.particles.ahead.shape[1]
         states, terms = self.filters.run(params, self.size, None, 0, end)
         past = terms[:, : self.time].sum(1)
         ahead = terms[:, self.time :]
-        return Particles(positions, params, log_prior, past, ahead), states
+        return ParameterParticles(positions, params, log_prior, past, ahead), states
 
     def _constrained(self, positions: np.ndarray) -> tuple[Sites, np.ndarray]:
         """Return the parameters at these positions (N, d), and the positions' log-prior."""

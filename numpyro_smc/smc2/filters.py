@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,13 +14,13 @@ from jax.sharding import Mesh, PartitionSpec
 
 from numpyro_smc.errors import ModelError
 from numpyro_smc.filters.algorithm import Algorithm
-from numpyro_smc.filters.handler import Filter
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.resuming.ending import final_counters
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.streams import for_mesh
 
 _BATCH = 2**14  # state particles that move at once. More would leave the cache.
+_SIZE_OF_EXACT = 16  # An exact filter takes about the memory of so many particles.
 _FORESIGHT = 8  # Filters run ahead by this fraction of the steps so far, so that calls are few.
 
 
@@ -30,11 +31,11 @@ class Chunk:
     arguments: tuple[Any, Any]
     model: StateSpace | None  # without values for the parameters
 
-    def __reduce__(self) -> Any:
-        return Chunk, (self.arguments, None)
+    def __getstate__(self) -> dict[str, Any]:
+        return {"arguments": self.arguments, "model": None}
 
 
-class States(NamedTuple):
+class FilterStates(NamedTuple):
     """All filters, as they stand in some chunk. Leaves are (N, ...)."""
 
     entry: Any  # the carry's leaves that depend on no state, as the chunk begins
@@ -43,34 +44,38 @@ class States(NamedTuple):
 
 
 class Filters:
-    """Runs the filter `pf` for N sets of parameters. Steps are counted through all the `models`."""
+    """Runs an algorithm for N sets of parameters. Steps are counted through all the `models`."""
 
     def __init__(
-        self, pf: Filter, models: list[StateSpace], mesh: Mesh | None, rng: np.random.Generator
+        self, algorithm: Algorithm, models: list[StateSpace], mesh: Mesh | None, rng: np.random.Generator
     ) -> None:
         self.models = models
         self.mesh = mesh
         self.rng = rng
-        self.engines = [pf.engine(model.outline) for model in models]
+        self.algorithms = [algorithm.prepared(model.outline) for model in models]
         self.offsets = np.cumsum([0, *(model.program.num_steps for model in models)])
-        self.batch = max(_BATCH // getattr(pf, "num_particles", 16), 1)
+        self.batch = max(_BATCH // (algorithm.size or _SIZE_OF_EXACT), 1)
 
     def horizon(self, time: int) -> int:
-        """Where to stop a run that must include step `time`."""
+        """Return where to stop a run that must include step `time`."""
         chunk = np.searchsorted(self.offsets, time, "right") - 1
         end = int(self.offsets[chunk + 1])
-        return min(end, time + 1 + time // _FORESIGHT) if self.engines[chunk].can_pause else end
+        return (
+            min(end, time + 1 + time // _FORESIGHT) if self.algorithms[chunk].capabilities.can_pause else end
+        )
 
-    def run(self, params: Sites, size: int, states: Any, first: int, until: int) -> tuple[States, np.ndarray]:
-        """The filters after the steps from `first` up to `until`, and those steps' log-likelihoods (N, H)."""
+    def run(
+        self, params: Sites, size: int, states: Any, first: int, until: int
+    ) -> tuple[FilterStates, np.ndarray]:
+        """Return the filters after the steps `range(first, until)`, and their log-likelihoods (N, H)."""
         columns = []
-        for model, engine, offset, end in zip(
-            self.models, self.engines, self.offsets, self.offsets[1:], strict=False
+        for model, algorithm, offset, end in zip(
+            self.models, self.algorithms, self.offsets, self.offsets[1:], strict=False
         ):
             if end <= first or offset >= until:
                 continue
             span = np.array([max(first - offset, 0), min(until, end) - offset], np.int32)
-            options = engine, self.batch, self.mesh
+            options = algorithm, self.batch, self.mesh
             seeds = self.rng.integers(2**32, size=(2, size, 2), dtype=np.uint32)
             opening = 0.0
             with for_mesh(self.mesh):
@@ -90,8 +95,8 @@ class Filters:
         return states, increments
 
 
-def _each(function: Any, batch: int, mesh: Mesh | None, seeds: Array, *others: Any) -> Any:
-    """`function(key, *rows)` for all particles, in batches, each device taking its share."""
+def _each(function: Callable[..., Any], batch: int, mesh: Mesh | None, seeds: Array, *others: Any) -> Any:
+    """Map `function(key, *rows)` over all particles, in batches, each device taking its share."""
 
     def one(inputs: tuple[Any, ...]) -> Any:
         return function(random.wrap_key_data(inputs[0], impl="threefry2x32"), *inputs[1:])
@@ -119,29 +124,37 @@ def _each(function: Any, batch: int, mesh: Mesh | None, seeds: Array, *others: A
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _begin(
-    engine: Algorithm, batch: int, mesh: Any, model: StateSpace, seeds: Array, params: Sites, earlier: Any
-) -> tuple[States, Array]:
-    def one(key: Array, params: Sites, earlier: States | None) -> tuple[States, Array]:
+    algorithm: Algorithm,
+    batch: int,
+    mesh: Mesh | None,
+    model: StateSpace,
+    seeds: Array,
+    params: Sites,
+    earlier: Any,
+) -> tuple[FilterStates, Array]:
+    def one(key: Array, params: Sites, earlier: FilterStates | None) -> tuple[FilterStates, Array]:
         fixed = replace(model.given(params), entry=earlier.counters if earlier else {})
-        inner, log_weight = engine.begin(fixed, key, earlier and earlier.inner)
-        return States(fixed.entry, final_counters(fixed), inner), log_weight
+        inner, log_weight = algorithm.begin(fixed, key, earlier and earlier.inner)
+        return FilterStates(fixed.entry, final_counters(fixed), inner), log_weight
 
     return _each(one, batch, mesh, seeds, params, earlier)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _advance(
-    engine: Algorithm,
+    algorithm: Algorithm,
     batch: int,
-    mesh: Any,
+    mesh: Mesh | None,
     model: StateSpace,
     seeds: Array,
     params: Sites,
-    states: States,
+    states: FilterStates,
     span: Array,
-) -> tuple[States, Array]:
-    def one(key: Array, params: Sites, state: States) -> tuple[States, Array]:
-        inner, terms = engine.advance(replace(model.given(params), entry=state.entry), key, state.inner, span)
+) -> tuple[FilterStates, Array]:
+    def one(key: Array, params: Sites, state: FilterStates) -> tuple[FilterStates, Array]:
+        inner, terms = algorithm.advance(
+            replace(model.given(params), entry=state.entry), key, state.inner, span
+        )
         return state._replace(inner=inner), terms
 
     return _each(one, batch, mesh, seeds, params, states)

@@ -9,30 +9,32 @@ import numpy as np
 from jax import Array, random
 from jax.typing import ArrayLike
 
-from numpyro_smc.choosing.candidates import Choice
-from numpyro_smc.filters.result import HoldsModel, checked_levels
+from numpyro_smc.filters.algorithm import Algorithm
+from numpyro_smc.filters.origin import Origin, PickledOrigin
+from numpyro_smc.filters.result import HeldModel, HoldsModel, checked_levels
 from numpyro_smc.model.resuming.ending import Ending
 from numpyro_smc.particles.weights import weighted_mean, weighted_quantile, weighted_std
-from numpyro_smc.smc2.cloud import Saved, ess_of
+from numpyro_smc.smc2.cloud import SavedCloud, ess_of_logs
 from numpyro_smc.smc2.filters import Chunk
 
 
-class Course(NamedTuple):
+class CloudHistory(NamedTuple):
     """The cloud after every step. Its values change only when it is moved."""
 
-    params: dict[str, np.ndarray]  # (E, N, ...)
-    epochs: np.ndarray  # (T,), into E
+    params: dict[str, np.ndarray]  # The E clouds (E, N, ...) that there have been.
+    epochs: np.ndarray  # Which of those each row had, (T,).
     log_weights: np.ndarray  # (T, N)
 
 
-class Stream(NamedTuple):
+class Checkpoint(NamedTuple):
     """What `resume` goes on from."""
 
     chunks: tuple[Chunk, ...]
     ending: Ending  # of the last chunk, at some values of the parameters
-    cloud: Saved
-    filter: dict[str, Any]  # its kind and size
-    choice: Choice | None  # if it was chosen
+    cloud: SavedCloud
+    filter_name: str
+    filter_particles: int | None  # The size that the filters have grown to.
+    chosen: Algorithm | None  # The algorithm, if `SMC2` chose it.
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,43 +53,50 @@ class SMC2Result(HoldsModel):
     params: dict[str, np.ndarray]
     log_weights: np.ndarray
     accept_prob: np.ndarray
-    stream: Stream
-    _course: Course
-    _model: Any  # a `StateSpace`, or in a pickled result its `Ending`
-    _function: Any = None
+    _checkpoint: Checkpoint
+    _history: CloudHistory
+    _model: HeldModel
+    _origin: Origin | PickledOrigin | None = None
     _angles: tuple[str, ...] = ()
 
     @property
     def is_resumed(self) -> bool:
         """Whether its arrays cover only the later rows of a series."""
-        return len(self.stream.chunks) > 1
+        return len(self._checkpoint.chunks) > 1
 
     @property
     def ess(self) -> np.ndarray:
-        """(T,): the effective size of the cloud after each row."""
-        return ess_of(self._course.log_weights)
+        """The effective size (T,) of the cloud after each row."""
+        return ess_of_logs(self._history.log_weights)
 
     def describe(self) -> dict[str, Any]:
-        """The algorithm and its settings, as plain values. They include the size that the filter grew to."""
-        return {"algorithm": "SMC2", "num_particles": len(self.log_weights), **self.stream.filter}
+        """Return the `"algorithm"` and its options as plain values, with the size that the filter grew to."""
+        checkpoint = self._checkpoint
+        size = {"filter_particles": checkpoint.filter_particles} if checkpoint.filter_particles else {}
+        return {
+            "algorithm": "SMC2",
+            "num_particles": len(self.log_weights),
+            "filter": checkpoint.filter_name,
+            **size,
+        }
 
     def _summary(self, statistic: Callable[..., Array], *args: Any) -> dict[str, Array]:
-        return _summary(statistic, self._angles, self._course, *args)
+        return _summary(statistic, self._angles, self._history, *args)
 
     def mean(self) -> dict[str, Array]:
-        """`{site: (T, ...)}`: the posterior mean given the data up to each row."""
+        """Return the posterior mean given the data up to each row, as `{site: (T, ...)}`."""
         return self._summary(weighted_mean)
 
     def std(self) -> dict[str, Array]:
-        """`{site: (T, ...)}`: the posterior standard deviation, likewise."""
+        """Return the posterior standard deviation given the data up to each row, as `{site: (T, ...)}`."""
         return self._summary(weighted_std)
 
     def quantile(self, q: ArrayLike) -> dict[str, Array]:
-        """Quantiles: `{site: (T, ...)}` for one level, `{site: (T, Q, ...)}` for Q levels."""
+        """Return the quantiles: `{site: (T, ...)}` for one level, `{site: (T, Q, ...)}` for Q levels."""
         return self._summary(weighted_quantile, checked_levels(q))
 
     def draw_parameters(self, key: Array, num_samples: int) -> dict[str, Any]:
-        """`{site: (S, ...)}`: equally weighted draws given all the data, in random order."""
+        """Return equally weighted draws `{site: (S, ...)}` given all the data, in random order."""
         rng = np.random.default_rng(np.asarray(random.bits(key, (4,))))
         total = np.exp(self.log_weights).cumsum()
         points = (rng.random() + rng.permutation(num_samples)) / num_samples
@@ -101,14 +110,19 @@ class SMC2Result(HoldsModel):
         )
 
 
+def checkpoint_of(result: SMC2Result) -> Checkpoint:
+    """Return what `resume` goes on from."""
+    return result._checkpoint
+
+
 @jax.jit(static_argnums=(0, 1))
 def _summary(
-    statistic: Callable[..., Array], angles: tuple[str, ...], course: Course, *args: Any
+    statistic: Callable[..., Array], angles: tuple[str, ...], history: CloudHistory, *args: Any
 ) -> dict[str, Array]:
     def one(row: tuple[Array, Array]) -> dict[str, Array]:
         return {
             name: statistic(values[row[0]], row[1], *args, name in angles)
-            for name, values in course.params.items()
+            for name, values in history.params.items()
         }
 
-    return jax.lax.map(one, (course.epochs, course.log_weights))
+    return jax.lax.map(one, (history.epochs, history.log_weights))

@@ -1,39 +1,48 @@
 """The fixed-lag smoother: each particle weighs as much as its descendants a few steps on."""
 
+import functools
 import operator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_smc.errors import ModelError
-from numpyro_smc.filters.particle.result import DRAWN_AFRESH, FilterResult
-from numpyro_smc.filters.result import checked
-from numpyro_smc.filters.series import by_series
-from numpyro_smc.smoothing.result import SmootherResult
+from numpyro_smc.filters.marginals import Filtered
+from numpyro_smc.filters.particle.run import DRAWN_AFRESH
+from numpyro_smc.filters.result import Result, checked, present_smoothed
+from numpyro_smc.filters.series_result import by_series
+from numpyro_smc.smoothing.result import SmoothedClouds
+from numpyro_smc.smoothing.trellis import with_particles
 
 
-@by_series
-def fixed_lag(filtered: FilterResult, *, lag: int) -> SmootherResult:
-    """Each state given the data up to `lag` steps later, in time T N lag. It needs no transition density.
+def fixed_lag(filtered: Result, *, lag: int) -> Any:
+    """Smooth each state by the data up to `lag` steps later, in time T N lag, with no transition density.
 
     That is close to smoothing once `lag` exceeds the model's memory. But resampling leaves fewer ancestors
     with every step back, so watch the result's `ess`. The result has no densities, and so no `ps_map`.
 
     :param filtered: the result of a filter's `run`.
     :param lag: 0 gives the filter's own weights. The initial state counts as one step before row 0.
-    :return: the same particles, (T, N, ...), with new weights.
+    :return: a `SmootherResult`: the same particles, (T, N, ...), with new weights.
 
     Reference: Djuric and Bugallo, Particle Filtering, section 5.9.
     """
-    checked(filtered, "fixed_lag").check_ancestry("fixed_lag")
+    run = checked(filtered, "fixed_lag")
+    return present_smoothed(by_series(functools.partial(_smoothed, lag=lag), run), filtered)
+
+
+def _smoothed(filtered: Filtered, lag: int) -> SmoothedClouds:
+    filtered = with_particles(filtered, "fixed_lag")
+    filtered.check_ancestry("fixed_lag")
     if not filtered.has_lineage:
         raise ModelError(f"fixed_lag cannot use this result: {DRAWN_AFRESH}")
     if isinstance(lag, bool) or not hasattr(lag, "__index__") or operator.index(lag) < 0:
         raise ValueError(f"lag must be a number of steps, 0 or more, not {lag!r}.")
     clouds = filtered.initial_log_weights, filtered.log_weights, filtered.ancestors
     initial_log_weights, log_weights = _inherited(*clouds, min(lag, len(filtered.ancestors)))
-    return SmootherResult(
+    return SmoothedClouds(
         particles=filtered.particles,
         log_weights=log_weights,
         initial_particles={
@@ -43,8 +52,8 @@ def fixed_lag(filtered: FilterResult, *, lag: int) -> SmootherResult:
         },
         initial_log_weights=initial_log_weights,
         filtered=filtered,
-        _densities=None,
-        _algorithm="fixed_lag",
+        densities=None,
+        smoother="fixed_lag",
     )
 
 

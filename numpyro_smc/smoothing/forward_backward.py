@@ -9,21 +9,25 @@ from jax import Array, lax
 
 from numpyro_smc.errors import is_concrete
 from numpyro_smc.filters.collapse import ess_of
-from numpyro_smc.filters.own_shapes import stepwise
-from numpyro_smc.filters.particle.result import FilterResult
-from numpyro_smc.filters.result import ClosedForm, checked
-from numpyro_smc.filters.series import by_series
+from numpyro_smc.filters.marginals import ClosedForm, Filtered, Marginals
+from numpyro_smc.filters.particle.run import ParticleRun
+from numpyro_smc.filters.result import Result, checked, present_smoothed
+from numpyro_smc.filters.series_result import by_series
 from numpyro_smc.particles.trees import rows_of
 from numpyro_smc.particles.weights import normalize, zero_if_invalid
-from numpyro_smc.smoothing.result import Densities, SmootherResult
-from numpyro_smc.smoothing.sampling import separate_runs
-from numpyro_smc.smoothing.trellis import Trellis, check_transition_density, obstacle_to_pairing
+from numpyro_smc.smoothing.result import Densities, SmoothedClouds
+from numpyro_smc.smoothing.sampling import new_paths
+from numpyro_smc.smoothing.trellis import (
+    Trellis,
+    check_transition_density,
+    obstacle_to_pairing,
+    with_particles,
+)
 
-_MAX_PATHS = 1000
+_MAX_PATHS = 1000  # that the standby draws, each from a run of its own
 
 
-@by_series
-def forward_backward(filtered: Any) -> Any:
+def forward_backward(filtered: Result) -> Any:
     """Smooth a filter's result, in time T N^2 and memory T N. The model needs a transition density.
 
     If the particles of a result of `AutoFilter` are too few, whole paths of `TwistedPF` take their place.
@@ -36,33 +40,37 @@ def forward_backward(filtered: Any) -> Any:
     Reference: Saha, Mandal, Bagchi, Boers and Driessen, Particle Based Smoothed Marginal MAP
     Estimation For General State Space Models, equations 7 and 11.
     """
-    if isinstance(checked(filtered, "forward_backward"), ClosedForm):
+    return present_smoothed(by_series(smoothed_marginals, checked(filtered, "forward_backward")), filtered)
+
+
+def smoothed_marginals(filtered: Filtered) -> Marginals:
+    """Return what `forward_backward` shows, for the run on one series."""
+    if isinstance(filtered, ClosedForm):
         return filtered.smoothed()
-    is_mended = isinstance(filtered, FilterResult) and not filtered.has_lineage
-    if is_mended and (filtered.has_leapt or obstacle_to_pairing(filtered)):
+    filtered = with_particles(filtered, "forward_backward")
+    if not filtered.has_lineage and (filtered.has_leapt or obstacle_to_pairing(filtered)):
         return _from_standby(filtered)
     check_transition_density(filtered, "forward_backward")
-    log_weights, initial_log_weights, densities = _backward_pass(filtered.with_origin(None))
-    if is_concrete(log_weights) and filtered.needs_standby(
-        ess_of(np.exp(np.vstack([initial_log_weights, log_weights])))
-    ):
-        return _from_standby(filtered)
-    return SmootherResult(
+    log_weights, initial_log_weights, densities = _backward_pass(filtered)
+    if filtered.standby is not None and is_concrete(log_weights):
+        ess = ess_of(np.exp(np.vstack([initial_log_weights, log_weights])))
+        if filtered.needs_standby(ess):
+            return _from_standby(filtered)
+    return SmoothedClouds(
         particles=filtered.particles,
         log_weights=log_weights,
         initial_particles=filtered.initial_particles,
         initial_log_weights=initial_log_weights,
         filtered=filtered,
-        _densities=densities,
-        _algorithm="forward_backward",
+        densities=densities,
+        smoother="forward_backward",
     )
 
 
-def _from_standby(filtered: FilterResult) -> SmootherResult:
-    """Equally weighted paths from the filter that stands by. They are repeated to fill the clouds."""
+def _from_standby(filtered: ParticleRun) -> SmoothedClouds:
+    """Return equally weighted paths from the filter that stands by, repeated to fill the clouds."""
     size = filtered.log_weights.shape[-1]
-    with stepwise():
-        paths = separate_runs(jax.random.key(0), filtered, num_samples=min(size, _MAX_PATHS))
+    paths = new_paths(filtered, jax.random.key(0), min(size, _MAX_PATHS))
     clouds = rows_of(paths, np.arange(size) % _MAX_PATHS)
     uniform = jnp.full_like(filtered.log_weights, -np.log(size))
 
@@ -71,20 +79,24 @@ def _from_standby(filtered: FilterResult) -> SmootherResult:
             return jnp.broadcast_to(clouds[name], filtered.particles[name].shape)
         return clouds[name].swapaxes(0, 1)
 
-    return SmootherResult(
+    return SmoothedClouds(
         particles={name: rows(name) for name in filtered.particles},
         log_weights=uniform,
         initial_particles={name: clouds[name] for name in filtered.initial_particles},
         initial_log_weights=uniform[0],
         filtered=filtered,
         # NaN, because the results for independent series must be alike.
-        _densities=Densities(uniform * np.nan, uniform * np.nan, uniform[0] * np.nan),
-        _algorithm="forward_backward",
+        densities=Densities(uniform * np.nan, uniform * np.nan, uniform[0] * np.nan),
+        smoother="forward_backward",
     )
 
 
 @jax.jit
-def _backward_pass(filtered: FilterResult) -> tuple[Array, Array, Densities]:
+def _backward_pass(filtered: ParticleRun) -> tuple[Array, Array, Densities]:
+    """Reweigh each particle i of row t by sum_j V_j p(j | i) / sum_k W_k p(j | k), from the last row back.
+
+    Here W are the filter's weights of row t, and V the smoothing weights of the particles j of row t + 1.
+    """
     trellis = Trellis(filtered)
 
     # `log_future` is the density of what comes later, given each particle. It is kept apart from the

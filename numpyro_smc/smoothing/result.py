@@ -1,7 +1,7 @@
 """What a particle smoother returns."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,10 @@ from jax import Array
 
 from numpyro_smc.errors import ModelError, is_concrete
 from numpyro_smc.filters.collapse import ess_of, rows_behind
-from numpyro_smc.filters.particle.result import CloudSummaries, FilterResult
+from numpyro_smc.filters.marginals import STATIC
+from numpyro_smc.filters.particle.run import ParticleRun, WeightedClouds
+from numpyro_smc.filters.result import Shown, Smoothing
+from numpyro_smc.model.dynamics import Sites
 
 
 class Densities(NamedTuple):
@@ -27,7 +30,66 @@ class Densities(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class SmootherResult(CloudSummaries):
+class SmoothedClouds(WeightedClouds):
+    """Clouds that are weighted by later data too. `SmootherResult` describes the fields that users see.
+
+    :ivar densities: what gives the smoothing density, if the smoother computes it.
+    :ivar smoother: the name of the function that made them, for messages.
+    :ivar has_new_particles: whether the smoother drew particles of its own.
+    """
+
+    particles: Sites
+    log_weights: Array
+    initial_particles: Sites
+    initial_log_weights: Array
+    filtered: ParticleRun
+    densities: Densities | None
+    smoother: str = field(metadata=STATIC)
+    has_new_particles: bool = field(default=False, metadata=STATIC)
+
+    @property
+    def ess(self) -> Array:
+        return 1 / jnp.exp(2 * self.log_weights).sum(-1)
+
+    def clouds(self) -> dict[str, tuple[Any, Array]]:
+        initial = {name: (cloud, self.initial_log_weights) for name, cloud in self.initial_particles.items()}
+        return initial | {name: (cloud, self.log_weights) for name, cloud in self.particles.items()}
+
+    def collapse(self, row: int | None = None) -> str | None:
+        filtered = self.filtered
+        tests = filtered.cloud_tests()
+        if tests is None or np.ndim(self.log_weights) != 2:
+            return None
+        rows = rows_behind(row, filtered.num_steps)
+        if self.has_new_particles:
+            # It needs only that the filter did not lose the posterior.
+            cause = tests.collapse(filtered.ess, rows, only_if_missed=True)
+        else:
+            cause = filtered.collapse(row)
+        subject = f"{self.smoother} has"
+        cause = cause or tests.thinning(ess_of(np.exp(self.log_weights)), rows, subject)
+        if cause is None and 0 in rows:
+            ess = float(ess_of(np.exp(self.initial_log_weights)))
+            return tests.thinning_of_start(self.initial_particles, ess, subject)
+        return cause
+
+    def checked_densities(self, caller: str = "This") -> Densities:
+        """Return what gives the smoothing density, or raise if this smoother has not computed it."""
+        if self.densities is None:
+            raise ValueError(
+                f"{caller} needs densities, which {self.smoother} does not compute. Use "
+                "smc.forward_backward or smc.two_filter."
+            )
+        messages = self.densities.log_messages
+        if self.filtered.standby is not None and is_concrete(messages) and np.isnan(messages).all():
+            raise ModelError(
+                f"{caller} needs densities, but the filter's particles were too few for this smoother, which "
+                "drew whole paths instead. Use its mean, or filter by smc.SIR with more particles."
+            )
+        return self.densities
+
+
+class SmootherResult(Smoothing, shows=SmoothedClouds):
     """Weighted clouds for each state given later data too.
 
     `mean`, `std` and `quantile` include the initial-state sites, which have no time axis.
@@ -36,74 +98,15 @@ class SmootherResult(CloudSummaries):
     :ivar log_weights: (T, N), normalised.
     :ivar initial_particles: `{site: (N, ...)}`.
     :ivar initial_log_weights: (N,), normalised.
+    :ivar ess: (T,), the effective sample size of each row. Where it is small, use more particles.
     :ivar filtered: the filter's result that was smoothed.
     """
 
-    particles: dict[str, Array]
-    log_weights: Array
-    initial_particles: dict[str, Array]
-    initial_log_weights: Array
-    filtered: FilterResult
-    _densities: Densities | None
-    _algorithm: str = field(metadata={"static": True})
-
-    @property
-    def log_likelihood(self) -> Array:
-        """The filter's log-likelihood."""
-        return self.filtered.log_likelihood
-
-    @property
-    def ess(self) -> Array:
-        """(T,): the effective sample size of each row. Where it is small, use more particles."""
-        return 1 / jnp.exp(2 * self.log_weights).sum(-1)
-
-    def collapse(self, row: int | None = None) -> str | None:
-        filtered = self.filtered
-        if np.ndim(self.log_weights) != 2 or (clouds := filtered.judged_clouds()) is None:
-            return None
-        rows = rows_behind(row, filtered.num_steps)
-        if self._algorithm == "two_filter":
-            # It draws new particles, so it needs only that the filter did not lose the posterior.
-            cause = clouds.collapse(filtered.ess, rows, only_if_missed=True)
-        else:
-            cause = filtered.collapse(row)
-        subject = f"{self._algorithm} has"
-        cause = cause or clouds.thinning(ess_of(np.exp(self.log_weights)), rows, subject)
-        if cause is None and 0 in rows:
-            ess = ess_of(np.exp(self.initial_log_weights))
-            return clouds.thinning_of_start(self.initial_particles, ess, subject)
-        return cause
-
-    def densities(self, caller: str = "This") -> Densities:
-        """What gives the smoothing density, if this smoother computes it."""
-        messages = self._densities and self._densities.log_messages
-        if (
-            self.filtered.has_standby
-            and messages is not None
-            and is_concrete(messages)
-            and np.isnan(messages).all()
-        ):
-            raise ModelError(
-                f"{caller} needs densities, but the filter's particles were too few for this smoother, which "
-                "drew whole paths instead. Use its mean, or filter by smc.SIR with more particles."
-            )
-        if self._densities is None:
-            raise ValueError(
-                f"{caller} needs densities, which {self._algorithm} does not compute. Use "
-                "smc.forward_backward or smc.two_filter."
-            )
-        return self._densities
-
-    def with_origin(self, origin: Any) -> Self:
-        """As for a filter's result."""
-        return replace(self, filtered=self.filtered.with_origin(origin))
-
-    def _clouds(self) -> dict[str, tuple[Any, Array]]:
-        initial = {name: (cloud, self.initial_log_weights) for name, cloud in self.initial_particles.items()}
-        return initial | {name: (cloud, self.log_weights) for name, cloud in self.particles.items()}
+    particles = Shown[dict[str, Array]]()
+    log_weights = Shown[Array]()
+    initial_particles = Shown[dict[str, Array]]()
+    initial_log_weights = Shown[Array]()
+    ess = Shown[Array]()
 
     def __repr__(self) -> str:
-        return (
-            f"SmootherResult({self._algorithm}, sites={list(self._clouds())}, "
-            f"(steps, particles)={jnp.shape(self.log_weights)})"
-        )
+        return f"SmootherResult({self._marginals.smoother} of {self.filtered!r})"

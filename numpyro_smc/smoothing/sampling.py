@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,25 +9,29 @@ import numpy as np
 from jax import Array, lax, random
 
 from numpyro_smc.errors import MISSING_DERIVATIVE, ModelError, is_concrete, positive_count
-from numpyro_smc.filters.collapse import check_collapse, ess_of, first_cause, refuse
+from numpyro_smc.filters.collapse import check_collapse, ess_of, refuse
 from numpyro_smc.filters.handler import check_key
+from numpyro_smc.filters.marginals import ClosedForm, Filtered
 from numpyro_smc.filters.own_shapes import in_own_shapes
-from numpyro_smc.filters.particle.result import FilterResult
-from numpyro_smc.filters.result import ClosedForm, Result, checked
-from numpyro_smc.filters.series import SeriesResult, by_series
+from numpyro_smc.filters.particle.run import ParticleRun
+from numpyro_smc.filters.result import Result, checked, marginals_of
+from numpyro_smc.filters.series_result import SeriesRun, by_series, series_of
 from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.particles.pairwise import map_in_blocks
 from numpyro_smc.particles.resampling import independent
 from numpyro_smc.particles.trees import rows_of
 from numpyro_smc.particles.weights import choose, normalize, zero_if_invalid
-from numpyro_smc.smoothing.trellis import Trellis, check_transition_density, obstacle_to_pairing
+from numpyro_smc.smoothing.trellis import (
+    Trellis,
+    check_transition_density,
+    obstacle_to_pairing,
+    with_particles,
+)
 
 Link = Callable[[State, Sites], Array]
 _LEAST_PATHS = 20  # fewer are taken for single draws, which claim no spread and may agree by chance
 
 
-@in_own_shapes
-@by_series
 def backward_sample(
     rng_key: Array,
     filtered: Result,
@@ -53,32 +56,49 @@ def backward_sample(
     """
     check_key(rng_key, "backward_sample")
     num_samples = positive_count("num_samples", num_samples)
-    if isinstance(checked(filtered, "backward_sample"), ClosedForm):
-        return filtered.draw_paths(rng_key, num_samples)
+    run = checked(filtered, "backward_sample")
     mcmc_steps = None if mcmc_steps is None else positive_count("mcmc_steps", mcmc_steps)
-    if isinstance(filtered, FilterResult) and not filtered.has_lineage:
-        return separate_runs(rng_key, filtered, num_samples=num_samples)
+    sample = functools.partial(_judged_backward_paths, num_samples=num_samples, mcmc_steps=mcmc_steps)
+    return in_own_shapes(run.model, by_series(sample, run, rng_key))
+
+
+def backward_paths(filtered: Filtered, rng_key: Array, num_samples: int, mcmc_steps: int | None) -> Sites:
+    """Draw paths of one series by backward sampling, however few particles they share."""
+    if isinstance(filtered, ClosedForm):
+        return filtered.draw_paths(rng_key, num_samples)
+    return _backward_sample(rng_key, filtered, num_samples, mcmc_steps)[0]
+
+
+def _judged_backward_paths(
+    filtered: Filtered, rng_key: Array, num_samples: int, mcmc_steps: int | None
+) -> Sites:
+    """Draw paths of one series. If they share one particle, turn to the standby or refuse them."""
+    if isinstance(filtered, ClosedForm):
+        return filtered.draw_paths(rng_key, num_samples)
+    filtered = with_particles(filtered, "backward_sample")
+    if not filtered.has_lineage:
+        return _judged_new_paths(filtered, rng_key, num_samples)
     check_transition_density(filtered, "backward_sample")
-    assert isinstance(filtered, FilterResult)
-    paths, picks = _backward_sample(rng_key, filtered.with_origin(None), num_samples, mcmc_steps)
-    if num_samples >= _LEAST_PATHS and is_concrete(picks):
-        ess = np.array([ess_of(np.bincount(row)) for row in np.asarray(picks)])
-        # The cloud's ESS, from that of a sample which can itself have no more than S.
-        if filtered.needs_standby(1 / np.maximum(1 / ess - 1 / num_samples, 1e-9)):
-            return separate_runs(rng_key, filtered, num_samples=num_samples)
-        refuse("backward_sample", first_cause(filtered, lambda one: one.collapse() or _sharing(one, ess)))
+    paths, picks = _backward_sample(rng_key, filtered, num_samples, mcmc_steps)
+    if num_samples < _LEAST_PATHS or not is_concrete(picks):
+        return paths
+    ess = np.array([ess_of(np.bincount(row)) for row in np.asarray(picks)])
+    # The cloud's ESS, from that of a sample which can itself have no more than S.
+    if filtered.needs_standby(1 / np.maximum(1 / ess - 1 / num_samples, 1e-9)):
+        return _judged_new_paths(filtered, rng_key, num_samples)
+    refuse("backward_sample", filtered.collapse() or _sharing(filtered, ess))
     return paths
 
 
-def _sharing(filtered: FilterResult, ess: np.ndarray) -> str | None:
-    """Where paths whose picks have this ESS (T + 1,) mostly share one, in words."""
-    if (clouds := filtered.judged_clouds()) is None:
+def _sharing(filtered: ParticleRun, ess: np.ndarray) -> str | None:
+    """Say where paths whose picks have this ESS (T + 1,) mostly share one, or return None."""
+    tests = filtered.cloud_tests()
+    if tests is None:
         return None
-    cause = clouds.thinning(ess[1:], range(filtered.num_steps), "the paths have")
-    return cause or clouds.thinning_of_start(filtered.initial_particles, ess[0], "the paths have")
+    cause = tests.thinning(ess[1:], range(filtered.num_steps), "the paths have")
+    return cause or tests.thinning_of_start(filtered.initial_particles, ess[0], "the paths have")
 
 
-@in_own_shapes
 def ancestral_sample(rng_key: Array, filtered: Result, *, num_samples: int) -> dict[str, Array]:
     """Draw paths by following last particles back through their ancestors, in time S T + N.
 
@@ -90,23 +110,32 @@ def ancestral_sample(rng_key: Array, filtered: Result, *, num_samples: int) -> d
     """
     check_key(rng_key, "ancestral_sample")
     num_samples = positive_count("num_samples", num_samples)
-    one = getattr(checked(filtered, "ancestral_sample"), "stacked", filtered)
-    if isinstance(one, FilterResult) and one.has_standby:
-        has_coalesced = num_samples >= _LEAST_PATHS and first_cause(filtered, FilterResult.coalescence)
-        if has_coalesced or not one.has_lineage:
-            return separate_runs(rng_key, filtered, num_samples=num_samples)
-    paths = filtered.draw_paths(rng_key, num_samples)
-    if num_samples >= _LEAST_PATHS:
-        refuse("ancestral_sample", first_cause(filtered, lambda one: one.collapse() or one.coalescence()))
-    return paths
+    run = checked(filtered, "ancestral_sample", needs_filtering=False)
+    is_judged = num_samples >= _LEAST_PATHS and is_concrete(run)
+    coalescence = run.coalescence() if is_judged else None
+    one = run.stacked if isinstance(run, SeriesRun) else run
+    if isinstance(one, ParticleRun) and one.standby is not None and (coalescence or not one.has_lineage):
+        return separate_runs(rng_key, filtered, num_samples=num_samples)
+    paths = run.draw_paths(rng_key, num_samples)
+    if is_judged:
+        refuse("ancestral_sample", run.collapse() or coalescence)
+    return in_own_shapes(run.model, paths)
 
 
-@in_own_shapes
-@by_series
 def separate_runs(rng_key: Array, filtered: Result, *, num_samples: int) -> dict[str, Array]:
     """Draw each path from a new run of the filter, in time S T N, so that no two share a particle."""
-    assert isinstance(filtered, FilterResult)
+    run = marginals_of(filtered)
+    sample = functools.partial(_judged_new_paths, num_samples=num_samples)
+    return in_own_shapes(run.model, by_series(sample, run, rng_key))
+
+
+def _judged_new_paths(filtered: ParticleRun, rng_key: Array, num_samples: int) -> Sites:
     check_collapse(filtered, "A sample of paths")
+    return new_paths(filtered, rng_key, num_samples)
+
+
+def new_paths(filtered: ParticleRun, rng_key: Array, num_samples: int) -> Sites:
+    """Draw paths of one series by `ParticleRun.rerun`, and explain a failure to differentiate the model."""
     try:
         return filtered.rerun(rng_key, num_samples)
     except ModelError:
@@ -118,16 +147,17 @@ def separate_runs(rng_key: Array, filtered: Result, *, num_samples: int) -> dict
         ) from error
 
 
-def best_sampler(filtered: Any) -> Callable[..., Sites]:
-    """`backward_sample` if it applies to a result, else `ancestral_sample`, or `separate_runs` if need be."""
-    parts = filtered.each() if isinstance(filtered, SeriesResult) else [filtered]
-    can_pair = all(isinstance(one, ClosedForm) or not obstacle_to_pairing(one) for one in parts)
-    if can_pair:
+def can_sample_backward(filtered: Filtered) -> bool:
+    """Tell whether backward sampling applies to every series of a run."""
+    return all(isinstance(one, ClosedForm) or not obstacle_to_pairing(one) for one in series_of(filtered))
+
+
+def best_sampler(filtered: Filtered) -> Callable[..., Sites]:
+    """Return `backward_sample` if it applies, else `ancestral_sample`, or `separate_runs` if need be."""
+    if can_sample_backward(filtered):
         return backward_sample
-    can_rerun = isinstance(getattr(filtered, "stacked", filtered), FilterResult) and not filtered.is_resumed
-    if can_rerun and filtered.has_history and first_cause(filtered, lambda one: one.coalescence()):
-        return separate_runs
-    return ancestral_sample
+    can_rerun = filtered.has_history and not filtered.is_resumed and is_concrete(filtered)
+    return separate_runs if can_rerun and filtered.coalescence() else ancestral_sample
 
 
 def _by_weight(key: Array, log_weights: Array, *shape: int) -> Array:
@@ -166,9 +196,9 @@ def _metropolis_parents(
 
 @functools.partial(jax.jit, static_argnames=("num_samples", "mcmc_steps"))
 def _backward_sample(
-    rng_key: Array, filtered: FilterResult, num_samples: int, mcmc_steps: int | None
+    rng_key: Array, filtered: ParticleRun, num_samples: int, mcmc_steps: int | None
 ) -> tuple[Sites, Array]:
-    """The paths, and the particles (T + 1, S) that they picked, from the initial ones on."""
+    """Return the paths, and the particles (T + 1, S) that they picked, from the initial ones on."""
     trellis = Trellis(filtered)
     dynamics = trellis.dynamics
     pick_parents = functools.partial(_metropolis_parents, mcmc_steps) if mcmc_steps else _exact_parents

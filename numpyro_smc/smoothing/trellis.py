@@ -10,22 +10,22 @@ from jax import Array, lax
 
 from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError, is_concrete, quoted
-from numpyro_smc.filters.particle.result import FilterResult
-from numpyro_smc.filters.result import checked
+from numpyro_smc.filters.marginals import Filtered, needs_particles
+from numpyro_smc.filters.particle.run import ParticleRun
 from numpyro_smc.model.dynamics import Dynamics, Sites, State, total
 from numpyro_smc.particles.pairwise import pairwise
 from numpyro_smc.particles.trees import rows_of, voided
 from numpyro_smc.particles.weights import zero_if_invalid
 
 
-def obstacle_to_pairing(filtered: FilterResult) -> str | None:
+def obstacle_to_pairing(filtered: ParticleRun) -> str | None:
     """Why particles of neighbouring steps cannot be paired freely, if they cannot."""
     if (obstacle := filtered.known_obstacle()) or not is_concrete(filtered):
         return obstacle
     structure = filtered.model.structure
     if structure.centring.noise:
         with eval_context():
-            is_singular = np.asarray(_is_singular(filtered.with_origin(None)))
+            is_singular = np.asarray(_is_singular(filtered))
         if is_singular.any():
             return (
                 f"at step {is_singular.argmax()} the noise {quoted(structure.centring.noise)} does not move "
@@ -34,14 +34,23 @@ def obstacle_to_pairing(filtered: FilterResult) -> str | None:
     return None
 
 
-def check_transition_density(filtered: Any, caller: str) -> None:
-    """Raise unless particles of neighbouring steps can be paired freely."""
-    checked(filtered, caller).check_ancestry(caller)
+def with_particles(filtered: Filtered, caller: str) -> ParticleRun:
+    """Return the run, or raise if it has no particles."""
+    if not isinstance(filtered, ParticleRun):
+        raise needs_particles(filtered, caller)
+    return filtered
+
+
+def check_transition_density(filtered: Filtered, caller: str) -> ParticleRun:
+    """Return the run, or raise unless particles of neighbouring steps can be paired freely."""
+    filtered = with_particles(filtered, caller)
+    filtered.check_ancestry(caller)
     if obstacle := obstacle_to_pairing(filtered):
         raise ModelError(
             f"{caller} needs a transition density, but {obstacle}. smc.ancestral_sample and smc.fixed_lag "
             "work without one."
         )
+    return filtered
 
 
 class Trellis:
@@ -50,7 +59,7 @@ class Trellis:
     A point is one value for each of the model's `coordinates`; `points` have a leading axis.
     """
 
-    def __init__(self, filtered: FilterResult) -> None:
+    def __init__(self, filtered: ParticleRun) -> None:
         self.filtered = filtered
         self.model = filtered.model
         self.dynamics = Dynamics(filtered.model)
@@ -71,7 +80,7 @@ class Trellis:
 
     def voided(self, results: Any) -> Any:
         """`results`, with NaN for floats if a step had no density or no particle: `jit` cannot raise."""
-        flags = [~jnp.isfinite(self.filtered.log_likelihood), *self.filtered.noiseless_sites().values()]
+        flags = [~jnp.isfinite(self.filtered.log_likelihood), *self.filtered.is_noiseless.values()]
         flags += [_is_singular(self.filtered)] if self.model.structure.centring.noise else []
         return voided(results, jnp.any(jnp.array([flag.any() for flag in flags])))
 
@@ -156,7 +165,7 @@ class Trellis:
 
 
 @jax.jit
-def _is_singular(filtered: FilterResult) -> Array:
+def _is_singular(filtered: ParticleRun) -> Array:
     """(T,): whether the noise of a live particle left a direction of its state unmoved."""
     trellis = Trellis(filtered)
 

@@ -14,26 +14,27 @@ from jax import Array, lax, random
 
 from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.filters.handler import check_key
-from numpyro_smc.filters.particle.result import FilterResult
-from numpyro_smc.filters.series import by_series
+from numpyro_smc.filters.marginals import Filtered
+from numpyro_smc.filters.particle.run import ParticleRun
+from numpyro_smc.filters.result import Result, checked, present_smoothed
+from numpyro_smc.filters.series_result import by_series
 from numpyro_smc.model.dynamics import Sites, total
 from numpyro_smc.model.tracing.program import TRACED_DATA, labels
 from numpyro_smc.particles.feynman_kac import FeynmanKac, Move
-from numpyro_smc.particles.loop import Settings, run_loop
+from numpyro_smc.particles.loop import LoopOptions, run_loop
 from numpyro_smc.particles.weights import normalize, zero_if_invalid
 from numpyro_smc.smoothing.backward_laws import FittedLaws, GivenLaw
-from numpyro_smc.smoothing.result import Densities, SmootherResult
+from numpyro_smc.smoothing.result import Densities, SmoothedClouds
 from numpyro_smc.smoothing.trellis import Trellis, check_transition_density
 
 
-@by_series
 def two_filter(
     rng_key: Array,
-    filtered: FilterResult,
+    filtered: Result,
     *,
     artificial_prior: Callable[..., Any] | None = None,
     proposal: Callable[..., Any] | None = None,
-) -> SmootherResult:
+) -> Any:
     """Smooth with new particles from a backward filter, in time T N^2. It needs a transition density.
 
     Unlike `forward_backward`, it can put particles where the filter had none. The initial state keeps
@@ -46,34 +47,46 @@ def two_filter(
     :param proposal: a NumPyro function `proposal(t, following)` that samples the same sites, given a
         dict of their values at step t + 1. By default it matches the moments of those paths, given
         the step's observation. A model with discrete states needs both functions.
-    :return: the backward filter's particles, (T, N, ...), with smoothing weights.
+    :return: a `SmootherResult`: the backward filter's particles, (T, N, ...), with smoothing weights.
 
     Reference: Saha, Mandal, Bagchi, Boers and Driessen, Particle Based Smoothed Marginal MAP
     Estimation For General State Space Models, equations 18 to 28.
     """
     check_key(rng_key, "two_filter")
-    check_transition_density(filtered, "two_filter")
+    run = checked(filtered, "two_filter")
     if not all(function is None or callable(function) for function in (artificial_prior, proposal)):
         raise TypeError(
             "artificial_prior and proposal are NumPyro functions, such as "
             "lambda t: numpyro.sample('x', dist.Normal(0.0, 10.0))."
         )
+    smooth = functools.partial(_smoothed, artificial_prior=artificial_prior, proposal=proposal)
+    return present_smoothed(by_series(smooth, run, rng_key), filtered)
+
+
+def _smoothed(
+    filtered: Filtered,
+    rng_key: Array,
+    artificial_prior: Callable[..., Any] | None,
+    proposal: Callable[..., Any] | None,
+) -> SmoothedClouds:
+    filtered = check_transition_density(filtered, "two_filter")
     particles, log_weights, initial_log_weights, densities = _smooth(
-        rng_key, filtered.with_origin(None), artificial_prior, proposal
+        rng_key, filtered, artificial_prior, proposal
     )
     if is_concrete(log_weights) and not (is_alive := log_weights.max(1) > -jnp.inf).all():
         raise ModelError(
             f"two_filter found no possible particle at step {jnp.flatnonzero(~is_alive)[-1]}. Use more "
             "particles, a wider artificial_prior or proposal, or smc.forward_backward."
         )
-    return SmootherResult(
+    return SmoothedClouds(
         particles=particles,
         log_weights=log_weights,
         initial_particles=filtered.initial_particles,
         initial_log_weights=initial_log_weights,
         filtered=filtered,
-        _densities=densities,
-        _algorithm="two_filter",
+        densities=densities,
+        smoother="two_filter",
+        has_new_particles=True,
     )
 
 
@@ -137,7 +150,7 @@ def _fixed_by_point(trellis: Trellis, role: str, names: Any) -> list[str]:
 
 @functools.partial(jax.jit, static_argnames=("artificial_prior", "proposal"))
 def _smooth(
-    rng_key: Array, filtered: FilterResult, artificial_prior: Any, proposal: Any
+    rng_key: Array, filtered: ParticleRun, artificial_prior: Any, proposal: Any
 ) -> tuple[Sites, Array, Array, Densities]:
     trellis = Trellis(filtered)
     size = filtered.log_weights.shape[1]
@@ -162,7 +175,7 @@ def _smooth(
     mover = GivenLaw(trellis, proposal, "proposal") if proposal else fitted
     backward: Any = _BackwardFilter(trellis, prior, mover, fitted or prior)
     if backward.num_steps:
-        history = run_loop(backward, Settings(size, "systematic", 0.5), filter_key, True)[1]
+        history = run_loop(backward, LoopOptions(num_particles=size), filter_key, True)[1]
         assert history is not None
         (points, log_targets), log_weights = jax.tree.map(
             lambda last, others: jnp.concatenate([others[::-1], last[None]]),

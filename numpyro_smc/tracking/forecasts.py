@@ -12,7 +12,7 @@ from jax import Array
 
 from numpyro_smc.gaussian.rules import Rule
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.tracking.inference.particles import Cloud
+from numpyro_smc.tracking.inference.particles import TargetCloud
 from numpyro_smc.tracking.model.association import Past
 from numpyro_smc.tracking.model.specification import arrays_of, tracking_model_of
 from numpyro_smc.tracking.model.timeline import Time, as_given, date_type_of, timeline_of
@@ -52,7 +52,7 @@ def forecast_of(
     model: StateSpace,
     rule: str | Rule,
     labels: np.ndarray,
-    earlier: Cloud | None,
+    earlier: TargetCloud | None,
     past: Past | None,
     times: Any,
 ) -> TargetForecast:
@@ -105,7 +105,7 @@ def _alive(
     model: StateSpace,
     rule: str | Rule,
     labels: Array,
-    earlier: Cloud | None,
+    earlier: TargetCloud | None,
     past: Past | None,
     now: Time,
     future: Time,

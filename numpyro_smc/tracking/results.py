@@ -1,7 +1,7 @@
 """Weighted associations from RBMCDA or from MCMC, and what a tracker wants to know of them."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,20 @@ import numpy as np
 from jax import Array, lax
 
 from numpyro_smc.errors import positive_count
-from numpyro_smc.filters.result import HoldsModel
+from numpyro_smc.filters.marginals import STATIC
+from numpyro_smc.filters.result import HeldModel, HoldsModel
+from numpyro_smc.gaussian.rules import Rule
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.trees import take
 from numpyro_smc.tracking.forecasts import TargetForecast, forecast_of
-from numpyro_smc.tracking.inference.particles import Cloud
-from numpyro_smc.tracking.inference.running import Plan
+from numpyro_smc.tracking.inference.particles import TargetCloud
 from numpyro_smc.tracking.model.association import Past
 from numpyro_smc.tracking.model.links import Links
 from numpyro_smc.tracking.model.specification import arrays_of
 from numpyro_smc.tracking.tracks import Tracks, tracks_of
+
+if TYPE_CHECKING:
+    from numpyro_smc.tracking.inference.algorithm import DataAssociation
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,8 +39,8 @@ class Associations(HoldsModel):
     log_weights: Array
     num_targets: Array
     num_live: Array
-    _model: Any
-    _plan: Plan = field(metadata={"static": True})
+    _model: HeldModel
+    _algorithm: "DataAssociation" = field(metadata=STATIC)
 
     @property
     def weights(self) -> np.ndarray:
@@ -92,16 +96,16 @@ class Associations(HoldsModel):
         return self._representative() if draw is None else range(len(self.associations))[draw]
 
     @property
-    def rule(self) -> Any:
+    def rule(self) -> str | Rule:
         """The filter's rule for nonlinear functions."""
-        return self._plan.rule
+        return self._algorithm.rule
 
     @property
     def is_resumed(self) -> bool:
         """Whether it covers only the later rows of the data."""
         return False
 
-    def _setting_of(self, draw: int) -> tuple[StateSpace, Cloud | None, Past | None]:
+    def _setting_of(self, draw: int) -> tuple[StateSpace, TargetCloud | None, Past | None]:
         """The model at a draw's parameters, and the particle and data that it continues, if any."""
         return self.model, None, None
 
@@ -120,10 +124,10 @@ class Associations(HoldsModel):
 class Carried(NamedTuple):
     """The end of a run of `RBMCDA`."""
 
-    cloud: Cloud
+    cloud: TargetCloud
     log_weights: Array
     end: Past
-    num_rows: Any
+    num_rows: Array | int
 
 
 @jax.tree_util.register_dataclass
@@ -139,10 +143,10 @@ class TrackingResult(Associations):
     log_likelihood: Array
     step_log_likelihood: Array
     ess: Array
-    _cloud: Cloud
-    _earlier: Cloud | None  # each particle's ancestor in the result that was resumed
-    _end: Any  # a `Past`
-    _num_rows: Any = 0  # of this run and all that it continues
+    _cloud: TargetCloud
+    _earlier: TargetCloud | None  # each particle's ancestor in the result that was resumed
+    _end: Past
+    _num_rows: Array | int = 0  # of this run and all that it continues
     _past: Past | None = None  # the `_end` of the result that was resumed
 
     @property
@@ -150,15 +154,23 @@ class TrackingResult(Associations):
         return self._earlier is not None
 
     def describe(self) -> dict[str, Any]:
-        """The algorithm and its settings, as plain values."""
-        return {"algorithm": "RBMCDA", **self._plan.describe()}
+        """Return the `"algorithm"` and its options, as plain values."""
+        options = self._algorithm.describe()
+        del options["association_sweeps"]  # which only particle Gibbs makes
+        return {"algorithm": self._algorithm.name, **options}
 
-    def carried(self) -> Carried:
-        """What a resumed run takes over."""
-        return Carried(self._cloud, self.log_weights, self._end, self._num_rows)
-
-    def _setting_of(self, draw: int) -> tuple[StateSpace, Cloud | None, Past | None]:
+    def _setting_of(self, draw: int) -> tuple[StateSpace, TargetCloud | None, Past | None]:
         return self.model, take(self._earlier, draw), self._past
+
+
+def tracker_of(result: Associations) -> "DataAssociation":
+    """Return the algorithm that gave this result."""
+    return result._algorithm
+
+
+def carried_by(result: TrackingResult) -> Carried:
+    """Return what a resumed run takes over from this result."""
+    return Carried(result._cloud, result.log_weights, result._end, result._num_rows)
 
 
 @jax.tree_util.register_dataclass
@@ -171,7 +183,7 @@ class TrackingPosterior(Associations):
 
     params: dict[str, Array]
 
-    def _setting_of(self, draw: int) -> tuple[StateSpace, Cloud | None, Past | None]:
+    def _setting_of(self, draw: int) -> tuple[StateSpace, TargetCloud | None, Past | None]:
         return self.model.given({name: values[draw] for name, values in self.params.items()}), None, None
 
 

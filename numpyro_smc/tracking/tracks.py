@@ -15,7 +15,7 @@ from numpyro_smc.gaussian.kalman import Factored, Gaussian
 from numpyro_smc.gaussian.rules import Rule
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.trees import take, where
-from numpyro_smc.tracking.inference.particles import Cloud
+from numpyro_smc.tracking.inference.particles import TargetCloud
 from numpyro_smc.tracking.model.links import Links, along_tracks
 from numpyro_smc.tracking.model.specification import arrays_of, tracking_model_of
 from numpyro_smc.tracking.model.timeline import Time, as_given
@@ -89,7 +89,7 @@ class TargetRows(NamedTuple):
     slot: int  # its slot in the particle that a run resumed, or -1
 
 
-def targets_of(labels: np.ndarray, earlier: Cloud | None) -> list[TargetRows]:
+def targets_of(labels: np.ndarray, earlier: TargetCloud | None) -> list[TargetRows]:
     """All targets that occur in `labels`, which are in time order, or in the one particle `earlier`."""
     known = [] if earlier is None else np.asarray(earlier.roster.label).tolist()
     order = np.argsort(labels, kind="stable")
@@ -106,7 +106,7 @@ def tracks_of(
     model: StateSpace,
     rule: str | Rule,
     labels: np.ndarray,
-    earlier: Cloud | None,
+    earlier: TargetCloud | None,
     min_detections: int,
     coast: int,
 ) -> Tracks:
@@ -167,7 +167,7 @@ def moments_along(
     is_own: np.ndarray,
     slot: np.ndarray,
     time: Time,
-    earlier: Cloud | None,
+    earlier: TargetCloud | None,
 ) -> Any:
     """Filter and smooth R entries, which are in order of target and time.
 
@@ -191,7 +191,7 @@ def _filter_and_smooth(
     is_own: Array,
     slot: Array,
     time: Time,
-    earlier: Cloud | None,
+    earlier: TargetCloud | None,
 ) -> tuple[Gaussian, Gaussian]:
     tracking = tracking_model_of(model, rule)
     links = Links.of(target)

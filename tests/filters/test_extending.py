@@ -1,6 +1,7 @@
-"""A filter without particles and a proposal, both written outside the package, get all that it offers."""
+"""Filters with and without particles and a proposal, all written outside the package, get all that it offers."""
 
-from dataclasses import dataclass, field
+import pickle
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -12,13 +13,17 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import numpyro_smc as smc
-from numpyro_smc.errors import ModelError
-from numpyro_smc.filters.algorithm import Algorithm
-from numpyro_smc.filters.deterministic import DeterministicFilter
-from numpyro_smc.filters.result import ClosedForm, Result
-from numpyro_smc.model.dynamics import Dynamics
-from numpyro_smc.proposals import Proposal
-from numpyro_smc.proposals.fit import Fit
+from numpyro_smc.extend import (
+    Algorithm,
+    ClosedForm,
+    Dynamics,
+    Filter,
+    Filtered,
+    Fit,
+    ImportanceSampler,
+    ParticleAlgorithm,
+    Proposal,
+)
 from tests import checks, exact, models
 from tests.checks import KEY
 
@@ -64,17 +69,10 @@ class Smoothed(Tables):
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class ForwardResult(Tables, Result):
-    log_likelihood: Any
-    step_log_likelihood: Any
+@dataclass(frozen=True, kw_only=True)
+class ForwardRun(Tables, Filtered):
     table: Any
     back: Any  # (T, K, K): the previous value, given the new one and the data so far
-    _model: Any
-    _function: Any = field(default=None, metadata={"static": True})
-
-    def describe(self):
-        return {"algorithm": "Forward", "num_values": self.table.shape[1]}
 
     def draw_paths(self, rng_key, num_samples):
         def step(later, inputs):
@@ -90,9 +88,14 @@ class ForwardResult(Tables, Result):
         return jax.vmap(lambda s: dynamics.state_from(dynamics.times[-1], {self.model.states[0]: s}))(last)
 
 
-@jax.jit(static_argnums=1)
-def forward(model, num_values):
-    dynamics, values, (start,), (site,) = Dynamics(model), jnp.arange(num_values), model.drawn, model.states
+@jax.jit
+def forward(model, algorithm):
+    dynamics, values, (start,), (site,) = (
+        Dynamics(model),
+        jnp.arange(algorithm.num_values),
+        model.drawn,
+        model.states,
+    )
 
     def link(t, old, new):
         first, later = dynamics.first_state({start: old}), dynamics.state_from(t - 1, {site: old})
@@ -106,46 +109,37 @@ def forward(model, num_values):
 
     prior = jnp.exp(jax.vmap(lambda s: dynamics.log_density("before", dynamics.before({start: s})))(values))
     _, (terms, rows, back) = lax.scan(step, prior, dynamics.times)
-    return ForwardResult(terms.sum(), terms, jnp.vstack([prior / prior.sum(), rows]), back, model)
+    table = jnp.vstack([prior / prior.sum(), rows])
+    return ForwardRun(
+        log_likelihood=terms.sum(),
+        step_log_likelihood=terms,
+        model=model,
+        algorithm=algorithm,
+        table=table,
+        back=back,
+    )
 
 
-@dataclass(frozen=True)
-class ForwardEngine(Algorithm):
-    num_values: int
-
-    def log_likelihood(self, model, rng_key):
-        return forward(model, self.num_values).log_likelihood
-
-    def draw_path(self, model, rng_key):
-        result = forward(model, self.num_values)
-        return result.log_likelihood, jax.tree.map(lambda leaf: leaf[0], result.draw_paths(rng_key, 1))
-
-    def describe(self):
-        return {"num_values": self.num_values}
-
-
-class Forward(DeterministicFilter):
+@dataclass(frozen=True, kw_only=True)
+class Forward(Algorithm):
     """The forward algorithm, for one state in 0, ..., K - 1 that fixes the carry, and no later data."""
 
-    def __init__(self, fn=None, *, num_values, **options):
-        super().__init__(fn, **options)
-        self.num_values = num_values
+    num_values: int
 
-    def engine(self, model):
-        return ForwardEngine(self.num_values)
-
-    def filter_model(self, model, rng_key):
-        return forward(model, self.num_values)
+    def filter(self, model, rng_key):
+        return forward(model, self)
 
     def check(self, model):
         super().check(model)
         if len(model.drawn) != 1 or len(model.states) != 1:
-            raise ModelError("Forward needs one initial state, one state in the step, and all parameters.")
+            raise smc.ModelError(
+                "Forward needs one initial state, one state in the step, and all parameters."
+            )
 
 
 Y, LEVEL = models.Y[:6], 1.3
 LOG_LIKELIHOOD, FILTERING, SMOOTHING = exact.hidden_markov(*models.hmm_tables(Y, LEVEL))
-FORWARD = Forward(models.hmm, num_values=2, params={"level": LEVEL})
+FORWARD = Filter(models.hmm, algorithm=Forward(num_values=2), params={"level": LEVEL})
 
 
 def assert_close(actual, desired):
@@ -169,8 +163,8 @@ def test_run_and_log_likelihood(result):
 
 
 def test_check_is_called():
-    with pytest.raises(ModelError, match="all parameters"):
-        Forward(models.hmm, num_values=2).run(KEY, Y)
+    with pytest.raises(smc.ModelError, match="all parameters"):
+        Filter(models.hmm, algorithm=Forward(num_values=2)).run(KEY, Y)
 
 
 def test_forward_backward(result):
@@ -212,7 +206,7 @@ def test_export(result):
 
 
 def test_pmmh():
-    kernel = smc.PMMH(models.hmm, filter=Forward(num_values=2))
+    kernel = smc.PMMH(models.hmm, filter=Filter(algorithm=Forward(num_values=2)))
     draws = checks.run_chains(kernel, Y, num_warmup=200, num_samples=1000, num_chains=1).get_samples(True)
     grid = np.linspace(-4.0, 6.0, 201)
     log_weights = np.array([log_posterior(level) for level in grid])
@@ -222,14 +216,14 @@ def test_pmmh():
 
 
 def test_maximum_likelihood():
-    fit = smc.MaximumLikelihood(models.hmm, filter=Forward(num_values=2)).run(KEY, Y)
+    fit = smc.MaximumLikelihood(models.hmm, filter=Filter(algorithm=Forward(num_values=2))).run(KEY, Y)
     level = float(fit.params["level"])
     heights = [exact.hidden_markov(*models.hmm_tables(Y, level + step))[0] for step in (-0.01, 0, 0.01)]
     assert fit.converged and np.argmax(heights) == 1
 
 
 def test_gradient_as_a_model():
-    model = Forward(models.hmm, num_values=2)
+    model = Filter(models.hmm, algorithm=Forward(num_values=2))
     function = jax.value_and_grad(lambda level: log_density(model, (Y,), {}, {"level": level})[0])
     slope = (log_posterior(LEVEL + 1e-5) - log_posterior(LEVEL - 1e-5)) / 2e-5
     assert_close(jax.jit(function)(LEVEL), [log_posterior(LEVEL), slope])
@@ -241,7 +235,7 @@ class Nudged(Proposal):
 
     rate: float = 0.3
 
-    def _fit(self, target, memory):
+    def fit(self, target, memory):
         size, count = target.size, target.num_particles
         slope = target.each(jax.grad(target.log_density), jnp.zeros((size, count)))
         unit = jnp.broadcast_to(jnp.eye(size)[..., None], (size, size, count))
@@ -258,3 +252,32 @@ def test_proposal_is_unbiased_and_helps():
 
     # A fit that always failed would fall back on the transition, and be unbiased too.
     assert spread(nudged) < 0.9 * spread(plain)
+
+
+class TemperedSampler(ImportanceSampler):
+    def look_ahead(self, key, time, state, log_weights):
+        return (self.algorithm.power - 1) * jnp.maximum(log_weights, -30.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tempered(ParticleAlgorithm):
+    power: float
+
+    def sampler(self, model, reference):
+        return TemperedSampler(model, self, reference)
+
+
+def test_particle_filter_is_unbiased_and_can_be_stored():
+    algorithm = Tempered(num_particles=8, power=0.5, ess_threshold=1)
+    pf = Filter(models.ar1, algorithm=algorithm, params=models.AR1)
+    checks.assert_unbiased(pf, exact.ar1(Y).log_likelihood, Y)
+    assert pickle.loads(pickle.dumps(pf.replace(params={}))).algorithm == algorithm
+    assert (pf.power, str(algorithm)) == (0.5, "Tempered(num_particles=8, ess_threshold=1.0, power=0.5)")
+
+
+def test_a_declared_bias_is_refused():
+    class Clipped(Tempered):
+        capabilities = replace(Tempered.capabilities, bias="clips its weights")
+
+    with pytest.raises(ValueError, match="Clipped clips its weights"):
+        smc.PMMH(models.ar1, filter=Filter(algorithm=Clipped(num_particles=8, power=0.5)))

@@ -1,7 +1,6 @@
-"""Reading stored objects and signatures through public names alone, in the same way then and now."""
+"""Reading stored objects through public names alone, in the same way then and now."""
 
 import dataclasses
-import importlib
 import inspect
 import io
 import pickle
@@ -118,16 +117,6 @@ def contents(idata):
             values = variable.values
             found[f"{group} {name}"] = values.astype(str) if values.dtype == object else values
             found[f"{group} {name} dims"] = np.array(variable.dims, str)
-    return found
-
-
-def resolve(path):
-    """The object at a path such as "numpyro_smc.tracking:Scans.survival_prob"."""
-    module, names = path.split(":")
-    # `rules` is an attribute of the package, and not a module that can be imported from it.
-    found = smc.rules if module == "numpyro_smc.rules" else importlib.import_module(module)
-    for name in filter(None, names.split(".")):
-        found = getattr(found, name)
     return found
 
 

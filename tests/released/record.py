@@ -5,11 +5,11 @@ own.
 """
 
 import contextlib
-import inspect
 import io
 import json
 import os
 import pickle
+import re
 import subprocess
 import sys
 import tarfile
@@ -31,7 +31,6 @@ from tests.released.reading import (
     log_density_of_data,
     options_of,
     public_names,
-    resolve,
     use,
 )
 
@@ -44,31 +43,24 @@ MACHINERY |= {"places", "stacked", "stream"}
 ROOT = Path(__file__).parents[2]
 
 
-def parameters_of(function):
-    """As text, with `=` after those that have a default."""
-    signature = inspect.signature(function)
-    parameters = [
-        p.replace(annotation=p.empty, default=p.empty if p.default is p.empty else ...)
-        for p in signature.parameters.values()
-    ]
-    return str(inspect.Signature(parameters)).replace("=Ellipsis", "=...")
-
-
-def signatures():
-    """By path: the parameters of what can be called, and None for anything else."""
-    found = {}
-    for module in ("numpyro_smc", "numpyro_smc.proposals", "numpyro_smc.rules", "numpyro_smc.tracking"):
-        for name in resolve(f"{module}:").__all__:
-            value = resolve(path := f"{module}:{name}")
-            found[path] = None
-            if callable(value) and not (inspect.isclass(value) and issubclass(value, Exception)):
-                # Users do not construct a result, which has private fields.
-                is_public = not any(p.startswith("_") for p in inspect.signature(value).parameters)
-                found[path] = parameters_of(value) if is_public else None
-            for member in public_names(value) if inspect.isclass(value) else []:
-                method = getattr(value, member, None)
-                found[f"{path}.{member}"] = parameters_of(method) if inspect.isfunction(method) else None
-    return found
+def manual(commit):
+    """The release's pages, and in "names" the path of everything that its API reference shows."""
+    archived = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archived)) as archive:
+        archive.extractall(folder, filter="data")
+        root = Path(folder)
+        build = [sys.executable, "-m", "mkdocs", "build", "--quiet", "--config-file", ".ci/mkdocs.yml"]
+        subprocess.run(build, cwd=root, check=True)
+        reference = "".join(page.read_text() for page in sorted(root.glob("build/site/api/*.html")))
+        names = sorted(set(re.findall(r'<h\d id="(numpyro_smc[\w.]+)"', reference)))
+        pages = [
+            page
+            for page in [root / "README.md", *root.glob("docs/**/*.md")]
+            if "```python" in page.read_text()
+        ]
+        return {"names": "\n".join(names).encode()} | {
+            str(page.relative_to(root)): page.read_bytes() for page in sorted(pages)
+        }
 
 
 def write_archive(path, files):
@@ -115,7 +107,6 @@ def record(version, folder):
     examples = RELEASES[version][1]
     stored = STORED / version
     stored.mkdir(exist_ok=True)
-    (stored / "signatures.json").write_text(json.dumps(signatures(), indent=0) + "\n")
     runs = examples.chains()
     results = examples.results(runs)
     files = {"libraries.pickle": pickle.dumps((jax.numpy.zeros(1), jax.random.key(0), HMCState))}
@@ -144,6 +135,8 @@ def main(version):
         code = f"import os; from tests.released.record import record; record({version!r}, os.getcwd())"
         environment = os.environ | {"PYTHONPATH": str(ROOT)}
         subprocess.run([sys.executable, "-c", code], cwd=folder, env=environment, check=True)
+    if version == max(RELEASES):
+        write_archive(STORED / version / "manual", manual(RELEASES[version][0]))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """What each release stored opens whole, its chains go on, and its results resume. See `record.py`."""
 
+import io
 import json
 import pickle
 import re
@@ -11,6 +12,7 @@ import pytest
 from numpyro.infer import MCMC
 
 import numpyro_smc as smc
+from numpyro_smc import storage
 from tests.checks import KEY, assert_within_error
 from tests.released import cases, cases_0_2
 from tests.released.reading import (
@@ -29,6 +31,27 @@ from tests.released.reading import (
 pytestmark = pytest.mark.versions
 KERNELS = {"0.1.0": cases.KERNELS, "0.2.0": cases_0_2.KERNELS}
 LAYOUTS = {"0.1.0": 1, "0.2.0": 2}
+
+# The paths of recorded values that have other names today, as CHANGELOG.md lists them.
+RENAMED = {
+    r"\.leaps\.": ".independence.",
+    r"\.weave\.": ".interweaving.",
+    r"\.choice\.name": ".algorithm.name",
+    r"\.choice\.num_particles": ".algorithm.size",
+    r"^describe\.guide": "describe.proposal",
+}
+# Those that only served the package itself, or that `test_options_are_kept` covers.
+UNSHOWN = r"^(has_|densities|noiseless_sites|carried|draw_|known_obstacle)|\.choice\.|^describe\.sampler|(^|\.)(end|stacked|places)\."
+
+
+def as_today(recorded):
+    found = {}
+    for path, value in recorded.items():
+        for old, new in RENAMED.items():
+            path = re.sub(old, new, path)
+        if not re.search(UNSHOWN, path):
+            found[path] = value
+    return found
 
 
 def version_of(path):
@@ -100,7 +123,7 @@ def test_netcdf_files_open_whole(archive, tmp_path):
 )
 def test_pickles_open_whole(version, name):
     stored = unpickle(version, name)
-    recorded = as_arrays(PICKLES[version][f"{name}.npz"])
+    recorded = as_today(as_arrays(PICKLES[version][f"{name}.npz"]))
     assert recorded and repr(stored)
     # A user may store again what was opened, or map over it.
     for opened in (stored, jax.tree.map(lambda leaf: leaf, pickle.loads(pickle.dumps(stored)))):
@@ -108,6 +131,43 @@ def test_pickles_open_whole(version, name):
         for path, expected in recorded.items():
             # Summaries are computed again, and may round differently.
             assert_same(follow(used, path.split(".")), expected, path, tolerance=1e-5)
+
+
+class OnlyRestore(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert not module.startswith("numpyro_smc") or (module, name) == ("numpyro_smc.storage", "restore")
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_todays_pickles_name_one_function(version):
+    for name in names_in(PICKLES[version], "", ".pickle"):
+        OnlyRestore(io.BytesIO(pickle.dumps(unpickle(version, name)))).load()
+
+
+def test_a_later_format_is_refused():
+    with pytest.raises(ValueError, match="Upgrade"):
+        storage.restore("Laplace", storage.VERSION + 1, {})
+
+
+@pytest.mark.parametrize(
+    ("version", "name", "expected"),
+    [
+        ("0.1.0", "results/AuxiliaryPF", {"algorithm": "AuxiliaryPF", "defensive": 0.1}),
+        ("0.1.0", "results/LiuWest", {"algorithm": "LiuWest", "discount": 0.98}),
+        ("0.2.0", "results/RaoBlackwellizedPF", {"marginalize": ["x0", "x"]}),
+        ("0.2.0", "results/GaussianPF", {"algorithm": "GaussianPF", "ess_threshold": 1.0}),
+        ("0.2.0", "states/bare PMMH by series", "GaussianFilter() for each series"),
+        ("0.2.0", "states/bare PMMH by a proposal", "proposal=Laplace()"),
+        ("0.2.0", "states/bare PMMH by RaoBlackwellizedPF", "marginalize=['x']"),
+    ],
+)
+def test_options_are_kept(version, name, expected):
+    stored = unpickle(version, name)
+    if isinstance(expected, str):
+        assert expected in str(stored.algorithm)
+    else:
+        assert {option: stored.describe()[option] for option in expected} == expected
 
 
 @pytest.mark.parametrize("name", cases_0_2.HANDLERS)
@@ -159,11 +219,10 @@ def test_fits_still_predict(name):
 
 
 def assert_goes_on(mcmc, state, version, name):
-    recorded = as_arrays(PICKLES[version][f"states/{name}.npz"])
+    recorded = as_today(as_arrays(PICKLES[version][f"states/{name}.npz"]))
     earlier = as_arrays(PICKLES[version][f"chains/{name}.npz"])
     fields = [path.removeprefix("itself.") for path in recorded]
-    # Each of these was a valid spelling of an extra field, such as "weave.accept_prob".
-    extra = [field for field in fields if not re.search(r"\bz\b|z_grad|rng_key|choice|\.\d|\.q$", field)]
+    extra = [field for field in fields if not re.search(r"\bz\b|z_grad|rng_key|algorithm|\.\d|\.q$", field)]
     mcmc.post_warmup_state = state
     mcmc.run(jax.random.key(1), *KERNELS[version][name][1], extra_fields=extra)
     samples, collected = mcmc.get_samples(), mcmc.get_extra_fields()
@@ -178,7 +237,9 @@ def assert_goes_on(mcmc, state, version, name):
             np.testing.assert_array_equal(
                 collected["i"], recorded["itself.i"] + 1 + np.arange(mcmc.num_samples)
             )
-        elif field.endswith(("adapt_state.step_size", "adapt_state.covariance", "leaps.mean", "weave.root")):
+        elif field.endswith(
+            ("adapt_state.step_size", "adapt_state.covariance", "independence.mean", "interweaving.root")
+        ):
             assert_same(np.asarray(collected[field][-1]), recorded[f"itself.{field}"], field)
 
 
@@ -200,4 +261,4 @@ def test_a_pickled_mcmc_goes_on(version, name):
     mcmc = unpickle(version, f"chains/{name}")
     assert_goes_on(mcmc, mcmc.last_state, version, name)
     if (version, name) == ("0.1.0", "bare PMMH"):
-        assert 0 <= mcmc.last_state.adapt_state.leaps.share() <= 0.9
+        assert 0 <= mcmc.last_state.adapt_state.independence.share() <= 0.9

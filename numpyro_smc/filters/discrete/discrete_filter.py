@@ -1,5 +1,6 @@
 """The forward algorithm as an effect handler."""
 
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,15 +11,16 @@ from jax import Array
 
 from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError, is_concrete, quoted, warn
-from numpyro_smc.filters.algorithm import ExactEngine
-from numpyro_smc.filters.deterministic import DeterministicFilter
+from numpyro_smc.filters.algorithm import Algorithm, Capabilities, Flag, check_has_steps, derived
 from numpyro_smc.filters.discrete import marginals, passes, paths
-from numpyro_smc.filters.discrete.layout import Layout, layout_of, mark_range
-from numpyro_smc.filters.discrete.result import DiscreteEnd, DiscreteFilterResult
-from numpyro_smc.filters.discrete.tables import Enumeration, Start, before_any_lag, gaps_in, spread
-from numpyro_smc.filters.series import SeriesFilter, SeriesResult, each_series
+from numpyro_smc.filters.discrete.layout import ValueLayout, layout_of, mark_range
+from numpyro_smc.filters.discrete.run import DiscreteEnd, ForwardRun
+from numpyro_smc.filters.discrete.tables import Enumeration, FirstValues, before_any_lag, gaps_in, spread
+from numpyro_smc.filters.handler import Filter, wrong_result
+from numpyro_smc.filters.marginals import Filtered
+from numpyro_smc.filters.series import BySeries, other_series
+from numpyro_smc.filters.series_result import SeriesRun
 from numpyro_smc.model.dynamics import Dynamics, Sites
-from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
 from numpyro_smc.model.resuming.continuation import conformed_state
 from numpyro_smc.model.series import num_series, one_series
 from numpyro_smc.model.state_space import StateSpace
@@ -27,7 +29,7 @@ from numpyro_smc.particles.trees import voided
 from numpyro_smc.particles.weights import running_total
 
 
-class DiscreteFilter(DeterministicFilter[DiscreteFilterResult]):
+class DiscreteFilter(Filter):
     """The forward algorithm: the exact filter for states with finitely many values.
 
     It sums over all joint values of the latent sites, in time T K^2 for K values. The carry may hold
@@ -45,14 +47,29 @@ class DiscreteFilter(DeterministicFilter[DiscreteFilterResult]):
     Reference: Cappe, Moulines and Ryden, Inference in Hidden Markov Models, chapter 5.
     """
 
-    has_expectation = True
+    def __init__(
+        self,
+        fn: Callable[..., Any] | None = None,
+        *,
+        params: Mapping[str, Any] | None = None,
+        initial_state: Iterable[str] | None = None,
+    ) -> None:
+        super().__init__(fn, algorithm=Forward(), params=params, initial_state=initial_state)
 
-    def _describers(self) -> tuple[Describer, ...]:
-        return (*super()._describers(), mark_range)
+
+@dataclass(frozen=True, kw_only=True)
+class Forward(Algorithm):
+    """The algorithm of `DiscreteFilter`. Its `layout` says which joint values it lists."""
+
+    name = "DiscreteFilter"
+    capabilities = Capabilities(e_step="expectation")
+    layout: ValueLayout = derived(None)
+
+    def describers(self) -> tuple[Describer, ...]:
+        return (*super().describers(), mark_range)
 
     def check(self, model: StateSpace) -> None:
-        if model.program.tracking is not None:
-            super().check(model)
+        check_has_steps(model, self.name, "use smc.RBMCDA")
         if unfixed := [name for name in model.free_parameters if not model.program[name].is_discrete]:
             raise ModelError(
                 f"Parameter {quoted(unfixed)} has no value. Fix it with params={{...}}, or infer it with "
@@ -69,45 +86,22 @@ class DiscreteFilter(DeterministicFilter[DiscreteFilterResult]):
                     "DiscreteFilter can sum over. Use smc.SIR, or fill the gaps."
                 )
 
-    def engine(self, model: StateSpace) -> Any:
-        return self.conditional_engine(model, None)
-
-    def conditional_engine(
-        self, model: StateSpace, ancestor_sampling: bool | None, association_sweeps: int = 0
-    ) -> Any:
+    def prepared(self, model: StateSpace) -> Algorithm:
         if _is_apart(model):
-            return SeriesFilter(self).engine(model)
-        return DiscreteEngine(layout_of(model), has_gaps_in_inputs(model))
+            return BySeries(inner=self).prepared(model)
+        # Where `MCMC` traces the data, the ranges that a chain's start has found in it must serve.
+        is_settled = self.layout is not None and not is_concrete(model)
+        return super().prepared(model).with_options(layout=self.layout if is_settled else layout_of(model))
 
-    def expectation(self, model: StateSpace) -> "Counts":
-        is_apart = _is_apart(model)
-        return _counts(model, layout_of(one_series(model, 0) if is_apart else model), is_apart)
+    def filter(self, model: StateSpace, rng_key: Array) -> ForwardRun:
+        return _with_warning(replace(_run(model, self, None), model=model))
 
-    def filter_model(self, model: StateSpace, rng_key: Array) -> Any:
-        if _is_apart(model):
-            return SeriesFilter(self).filter_model(model, rng_key)
-        return _with_warning(replace(_run(model, layout_of(model), None), _model=model))
-
-    def _resume_model(self, result: Any, model: StateSpace, rng_key: Array, is_valid: Any) -> Any:
-        if _is_apart(model) or isinstance(result, SeriesResult):
-            return SeriesFilter(self).resume_model(result, model, rng_key, is_valid)
-        return _with_warning(replace(_resume(model, layout_of(model), result.end, is_valid), _model=model))
-
-
-def _is_apart(model: StateSpace) -> bool:
-    """Whether the model has independent series, and one alone can be counted."""
-    try:
-        return num_series(model) > 1 and bool(layout_of(one_series(model, 0)))
-    except ModelError:
-        return False
-
-
-@dataclass(frozen=True)
-class DiscreteEngine(ExactEngine):
-    """The forward algorithm on these tables."""
-
-    layout: Layout
-    is_forward: bool = False  # the mode of differentiation: reverse gives NaN where an input has gaps
+    def resume(self, earlier: Filtered, model: StateSpace, rng_key: Array, is_valid: Flag) -> ForwardRun:
+        if isinstance(earlier, SeriesRun):
+            raise other_series(num_series(model))
+        if not isinstance(earlier, ForwardRun):
+            raise wrong_result(self)
+        return _with_warning(replace(_resume(model, self, earlier.end, is_valid), model=model))
 
     def log_likelihood(self, model: StateSpace, rng_key: Array) -> Array:
         return _log_likelihood(model, self.layout)
@@ -116,11 +110,20 @@ class DiscreteEngine(ExactEngine):
         return paths.draw_path(model, self.layout, rng_key)
 
     def advance(self, model: StateSpace, rng_key: Array, state: Any, span: Array) -> tuple[Any, Array]:
-        found = _run(model, self.layout, None) if state is None else _resume(model, self.layout, state, True)
+        found = _run(model, self, None) if state is None else _resume(model, self, state, True)
         return found.end, found.step_log_likelihood
 
-    def describe(self) -> dict[str, Any]:
-        return {"filter": "DiscreteFilter"}
+    @jax.jit
+    def expectation(self, model: StateSpace) -> "Counts":
+        return Counts(passes.posterior(Enumeration(model, self.layout).tables())[1], self.layout)
+
+
+def _is_apart(model: StateSpace) -> bool:
+    """Tell whether the model has independent series, and one alone can be counted."""
+    try:
+        return num_series(model) > 1 and bool(layout_of(one_series(model, 0)))
+    except ModelError:
+        return False
 
 
 @jax.tree_util.register_dataclass
@@ -129,33 +132,21 @@ class Counts:
     """The E-step of Baum and Welch: how often the path uses each entry of the tables."""
 
     weights: passes.Tables
-    layout: Layout = field(metadata={"static": True})
-    is_apart: bool = field(metadata={"static": True})
+    layout: ValueLayout = field(metadata={"static": True})
 
     def expect(self, dynamics: Dynamics, is_centred: bool) -> Array:
-        def one(model: StateSpace, weights: passes.Tables) -> Array:
-            return passes.weighted_sum(weights, Enumeration(model, self.layout).tables())
-
-        model = dynamics.model
-        return each_series(one, model, self.weights).sum() if self.is_apart else one(model, self.weights)
-
-
-@jax.jit(static_argnames=("layout", "is_apart"))
-def _counts(model: StateSpace, layout: Layout, is_apart: bool) -> Counts:
-    def one(model: StateSpace) -> passes.Tables:
-        return passes.posterior(Enumeration(model, layout).tables())[1]
-
-    return Counts(each_series(one, model) if is_apart else one(model), layout, is_apart)
+        return passes.weighted_sum(self.weights, Enumeration(dynamics.model, self.layout).tables())
 
 
 @jax.jit(static_argnames="layout")
-def _log_likelihood(model: StateSpace, layout: Layout) -> Array:
+def _log_likelihood(model: StateSpace, layout: ValueLayout) -> Array:
     listed = Enumeration(model, layout)
     return listed.voided(passes.log_likelihood(listed.tables()))
 
 
-@jax.jit(static_argnames="layout")
-def _run(model: StateSpace, layout: Layout, earlier: DiscreteEnd | None) -> DiscreteFilterResult:
+@jax.jit
+def _run(model: StateSpace, algorithm: Forward, earlier: DiscreteEnd | None) -> ForwardRun:
+    layout = algorithm.layout
     start = None if earlier is None else earlier.start
     listed = Enumeration(model, layout, start)
     tables = listed.tables()
@@ -167,21 +158,23 @@ def _run(model: StateSpace, layout: Layout, earlier: DiscreteEnd | None) -> Disc
     last = rows[-1] - rows[-1].max()
     old, lost = (jnp.zeros(()), jnp.zeros(())) if earlier is None else (earlier.log_likelihood, earlier.lost)
     closing = passes.log_sum(last + tables.closing) - passes.log_sum(last)
-    following = Start(last - passes.log_sum(last), states, states.static)
-    return DiscreteFilterResult(
+    following = FirstValues(last - passes.log_sum(last), states, states.static)
+    return ForwardRun(
         log_likelihood=old + (terms.sum() + lost),
         step_log_likelihood=terms,
-        _initial=marginals.initial_cloud(listed.start),
-        _steps=steps._replace(log_weights=jnp.where(has_failed[:, None], jnp.nan, steps.log_weights)),
-        _start=start,
-        _closing=tables.closing,
+        initial=marginals.initial_cloud(listed.start),
+        steps=steps._replace(log_weights=jnp.where(has_failed[:, None], jnp.nan, steps.log_weights)),
+        start=start,
+        closing=tables.closing,
         end=DiscreteEnd(following, *running_total(old, lost, terms.sum(), closing), layout),
-        _model=None,
+        model=None,  # type: ignore[arg-type]
+        algorithm=algorithm,
     )
 
 
-@jax.jit(static_argnames="new")
-def _resume(model: StateSpace, new: Layout, end: DiscreteEnd, is_valid: Any) -> DiscreteFilterResult:
+@jax.jit
+def _resume(model: StateSpace, algorithm: Forward, end: DiscreteEnd, is_valid: Flag) -> ForwardRun:
+    new = algorithm.layout
     old = end.layout
     shape = end.start.log_weights.shape
     flat = jax.tree.map(lambda leaf: leaf.reshape(np.prod(shape), *leaf.shape[3:]), end.start)
@@ -191,10 +184,10 @@ def _resume(model: StateSpace, new: Layout, end: DiscreteEnd, is_valid: Any) -> 
     else:
         # Gaps have become states, so the old lags do not line up with the new ones, and are kept apart.
         start = before_any_lag(spread(flat, (len(flat.log_weights), 1, new.shape[2]), 0))
-    return voided(_run(model, new, replace(end, start=start)), jnp.logical_not(is_valid))
+    return voided(_run(model, algorithm, replace(end, start=start)), jnp.logical_not(is_valid))
 
 
-def _with_warning(result: DiscreteFilterResult) -> DiscreteFilterResult:
+def _with_warning(result: ForwardRun) -> ForwardRun:
     terms = result.step_log_likelihood
     if is_concrete(terms) and not np.isfinite(terms).all():
         warn(

@@ -68,15 +68,15 @@ class Digits(NamedTuple):
     base: int  # the number of each element's values
 
 
-Group = tuple[Digits, ...]  # sites that are counted together, the last one fastest
+SiteGroup = tuple[Digits, ...]  # sites that are counted together, the last one fastest
 
 
-def size_of(group: Group) -> int:
+def size_of(group: SiteGroup) -> int:
     """Return the number of a group's joint values."""
     return math.prod(site.base ** math.prod(site.shape) for site in group)
 
 
-def values_of(group: Group) -> dict[str, np.ndarray]:
+def values_of(group: SiteGroup) -> dict[str, np.ndarray]:
     """Return each site's part of each joint value, (size, *shape), in counting order."""
     found = {}
     number = np.arange(size_of(group))[:, None]
@@ -89,13 +89,13 @@ def values_of(group: Group) -> dict[str, np.ndarray]:
     return found
 
 
-class Layout(NamedTuple):
+class ValueLayout(NamedTuple):
     """How a model's sites and densities are arranged in tables."""
 
-    kept: Group  # the sites before the scan that the state remembers for good
-    initial: Group  # the other sites before the scan
-    carried: Group  # the step's sites that reach the carry
-    passing: Group  # the step's other sites
+    kept: SiteGroup  # the sites before the scan that the state remembers for good
+    initial: SiteGroup  # the other sites before the scan
+    carried: SiteGroup  # the step's sites that reach the carry
+    passing: SiteGroup  # the step's other sites
     lags: int  # the number of steps for which the carry remembers the carried sites
     pinned: tuple[str, ...]  # observations that later code reads, and whose gaps could not be counted
     gaps: tuple[str, ...]  # observations whose gaps nothing depends on
@@ -112,7 +112,7 @@ class Layout(NamedTuple):
         return size_of(self.kept), num_carried, num_carried ** max(self.lags - 1, 0)
 
 
-def layout_of(model: StateSpace) -> Layout:
+def layout_of(model: StateSpace) -> ValueLayout:
     """Return the layout of a model whose parameters have values, or raise a `ModelError` if it has none."""
     layout = _layout(model.program, model.drawn)
     carried = tuple(site.name for site in layout.carried)
@@ -129,7 +129,7 @@ def layout_of(model: StateSpace) -> Layout:
 
 
 @functools.lru_cache(maxsize=128)
-def _layout(program: Program, drawn: tuple[str, ...]) -> Layout:
+def _layout(program: Program, drawn: tuple[str, ...]) -> ValueLayout:
     """Return the layout without its lags, whose count may need the indices by which a buffer is shifted."""
     structure = structure_of(program, drawn)
     leaves = structure.random_leaves
@@ -139,7 +139,7 @@ def _layout(program: Program, drawn: tuple[str, ...]) -> Layout:
     counted = {name: site for name, site in digits.items() if site is not None and name not in gaps}
     in_step = [name for name in counted if name not in drawn]
 
-    def group(names: Iterable[str], without: Iterable[str] = ()) -> Group:
+    def group(names: Iterable[str], without: Iterable[str] = ()) -> SiteGroup:
         return tuple(site for name, site in counted.items() if name in names and name not in without)
 
     def reads(wanted: Iterable[Label], sources: Iterable[Label]) -> bool:
@@ -167,7 +167,7 @@ def _layout(program: Program, drawn: tuple[str, ...]) -> Layout:
     clocks = [("time", 0), *labels("carry", structure.shared_leaves), *labels("value", pinned)]
     states_vary = not structure.is_memoryless or reads(labels("next", leaves), clocks)
     moves_read_time = any(program[name].kind == "imputed" or reads(density(name), clocks) for name in moves)
-    return Layout(
+    return ValueLayout(
         kept=group(kept),
         initial=group(drawn, kept),
         carried=group(carried),
@@ -216,7 +216,7 @@ def _digits(program: Program, name: str) -> Digits | None:
     return digits
 
 
-def _check_size(layout: Layout) -> None:
+def _check_size(layout: ValueLayout) -> None:
     """Raise if a step has more than `MAX_PAIRS` combinations to score: S R M C U."""
     kept, carried, middle = layout.shape
     forgotten = max(carried, size_of(layout.initial))

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from numpyro_smc.filters.discrete import passes
-from numpyro_smc.filters.discrete.layout import Layout, size_of
+from numpyro_smc.filters.discrete.layout import ValueLayout, size_of
 from numpyro_smc.filters.discrete.passes import IMPOSSIBLE, Tables, log_sum, unfloored
-from numpyro_smc.filters.discrete.tables import Enumeration, Start, over
+from numpyro_smc.filters.discrete.tables import Enumeration, FirstValues, over
 from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import labels
@@ -24,7 +24,7 @@ _BATCH = 2**20  # values that are scored at once. With more, the steps take turn
 _RUN = 256  # probabilities that are added one by one. A longer run would lose digits.
 
 
-class Cloud(NamedTuple):
+class ValueTable(NamedTuple):
     """A distribution over N joint values, or one such for each step."""
 
     values: Sites  # (..., N, *shape) by site
@@ -53,14 +53,14 @@ def probabilities(values: Array, log_weights: Array, num_values: int) -> Array:
     return found.reshape(*leading, *shape, num_values)
 
 
-def _as_cloud(values: Sites, log_weights: Array) -> Cloud:
+def _as_cloud(values: Sites, log_weights: Array) -> ValueTable:
     """Flatten the axes that the log-weights have into one, and normalise them."""
     flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[log_weights.ndim :]), values)
     shifted = log_weights.ravel() - log_weights.max()
-    return Cloud(flat, unfloored(shifted - log_sum(shifted)))
+    return ValueTable(flat, unfloored(shifted - log_sum(shifted)))
 
 
-def initial_cloud(start: Start, log_later: Array | float = 0.0) -> Cloud:
+def initial_cloud(start: FirstValues, log_later: Array | float = 0.0) -> ValueTable:
     """Return the cloud of the sites before the scan, given the log-density (S, R, M) of any further data."""
     return _as_cloud(start.values, start.log_weights + log_later)
 
@@ -71,7 +71,7 @@ def step_clouds(
     log_later: Array,
     static: tuple[str, ...],
     reduce: passes.Reduce = log_sum,
-) -> Cloud:
+) -> ValueTable:
     """Return the cloud (T, N, ...) of each step's sites. Their joint values (C, U) vary fastest along N.
 
     :param rows: (T, S, C, M), those of `passes.forward`, or of `passes.best_so_far` if `reduce` is `max`.
@@ -92,7 +92,7 @@ def step_clouds(
         log_weights, states = jax.tree.map(lambda leaf: leaf[:, repeating_last], (log_weights, states))
         return jnp.where(index[:, None] < size, log_weights, IMPOSSIBLE), states
 
-    def cloud(time: Array) -> Cloud:
+    def cloud(time: Array) -> ValueTable:
         def score(state: State) -> Array:
             return enumeration.log_weights(time, state, layout.moves + layout.emissions)
 
@@ -113,7 +113,7 @@ def step_clouds(
     return lax.map(cloud, enumeration.times, batch_size=None if num_scores > _BATCH else len(rows))
 
 
-def _cloud_sites(model: StateSpace, layout: Layout) -> tuple[list[str], bool]:
+def _cloud_sites(model: StateSpace, layout: ValueLayout) -> tuple[list[str], bool]:
     """Return the step's sites that a cloud holds, and whether any of them reads the entering state.
 
     Gaps that nothing else depends on are not counted, so they and what is computed from them are left out.
@@ -136,7 +136,9 @@ def only_closing(tables: Tables) -> Array:
 
 
 @jax.jit(static_argnames="layout")
-def smooth(model: StateSpace, layout: Layout, start: Start | None) -> tuple[Cloud, Cloud]:
+def smooth(
+    model: StateSpace, layout: ValueLayout, start: FirstValues | None
+) -> tuple[ValueTable, ValueTable]:
     """Return the clouds of the initial sites and of each step's sites, given all the data."""
     enumeration = Enumeration(model, layout, start)
     tables = enumeration.tables()
@@ -147,7 +149,7 @@ def smooth(model: StateSpace, layout: Layout, start: Start | None) -> tuple[Clou
 
 
 @jax.jit(static_argnames="layout")
-def best_endings(model: StateSpace, layout: Layout) -> Cloud:
+def best_endings(model: StateSpace, layout: ValueLayout) -> ValueTable:
     """Return each step's sites, with each value weighted by the best path that leads to it."""
     enumeration = Enumeration(model, layout)
     tables = enumeration.tables(jnp.max)

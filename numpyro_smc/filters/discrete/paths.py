@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, random
 
 from numpyro_smc.filters.discrete import passes
-from numpyro_smc.filters.discrete.layout import Layout
-from numpyro_smc.filters.discrete.tables import Enumeration, Start
+from numpyro_smc.filters.discrete.layout import ValueLayout
+from numpyro_smc.filters.discrete.tables import Enumeration, FirstValues
 from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.streams import fast_key, neighbour, seeds_by_site
@@ -64,7 +64,7 @@ def _path(
 
 
 @jax.jit(static_argnames="layout")
-def draw_path(model: StateSpace, layout: Layout, rng_key: Array) -> tuple[Array, Sites]:
+def draw_path(model: StateSpace, layout: ValueLayout, rng_key: Array) -> tuple[Array, Sites]:
     """Return the log-likelihood, and one path from the posterior."""
     enumeration = Enumeration(model, layout)
     tables = enumeration.tables()
@@ -75,7 +75,7 @@ def draw_path(model: StateSpace, layout: Layout, rng_key: Array) -> tuple[Array,
 
 @jax.jit(static_argnames=("layout", "num_samples"))
 def draw_paths(
-    model: StateSpace, layout: Layout, start: Start | None, rng_key: Array, num_samples: int
+    model: StateSpace, layout: ValueLayout, start: FirstValues | None, rng_key: Array, num_samples: int
 ) -> Sites:
     """Draw paths (num_samples, T, ...) from the posterior, with their deterministic sites.
 
@@ -93,7 +93,7 @@ def draw_paths(
 
 
 @jax.jit(static_argnames="layout")
-def viterbi(model: StateSpace, layout: Layout) -> Sites:
+def viterbi(model: StateSpace, layout: ValueLayout) -> Sites:
     """Return the path of highest joint density."""
     enumeration = Enumeration(model, layout)
     tables = enumeration.tables(jnp.max)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from numpyro_smc.filters.discrete.layout import Group, Layout, size_of, values_of
+from numpyro_smc.filters.discrete.layout import SiteGroup, ValueLayout, size_of, values_of
 from numpyro_smc.filters.discrete.passes import IMPOSSIBLE, Reduce, Tables, floored, log_sum
 from numpyro_smc.model.dynamics import Dynamics, Sites, State, observations, total
 from numpyro_smc.model.state_space import StateSpace
@@ -18,7 +18,7 @@ from numpyro_smc.model.tracing.program import Stage
 from numpyro_smc.particles.trees import rows_of
 
 
-class Start(NamedTuple):
+class FirstValues(NamedTuple):
     """The states in which the scan may be entered. Leaves are (S, R, M, ...)."""
 
     log_weights: Array  # the log-density of each, with the observations before the scan
@@ -54,7 +54,7 @@ class Enumeration:
         same for all.
     """
 
-    def __init__(self, model: StateSpace, layout: Layout, start: Start | None = None) -> None:
+    def __init__(self, model: StateSpace, layout: ValueLayout, start: FirstValues | None = None) -> None:
         self.model = model
         self.layout = layout
         self.dynamics = Dynamics(model)
@@ -132,7 +132,7 @@ class Enumeration:
             log_likelihood = log_likelihood + jnp.where(has_gap, jnp.nan, 0.0)
         return log_likelihood
 
-    def _values(self, group: Group) -> Sites:
+    def _values(self, group: SiteGroup) -> Sites:
         """Return all joint values of a group, (size, ...) by site, in the sites' own dtypes."""
         return {
             name: jnp.asarray(np.asarray(values, self.model.type_of(name).dtype))
@@ -160,7 +160,7 @@ class Enumeration:
                 terms.append(jnp.where(missing | (value == data), 0.0, -jnp.inf))
         return floored(total(terms))
 
-    def _opening(self) -> Start:
+    def _opening(self) -> FirstValues:
         """Run the code before the scan for every joint value of its sites."""
         layout = self.layout
         dynamics = self.dynamics
@@ -169,10 +169,10 @@ class Enumeration:
         # An imputed site is both drawn and scored, and must count once.
         names = list(dict.fromkeys((*self.model.drawn, *dynamics.scored("before"))))
 
-        def enter(values: Sites) -> Start:
+        def enter(values: Sites) -> FirstValues:
             values = values | self._pinned(dynamics.scope, "before")
             log_weight = self._log_density(dynamics.before(values), names)
-            return Start(log_weight, dynamics.first_state(values), values)
+            return FirstValues(log_weight, dynamics.first_state(values), values)
 
         values = spread(self._values(layout.kept), shape, 0) | spread(self._values(layout.initial), shape, 1)
         return before_any_lag(over(enter, values, shape))
@@ -218,7 +218,7 @@ class Enumeration:
         return states
 
 
-def before_any_lag(start: Start) -> Start:
+def before_any_lag(start: FirstValues) -> FirstValues:
     """Put all weight on the first of the M values, which stand for steps that were never taken."""
     is_first = np.arange(start.log_weights.shape[2]) == 0
     return start._replace(log_weights=jnp.where(is_first, start.log_weights, IMPOSSIBLE))

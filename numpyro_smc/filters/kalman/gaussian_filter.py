@@ -1,6 +1,5 @@
 """The Kalman filter and its approximations for nonlinear models, as an effect handler."""
 
-import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,26 +10,25 @@ import numpy as np
 from jax import Array
 
 from numpyro_smc.errors import ModelError, is_concrete, quoted, warn
-from numpyro_smc.filters.algorithm import ExactEngine
-from numpyro_smc.filters.deterministic import DeterministicFilter
-from numpyro_smc.filters.handler import no_conditional_form
+from numpyro_smc.filters.algorithm import Algorithm, Capabilities, Flag, refuse_conditional_form
+from numpyro_smc.filters.handler import Filter, wrong_result
 from numpyro_smc.filters.kalman import passes
-from numpyro_smc.filters.kalman.result import GaussianEnd, GaussianFilterResult
-from numpyro_smc.filters.kalman.step import Belief, KalmanStep, Outcome, parts_of
+from numpyro_smc.filters.kalman.run import GaussianEnd, KalmanRun
+from numpyro_smc.filters.kalman.step import Belief, KalmanStep, StageResult, parts_of
 from numpyro_smc.filters.kalman.summaries import moments_over_time
+from numpyro_smc.filters.marginals import Filtered
 from numpyro_smc.gaussian.joint import Joint
 from numpyro_smc.gaussian.kalman import Linear
-from numpyro_smc.gaussian.rules import Rule, as_rule
+from numpyro_smc.gaussian.rules import Extended, Rule, as_rule
 from numpyro_smc.model.analysis.linearity import DESCRIBERS, GAUSSIAN_FAMILIES, linearity_of
 from numpyro_smc.model.dynamics import Sites, total
-from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer, labels, observed_sites
-from numpyro_smc.particles.trees import flattened
+from numpyro_smc.particles.trees import flattened, voided
 from numpyro_smc.particles.weights import running_total
 
 
-class GaussianFilter(DeterministicFilter[GaussianFilterResult]):
+class GaussianFilter(Filter):
     """Filter that keeps the state as one Gaussian: the Kalman filter, or an approximation by a `rule`.
 
     Every part of the model that is linear and Gaussian is treated exactly, whatever the rule. The filter
@@ -59,36 +57,21 @@ class GaussianFilter(DeterministicFilter[GaussianFilterResult]):
         initial_state: Iterable[str] | None = None,
         match_moments: bool = False,
     ) -> None:
-        super().__init__(fn, params=params, initial_state=initial_state)
-        self.rule = as_rule(rule)
-        self.match_moments = match_moments
+        algorithm = Kalman(rule=as_rule(rule), match_moments=bool(match_moments))
+        super().__init__(fn, algorithm=algorithm, params=params, initial_state=initial_state)
 
-    def engine(self, model: StateSpace) -> "GaussianEngine":
-        return GaussianEngine(self.rule)
 
-    def conditional_engine(
-        self, model: StateSpace, ancestor_sampling: bool | None, association_sweeps: int = 0
-    ) -> "GaussianEngine":
-        if linearity_of(model).flaws:
-            raise no_conditional_form(self)
-        return GaussianEngine(self.rule, has_gaps_in_inputs(model))
+@dataclass(frozen=True, kw_only=True)
+class Kalman(Algorithm):
+    """The algorithm of `GaussianFilter`."""
 
-    def filter_model(self, model: StateSpace, rng_key: Array) -> GaussianFilterResult:
-        return self._filtered(model, None)
+    name = "GaussianFilter"
+    capabilities = Capabilities(e_step="sigma_points")
+    rule: Rule = Extended()  # noqa: RUF009 (it is immutable)
+    match_moments: bool = False
 
-    def _resume_model(
-        self, result: GaussianFilterResult, model: StateSpace, rng_key: Array, is_valid: Any
-    ) -> GaussianFilterResult:
-        resumed = self._filtered(model, result.start_for(is_valid))
-        return replace(resumed, is_exact=resumed.is_exact and result.is_exact)
-
-    def _filtered(self, model: StateSpace, earlier: GaussianEnd | None) -> GaussianFilterResult:
-        result, terms = _run(model, self.rule, earlier)
-        _warn_about_failure(terms)
-        return replace(result, _model=model)
-
-    def _describers(self) -> tuple[Describer, ...]:
-        return (*super()._describers(), *DESCRIBERS)
+    def describers(self) -> tuple[Describer, ...]:
+        return (*super().describers(), *DESCRIBERS)
 
     def check(self, model: StateSpace) -> None:
         if unfixed := [n for n in model.free_parameters if model.program[n].family not in GAUSSIAN_FAMILIES]:
@@ -114,23 +97,35 @@ class GaussianFilter(DeterministicFilter[GaussianFilterResult]):
                 raise ModelError(message)
             warn(message)
 
-    def read_checked(self, args: Any, kwargs: Any) -> StateSpace:
-        model = super().read_checked(args, kwargs)
+    def check_run(self, model: StateSpace) -> None:
+        self.check(model)
         if model.free_parameters and linearity_of(model).flaws:
             warn(
                 f"Parameter {quoted(model.free_parameters)} has no value, so it joins the Gaussian state. "
                 "In a nonlinear model it may hardly be learnt. Fix it with params={...}, infer it with "
                 "NUTS(smc.GaussianFilter(model)), or list it in initial_state=[...] if that is meant."
             )
-        return model
 
+    def filter(self, model: StateSpace, rng_key: Array) -> KalmanRun:
+        return self._filtered(model, None)
 
-@dataclass(frozen=True)
-class GaussianEngine(ExactEngine):
-    """The Kalman filter with this rule."""
+    def resume(self, earlier: Filtered, model: StateSpace, rng_key: Array, is_valid: Flag) -> KalmanRun:
+        if not isinstance(earlier, KalmanRun):
+            raise wrong_result(self)
+        resumed = self._filtered(model, voided(earlier.end, jnp.logical_not(is_valid)))
+        return replace(resumed, is_exact=resumed.is_exact and earlier.is_exact)
 
-    rule: Rule
-    is_forward: bool = False
+    def _filtered(self, model: StateSpace, earlier: GaussianEnd | None) -> KalmanRun:
+        filtered, terms = _run(model, self, earlier)
+        _warn_about_failure(terms)
+        return replace(filtered, model=model)
+
+    def conditional(
+        self, model: StateSpace, ancestor_sampling: bool | None, association_sweeps: int = 0
+    ) -> Algorithm:
+        if linearity_of(model).flaws:
+            refuse_conditional_form(self)
+        return self.prepared(model)
 
     def log_likelihood(self, model: StateSpace, rng_key: Array) -> Array:
         return passes.log_likelihood(model, self.rule)
@@ -149,39 +144,40 @@ class GaussianEngine(ExactEngine):
         return None
 
     def describe(self) -> dict[str, Any]:
-        return {"filter": "GaussianFilter", "rule": repr(self.rule)}
+        return {"rule": repr(self.rule)}
 
 
-def _resumed_start(step: KalmanStep, state: Joint) -> Outcome:
+def _resumed_start(step: KalmanStep, state: Joint) -> StageResult:
     # A leaf that was a plain number joins the Gaussian once gaps in the data reach it.
     new = [leaf for leaf in step.linearity.leaves if ("init", leaf) not in state.names]
     values = flattened([step.model.entry[leaf] for leaf in new])[:, None]
     constant = Linear(values, jnp.zeros((len(values), 0, 1)), jnp.zeros((len(values), len(values), 1)))
     state = state.extended(parts_of(step.graph, labels("init", new)), (), constant)
     gaussian, state = step.hand_on(state, "init")
-    return Outcome(Belief(gaussian, {}), state, {}, {})
+    return StageResult(Belief(gaussian, {}), state, {}, {})
 
 
-@functools.partial(jax.jit, static_argnames="rule")
-def _run(model: StateSpace, rule: Rule, earlier: GaussianEnd | None) -> tuple[GaussianFilterResult, Sites]:
+@jax.jit
+def _run(model: StateSpace, algorithm: Kalman, earlier: GaussianEnd | None) -> tuple[KalmanRun, Sites]:
+    """Return the run without its model, and each site's terms (T,) of the log-likelihood."""
     linearity = linearity_of(model)
-    step = KalmanStep(model, linearity, rule)
+    step = KalmanStep(model, linearity, algorithm.rule)
     run = passes.forward(step, step.start() if earlier is None else _resumed_start(step, earlier.state))
     closing = total(run.terms[name] for name in model.program.names("after") if name in run.terms)
     old, lost = (jnp.zeros(()), jnp.zeros(())) if earlier is None else earlier[1:]
     last = Joint.of(parts_of(step.graph, linearity.state("init")), run.last.gaussian)
     means, covariances = moments_over_time(step, run.joints.steps, linearity.static)
-    result = GaussianFilterResult(
+    result = KalmanRun(
         log_likelihood=old + (run.increments.sum() + lost),
         step_log_likelihood=run.increments,
-        _means=means,
-        _covariances=covariances,
-        _joints=run.joints,
-        _end=GaussianEnd(last, *running_total(old, lost, run.increments.sum(), closing)),
-        _model=None,
-        rule=rule,
+        means=means,
+        covariances=covariances,
+        joints=run.joints,
+        end=GaussianEnd(last, *running_total(old, lost, run.increments.sum(), closing)),
+        model=None,  # type: ignore[arg-type]
+        algorithm=algorithm,
         is_exact=not linearity.flaws,
-        _is_resumed=earlier is not None,
+        has_earlier_rows=earlier is not None,
     )
     return result, run.terms
 

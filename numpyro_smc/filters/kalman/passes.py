@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from numpyro_smc.filters.kalman.step import SOURCES, Belief, KalmanStep, Outcome, unflattened
+from numpyro_smc.filters.kalman.step import SOURCES, Belief, KalmanStep, StageResult, unflattened
 from numpyro_smc.gaussian import factors
 from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.gaussian.joint import Joint
@@ -40,7 +40,7 @@ class Joints(NamedTuple):
     steps: Joint  # with a leading time axis
 
 
-class Pass(NamedTuple):
+class ForwardPass(NamedTuple):
     """What the forward pass finds."""
 
     increments: Array  # (T,): each step's log-likelihood. The code outside the scan counts at the two ends.
@@ -49,7 +49,7 @@ class Pass(NamedTuple):
     last: Belief  # after the last step, before the code after the scan
 
 
-def forward(step: KalmanStep, start: Outcome, sampled: Sites | None = None) -> Pass:
+def forward(step: KalmanStep, start: StageResult, sampled: Sites | None = None) -> ForwardPass:
     """Filter one Gaussian from `start`, given the sampled sites of the step, each (T, ..., 1)."""
 
     def advance(belief: Belief, inputs: tuple[Array, Sites]) -> tuple[Belief, tuple[Sites, Joint]]:
@@ -65,7 +65,7 @@ def forward(step: KalmanStep, start: Outcome, sampled: Sites | None = None) -> P
     zeros = jnp.zeros(step.program.num_steps)
     terms |= {name: zeros.at[0].set(term[0]) for name, term in start.terms.items()}
     terms |= {name: zeros.at[-1].set(term[0]) for name, term in closing_terms.items()}
-    return Pass(zero_if_invalid(sum(terms.values(), zeros)), terms, Joints(start.joint, joints), last)
+    return ForwardPass(zero_if_invalid(sum(terms.values(), zeros)), terms, Joints(start.joint, joints), last)
 
 
 def backward(filtered: Joints) -> Joints:

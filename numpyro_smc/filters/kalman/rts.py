@@ -18,8 +18,8 @@ from numpyro_smc.errors import ModelError, is_concrete
 from numpyro_smc.filters.kalman import passes
 from numpyro_smc.filters.kalman.passes import Joints
 from numpyro_smc.filters.kalman.step import KalmanStep, unflattened
-from numpyro_smc.filters.kalman.summaries import GaussianSummaries, moments_of, moments_over_time, variance_of
-from numpyro_smc.filters.result import Contents, Smoothed
+from numpyro_smc.filters.kalman.summaries import Gaussians, moments_of, moments_over_time, variance_of
+from numpyro_smc.filters.marginals import Contents
 from numpyro_smc.gaussian import factors
 from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.gaussian.joint import Joint
@@ -37,21 +37,16 @@ _ROUNDINGS = 4  # of a standard deviation, that are left of it when later data h
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class GaussianSmootherResult(Smoothed, GaussianSummaries):
-    """The Gaussian of each state given all the data.
-
-    `mean`, `covariance`, `std` and `quantile` include the initial-state sites, which have no time axis.
-
-    :ivar filtered: the filter's result that was smoothed.
-    """
+class SmoothedGaussians(Gaussians):
+    """The Gaussian of each state given all the data. `means` and `covariances` hold the initial state too."""
 
     filtered: Any
-    _means: Sites
-    _covariances: Sites
-    _joints: Joints
+    means: Sites
+    covariances: Sites
+    joints: Joints
 
     def sigma_points(self) -> tuple["SigmaPoints", "SigmaPoints", "SigmaPoints"]:
-        """Points for the expectation of any function of one stage, such as its log-density.
+        """Return points for the expectation of any function of one stage, such as its log-density.
 
         They are those of the filter's rule, or the cubature rule's if its degree is below 2 or they are
         too close together for float32.
@@ -60,18 +55,17 @@ class GaussianSmootherResult(Smoothed, GaussianSummaries):
             `values` of its latent sites; and the final `state`.
         """
         model = self.filtered.model
-        return _sigma_points(KalmanStep(model, linearity_of(model), self.filtered.rule), *self._joints)
+        return _sigma_points(
+            KalmanStep(model, linearity_of(model), self.filtered.algorithm.rule), *self.joints
+        )
 
     def contents(self) -> Contents:
         return super().contents()._replace(timed=self.filtered.model.program.names("step"))
 
-    def __repr__(self) -> str:
-        return f"GaussianSmootherResult(sites={list(self._means)}, steps={self.filtered.num_steps})"
-
 
 @functools.partial(jax.jit, static_argnames="rule")
 def smooth(model: StateSpace, rule: Rule, filtered: Joints) -> tuple[Sites, Sites, Joints]:
-    """The means and covariances given all the data, and the joint Gaussians behind them."""
+    """Return the means and covariances given all the data, and the joint Gaussians behind them."""
     step = KalmanStep(model, linearity_of(model), rule)
     joints = passes.backward(filtered)
     initial = [name for name in step.model.drawn if ("value", name) in joints.opening.names]
@@ -110,7 +104,7 @@ def check_vagueness(model: StateSpace, rule: Rule, joints: Joints, means: Sites,
 
 @jax.jit
 def _widths(model: StateSpace, joints: Joints, means: Sites, covariances: Sites) -> Sites:
-    """The standard deviations before smoothing, with those of the initial state."""
+    """Return the standard deviations before smoothing, with those of the initial state."""
     initial = [name for name in model.drawn if ("value", name) in joints.opening.names]
     first = jax.tree.map(lambda leaf: leaf[0], moments_of(model.program, joints.opening, initial))
     return jax.tree.map(lambda *both: jnp.sqrt(variance_of(*both)), means | first[0], covariances | first[1])
@@ -120,7 +114,7 @@ def _widths(model: StateSpace, joints: Joints, means: Sites, covariances: Sites)
 def sample(
     rng_key: Array, model: StateSpace, rule: Rule, filtered: Joints, is_resumed: bool, num_samples: int
 ) -> Sites:
-    """Paths (S, T, ...) from the smoothing distribution."""
+    """Draw paths (S, T, ...) from the smoothing distribution."""
     step = KalmanStep(model, linearity_of(model), rule)
     joints = passes.backward(filtered)
 

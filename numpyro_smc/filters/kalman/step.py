@@ -46,7 +46,7 @@ class Belief(NamedTuple):
     known: Known  # the other leaves of the carry, and sampled sites before the scan
 
 
-class Outcome(NamedTuple):
+class StageResult(NamedTuple):
     """One stage, given its data."""
 
     belief: Belief  # after it
@@ -106,17 +106,17 @@ class KalmanStep:
         self.known_leaves = [i for i in model.structure.random_leaves if i not in linearity.leaves]
         self.known_static = [name for name in model.structure.static_sites if name not in linearity.static]
 
-    def start(self, key: Array | None = None, given: Sites | None = None) -> Outcome:
+    def start(self, key: Array | None = None, given: Sites | None = None) -> StageResult:
         """Run the code before the scan."""
         scope = self.dynamics.scope
         empty = Joint.of((), Factored(jnp.zeros((0, self.size)), jnp.zeros((0, 0, self.size))))
         joint, known, terms = self._run(self.linearity.before, scope, empty, {}, key, given)
         gaussian, joint = self.hand_on(joint, "init")
-        return Outcome(Belief(gaussian, self._carried(scope, known, "init")), joint, known, terms)
+        return StageResult(Belief(gaussian, self._carried(scope, known, "init")), joint, known, terms)
 
     def advance(
         self, time: Array, belief: Belief, key: Array | None = None, given: Sites | None = None
-    ) -> Outcome:
+    ) -> StageResult:
         """Run one step. The last one's joint Gaussian, but nothing else, is given the data after the scan."""
         scope = self.dynamics.step(time, _NO_STATE, {})
         joint = self.entering(belief)
@@ -124,11 +124,11 @@ class KalmanStep:
         carried = self._carried(scope, known, "next")
         gaussian, joint = self.hand_on(joint, "next")
         joint, _ = self._observe_after_scan(joint, carried, is_skipped=time < self.program.num_steps - 1)
-        return Outcome(Belief(gaussian, carried), joint, known, terms)
+        return StageResult(Belief(gaussian, carried), joint, known, terms)
 
     def finish(self, belief: Belief) -> tuple[Joint, Sites]:
         """Return the last state given the observations after the scan, and their log-densities (B,)."""
-        joint = Joint.of(parts_of(self.graph, self.linearity.state("next")), belief.gaussian.factored())
+        joint = Joint.of(parts_of(self.graph, self.linearity.state("next")), belief.gaussian)
         joint, terms = self._observe_after_scan(joint, belief.known, is_skipped=False)
         weights = self._weigh(self.linearity.after, self.dynamics.after(_NO_STATE), _as_final(belief.known))
         return joint, terms | weights

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
-from jax.typing import ArrayLike
 
 from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.filters.kalman.passes import Joints
 from numpyro_smc.filters.kalman.step import KalmanStep, wrapping
-from numpyro_smc.filters.result import ClosedForm, Contents, checked_levels
+from numpyro_smc.filters.marginals import ClosedForm, Contents
+from numpyro_smc.filters.own_shapes import mode_sites
 from numpyro_smc.gaussian import factors
 from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.gaussian.joint import Joint
@@ -21,13 +21,14 @@ from numpyro_smc.gaussian.kalman import log_normal
 from numpyro_smc.gaussian.rules import Rule
 from numpyro_smc.model.analysis.linearity import linearity_of
 from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.resuming.ending import whole_model
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Program, labels
 from numpyro_smc.particles.angles import wrapped
 
 
 def moments_of(program: Program, joint: Joint, names: Iterable[str]) -> tuple[Sites, Sites]:
-    """By site: the means (B, *shape), and the covariances (B, *shape, *shape)."""
+    """Return each site's means (B, *shape), and the covariances (B, *shape, *shape)."""
     means = {}
     covariances = {}
     for name in names:
@@ -48,7 +49,7 @@ def moments_of(program: Program, joint: Joint, names: Iterable[str]) -> tuple[Si
 
 
 def variance_of(mean: Array, covariance: Array) -> Array:
-    """The diagonal of a covariance (..., *shape, *shape), for a mean (..., *shape)."""
+    """Return the diagonal of a covariance (..., *shape, *shape), for a mean (..., *shape)."""
     leading = mean.shape[: 2 * mean.ndim - covariance.ndim]
     size = int(np.prod(mean.shape[len(leading) :]))
     return jnp.maximum(jnp.diagonal(covariance.reshape(*leading, size, size), 0, -2, -1), 0).reshape(
@@ -57,7 +58,7 @@ def variance_of(mean: Array, covariance: Array) -> Array:
 
 
 def moments_over_time(step: KalmanStep, steps: Joint, static: Iterable[str]) -> tuple[Sites, Sites]:
-    """`moments_of` the step's sites and the sites `static`, with time in place of the batch."""
+    """Return `moments_of` the step's sites and the sites `static`, with time in place of the batch."""
 
     def describe(time: Array, joint: Joint) -> tuple[Sites, Sites]:
         joint = step.with_recorded(time, joint, {}, step.linearity.recorded)
@@ -67,32 +68,26 @@ def moments_over_time(step: KalmanStep, steps: Joint, static: Iterable[str]) -> 
     return jax.vmap(describe)(step.dynamics.times, steps)
 
 
-class GaussianSummaries(ClosedForm):
-    """Summaries of Gaussians, each a dict by site with a leading time axis.
+class Gaussians(ClosedForm):
+    """Marginals that are one Gaussian for each row, from a filter or a smoother.
 
-    The mean of a site with circular support lies between -pi and pi. Its quantiles lie around that mean, so
-    that they stay in order, and may leave that range.
+    :ivar means: `{site: (T, *shape)}`. That of an angle lies between -pi and pi.
+    :ivar covariances: `{site: (T, *shape, *shape)}`.
+    :ivar joints: the joint Gaussians of each step's entering state, its sites and its next state.
     """
 
-    _means: Sites
-    _covariances: Sites
-    _joints: Joints
+    means: Sites
+    covariances: Sites
+    joints: Joints
 
-    def mean(self) -> dict[str, Array]:
-        """The mean: `{site: (T, ...)}`."""
-        return dict(self._means)
+    def mean(self) -> Sites:
+        return dict(self.means)
 
-    def covariance(self) -> dict[str, Array]:
-        """The covariance between each site's own elements: `{site: (T, *shape, *shape)}`."""
-        return dict(self._covariances)
+    def std(self) -> Sites:
+        return jax.tree.map(lambda *moments: jnp.sqrt(variance_of(*moments)), self.means, self.covariances)
 
-    def std(self) -> dict[str, Array]:
-        """The standard deviation: `{site: (T, ...)}`."""
-        return jax.tree.map(lambda *moments: jnp.sqrt(variance_of(*moments)), self._means, self._covariances)
-
-    def quantile(self, q: ArrayLike) -> dict[str, Array]:
-        """Quantiles: `{site: (T, ...)}` for one level, `{site: (T, Q, ...)}` for Q levels."""
-        scores = ndtri(checked_levels(q))
+    def quantile(self, q: Array) -> Sites:
+        scores = ndtri(q)
 
         def quantiles(mean: Array, covariance: Array, std: Array) -> Array:
             rank = covariance.ndim - mean.ndim
@@ -101,22 +96,27 @@ class GaussianSummaries(ClosedForm):
             std = jnp.expand_dims(std, axes)
             return mean + jnp.where(std == 0, 0.0, std * scores.reshape(scores.shape + (1,) * rank))
 
-        return jax.tree.map(quantiles, self._means, self._covariances, self.std())
+        return jax.tree.map(quantiles, self.means, self.covariances, self.std())
 
     def contents(self) -> Contents:
-        return super().contents()._replace(covariances=self._covariances)
+        return super().contents()._replace(covariances=self.covariances)
 
     def density_sites(self, initial: bool) -> list[str]:
         names = super().density_sites(initial)
-        return [name for name in names if not initial or ("value", name) in self._joints.opening.names]
+        return [name for name in names if not initial or ("value", name) in self.joints.opening.names]
 
     def mode(self) -> Sites:
         """The mode of a Gaussian is its mean."""
         initial = [] if self.filtered is self else self.density_sites(initial=True)
-        return {name: self._means[name] for name in (*initial, *self.density_sites(initial=False))}
+        return {
+            name: self.means[name]
+            for name in (*initial, *mode_sites(whole_model(self.filtered.model, "A mode")))
+        }
 
     def log_density(self, t: int | Array | None, points: Sites) -> Array:
-        found, is_flat = _log_density(self.filtered.model, self.filtered.rule, self._joints, t, points)
+        found, is_flat = _log_density(
+            self.filtered.model, self.filtered.algorithm.rule, self.joints, t, points
+        )
         if is_concrete(is_flat) and np.any(is_flat):
             raise ModelError(
                 f"Site {quoted(points)} has no density at t={t}, because some part of it is known exactly. "

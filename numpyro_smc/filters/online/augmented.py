@@ -2,27 +2,62 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from jax import Array, random
 
 from numpyro_smc.errors import ModelError, is_concrete, quoted
+from numpyro_smc.filters.algorithm import Algorithm
+from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.online.artificial_dynamics import start_of, with_artificial_dynamics
-from numpyro_smc.filters.online.rejuvenation import OnlineFilter, Rejuvenating, check_can_learn
-from numpyro_smc.filters.particle.handler import ParticleFilter
-from numpyro_smc.filters.particle.result import FilterResult
+from numpyro_smc.filters.online.rejuvenation import Rejuvenating, check_can_learn, learning_capabilities
+from numpyro_smc.filters.particle.algorithm import (
+    MIN_PARTICLES_FOR_PATHS,
+    Earlier,
+    ImportanceSampling,
+    ParticleAlgorithm,
+)
+from numpyro_smc.filters.particle.importance import ImportanceSampler
+from numpyro_smc.filters.particle.run import ParticleRun
+from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.resuming.outline import rows_of
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.identity import SameObject
 from numpyro_smc.model.tracing.program import Describer, labels
-from numpyro_smc.particles.feynman_kac import copies
-from numpyro_smc.particles.loop import Settings
+from numpyro_smc.particles.feynman_kac import FeynmanKac, copies
 from numpyro_smc.particles.resampling import resample
 from numpyro_smc.particles.weights import normalize
+from numpyro_smc.proposals import Proposal
 
 
-class AugmentedPF(OnlineFilter):
+@dataclass(frozen=True, kw_only=True)
+class Augmented(ParticleAlgorithm):
+    """The algorithm of `AugmentedPF`. It has no walk, because the handler writes that into the model."""
+
+    name = "AugmentedPF"
+    capabilities = learning_capabilities("makes the parameters a part of the state")
+    resample_separately: bool = False
+
+    def sampler(self, model: StateSpace, reference: Sites | None) -> FeynmanKac:
+        kind = _SeparateResampler if self.resample_separately else ImportanceSampler
+        return kind(model, self, reference)
+
+    def for_paths(self) -> Algorithm:
+        if self.resample_separately:
+            return ImportanceSampling(num_particles=MIN_PARTICLES_FOR_PATHS, proposal=self.proposal)
+        return super().for_paths()
+
+    def _run(
+        self, model: StateSpace, rng_key: Array, reference: Sites | None, earlier: Earlier | None
+    ) -> ParticleRun:
+        obstacle = "its parameters are resampled separately, so the particles form no paths"
+        filtered = super()._run(model, rng_key, reference, earlier)
+        return replace(filtered, obstacle=obstacle if self.resample_separately else None)
+
+
+class AugmentedPF(Filter):
     """Particle filter on the state augmented by the parameters, which take an artificial random walk.
 
     A parameter `phi` without a value becomes an initial state `phi_0`, with its prior, and a site `phi` of
@@ -45,7 +80,8 @@ class AugmentedPF(OnlineFilter):
     Reference: Saha, doctoral thesis on particle filtering and smoothing, sections 5.2 and 5.3.
     """
 
-    _bias = "makes the parameters a part of the state"
+    # The function with the walk, and what it was made from. It is kept, because a result's structure has it.
+    _rewritten: tuple[Any, Any] = None, None
 
     def __init__(
         self,
@@ -55,9 +91,22 @@ class AugmentedPF(OnlineFilter):
         scale: float | Mapping[str, Any],
         decay: float = 0.0,
         resample_separately: bool = False,
-        **options: Any,
+        params: Mapping[str, Any] | None = None,
+        proposal: Callable[..., Any] | Proposal | None = None,
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        initial_state: Iterable[str] | None = None,
+        store_history: bool = True,
     ) -> None:
-        super().__init__(fn, num_particles=num_particles, **options)
+        algorithm = Augmented(
+            num_particles=num_particles,
+            resample_separately=bool(resample_separately),
+            proposal=proposal,
+            resampling=resampling,
+            ess_threshold=ess_threshold,
+            store_history=store_history,
+        )
+        super().__init__(fn, algorithm=algorithm, params=params, initial_state=initial_state)
         scales = list(scale.values()) if isinstance(scale, Mapping) else [scale]
         if not (
             is_concrete(scales) and all(np.all(np.isfinite(one) & (np.asarray(one) >= 0)) for one in scales)
@@ -72,17 +121,14 @@ class AugmentedPF(OnlineFilter):
                 raise ValueError("The walk changes the carry, so proposal must be one of smc.proposals.")
         self.scale = dict(scale) if isinstance(scale, Mapping) else scale
         self.decay = float(decay)
-        self.resample_separately = bool(resample_separately)
-        self._rewritten: tuple[Any, Any] = None, None
 
     def read(
         self, args: Any, kwargs: Any, describers: Iterable[Describer] = (), **options: Any
     ) -> StateSpace:
         plain = super().read(args, kwargs, describers, **options)
-        self.check(plain)
+        self.algorithm.check(plain)
         check_can_learn(plain, "AugmentedPF")
         scales = self._scales(plain)
-        # The same function each time, because a result's structure includes it.
         source = SameObject(self.fn), SameObject(self.scale), self.decay, tuple(scales), plain.program.changed
         if source != self._rewritten[0]:
             dynamic = functools.partial(
@@ -91,16 +137,14 @@ class AugmentedPF(OnlineFilter):
             self._rewritten = source, dynamic if scales else self.fn
         if not scales:
             return plain
-        rewritten = self.with_options(
-            fn=self._function(), initial_state=(*plain.initial, *map(start_of, scales))
-        )
-        return ParticleFilter.read(rewritten, args, kwargs, describers, **options)
+        rewritten = self.replace(fn=self._function(), initial_state=(*plain.initial, *map(start_of, scales)))
+        return Filter.read(rewritten, args, kwargs, describers, **options)
 
     def _function(self) -> Callable[..., Any]:
         return self._rewritten[1]
 
     def _scales(self, model: StateSpace) -> dict[str, Any]:
-        """Of the parameters that walk."""
+        """Return the scales of the parameters that walk."""
         names = model.free_parameters
         graph = model.program.graph
         scales = self.scale if isinstance(self.scale, dict) else dict.fromkeys(names, self.scale)
@@ -121,18 +165,10 @@ class AugmentedPF(OnlineFilter):
             raise ModelError(f"Parameter {name!r} {problem}.")
         return scales
 
-    def _settings(self, model: StateSpace) -> Settings:
-        return super()._settings(model)._replace(sampler=_Separately if self.resample_separately else None)
 
-    def _result(self, **fields: Any) -> FilterResult:
-        obstacle = "its parameters are resampled separately, so the particles form no paths"
-        return FilterResult(**fields, _obstacle=obstacle if self.resample_separately else None)
+class _SeparateResampler(Rejuvenating):
+    """Draws ancestors for each parameter on its own."""
 
-    def for_paths(self) -> ParticleFilter:
-        return super().for_paths() if self.resample_separately else ParticleFilter.for_paths(self)
-
-
-class _Separately(Rejuvenating):
     def rejuvenate(self, key: Array, state: Any, log_weights: Array, ancestors: Array) -> Any:
         names = self.model.free_parameters
         offspring = normalize(log_weights).offspring

@@ -1,6 +1,6 @@
 """Filters that draw from a Gaussian fitted to the cloud: the parameters alone, or the whole state too."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,65 +11,48 @@ from jax import Array, random
 from numpyro.distributions import biject_to, constraints
 
 from numpyro_smc.errors import ModelError, quoted
-from numpyro_smc.filters.online.rejuvenation import Rejuvenating, RejuvenatingFilter, finite, fitted_gaussian
+from numpyro_smc.filters.handler import Filter
+from numpyro_smc.filters.online.rejuvenation import (
+    Rejuvenating,
+    RejuvenatingAlgorithm,
+    finite,
+    fitted_gaussian,
+    learning_capabilities,
+)
+from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
 from numpyro_smc.gaussian.matrices import solve_lower
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.resuming.comparison import Expressions
 from numpyro_smc.model.resuming.outline import outline_of
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import labels, named
-from numpyro_smc.particles.feynman_kac import copies
-from numpyro_smc.particles.loop import Settings
+from numpyro_smc.particles.feynman_kac import FeynmanKac, copies
+from numpyro_smc.proposals import Proposal
 
 
-class DensityAssistedPF(RejuvenatingFilter):
-    """Particle filter that estimates the parameters online, by drawing them from a fitted density.
+@dataclass(frozen=True, kw_only=True)
+class DensityAssisted(RejuvenatingAlgorithm):
+    """The algorithm of `DensityAssistedPF`."""
 
-    Each parameter without a value starts from its prior. Whenever the cloud is resampled, the states are
-    copied as in `SIR`, and the parameters are drawn afresh from their Gaussian regression on the carry, in
-    unconstrained space. States may thus be discrete or have several modes, but the parameters' posterior
-    should have one. `particles[site]`, (T, N, ...), approximates it given the data up to each row.
+    name = "DensityAssistedPF"
+    capabilities = learning_capabilities("draws the parameters from a fitted Gaussian")
 
-    The options are those of `SIR`, except `mesh`. `GaussianPF` draws the states from the Gaussian as well.
-
-    Reference: Djuric and Bugallo, Particle Filtering, section 5.6.2.
-    """
-
-    _bias = "draws the parameters from a fitted Gaussian"
-
-    def _settings(self, model: StateSpace) -> Settings:
-        return super()._settings(model)._replace(sampler=GaussianRejuvenation(draws_carry=False))
+    def sampler(self, model: StateSpace, reference: Sites | None) -> FeynmanKac:
+        return _GaussianSampler(model, self, draws_carry=False)
 
 
-class GaussianPF(RejuvenatingFilter):
-    """Particle filter that replaces each weighted cloud by draws from a Gaussian with its moments.
+@dataclass(frozen=True, kw_only=True)
+class GaussianSampling(RejuvenatingAlgorithm):
+    """The algorithm of `GaussianPF`."""
 
-    Nothing is linearised and nothing is copied, but a filtering distribution far from Gaussian gives an
-    error that does not vanish with N. The Gaussian is over the carry, and over the parameters that have no
-    value, which are thus estimated too. A parameter, or a leaf of the carry that is a site's value, is
-    taken in unconstrained space. The result holds the weighted clouds; its `ancestors` have no meaning.
+    name = "GaussianPF"
+    capabilities = learning_capabilities("replaces each cloud by a Gaussian")
 
-    The options are those of `SIR`, except `mesh`. By default the cloud is replaced before every step after
-    the first.
+    def sampler(self, model: StateSpace, reference: Sites | None) -> FeynmanKac:
+        return _GaussianSampler(model, self, draws_carry=True)
 
-    Reference: Djuric and Bugallo, Particle Filtering, section 5.5.3.
-    """
-
-    _bias = "replaces each cloud by a Gaussian"
-    _needs_parameters = False
-
-    def __init__(
-        self,
-        fn: Callable[..., Any] | None = None,
-        *,
-        num_particles: int,
-        ess_threshold: float = 1.0,
-        **options: Any,
-    ) -> None:
-        super().__init__(fn, num_particles=num_particles, ess_threshold=ess_threshold, **options)
-
-    def _settings(self, model: StateSpace) -> Settings:
-        return super()._settings(model)._replace(sampler=GaussianRejuvenation(draws_carry=True))
+    def needs_parameters(self) -> bool:
+        return False
 
     def check(self, model: StateSpace) -> None:
         super().check(model)
@@ -95,19 +78,82 @@ class GaussianPF(RejuvenatingFilter):
             )
 
 
-@dataclass(frozen=True)
-class GaussianRejuvenation:
-    """The `sampler` setting of both."""
+class DensityAssistedPF(Filter):
+    """Particle filter that estimates the parameters online, by drawing them from a fitted density.
 
-    draws_carry: bool
+    Each parameter without a value starts from its prior. Whenever the cloud is resampled, the states are
+    copied as in `SIR`, and the parameters are drawn afresh from their Gaussian regression on the carry, in
+    unconstrained space. States may thus be discrete or have several modes, but the parameters' posterior
+    should have one. `particles[site]`, (T, N, ...), approximates it given the data up to each row.
 
-    def __call__(self, model: StateSpace, reference: Sites | None, settings: Settings) -> "_Sampler":
-        return _Sampler(model, settings, self.draws_carry)
+    The options are those of `SIR`, except `mesh`. `GaussianPF` draws the states from the Gaussian as well.
+
+    Reference: Djuric and Bugallo, Particle Filtering, section 5.6.2.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., Any] | None = None,
+        *,
+        num_particles: int,
+        params: Mapping[str, Any] | None = None,
+        proposal: Callable[..., Any] | Proposal | None = None,
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        initial_state: Iterable[str] | None = None,
+        store_history: bool = True,
+    ) -> None:
+        algorithm = DensityAssisted(
+            num_particles=num_particles,
+            proposal=proposal,
+            resampling=resampling,
+            ess_threshold=ess_threshold,
+            store_history=store_history,
+        )
+        super().__init__(fn, algorithm=algorithm, params=params, initial_state=initial_state)
 
 
-class _Sampler(Rejuvenating):
-    def __init__(self, model: StateSpace, settings: Settings, draws_carry: bool) -> None:
-        super().__init__(model, None, settings)
+class GaussianPF(Filter):
+    """Particle filter that replaces each weighted cloud by draws from a Gaussian with its moments.
+
+    Nothing is linearised and nothing is copied, but a filtering distribution far from Gaussian gives an
+    error that does not vanish with N. The Gaussian is over the carry, and over the parameters that have no
+    value, which are thus estimated too. A parameter, or a leaf of the carry that is a site's value, is
+    taken in unconstrained space. The result holds the weighted clouds; its `ancestors` have no meaning.
+
+    The options are those of `SIR`, except `mesh`. By default the cloud is replaced before every step after
+    the first.
+
+    Reference: Djuric and Bugallo, Particle Filtering, section 5.5.3.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., Any] | None = None,
+        *,
+        num_particles: int,
+        params: Mapping[str, Any] | None = None,
+        proposal: Callable[..., Any] | Proposal | None = None,
+        resampling: str = "systematic",
+        ess_threshold: float = 1.0,
+        initial_state: Iterable[str] | None = None,
+        store_history: bool = True,
+    ) -> None:
+        algorithm = GaussianSampling(
+            num_particles=num_particles,
+            proposal=proposal,
+            resampling=resampling,
+            ess_threshold=ess_threshold,
+            store_history=store_history,
+        )
+        super().__init__(fn, algorithm=algorithm, params=params, initial_state=initial_state)
+
+
+class _GaussianSampler(Rejuvenating):
+    """Fits one Gaussian to the carry and the parameters, and draws both from it or the parameters alone."""
+
+    def __init__(self, model: StateSpace, algorithm: ParticleAlgorithm, draws_carry: bool) -> None:
+        super().__init__(model, algorithm, None)
         self.draws_carry = draws_carry
 
     def rejuvenate(self, key: Array, state: Any, log_weights: Array, ancestors: Array) -> Any:
@@ -140,7 +186,7 @@ class _Sampler(Rejuvenating):
 
 
 def _support(model: StateSpace, leaf: int) -> Any:
-    """That of the site whose value a leaf of the carry is, if it is the same for all particles and steps."""
+    """Return the support of the site that a leaf of the carry holds, if all particles and steps share it."""
     graph = model.program.graph
     values = labels("value", model.states)
     expressions = Expressions(outline_of(graph), values)

@@ -1,23 +1,54 @@
 """Liu and West's filter for states and static parameters."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from jax import Array, random
 
-from numpyro_smc.filters.online.rejuvenation import Rejuvenating, RejuvenatingFilter, fitted_gaussian
-from numpyro_smc.filters.particle.auxiliary import DEFENSIVE, Auxiliary, AuxiliarySampler, checked_share
+from numpyro_smc.filters.handler import Filter
+from numpyro_smc.filters.online.rejuvenation import (
+    Rejuvenating,
+    RejuvenatingAlgorithm,
+    fitted_gaussian,
+    learning_capabilities,
+)
+from numpyro_smc.filters.particle.auxiliary import DEFENSIVE, AuxiliarySampler, checked_share
 from numpyro_smc.model.distributions.moments import mark_moments
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
-from numpyro_smc.particles.feynman_kac import copies
-from numpyro_smc.particles.loop import Settings
+from numpyro_smc.particles.feynman_kac import FeynmanKac, copies
+from numpyro_smc.proposals import Proposal
 
 
-class LiuWest(RejuvenatingFilter):
+@dataclass(frozen=True, kw_only=True)
+class KernelShrinkage(RejuvenatingAlgorithm):
+    """The algorithm of `LiuWest`."""
+
+    name = "LiuWest"
+    capabilities = learning_capabilities("moves the parameters by a kernel")
+    discount: float
+    defensive: float = DEFENSIVE
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 1 / 3 < self.discount <= 1:
+            raise ValueError(
+                f"discount must lie in (1/3, 1], usually from 0.95 to 0.99, not {self.discount}."
+            )
+        object.__setattr__(self, "discount", float(self.discount))
+        object.__setattr__(self, "defensive", checked_share(self.defensive))
+
+    def describers(self) -> tuple[Describer, ...]:
+        return (*super().describers(), mark_moments)
+
+    def sampler(self, model: StateSpace, reference: Sites | None) -> FeynmanKac:
+        return _ShrinkingSampler(model, self, is_adapted=False)
+
+
+class LiuWest(Filter):
     """Auxiliary particle filter that estimates the parameters online, along with the states.
 
     Each parameter without a value starts from its prior. Whenever the cloud is resampled, parameters
@@ -35,9 +66,6 @@ class LiuWest(RejuvenatingFilter):
     Reference: Djuric and Bugallo, Particle Filtering, section 5.6.1.
     """
 
-    _bias = "moves the parameters by a kernel"
-    defensive = DEFENSIVE  # for a handler that version 0.1 stored
-
     def __init__(
         self,
         fn: Callable[..., Any] | None = None,
@@ -45,42 +73,34 @@ class LiuWest(RejuvenatingFilter):
         num_particles: int,
         discount: float = 0.98,
         defensive: float = DEFENSIVE,
-        **options: Any,
+        params: Mapping[str, Any] | None = None,
+        proposal: Callable[..., Any] | Proposal | None = None,
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        initial_state: Iterable[str] | None = None,
+        store_history: bool = True,
     ) -> None:
-        super().__init__(fn, num_particles=num_particles, **options)
-        if not 1 / 3 < discount <= 1:
-            raise ValueError(f"discount must lie in (1/3, 1], usually from 0.95 to 0.99, not {discount}.")
-        self.discount = float(discount)
-        self.defensive = checked_share(defensive)
-
-    def _describers(self) -> tuple[Describer, ...]:
-        return (*super()._describers(), mark_moments)
-
-    def _settings(self, model: StateSpace) -> Settings:
-        return super()._settings(model)._replace(sampler=Shrinkage(self.discount, self.defensive))
-
-
-@dataclass(frozen=True)
-class Shrinkage:
-    """The `sampler` setting of `LiuWest`."""
-
-    discount: float
-    defensive: float = DEFENSIVE
-
-    def __call__(self, model: StateSpace, reference: Sites | None, settings: Settings) -> "_Sampler":
-        return _Sampler(model, settings, (3 * self.discount - 1) / (2 * self.discount), self.defensive)
+        algorithm = KernelShrinkage(
+            num_particles=num_particles,
+            discount=discount,
+            defensive=defensive,
+            proposal=proposal,
+            resampling=resampling,
+            ess_threshold=ess_threshold,
+            store_history=store_history,
+        )
+        super().__init__(fn, algorithm=algorithm, params=params, initial_state=initial_state)
 
 
-class _Sampler(Rejuvenating, AuxiliarySampler):
-    def __init__(self, model: StateSpace, settings: Settings, kept: float, defensive: float) -> None:
-        super().__init__(model, settings, Auxiliary(False, defensive))
-        self.kept = kept
+class _ShrinkingSampler(Rejuvenating, AuxiliarySampler):
+    """Draws a parameter from N(m + a (old - m), (1 - a^2) V), where m and V are the cloud's moments."""
 
     def _kernels(self, state: Any, log_weights: Array) -> tuple[Array, Array]:
-        """Their centres (N, d), and the factor of their covariance."""
+        """Return the kernels' centres (N, d), and the factor (d, d) of their covariance."""
+        kept = (3 * self.algorithm.discount - 1) / (2 * self.algorithm.discount)
         positions = self.positions(state, len(log_weights))
         mean, factor = fitted_gaussian(positions, log_weights)
-        return mean + self.kept * (positions - mean), math.sqrt(1 - self.kept**2) * factor
+        return mean + kept * (positions - mean), math.sqrt(1 - kept**2) * factor
 
     def look_ahead(self, key: Array, time: Array, state: Any, log_weights: Array) -> Array:
         shrunk = self.placed(state, self._kernels(state, log_weights)[0])

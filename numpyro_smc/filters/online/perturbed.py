@@ -12,20 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
+from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
 from numpyro_smc.filters.particle.importance import ImportanceSampler
 from numpyro_smc.model.dynamics import State, observations, total
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import SCORED
 from numpyro_smc.particles.feynman_kac import FeynmanKac, Move
-from numpyro_smc.particles.loop import Settings, run_loop
+from numpyro_smc.particles.loop import run_loop
 from numpyro_smc.particles.resampling import resample
 from numpyro_smc.particles.streams import seeds_by_site
 from numpyro_smc.particles.weights import normalize
 
 
 def rows_with_data(model: StateSpace) -> np.ndarray:
-    """(T,): whether a step weighs the particles at all."""
+    """Tell for each row (T,) whether it weighs the particles at all."""
     program = model.program
     gaps = observations(model)[1]
     found = np.zeros(program.num_steps, bool)
@@ -41,7 +42,7 @@ class Perturbed(FeynmanKac):
     """
 
     def __init__(
-        self, space: ParameterSpace, settings: Settings, swarm: Array, scale: Array, has_data: Array
+        self, space: ParameterSpace, algorithm: ParticleAlgorithm, swarm: Array, scale: Array, has_data: Array
     ) -> None:
         # A `numpyro.param` differs between particles here too.
         program = space.model.program
@@ -49,7 +50,7 @@ class Perturbed(FeynmanKac):
             site._replace(kind="latent") if site.name in space.names else site for site in program.sites
         )
         self.model = replace(space.model, program=replace(program, sites=sites))
-        self.sampler = ImportanceSampler(self.model, None, settings)
+        self.sampler = ImportanceSampler(self.model, algorithm, None)
         self.num_steps = program.num_steps
         self.space = space
         self.swarm = swarm
@@ -76,6 +77,7 @@ class Perturbed(FeynmanKac):
             return dynamics.first_state(values), jnp.where(is_valid, log_weight, -jnp.inf)
 
         swarm = self.swarm + self.first_scale * random.normal(walk_key, self.swarm.shape)
+        state: Any
         state, log_weights = jax.vmap(enter)(swarm, seeds_by_site(key, num_particles, initial))
         if self.sampler.guided is not None:
             state = self.sampler.guided.first_state(state, num_particles)
@@ -99,12 +101,17 @@ class Perturbed(FeynmanKac):
 
 
 def perturbed_pass(
-    space: ParameterSpace, settings: Settings, key: Array, swarm: Array, scale: Array, has_data: Array
+    space: ParameterSpace,
+    algorithm: ParticleAlgorithm,
+    key: Array,
+    swarm: Array,
+    scale: Array,
+    has_data: Array,
 ) -> tuple[Array, Array]:
-    """The swarm (N, d) after all the data, or as it was if the filter failed, and the log-likelihood."""
+    """Return the swarm (N, d) after all the data (unmoved if the filter failed), and the log-likelihood."""
     loop_key, last_key = random.split(key)
-    sampler = Perturbed(space, settings, swarm, scale, has_data)
-    increments, history = run_loop(sampler, settings, loop_key, True, summarise=lambda *_: None)
+    sampler = Perturbed(space, algorithm, swarm, scale, has_data)
+    increments, history = run_loop(sampler, algorithm, loop_key, True, summarise=lambda *_: None)
     assert history is not None
-    chosen = resample(last_key, normalize(history.log_weights[-1]).offspring, settings.resampling)
+    chosen = resample(last_key, normalize(history.log_weights[-1]).offspring, algorithm.resampling)
     return jnp.where(increments.sum() > -jnp.inf, history.end.state[1][chosen], swarm), increments.sum()

@@ -4,7 +4,7 @@ They trade the exactness of resampling for diversity. Their clouds approximate t
 distribution, but a particle no longer descends from one path, and the likelihood estimate is biased.
 """
 
-from typing import Any, ClassVar, NoReturn
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,23 @@ import numpy as np
 from jax import Array
 
 from numpyro_smc.errors import ModelError, is_concrete, quoted
-from numpyro_smc.filters.particle.handler import MIN_PARTICLES_FOR_PATHS, ParticleFilter
+from numpyro_smc.filters.algorithm import Algorithm, Capabilities
+from numpyro_smc.filters.particle.algorithm import (
+    MIN_PARTICLES_FOR_PATHS,
+    WITH_PARTICLES,
+    Earlier,
+    ImportanceSampling,
+    ParticleAlgorithm,
+)
 from numpyro_smc.filters.particle.importance import ImportanceSampler
-from numpyro_smc.filters.particle.result import FilterResult
+from numpyro_smc.filters.particle.run import ParticleRun
 from numpyro_smc.gaussian.matrices import cholesky
+from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.feynman_kac import Move
 
-_MIN_ESS = 3
+_MIN_ESS = 3  # below which a cloud has lost the spread of its parameters
 _FAR = 20.0  # stands for an unconstrained value that rounding has put on a bound
 
 
@@ -40,46 +48,43 @@ def check_can_learn(model: StateSpace, caller: str, *, are_required: bool = True
     model.check_parameters_precede_state()
 
 
-class OnlineFilter(ParticleFilter):
-    """Base class of the filters that learn parameters. Their runs give no path of the model itself."""
-
-    _learns_parameters = True
-
-    def for_paths(self) -> ParticleFilter:
-        # Its own cloud is sized for the parameters, which are then known.
-        return self._plain(MIN_PARTICLES_FOR_PATHS)
-
-    def _emit_path(self, *_: Any, **__: Any) -> NoReturn:
-        raise ModelError(
-            f"{type(self).__name__} draws no path of the model itself, so it cannot serve as a model or in a "
-            "`with` block. Call its `run`, or use smc.SIR."
-        )
-
-    _run_as_model = _emit_path
+def learning_capabilities(bias: str) -> Capabilities:
+    """Return the capabilities of a filter that learns parameters, and whose likelihood has this bias."""
+    return replace(WITH_PARTICLES, bias=bias, learns_parameters=True)
 
 
-class RejuvenatingFilter(OnlineFilter):
-    """Base class of the handlers that draw particles afresh."""
-
-    _needs_parameters: ClassVar[bool] = True
+@dataclass(frozen=True, kw_only=True)
+class RejuvenatingAlgorithm(ParticleAlgorithm):
+    """Base class of the algorithms that draw particles afresh. Their runs give no path of the model."""
 
     def check(self, model: StateSpace) -> None:
         super().check(model)
-        check_can_learn(model, type(self).__name__, are_required=self._needs_parameters)
+        check_can_learn(model, self.name, are_required=self.needs_parameters())
 
-    def _result(self, **fields: Any) -> FilterResult:
-        name = type(self).__name__
-        ess = fields["ess"]
+    def needs_parameters(self) -> bool:
+        """Tell whether a model must leave some parameter without a value."""
+        return True
+
+    def for_paths(self) -> Algorithm:
+        # Its own cloud is sized for the parameters, which are then known.
+        return ImportanceSampling(num_particles=MIN_PARTICLES_FOR_PATHS, proposal=self.proposal)
+
+    def _run(
+        self, model: StateSpace, rng_key: Array, reference: Sites | None, earlier: Earlier | None
+    ) -> ParticleRun:
+        filtered = super()._run(model, rng_key, reference, earlier)
+        if model.free_parameters and is_concrete(filtered.ess):
+            self._check_spread(np.asarray(filtered.ess))
+        return replace(filtered, obstacle=f"{self.name} draws its particles afresh, so they form no paths")
+
+    def _check_spread(self, ess: np.ndarray) -> None:
         # A state regains its spread, but a parameter does not, so no later `resume` could be trusted either.
-        can_tell = fields["_model"].free_parameters and is_concrete(ess)
-        if can_tell and 0 < (least := np.asarray(ess).min()) < min(_MIN_ESS, self.num_particles / 2):
+        if 0 < ess.min() < min(_MIN_ESS, self.num_particles / 2):
             raise ModelError(
-                f"At step {np.asarray(ess).argmin()} the cloud collapsed to an ESS of {least:.1f}. {name} "
-                "draws parameters from the cloud's own spread, so it would be overconfident from there on. "
-                "Use more particles, narrower priors or a proposal; or use smc.SMC2."
+                f"At step {ess.argmin()} the cloud collapsed to an ESS of {ess.min():.1f}. {self.name} draws "
+                "parameters from the cloud's own spread, so it would be overconfident from there on. Use "
+                "more particles, narrower priors or a proposal; or use smc.SMC2."
             )
-        obstacle = f"{name} draws its particles afresh, so they form no paths"
-        return FilterResult(**fields, _obstacle=obstacle)
 
 
 class Rejuvenating(ImportanceSampler):
@@ -92,27 +97,27 @@ class Rejuvenating(ImportanceSampler):
         parameters = {name: move.record.values[name] for name in self.model.free_parameters}
         return move._replace(state=move.state._replace(static={**move.state.static, **parameters}))
 
-    def positions(self, state: Any, size: int) -> Array:
-        """The parameters in unconstrained space: (N, d)."""
+    def positions(self, state: State, size: int) -> Array:
+        """Return the parameters in unconstrained space, as (N, d)."""
         space = ParameterSpace(self.model)
         if not space.size:
             return jnp.zeros((size, 0))
         return finite(jax.vmap(lambda sites: space.position(space.unconstrain(sites)))(state.static))
 
-    def placed(self, state: Any, positions: Array) -> Any:
-        """`state` with its parameters at `positions`."""
+    def placed(self, state: State, positions: Array) -> State:
+        """Return `state` with its parameters at `positions`."""
         space = ParameterSpace(self.model)
         values = jax.vmap(space.constrain)(positions)[0] if space.size else {}
         return state._replace(static={**state.static, **values})
 
 
 def finite(points: Array) -> Array:
-    """`points`, made safe to average. A particle that holds NaN has no weight."""
+    """Return `points`, made safe to average. A particle that holds NaN has no weight."""
     return jnp.nan_to_num(points, nan=0.0, posinf=_FAR, neginf=-_FAR)
 
 
 def fitted_gaussian(points: Array, log_weights: Array) -> tuple[Array, Array]:
-    """The mean (d,) of weighted points (N, d), and the lower factor (d, d) of their covariance."""
+    """Return the mean (d,) of weighted points (N, d), and the lower factor (d, d) of their covariance."""
     weights = jnp.exp(log_weights)[:, None]
     weights /= jnp.maximum(weights.sum(), 0.5)
     # Measured from a particle, so that equal points have exactly no spread.

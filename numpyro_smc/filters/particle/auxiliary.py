@@ -1,7 +1,7 @@
 """The auxiliary particle filter: resampling that looks at the next observation."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -10,21 +10,50 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_smc.errors import ModelError
-from numpyro_smc.filters.particle.handler import ParticleFilter
+from numpyro_smc.filters.handler import Filter
+from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
 from numpyro_smc.filters.particle.importance import ImportanceSampler
 from numpyro_smc.model.distributions.moments import mark_moments
 from numpyro_smc.model.dynamics import Sites, State, total
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
-from numpyro_smc.particles.loop import Settings
+from numpyro_smc.particles.feynman_kac import FeynmanKac
 from numpyro_smc.particles.streams import seeds_by_site
 from numpyro_smc.particles.weights import normalize, zero_if_invalid
 from numpyro_smc.proposals import Proposal
 
-DEFENSIVE = 0.1
+DEFENSIVE = 0.1  # the default share of ancestors that are chosen without a guessed look-ahead
 
 
-class AuxiliaryPF(ParticleFilter):
+@dataclass(frozen=True, kw_only=True)
+class AuxiliarySampling(ParticleAlgorithm):
+    """The algorithm of `AuxiliaryPF`."""
+
+    name = "AuxiliaryPF"
+    look_ahead: Callable[..., Any] | Literal["adapted"] | None = None
+    defensive: float = DEFENSIVE
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (self.look_ahead is None or self.look_ahead == "adapted" or callable(self.look_ahead)):
+            raise TypeError('look_ahead must be None, "adapted" or a function look_ahead(carry, x, values).')
+        object.__setattr__(self, "defensive", checked_share(self.defensive))
+
+    def describers(self) -> tuple[Describer, ...]:
+        return (*super().describers(), mark_moments)
+
+    def functions(self) -> dict[str, Any]:
+        return super().functions() | {"look_ahead": self.look_ahead if callable(self.look_ahead) else None}
+
+    def prepared(self, model: StateSpace) -> ParticleAlgorithm:
+        look_ahead = None if callable(self.look_ahead) else self.look_ahead
+        return super().prepared(model).with_options(look_ahead=look_ahead)
+
+    def sampler(self, model: StateSpace, reference: Sites | None) -> FeynmanKac:
+        return AuxiliarySampler(model, self, self.look_ahead == "adapted")
+
+
+class AuxiliaryPF(Filter):
     """Particle filter that resamples by how well each particle is expected to explain the next row.
 
     The offspring's weights undo that preference, so the likelihood estimate is unbiased for every
@@ -52,55 +81,46 @@ class AuxiliaryPF(ParticleFilter):
         num_particles: int,
         look_ahead: Callable[..., Any] | Literal["adapted"] | None = None,
         defensive: float | None = None,
+        params: Mapping[str, Any] | None = None,
+        proposal: Callable[..., Any] | Proposal | None = None,
+        resampling: str = "systematic",
         ess_threshold: float = 1.0,
-        **options: Any,
+        initial_state: Iterable[str] | None = None,
+        store_history: bool = True,
     ) -> None:
-        super().__init__(fn, num_particles=num_particles, ess_threshold=ess_threshold, **options)
-        if not (look_ahead is None or look_ahead == "adapted" or callable(look_ahead)):
-            raise TypeError('look_ahead must be None, "adapted" or a function look_ahead(carry, x, values).')
-        if look_ahead == "adapted" and not isinstance(self.proposal, Proposal):
+        if look_ahead == "adapted" and not isinstance(proposal, Proposal):
             raise ValueError('look_ahead="adapted" needs a fit: pass proposal=smc.proposals.Linearized().')
-        self.look_ahead = look_ahead
-        self.defensive = DEFENSIVE * (look_ahead is None) if defensive is None else checked_share(defensive)
-
-    def _traced_functions(self) -> dict[str, Any]:
-        function = self.look_ahead if callable(self.look_ahead) else None
-        return super()._traced_functions() | {"look_ahead": function}
-
-    def _describers(self) -> tuple[Describer, ...]:
-        return (*super()._describers(), mark_moments)
-
-    def _settings(self, model: StateSpace) -> Settings:
-        return (
-            super()._settings(model)._replace(sampler=Auxiliary(self.look_ahead == "adapted", self.defensive))
+        if defensive is None:
+            defensive = DEFENSIVE if look_ahead is None else 0.0
+        algorithm = AuxiliarySampling(
+            num_particles=num_particles,
+            look_ahead=look_ahead,
+            defensive=defensive,
+            proposal=proposal,
+            resampling=resampling,
+            ess_threshold=ess_threshold,
+            store_history=store_history,
         )
+        super().__init__(fn, algorithm=algorithm, params=params, initial_state=initial_state)
 
 
 def checked_share(defensive: float) -> float:
-    """A user's `defensive`."""
+    """Return a user's `defensive` as a float, or raise if it is no share."""
     if not 0 <= defensive <= 1:
         raise ValueError(f"defensive is a share of the ancestors, in [0, 1], not {defensive}.")
     return float(defensive)
 
 
-@dataclass(frozen=True)
-class Auxiliary:
-    """The `sampler` setting of `AuxiliaryPF`."""
-
-    is_adapted: bool
-    defensive: float
-
-    def __call__(self, model: StateSpace, reference: Sites | None, settings: Settings) -> "AuxiliarySampler":
-        return AuxiliarySampler(model, settings, self)
-
-
 class AuxiliarySampler(ImportanceSampler):
-    """Importance sampling with the loop's `look_ahead`."""
+    """Importance sampling that favours an ancestor by (1 - defensive) g / mean(g) + defensive.
 
-    def __init__(self, model: StateSpace, settings: Settings, choices: Auxiliary) -> None:
-        super().__init__(model, None, settings)
-        self.choices = choices
-        if choices.is_adapted and not (self.guided and self.guided.can_predict):
+    Here g is the guess of p(next observation | ancestor), which `is_adapted` takes from the proposal's fit.
+    """
+
+    def __init__(self, model: StateSpace, algorithm: ParticleAlgorithm, is_adapted: bool) -> None:
+        super().__init__(model, algorithm, None)
+        self.is_adapted = is_adapted
+        if is_adapted and not (self.guided and self.guided.can_predict):
             raise ModelError(
                 'look_ahead="adapted" needs a proposal that draws every latent site on which the step\'s '
                 "observations depend, and this one draws some from the model. Leave look_ahead out."
@@ -108,8 +128,8 @@ class AuxiliarySampler(ImportanceSampler):
 
     def look_ahead(self, key: Array, time: Array, state: Any, log_weights: Array) -> Array:
         size = len(log_weights)
-        share = self.choices.defensive
-        if self.choices.is_adapted:
+        share = self.algorithm.defensive
+        if self.is_adapted:
             guess = self.log_predictive(time, state, size)
         else:
             seeds = seeds_by_site(key, size, self.model.states)

@@ -1,24 +1,62 @@
 """The conditional particle filter."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from jax import Array
 
 from numpyro_smc.errors import ModelError, quoted
-from numpyro_smc.filters.particle import running
-from numpyro_smc.filters.particle.engine import ParticleEngine, with_ancestor_sampling
-from numpyro_smc.filters.particle.handler import ParticleFilter
-from numpyro_smc.filters.particle.result import FilterResult
-from numpyro_smc.filters.particle.running import Earlier
+from numpyro_smc.filters.algorithm import Algorithm, Flag
+from numpyro_smc.filters.handler import Filter
+from numpyro_smc.filters.marginals import Filtered
+from numpyro_smc.filters.origin import Origin
+from numpyro_smc.filters.particle.algorithm import (
+    WITH_PARTICLES,
+    ImportanceSampling,
+    ParticleAlgorithm,
+    can_sample_ancestors,
+)
+from numpyro_smc.filters.particle.run import ParticleRun
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.reader import conformed
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.particles.loop import Settings
 from numpyro_smc.proposals import Proposal
 
 
-class ConditionalPF(ParticleFilter):
+@dataclass(frozen=True, kw_only=True)
+class ConditionalSampling(ImportanceSampling):
+    """The algorithm of `ConditionalPF`. The reference is data, so the handler passes it to each run."""
+
+    name = "ConditionalPF"
+    capabilities = replace(WITH_PARTICLES, is_conditional=True)
+
+    def prepared(self, model: StateSpace) -> ParticleAlgorithm:
+        return replace(
+            super().prepared(model), ancestor_sampling=can_sample_ancestors(model, self.ancestor_sampling)
+        )
+
+    def resume(
+        self,
+        earlier: Filtered,
+        model: StateSpace,
+        rng_key: Array,
+        is_valid: Flag,
+        reference: Sites | None = None,
+    ) -> ParticleRun:
+        absent = [name for name in model.structure.centring.states if name not in (reference or {})]
+        if self.ancestor_sampling and absent:
+            raise ModelError(
+                f"To resume with ancestor sampling, reference needs the recorded states {quoted(absent)}: "
+                "its noise alone does not say where it is. Add them, or pass ancestor_sampling=False."
+            )
+        return super().resume(earlier, model, rng_key, is_valid, reference)
+
+    def for_paths(self) -> Algorithm:
+        return ImportanceSampling(num_particles=self.num_particles, proposal=self.proposal).for_paths()
+
+
+class ConditionalPF(Filter):
     """Particle filter in which one particle follows a reference path.
 
     If the reference is a draw from the smoothing distribution, so is a path drawn from the result,
@@ -38,8 +76,6 @@ class ConditionalPF(ParticleFilter):
     Lindsten, Jordan and Schoen, Particle Gibbs with Ancestor Sampling.
     """
 
-    is_conditional = True
-
     def __init__(
         self,
         fn: Callable[..., Any] | None = None,
@@ -54,52 +90,23 @@ class ConditionalPF(ParticleFilter):
         initial_state: Iterable[str] | None = None,
         store_history: bool = True,
     ) -> None:
-        super().__init__(
-            fn,
+        algorithm = ConditionalSampling(
             num_particles=num_particles,
-            params=params,
+            ancestor_sampling=ancestor_sampling,
             proposal=proposal,
             resampling=resampling,
             ess_threshold=ess_threshold,
-            initial_state=initial_state,
             store_history=store_history,
         )
+        super().__init__(fn, algorithm=algorithm, params=params, initial_state=initial_state)
         self.reference = None if reference is None else dict(reference)
-        self.ancestor_sampling = ancestor_sampling
 
-    def _settings(self, model: StateSpace) -> Settings:
-        return with_ancestor_sampling(super()._settings(model), model, self.ancestor_sampling)
+    def _origin(self, arguments: Any) -> Origin:
+        # Predictions need no reference, and a traced one must not outlive its trace.
+        return Origin(self._function(), self.replace(reference=None), arguments)
 
-    def conditional_engine(
-        self, model: StateSpace, ancestor_sampling: bool | None, association_sweeps: int = 0
-    ) -> ParticleEngine:
-        wanted = self.ancestor_sampling if ancestor_sampling is None else ancestor_sampling
-        return super().conditional_engine(model, wanted)
-
-    def for_paths(self) -> ParticleFilter:
-        return self._plain(self.num_particles).for_paths()
-
-    def log_likelihood(self, rng_key: Array, *args: Any, **kwargs: Any) -> Array:
-        """The scalar `run(...).log_likelihood` alone. The reference biases it."""
-        model = self._read_for_run(rng_key, args, kwargs)
-        return running.log_likelihood(model, self._reference(model), self._settings(model), rng_key)
-
-    def _draw_path(self, model: StateSpace, rng_key: Array) -> tuple[Array, Sites]:
-        return running.draw_path(model, self._reference(model), self._settings(model), rng_key)
-
-    def _filter(
-        self, model: StateSpace, settings: Settings, rng_key: Array, earlier: Earlier | None
-    ) -> FilterResult:
-        absent = [name for name in model.structure.centring.states if name not in (self.reference or {})]
-        if earlier is not None and settings.ancestor_sampling and absent:
-            raise ModelError(
-                f"To resume with ancestor sampling, reference needs the recorded states {quoted(absent)}: "
-                "its noise alone does not say where it is. Add them, or pass ancestor_sampling=False."
-            )
-        return super()._filter(model, settings, rng_key, earlier)
-
-    def _reference(self, model: StateSpace) -> Sites:
-        needed = (*model.drawn, *model.states)
+    def _inputs(self, model: StateSpace) -> dict[str, Any]:
+        needed = model.random_sites
         reference = self.reference or {}
         if unknown := [name for name in reference if name not in model.program.written.names()]:
             raise ModelError(f"reference names {quoted(unknown)}, but the latent sites are {quoted(needed)}.")
@@ -110,4 +117,4 @@ class ConditionalPF(ParticleFilter):
         if absent := [name for name in needed if name not in path]:
             shapes = ", ".join(f"{name!r}: {model.type_of(name).shape}" for name in needed)
             raise ModelError(f"reference lacks {quoted(absent)}. It needs arrays of shapes {{{shapes}}}.")
-        return path
+        return {"reference": path}

@@ -5,7 +5,7 @@ weight is the density of the step's observations, times model over proposal for 
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,36 +17,48 @@ from numpyro_smc.model.tracing.graph import Scope
 from numpyro_smc.model.tracing.program import Stage
 from numpyro_smc.particles.feynman_kac import FeynmanKac, History, Move
 from numpyro_smc.particles.lineage import trace_back
-from numpyro_smc.particles.loop import Settings
 from numpyro_smc.particles.streams import seeds_by_site
 from numpyro_smc.particles.weights import choose, weighted_moments
 from numpyro_smc.proposals.guided import remembering
+
+if TYPE_CHECKING:
+    from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
 
 
 class Record(NamedTuple):
     """What the history keeps of one cloud."""
 
-    values: Sites  # (N, ...)
-    num_invalid: Sites  # by site: how many particles it gave a NaN
-    num_ruled_out: Sites  # by site: how many it gave weight zero, for any reason
-    is_noiseless: Sites  # by latent site: whether a live particle was drawn with no density, as for scale 0
-    fits: Array | None = None  # under a guided proposal, `Proposed.fits`
+    values: Sites  # The particles (N, ...) of each site.
+    num_invalid: Sites  # How many particles each site gave a NaN.
+    num_ruled_out: Sites  # How many particles each site gave weight zero, for any reason.
+    is_noiseless: Sites  # Whether a latent site drew a live particle with no density, as at a scale of 0.
+    fits: Array | None = None  # Under an automatic proposal, how many fits failed and how many were tried.
 
 
 class ImportanceSampler(FeynmanKac):
-    """The `FeynmanKac` model of a `StateSpace`, conditional on `reference` if there is one."""
+    """The `FeynmanKac` model that draws each step's latent sites x from a proposal q, and weighs them by
 
-    def __init__(self, model: StateSpace, reference: Mapping[str, Array] | None, settings: Settings) -> None:
+        p(observations | x, state) p(x | state) / q(x | state, observations).
+
+    Without a proposal q is p(x | state), which gives the bootstrap filter. A subclass changes some of the
+    hooks of `FeynmanKac`, and finds its options in `self.algorithm`.
+
+    :param algorithm: the prepared algorithm that makes this sampler.
+    :param reference: a path that one particle must follow, or None.
+    """
+
+    def __init__(self, model: StateSpace, algorithm: "ParticleAlgorithm", reference: Sites | None) -> None:
         self.model = model
+        self.algorithm: Any = algorithm
         self.dynamics = Dynamics(model)
         self.reference = reference
         self.num_steps = model.program.num_steps
         self.is_conditional = reference is not None
-        self.guided = None if settings.proposal is None else settings.proposal.bind(self.dynamics)
+        self.guided = None if algorithm.automatic is None else algorithm.automatic.bind(self.dynamics)
         # In a model written with noise, a new ancestor must leave the reference's states where they are.
         recorded = model.structure.centring.states
         is_recorded = reference is not None and all(name in reference for name in recorded)
-        self.centred = recorded if settings.ancestor_sampling or is_recorded else ()
+        self.centred = recorded if algorithm.ancestor_sampling or is_recorded else ()
         if reference is not None and self.centred and not is_recorded:
             self.reference = {**reference, **self.dynamics.replay(reference, "value", self.centred).sites}
 
@@ -120,7 +132,7 @@ class ImportanceSampler(FeynmanKac):
         return self.dynamics.log_future(time, state, self.reference, num_particles)
 
     def log_predictive(self, time: Array, state: State, num_particles: int) -> Array:
-        """The fit's log-density of step `time`'s observations for each particle; NaN if it fails."""
+        """Return the fit's log p(observations | state) for each particle (N,), with NaN where it fails."""
         assert self.guided is not None
         return self.guided.log_predictive(time, state, num_particles)
 
@@ -136,7 +148,7 @@ class ImportanceSampler(FeynmanKac):
         return trace_back(last, history.ancestors, history.first.values, particles)
 
     def _reference_row(self, time: Array, state: State, slot: Array | None) -> Sites | None:
-        """The reference's latent sites at step `time`, as they follow on from its present ancestor."""
+        """Return the reference's latent sites at step `time`, as they follow on from its present ancestor."""
         if self.reference is None:
             return None
         row = {name: self.reference[name][time] for name in (*self.model.states, *self.centred)}
@@ -149,7 +161,7 @@ class ImportanceSampler(FeynmanKac):
         return {name: jnp.where(jnp.isfinite(log_slope), solved[name], row[name]) for name in row}
 
     def _terms(self, stage: Stage, scope: Scope, latent: Iterable[str]) -> Sites:
-        """Each site's share of one particle's log-weight."""
+        """Return each site's share of one particle's log-weight."""
         terms = {
             name: term.sum() for name, term in scope.get("log_weight", self.dynamics.scored(stage)).items()
         }
@@ -170,7 +182,7 @@ def _each(function: Callable[..., Any], num_particles: int) -> Callable[..., Any
 
 
 def recorded_move(num_particles: int, state: Any, terms: Sites, values: Sites, log_probs: Sites) -> Move:
-    """A cloud weighed by each site's `terms` (N,), with the `Record` of its `values`."""
+    """Return a cloud that is weighed by each site's `terms` (N,), with the `Record` of its `values`."""
     log_weights = sum(terms.values(), jnp.zeros(num_particles))
     record = Record(
         values,

@@ -4,7 +4,6 @@ A sampled site is drawn from its law given the particle's past, with the Gaussia
 particle's weight is the predictive density of the step's observations, and nothing else.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, random
 
 from numpyro_smc.filters.kalman import passes
-from numpyro_smc.filters.kalman.step import Belief, KalmanStep, Known, Outcome, unflattened
+from numpyro_smc.filters.kalman.step import Belief, KalmanStep, Known, StageResult, unflattened
 from numpyro_smc.filters.kalman.summaries import moments_of, variance_of
 from numpyro_smc.filters.particle.importance import Record, recorded_move
 from numpyro_smc.gaussian.joint import Joint
@@ -24,21 +23,10 @@ from numpyro_smc.model.tracing.graph import Label
 from numpyro_smc.model.tracing.program import labels
 from numpyro_smc.particles.feynman_kac import FeynmanKac, History, Move
 from numpyro_smc.particles.lineage import trace_back
-from numpyro_smc.particles.loop import Settings
 from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.weights import choose, weighted_mean, weighted_moments
 
 CONDITIONAL = "<conditional moments>"  # the entry of a record's values that holds (means, covariances)
-
-
-@dataclass(frozen=True)
-class Marginalizing:
-    """The `Settings.sampler` that integrates out these sites."""
-
-    sites: tuple[str, ...]
-
-    def __call__(self, model: StateSpace, reference: Sites | None, settings: Settings) -> "KalmanParticles":
-        return KalmanParticles(model, self.sites, settings.num_particles)
 
 
 class KalmanParticles(FeynmanKac):
@@ -83,7 +71,7 @@ class KalmanParticles(FeynmanKac):
     def finish(self, state: Belief, num_particles: int) -> Move:
         return recorded_move(num_particles, state, self.step.finish(state)[1], {}, {})
 
-    def _with_draws(self, key: Array, outcome: Outcome, wanted: list[Label]) -> Known:
+    def _with_draws(self, key: Array, outcome: StageResult, wanted: list[Label]) -> Known:
         """The known values, and a draw of the others. It is only recorded, and never moves a particle."""
         # A number apart from those that the step has used.
         return outcome.known | self._draws(random.fold_in(key, 2**30), outcome.joint, wanted)

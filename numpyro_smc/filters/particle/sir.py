@@ -5,17 +5,12 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from numpyro_smc.filters.particle.engine import ParticleEngine
-from numpyro_smc.filters.particle.handler import ParticleFilter
-from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.model.tracing.program import Describer
-from numpyro_smc.particles.loop import Settings
-from numpyro_smc.particles.sharding import particle_mesh
-from numpyro_smc.particles.streams import for_mesh
+from numpyro_smc.filters.handler import Filter
+from numpyro_smc.filters.particle.algorithm import ImportanceSampling
 from numpyro_smc.proposals import Proposal
 
 
-class SIR(ParticleFilter):
+class SIR(Filter):
     """Particle filter by sequential importance resampling, as an effect handler.
 
     `run` and `log_likelihood` filter the model. `SIR(model, ...)` is also a model itself: its
@@ -56,32 +51,12 @@ class SIR(ParticleFilter):
         store_history: bool = True,
         mesh: Mesh | None = None,
     ) -> None:
-        super().__init__(
-            fn,
+        algorithm = ImportanceSampling(
             num_particles=num_particles,
-            params=params,
+            mesh=mesh,
             proposal=proposal,
             resampling=resampling,
             ess_threshold=ess_threshold,
-            initial_state=initial_state,
             store_history=store_history,
         )
-        self.mesh = mesh
-        particle_mesh(mesh, self.num_particles)
-
-    def read(
-        self, args: Any, kwargs: Any, describers: Iterable[Describer] = (), **options: Any
-    ) -> StateSpace:
-        with for_mesh(self.mesh):
-            return super().read(args, kwargs, describers, **options)
-
-    def _settings(self, model: StateSpace) -> Settings:
-        return super()._settings(model)._replace(mesh=particle_mesh(self.mesh, self.num_particles))
-
-    def conditional_engine(self, model: StateSpace, *options: Any, **named: Any) -> ParticleEngine:
-        if self.mesh is not None:
-            raise ValueError(
-                "The conditional filter keeps its cloud on one device. Leave mesh out, or give this filter "
-                "to smc.PMMH."
-            )
-        return super().conditional_engine(model, *options, **named)
+        super().__init__(fn, algorithm=algorithm, params=params, initial_state=initial_state)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_smc.filters.twisted.laplace import Fit
+from numpyro_smc.filters.twisted.laplace import PathFit
 from numpyro_smc.filters.twisted.stages import Stages
 from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.gaussian import quadratic as qd
@@ -98,7 +98,7 @@ class Guides(NamedTuple):
     has_converged: Array  # whether it is finite and its search converged
 
 
-def guides_of(stages: Stages, found: Fit, is_trusted: bool) -> Guides:
+def guides_of(stages: Stages, found: PathFit, is_trusted: bool) -> Guides:
     """Return the guides of a fit. If it `is_trusted`, no plain draws stand by, so it must have converged."""
     size = stages.size
     first_size = stages.first_noise.size
@@ -188,7 +188,7 @@ def _stretch(guide: Guide, stage: Callable[[Array], tuple[Array, Array]]) -> Arr
     return (_PROBE - scores) / scores**2
 
 
-def _with_spreads(stages: Stages, found: Fit, first: Guide, steps: Guide) -> tuple[Guide, Guide]:
+def _with_spreads(stages: Stages, found: PathFit, first: Guide, steps: Guide) -> tuple[Guide, Guide]:
     """Return the guides with the standard deviations of their states, which limit their reach."""
     variances = jnp.diagonal(qd.covariances(found.chain, found.first, found.stages), axis1=1, axis2=2)
     spreads = jnp.sqrt(jnp.abs(variances[:, stages.size :]))
@@ -197,7 +197,7 @@ def _with_spreads(stages: Stages, found: Fit, first: Guide, steps: Guide) -> tup
     return first, steps
 
 
-def _with_correction(stages: Stages, found: Fit, steps: Guide) -> Guide:
+def _with_correction(stages: Stages, found: PathFit, steps: Guide) -> Guide:
     """Return the steps' guides with a correction for the curvature of the dynamics.
 
     Where the data pins the new state down, the noise must make up for the error e of the linear dynamics.

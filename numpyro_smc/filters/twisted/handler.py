@@ -1,36 +1,103 @@
-"""`TwistedPF`, its engine, and its result."""
+"""`TwistedPF`, its algorithm, and its result."""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_smc.errors import ModelError, positive_count
+from numpyro_smc.errors import ModelError, is_concrete, positive_count
 from numpyro_smc.filters.algorithm import Algorithm
-from numpyro_smc.filters.collapse import first_cause
-from numpyro_smc.filters.particle.engine import ParticleEngine
-from numpyro_smc.filters.particle.handler import ParticleFilter
-from numpyro_smc.filters.particle.result import FilterResult
-from numpyro_smc.filters.result import Result
+from numpyro_smc.filters.handler import Filter
+from numpyro_smc.filters.particle.algorithm import WITH_PARTICLES, ParticleAlgorithm
+from numpyro_smc.filters.particle.run import ParticleRun
+from numpyro_smc.filters.result import Result, Shown
 from numpyro_smc.filters.twisted.laplace import log_evidence, modes
 from numpyro_smc.filters.twisted.noise import DESCRIBERS, check_is_continuous
-from numpyro_smc.filters.twisted.sampler import Twisting
+from numpyro_smc.filters.twisted.sampler import TwistedSampler
 from numpyro_smc.filters.twisted.stages import Guess, Stages
 from numpyro_smc.filters.twisted.starts import NUM_STYLES, first_guess
 from numpyro_smc.model.analysis.peaks import has_one_peak
-from numpyro_smc.model.dynamics import Sites, State
+from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
-from numpyro_smc.particles.loop import Settings
+from numpyro_smc.particles.feynman_kac import FeynmanKac
 from numpyro_smc.particles.trees import rows_of, where
 
+_PARTICLES_FOR_PATHS = 256  # are enough for several modes
 
-class TwistedPF(ParticleFilter):
+
+@dataclass(frozen=True, kw_only=True)
+class Twisted(ParticleAlgorithm):
+    """The algorithm of `TwistedPF`. Its surrogate is Laplace's approximation of the likelihood."""
+
+    name = "TwistedPF"
+    capabilities = replace(WITH_PARTICLES, is_online=False, has_surrogate=True, can_pause=False)
+    num_fits: int = 1
+
+    def sampler(self, model: StateSpace, reference: Sites | None) -> FeynmanKac:
+        return TwistedSampler(Stages(model, self.is_forward), self, reference, self.num_fits)
+
+    def describers(self) -> tuple[Describer, ...]:
+        return (*super().describers(), *DESCRIBERS)
+
+    def check(self, model: StateSpace) -> None:
+        super().check(model)
+        check_is_continuous(model)
+
+    def prepared(self, model: StateSpace) -> "Twisted":
+        num_fits = 1 if self.num_fits == 1 or has_one_peak(model) else self.num_fits
+        return replace(self, num_fits=num_fits, is_forward=self.is_forward or has_gaps_in_inputs(model))
+
+    def filter(self, model: StateSpace, rng_key: Array, reference: Sites | None = None) -> "TwistedRun":
+        return TwistedRun(**vars(super().filter(model, rng_key, reference)))
+
+    def surrogate(self, model: StateSpace) -> tuple[Array, Guess]:
+        return log_evidence(model, self.is_forward)
+
+    def first_guess(self, model: StateSpace) -> Guess:
+        return _first_guess(model, self.is_forward, self.num_fits)
+
+    def conditional(
+        self, model: StateSpace, ancestor_sampling: bool | None, association_sweeps: int = 0
+    ) -> "Twisted":
+        if ancestor_sampling:
+            raise ValueError(
+                "TwistedPF seldom resamples, so it renews whole paths without ancestor sampling. Leave "
+                "ancestor_sampling out."
+            )
+        return self.prepared(model)
+
+    def advance(self, model: StateSpace, rng_key: Array, state: Any, span: Array) -> tuple[Any, Array]:
+        return Algorithm.advance(
+            self, model, rng_key, state, span
+        )  # It refuses, as its steps see later data.
+
+    def for_start(self) -> "Twisted":
+        return self
+
+    def for_paths(self) -> "Twisted":
+        return replace(self, num_particles=max(self.num_particles, _PARTICLES_FOR_PATHS))
+
+    def describe(self) -> dict[str, Any]:
+        fits = {"num_fits": self.num_fits} if self.num_fits > 1 else {}
+        return {"num_particles": self.num_particles, **fits}
+
+
+@functools.partial(jax.jit, static_argnames=("is_forward", "num_fits"))
+def _first_guess(model: StateSpace, is_forward: bool, num_fits: int) -> Guess:
+    if num_fits == 1:
+        return first_guess(Stages(model, is_forward))
+    log_masses, found = modes(model, is_forward, num_fits)
+    best = rows_of(found, log_masses.argmax())
+    return where(log_masses.max() > -jnp.inf, best, first_guess(Stages(model, is_forward)))
+
+
+class TwistedPF(Filter):
     """Particle filter guided by a Gaussian fit to the whole path, given all the data.
 
     Newton's method finds the mode of the path. Particles follow the Gaussian there, and are weighed by its
@@ -51,9 +118,6 @@ class TwistedPF(ParticleFilter):
     Markov Chain Monte Carlo, where it is the psi-auxiliary particle filter.
     """
 
-    has_surrogate = True
-    num_fits = 1  # of a filter that was stored without this option
-
     def __init__(
         self,
         fn: Callable[..., Any] | None = None,
@@ -63,79 +127,35 @@ class TwistedPF(ParticleFilter):
         params: Mapping[str, Any] | None = None,
         initial_state: Iterable[str] | None = None,
     ) -> None:
-        super().__init__(fn, num_particles=num_particles, params=params, initial_state=initial_state)
-        self.num_fits = positive_count("num_fits", num_fits)
-
-    def check(self, model: StateSpace) -> None:
-        super().check(model)
-        check_is_continuous(model)
-
-    def _describers(self) -> tuple[Describer, ...]:
-        return (*super()._describers(), *DESCRIBERS)
-
-    def _settings(self, model: StateSpace) -> Settings:
-        twisting = Twisting(has_gaps_in_inputs(model), 1 if has_one_peak(model) else self.num_fits)
-        return super()._settings(model)._replace(sampler=twisting)
-
-    def engine(self, model: StateSpace) -> "TwistedEngine":
-        return TwistedEngine(self._settings(model), has_gaps_in_inputs(model))
-
-    def conditional_engine(
-        self, model: StateSpace, ancestor_sampling: bool | None, association_sweeps: int = 0
-    ) -> "TwistedEngine":
-        if ancestor_sampling:
-            raise ValueError(
-                "TwistedPF seldom resamples, so it renews whole paths without ancestor sampling. Leave "
-                "ancestor_sampling out."
-            )
-        return self.engine(model)
-
-    def for_paths(self) -> "TwistedPF":
-        return self.with_options(num_particles=max(self.num_particles, 256))
-
-    def filter_model(self, model: StateSpace, rng_key: Array) -> Any:
-        run = super().filter_model(model, rng_key)
-        return TwistedResult(run.log_likelihood, run.ess, run, model)
+        algorithm = Twisted(num_particles=num_particles, num_fits=positive_count("num_fits", num_fits))
+        super().__init__(fn, algorithm=algorithm, params=params, initial_state=initial_state)
 
     def resume(self, result: Any, rng_key: Array, *args: Any, **kwargs: Any) -> NoReturn:
-        """Refused, because the fit needs all the data at once."""
+        """Raise `ModelError`, because the fit needs all the data at once."""
         raise ModelError("TwistedPF cannot resume. Call its `run` on all the data, or use smc.AutoFilter.")
 
 
-@dataclass(frozen=True)
-class TwistedEngine(ParticleEngine):
-    """Its surrogate is Laplace's approximation of the likelihood."""
-
-    advance = Algorithm.advance  # refused, because its steps have seen the later data
-
-    def surrogate(self, model: StateSpace) -> tuple[Array, Guess]:
-        return log_evidence(model, self.is_forward)
-
-    def first_guess(self, model: StateSpace) -> Guess:
-        return _first_guess(model, self.settings.sampler)
-
-    def for_start(self) -> "TwistedEngine":
-        return self
-
-    def describe(self) -> dict[str, Any]:
-        twisting = self.settings.sampler
-        assert isinstance(twisting, Twisting)
-        fits = {"num_fits": twisting.num_fits} if twisting.num_fits > 1 else {}
-        return {"filter": "TwistedPF", "num_particles": self.settings.num_particles, **fits}
-
-
-@functools.partial(jax.jit, static_argnames="twisting")
-def _first_guess(model: StateSpace, twisting: Twisting) -> Guess:
-    if twisting.num_fits == 1:
-        return first_guess(Stages(model, twisting.is_forward))
-    log_masses, found = modes(model, twisting.is_forward, twisting.num_fits)
-    best = rows_of(found, log_masses.argmax())
-    return where(log_masses.max() > -jnp.inf, best, first_guess(Stages(model, twisting.is_forward)))
-
-
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False)
-class TwistedResult(Result):
+@dataclass(frozen=True, kw_only=True, repr=False)
+class TwistedRun(ParticleRun):
+    """Clouds that have seen later data. They give only paths, and new runs give those if they coalesce."""
+
+    def collapse(self, row: int | None = None) -> None:
+        return None
+
+    def coalescence(self) -> None:
+        return None
+
+    def known_obstacle(self) -> str:
+        return "the clouds of TwistedPF have seen later data"
+
+    def draw_paths(self, rng_key: Array, num_samples: int) -> Sites:
+        if num_samples > 1 and is_concrete(self) and super().coalescence():
+            return self.rerun(rng_key, num_samples)
+        return super().draw_paths(rng_key, num_samples)
+
+
+class TwistedResult(Result, shows=TwistedRun):
     """What `TwistedPF` gives. `smc.ancestral_sample`, `smc.forecast` and `smc.predict` take it.
 
     Whatever needs filtering distributions refuses it. Its paths are those of N particles, so for many
@@ -145,58 +165,4 @@ class TwistedResult(Result):
     :ivar ess: (T,), the effective sample size after each step, which is near N if the fit is good.
     """
 
-    log_likelihood: Array
-    ess: Array
-    _run: FilterResult
-    _model: Any
-    _function: Any = field(default=None, metadata={"static": True})
-
-    def _refuse(self, caller: str) -> NoReturn:
-        raise ModelError(
-            f"{caller} needs filtering distributions, but the clouds of TwistedPF have seen later data. Draw "
-            "paths from it with smc.ancestral_sample, or filter with smc.AutoFilter or smc.SIR."
-        )
-
-    @property
-    def step_log_likelihood(self) -> Array:  # type: ignore[override]
-        self._refuse("step_log_likelihood")
-
-    @property
-    def num_steps(self) -> int:
-        return self.ess.shape[-1]
-
-    def mean(self) -> NoReturn:
-        self._refuse("mean")
-
-    def std(self) -> NoReturn:
-        self._refuse("std")
-
-    def quantile(self, q: Any) -> NoReturn:
-        self._refuse("quantile")
-
-    def check(self, caller: str, **needs: bool) -> None:
-        if caller not in ("ancestral_sample", "forecast", "to_inference_data"):
-            self._refuse(caller)
-        self._run.check(caller, **needs)
-
-    @property
-    def has_filtering(self) -> bool:
-        return False
-
-    def known_obstacle(self) -> str:
-        """Why particles of neighbouring steps cannot be paired."""
-        return "the clouds of TwistedPF have seen later data"
-
-    def describe(self) -> dict[str, Any]:
-        return {"algorithm": "TwistedPF", "num_particles": self._run.describe()["num_particles"]}
-
-    def draw_paths(self, rng_key: Array, num_samples: int) -> Sites:
-        if num_samples > 1 and first_cause(self._run, FilterResult.coalescence):
-            return self._run.rerun(rng_key, num_samples)
-        return self._run.draw_paths(rng_key, num_samples)
-
-    def draw_last(self, key: Array, num_samples: int) -> State:
-        return self._run.draw_last(key, num_samples)
-
-    def __repr__(self) -> str:
-        return f"TwistedResult(steps={self.num_steps}, log_likelihood={self.log_likelihood})"
+    ess = Shown[Array]()

@@ -45,7 +45,7 @@ _SHARP_FALL = 100  # by so many times the slope, or is not a number
 _SHORTEST = 1e-12  # the share at which a search gives up
 
 
-class Fit(NamedTuple):
+class PathFit(NamedTuple):
     """The Gaussian at the end of a search, in the distances from `guess`."""
 
     guess: Guess  # where the model was last expanded
@@ -81,25 +81,25 @@ class _Search(NamedTuple):
     is_done: Array
 
 
-def fit(stages: Stages, guess: Guess) -> Fit:
+def fit(stages: Stages, guess: Guess) -> PathFit:
     """Search for a mode from a guess. The outcome is a function of the guess and of the model alone."""
     one = jnp.ones(())
     line = _Line(base=guess, target=guess, merit=-jnp.inf * one, slope=one)
     start = _Search(line, one, num_tries=jnp.int32(0), is_cautious=jnp.bool(False), is_done=jnp.bool(False))
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
-    def attempt(search: _Search) -> tuple[_Search, Fit]:
+    def attempt(search: _Search) -> tuple[_Search, PathFit]:
         search, found = _try(stages, search)
         if has_one_peak(stages.model):
             return search, found
         has_failed = search.is_done & ~search.is_cautious & ~found.has_converged
         return where(has_failed, start._replace(is_cautious=jnp.bool(True)), search), found
 
-    def is_going(state: tuple[_Search, Fit]) -> Array:
+    def is_going(state: tuple[_Search, PathFit]) -> Array:
         search, _ = state
         return ~search.is_done
 
-    def advance(state: tuple[_Search, Fit]) -> tuple[_Search, Fit]:
+    def advance(state: tuple[_Search, PathFit]) -> tuple[_Search, PathFit]:
         search, _ = state
         return attempt(search)
 
@@ -108,7 +108,7 @@ def fit(stages: Stages, guess: Guess) -> Fit:
     return found
 
 
-def _try(stages: Stages, search: _Search) -> tuple[_Search, Fit]:
+def _try(stages: Stages, search: _Search) -> tuple[_Search, PathFit]:
     """Fit the Gaussian at the next point of the line, and begin a new line there if the merit is higher.
 
     The merit is the log-density less 2 sum_r |multiplier_r|' |defect_r|, where a defect is the difference
@@ -149,7 +149,7 @@ def _try(stages: Stages, search: _Search) -> tuple[_Search, Fit]:
         is_cautious=search.is_cautious,
         is_done=is_last | (search.length == 0),
     )
-    return following_search, Fit(guess, chain, first, others, log_density, mode, slope)
+    return following_search, PathFit(guess, chain, first, others, log_density, mode, slope)
 
 
 def _shortened(search: _Search, log_density: Array) -> Array:
@@ -210,7 +210,7 @@ def _concave(curvature: Array) -> Array:
     return curvature.at[:, :-1, :-1].add(change)
 
 
-def log_mass(stages: Stages, found: Fit) -> Array:
+def log_mass(stages: Stages, found: PathFit) -> Array:
     """Return the log of the Gaussian's integral, or -inf if no mode was found.
 
     For k coordinates of noise with the covariance C, it is the log-density at the Gaussian's mode plus
@@ -247,7 +247,7 @@ def _inner_product(chain: Chain, weights: Chain) -> Array:
     return (chain.curvature * weights.curvature).sum() + (chain.transition * weights.transition).sum()
 
 
-def _sensitivities(stages: Stages, found: Fit) -> Chain:
+def _sensitivities(stages: Stages, found: PathFit) -> Chain:
     """Return the slope of the approximate likelihood in each entry of the quadratics, as the mode follows."""
     # An entry changes the Gaussian's log-volume directly.
     covariances = qd.covariances(found.chain, found.first, found.stages)

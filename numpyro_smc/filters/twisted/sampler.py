@@ -18,7 +18,6 @@ Reference: Guarniero, Johansen and Lee, The Iterated Auxiliary Particle Filter.
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +25,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 from jax.nn import log_softmax, logsumexp
 
+from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
 from numpyro_smc.filters.particle.importance import ImportanceSampler, recorded_move
 from numpyro_smc.filters.twisted.guide import Guide, Guides, guides_of
 from numpyro_smc.filters.twisted.laplace import fit
@@ -34,11 +34,9 @@ from numpyro_smc.filters.twisted.stages import Stages
 from numpyro_smc.filters.twisted.starts import first_guess
 from numpyro_smc.model.analysis.peaks import has_concave_steps
 from numpyro_smc.model.dynamics import Sites, State
-from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Scope
 from numpyro_smc.model.tracing.program import Stage
-from numpyro_smc.particles.feynman_kac import FeynmanKac, Move
-from numpyro_smc.particles.loop import Settings
+from numpyro_smc.particles.feynman_kac import Move
 from numpyro_smc.particles.streams import draw_with, particle_seeds, seeds_by_site
 from numpyro_smc.particles.trees import rows_of, where
 from numpyro_smc.particles.weights import zero_if_invalid
@@ -52,18 +50,7 @@ _LEARNING_RATE = 0.3  # of the plain share
 _LOG_DOUBTS = (-2.0, -30.0)  # log b_k for a search that did not converge, and for one that is not finite
 
 
-@dataclass(frozen=True)
-class Twisting:
-    """The `sampler` of the loop's settings."""
-
-    is_forward: bool
-    num_fits: int = 1
-
-    def __call__(self, model: StateSpace, reference: Sites | None, settings: Settings) -> FeynmanKac:
-        return TwistedSampler(Stages(model, self.is_forward), reference, settings, self.num_fits)
-
-
-class _Twisted(NamedTuple):
+class TwistedParticle(NamedTuple):
     """A particle. If one fit is trusted, it has only the first two fields."""
 
     state: State
@@ -90,7 +77,7 @@ class _Stage(NamedTuple):
 
 
 def _fitted(stages: Stages, num_fits: int, is_trusted: bool) -> Guides:
-    """The guides (K, ...) of searches from several starts. The first start is the model's `guess`, if any."""
+    """Return the guides (K, ...) of searches from several starts, first from the model's `guess`."""
     given = stages.model.guess
     if num_fits == 1:
         guides = guides_of(stages, fit(stages, first_guess(stages) if given is None else given), is_trusted)
@@ -108,8 +95,10 @@ def _fitted(stages: Stages, num_fits: int, is_trusted: bool) -> Guides:
 class TwistedSampler(ImportanceSampler):
     """Importance sampling from Laplace fits."""
 
-    def __init__(self, stages: Stages, reference: Sites | None, settings: Settings, num_fits: int) -> None:
-        super().__init__(stages.model, reference, settings)
+    def __init__(
+        self, stages: Stages, algorithm: ParticleAlgorithm, reference: Sites | None, num_fits: int
+    ) -> None:
+        super().__init__(stages.model, algorithm, reference)
         self.stages = stages
         self.is_trusted = num_fits == 1 and has_concave_steps(stages.model)
         self.guides = _fitted(stages, num_fits, self.is_trusted)
@@ -124,7 +113,7 @@ class TwistedSampler(ImportanceSampler):
             lambda _, values: self.dynamics.before(values),
             lambda _, values: self.dynamics.first_state(values),
         )
-        particle = _Twisted(State({}, {}), jnp.zeros(()))
+        particle = TwistedParticle(State({}, {}), jnp.zeros(()))
         if not self.is_trusted:
             outcomes = [self.guides.has_converged.any(), self.guides.is_finite.any()]
             share = jnp.select(outcomes, _FIRST_SHARES[:2], _FIRST_SHARES[2]).astype(float)
@@ -152,12 +141,12 @@ class TwistedSampler(ImportanceSampler):
         return state.state
 
     def _twisted(self, cloud: Move) -> Move:
-        """A cloud of `_Moved` particles, with the twist in its weights."""
+        """Return a cloud of `_Moved` particles, with the twist in its weights."""
         moved = cloud.state
         log_weights = cloud.log_weights
         if self.is_trusted:
             log_twist = moved.log_twists[:, 0]
-            return Move(_Twisted(moved.state, log_twist), log_weights + log_twist, cloud.record)
+            return Move(TwistedParticle(moved.state, log_twist), log_weights + log_twist, cloud.record)
         # A cloud with no weight left must not turn into NaN.
         log_filtering = log_softmax(jnp.where(log_weights.max() > -jnp.inf, log_weights, 0.0))[:, None]
         log_terms = moved.log_twists - logsumexp(log_filtering + moved.log_twists, 0) + self.log_fit_shares
@@ -166,14 +155,14 @@ class TwistedSampler(ImportanceSampler):
         share = jnp.clip(share, min(_LEAST_SHARE, _MAX_WASTE / self.num_steps), _FIRST_SHARES[2])
         log_terms = jnp.column_stack([jnp.log1p(-share[:, None]) + log_terms, jnp.log(share)])
         log_twist = logsumexp(log_terms, 1)
-        twisted = _Twisted(moved.state, log_twist, share, log_terms - log_twist[:, None])
+        twisted = TwistedParticle(moved.state, log_twist, share, log_terms - log_twist[:, None])
         return Move(twisted, log_weights + log_twist, cloud.record)
 
     def _move(
         self,
         key: Array,
         stage: _Stage,
-        cloud: _Twisted,
+        cloud: TwistedParticle,
         slot: Array | None,
         reference: Mapping[str, Array] | None,
     ) -> Move:
@@ -184,7 +173,7 @@ class TwistedSampler(ImportanceSampler):
         deterministic = self.model.program.names("step", "deterministic") if stage.name == "step" else ()
         carried = self.model.free_parameters if stage.name == "step" else ()
 
-        def move(old: _Twisted, normal: Array, choice: Array, seeds: Sites, index: Array) -> tuple:
+        def move(old: TwistedParticle, normal: Array, choice: Array, seeds: Sites, index: Array) -> tuple:
             entered = stage.scope(old.state, {})
 
             def pin(name: str, value: Array) -> Array:

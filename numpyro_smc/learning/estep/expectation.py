@@ -13,13 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_smc.filters.algorithm import Expectation
 from numpyro_smc.filters.kalman.rts import SigmaPoints
-from numpyro_smc.filters.series import each_series
 from numpyro_smc.learning.estep.complete_data import starts_at_random
 from numpyro_smc.learning.optimization import Local, differentiate
 from numpyro_smc.learning.problem import Problem
 from numpyro_smc.model.dynamics import Dynamics, Sites, State
-from numpyro_smc.model.state_space import StateSpace
 
 
 def _log_step(dynamics: Dynamics, is_centred: bool, time: Array, state: State, row: Sites) -> Array:
@@ -84,25 +83,13 @@ class Points(NamedTuple):
         )
 
 
-class EachSeries(NamedTuple):
-    """`Points` for each of the independent series, along a first axis."""
-
-    stacked: Points
-
-    def expect(self, dynamics: Dynamics, is_centred: bool) -> Array:
-        def one(model: StateSpace, points: Points) -> Array:
-            return points.expect(Dynamics(model), is_centred)
-
-        return each_series(one, dynamics.model, self.stacked).sum()
-
-
-def expected(problem: Problem, hidden: Paths | Points, is_centred: bool, position: Any) -> Local:
+def expected(problem: Problem, hidden: Expectation, is_centred: bool, position: Any) -> Local:
     """The expectation over `hidden` near a position, with the prior if the problem counts it."""
     return Local.of(_expected(problem, hidden, is_centred, position))
 
 
 @functools.partial(jax.jit, static_argnames="is_centred")
-def _expected(problem: Problem, hidden: Paths | Points, is_centred: bool, position: Array) -> Array:
+def _expected(problem: Problem, hidden: Expectation, is_centred: bool, position: Array) -> Array:
     def objective(at: Array) -> Array:
         model = problem.at(at)
         return hidden.expect(Dynamics(model), is_centred) + problem.log_prior(model)

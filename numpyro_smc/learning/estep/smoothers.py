@@ -4,6 +4,7 @@ import functools
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -12,23 +13,25 @@ import numpy as np
 from jax import Array, random
 
 from numpyro_smc.errors import ModelError, SMCWarning, warn
-from numpyro_smc.estimates.viterbi import viterbi
-from numpyro_smc.filters.kalman.gaussian_filter import GaussianFilter
-from numpyro_smc.filters.own_shapes import stepwise
-from numpyro_smc.filters.particle import running
-from numpyro_smc.filters.particle.result import FilterResult
-from numpyro_smc.filters.particle.sir import SIR
-from numpyro_smc.filters.scan import ScanFilter
-from numpyro_smc.filters.series import SeriesResult, each_series, inner_of
+from numpyro_smc.estimates.viterbi import best_sequence
+from numpyro_smc.filters.algorithm import Algorithm
+from numpyro_smc.filters.kalman.run import KalmanRun
+from numpyro_smc.filters.marginals import Filtered
+from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
+from numpyro_smc.filters.particle.run import ParticleRun
+from numpyro_smc.filters.series import SumOverSeries
+from numpyro_smc.filters.series_result import SeriesRun, by_series, each_series, first_series
 from numpyro_smc.learning.estep.complete_data import has_kinks, no_density
-from numpyro_smc.learning.estep.expectation import EachSeries, Paths, Points, expected
+from numpyro_smc.learning.estep.expectation import Paths, Points, expected
 from numpyro_smc.learning.optimization import Local, with_secants
 from numpyro_smc.learning.problem import Problem
 from numpyro_smc.model.analysis.stability import UNSTABLE, amplifies_rounding
 from numpyro_smc.model.dynamics import Dynamics, Sites
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.particles.loop import Settings
-from numpyro_smc.smoothing.sampling import ancestral_sample, backward_sample, best_sampler
+from numpyro_smc.smoothing.sampling import (
+    backward_paths,
+    can_sample_backward,
+)
 from numpyro_smc.smoothing.trellis import check_transition_density
 
 _MCMC_STEPS = 5  # for each pick of backward sampling
@@ -55,10 +58,10 @@ def checked_run(run: Callable[[], Any], repeats_warnings: bool) -> Any:
     return filtered
 
 
-class Smoothed(NamedTuple):
+class EStep(NamedTuple):
     """One E-step."""
 
-    hidden: Any  # Paths, Points, or a filter's own `expectation`
+    hidden: Any  # an `Expectation`
     local: Local  # the expectation, at the E-step's own position
     log_likelihood: float | None
 
@@ -70,10 +73,16 @@ class Smoother(ABC):
     is_gaussian: ClassVar[bool] = False
 
     def __init__(
-        self, problem: Problem, pf: Any, centrings: list[bool], key: Array, num_samples: int, caller: str
+        self,
+        problem: Problem,
+        algorithm: Algorithm,
+        centrings: list[bool],
+        key: Array,
+        num_samples: int,
+        caller: str,
     ) -> None:
         self.problem = problem
-        self.pf = pf
+        self.algorithm = algorithm
         self.centrings = centrings
         self.caller = caller
         self.key = key
@@ -105,7 +114,7 @@ class Smoother(ABC):
             self.steps = np.clip(local.spectrum()[0], self.steps / 2, 2 * self.steps)
         return local
 
-    def smooth(self, position: np.ndarray) -> Smoothed:
+    def smooth(self, position: np.ndarray) -> EStep:
         """The E-step."""
         model = self.problem.at(position)
         hidden, log_likelihood = self._hidden(model)
@@ -116,9 +125,9 @@ class Smoother(ABC):
             if not self.centrings:
                 raise no_density(model, self.noiseless, self.caller)
         self.is_first = False
-        return Smoothed(hidden, local, log_likelihood)
+        return EStep(hidden, local, log_likelihood)
 
-    def repeat(self, position: np.ndarray, count: int) -> Iterator[Smoothed]:
+    def repeat(self, position: np.ndarray, count: int) -> Iterator[EStep]:
         """E-steps at one position, which owe nothing to those at others."""
         return (self.smooth(position) for _ in range(count))
 
@@ -133,9 +142,9 @@ class GaussianSmoother(Smoother):
     is_random = False
     is_gaussian = True
 
-    def _hidden(self, model: StateSpace) -> tuple[Points | EachSeries, float]:
-        filtered = checked_run(lambda: self.pf.filter_model(model, self.key), self.is_first)
-        points = _points_by_series(filtered) if isinstance(filtered, SeriesResult) else _points(filtered)
+    def _hidden(self, model: StateSpace) -> tuple[Points | SumOverSeries, float]:
+        filtered = checked_run(lambda: self.algorithm.filter(model, self.key), self.is_first)
+        points = _points_by_series(filtered) if isinstance(filtered, SeriesRun) else _points(filtered)
         return points, float(filtered.log_likelihood)
 
 
@@ -145,14 +154,14 @@ class ExactSmoother(Smoother):
     is_random = False
 
     def _hidden(self, model: StateSpace) -> tuple[Any, float]:
-        filtered = checked_run(lambda: self.pf.filter_model(model, self.key), self.is_first)
-        return inner_of(self.pf).expectation(model), float(filtered.log_likelihood)
+        filtered = checked_run(lambda: self.algorithm.filter(model, self.key), self.is_first)
+        return self.algorithm.expectation(model), float(filtered.log_likelihood)
 
 
 class ParticleSmoother(Smoother):
     """Paths by backward sampling, or through the ancestors where there is no transition density."""
 
-    def smooth(self, position: np.ndarray) -> Smoothed:
+    def smooth(self, position: np.ndarray) -> EStep:
         smoothed = super().smooth(position)
         outline = self.problem.outline
         holds_noise = not (
@@ -162,26 +171,25 @@ class ParticleSmoother(Smoother):
             raise Failure(UNSTABLE)
         return smoothed
 
-    def _filter(self, pf: ScanFilter, model: StateSpace) -> FilterResult:
-        filtered = checked_run(lambda: pf.filter_model(model, self._next_key()), self.is_first)
-        if self.is_first and inner_of(pf).is_random:
-            self.noiseless = [
-                name for name, flag in _first_series(filtered).noiseless_sites().items() if flag
-            ]
+    def _filter(self, algorithm: Algorithm, model: StateSpace) -> Filtered:
+        filtered = checked_run(lambda: algorithm.filter(model, self._next_key()), self.is_first)
+        one = first_series(filtered) if self.is_first else None
+        if isinstance(one, ParticleRun):
+            self.noiseless = [name for name, flags in one.is_noiseless.items() if flags.any()]
         return filtered
 
-    def _paths(self, filtered: FilterResult) -> Sites:
+    def _paths(self, filtered: Filtered) -> Sites:
         key = self._next_key()
-        with stepwise():
-            if best_sampler(filtered) is ancestral_sample:
-                return ancestral_sample(key, filtered, num_samples=self.num_samples)
-            return backward_sample(key, filtered, num_samples=self.num_samples, mcmc_steps=_MCMC_STEPS)
+        if not can_sample_backward(filtered):
+            return filtered.draw_paths(key, self.num_samples)
+        sample = functools.partial(backward_paths, num_samples=self.num_samples, mcmc_steps=_MCMC_STEPS)
+        return by_series(sample, filtered, key)
 
     def _equally_weighted(self, paths: Sites) -> Paths:
         return Paths(paths, np.full(self.num_samples, 1 / self.num_samples))  # type: ignore[arg-type]
 
     def _hidden(self, model: StateSpace) -> tuple[Paths, float | None]:
-        filtered = self._filter(self.pf, model)
+        filtered = self._filter(self.algorithm, model)
         return self._equally_weighted(self._paths(filtered)), float(filtered.log_likelihood)
 
 
@@ -192,23 +200,23 @@ class ConditionalSmoother(ParticleSmoother):
     memory: Sites | None = None
 
     @functools.cached_property
-    def settings(self) -> Settings:
-        return self.pf.conditional_engine(self.problem.outline, None).settings
+    def conditional(self) -> ParticleAlgorithm:
+        assert isinstance(self.algorithm, ParticleAlgorithm)
+        return self.algorithm.conditional(self.problem.outline, None)
 
     def _hidden(self, model: StateSpace) -> tuple[Paths, None]:
         if self.paths is None:
-            options = {name: getattr(self.pf, name) for name in ("proposal", "resampling", "ess_threshold")}
-            plain = SIR(self.pf.fn, num_particles=max(self.pf.num_particles, _PARTICLES_TO_START), **options)
-            drawn = self._paths(self._filter(plain, model))
+            size = max(self.conditional.num_particles, _PARTICLES_TO_START)
+            drawn = self._paths(self._filter(self.conditional.plain(num_particles=size), model))
             self.paths = {name: drawn[name] for name in (*model.drawn, *model.states, *model.coordinates)}
-        paths, are_possible, update_rate = _sweep(model, self.paths, self.settings, self._next_key())
+        paths, are_possible, update_rate = _sweep(model, self.paths, self.conditional, self._next_key())
         if not are_possible:
             raise Failure("A path of the conditional filter became impossible.")
         self.paths = paths
         self.update_rate = (3 * self.update_rate + float(update_rate)) / 4
         return self._equally_weighted(paths), None
 
-    def repeat(self, position: np.ndarray, count: int) -> Iterator[Smoothed]:
+    def repeat(self, position: np.ndarray, count: int) -> Iterator[EStep]:
         model = self.problem.at(position)
         self.paths = None
         for _ in range(max(_MIN_BURN_IN, count // 2)):
@@ -225,13 +233,12 @@ class BestPath(ParticleSmoother):
     """The one path that `viterbi` finds."""
 
     def _hidden(self, model: StateSpace) -> tuple[Paths, float]:
-        filtered = self._filter(self.pf, model)
+        filtered = self._filter(self.algorithm, model)
         try:
-            check_transition_density(_first_series(filtered), self.caller)
+            check_transition_density(first_series(filtered), self.caller)
         except ModelError as error:
             raise (error if self.is_first else Failure(str(error))) from None
-        with stepwise():
-            self.path = viterbi(filtered)
+        self.path = by_series(best_sequence, filtered)
         # Neither the noise that centred states stand in for nor gaps in the data are read.
         types = {name: model.type_of(name) for name in model.states if name not in self.path}
         unread = {name: np.zeros(kind.shape, kind.dtype) for name, kind in types.items()}
@@ -239,19 +246,13 @@ class BestPath(ParticleSmoother):
         return self._equally_weighted(sites), float(filtered.log_likelihood)  # type: ignore[arg-type]
 
 
-def _first_series(filtered: Any) -> FilterResult:
-    """All series have the same structure."""
-    return filtered.series(0) if isinstance(filtered, SeriesResult) else filtered
-
-
-def smoother_for(pf: ScanFilter) -> type[Smoother]:
-    """The kind of E-step that suits a filter."""
-    pf = inner_of(pf)
-    if pf.has_expectation:
-        return ExactSmoother
-    if isinstance(pf, GaussianFilter):
-        return GaussianSmoother
-    return ConditionalSmoother if pf.is_conditional else ParticleSmoother
+def smoother_for(algorithm: Algorithm) -> type[Smoother]:
+    """Return the kind of E-step that suits an algorithm."""
+    capabilities = algorithm.capabilities
+    if capabilities.is_conditional:
+        return ConditionalSmoother
+    kinds = {"expectation": ExactSmoother, "sigma_points": GaussianSmoother, "paths": ParticleSmoother}
+    return kinds[capabilities.e_step]
 
 
 def gain(iteration: int) -> float:
@@ -271,7 +272,7 @@ def _is_unstable(model: StateSpace, paths: Sites) -> Array:
 
 
 @jax.jit
-def _points(filtered: Any) -> Points:
+def _points(filtered: KalmanRun) -> Points:
     first, steps, last = filtered.smoothed().sigma_points()
     dynamics = Dynamics(filtered.model)
 
@@ -284,22 +285,24 @@ def _points(filtered: Any) -> Points:
 
 
 @jax.jit
-def _points_by_series(filtered: SeriesResult) -> EachSeries:
-    return EachSeries(
-        each_series(lambda one, own: _points(own.with_model(one)), filtered.model, filtered.stacked)
+def _points_by_series(filtered: SeriesRun) -> SumOverSeries:
+    return SumOverSeries(
+        each_series(lambda one, own: _points(replace(own, model=one)), filtered.model, filtered.stacked)
     )
 
 
-@functools.partial(jax.jit, static_argnames="settings")
-def _sweep(model: StateSpace, paths: Sites, settings: Settings, key: Array) -> tuple[Sites, Array, Array]:
+@jax.jit
+def _sweep(
+    model: StateSpace, paths: Sites, algorithm: ParticleAlgorithm, key: Array
+) -> tuple[Sites, Array, Array]:
     def move(key: Array, path: Sites) -> tuple[Sites, Array]:
-        log_total, path = running.draw_path(model, path, settings, key)
+        log_total, path = algorithm.draw_path(model, key, path)
         return Dynamics(model).latent_part(path), log_total > -jnp.inf
 
     new, is_possible = jax.vmap(move)(random.split(key, len(jax.tree.leaves(paths)[0])), paths)
     # A discrete state may be drawn afresh and still be the same, so it tells nothing.
     program = model.program
-    names = model.coordinates if settings.ancestor_sampling else model.states
+    names = model.coordinates if algorithm.ancestor_sampling else model.states
     changes = [
         ~jnp.isclose(new[name], paths[name], 1e-6, 0).reshape(*new[name].shape[:2], -1).all(-1)
         for name in names

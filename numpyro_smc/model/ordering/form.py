@@ -30,7 +30,7 @@ class Placement(NamedTuple):
         return np.frombuffer(self.places, np.int32).reshape(self.shape)
 
 
-class Layout(NamedTuple):
+class SiteLayout(NamedTuple):
     """The sites whose rows are not their value as it is. Such rows have names of their own.
 
     This is plain data, which a pickled result keeps. Both conversions leave alone what is converted already.
@@ -103,7 +103,7 @@ class Form:
     """The model as it was written. Its constants are the first of the derived model's."""
 
     written: Program  # the program as it was traced, before it was put in time order
-    layout: Layout = Layout()  # noqa: RUF009
+    layout: SiteLayout = SiteLayout()  # noqa: RUF009
     # A Python loop has constants for each round, too many to pass one by one. So those of one shape and
     # dtype are stacked, and this has their positions for each stack. It is empty for other models.
     stacks: tuple[tuple[int, ...], ...] = ()

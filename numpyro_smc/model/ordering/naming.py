@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from numpyro_smc.model.ordering.elements import Elements
-from numpyro_smc.model.ordering.form import Layout, Placement
+from numpyro_smc.model.ordering.form import Placement, SiteLayout
 from numpyro_smc.model.ordering.innovations import Innovations
 from numpyro_smc.model.ordering.paths import pattern_of
 from numpyro_smc.model.ordering.rows import Rows
@@ -36,9 +36,9 @@ class Naming:
                 self.names[unit] = self._name(unit)
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> SiteLayout:
         """Where the model's sites lie, once the derived model has been traced."""
-        return Layout(tuple(self.placements), tuple(self.hidden))
+        return SiteLayout(tuple(self.placements), tuple(self.hidden))
 
     @property
     def carry_names(self) -> tuple[str, ...]:

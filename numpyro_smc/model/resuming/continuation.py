@@ -5,7 +5,6 @@ must be as it was. Observations outside the scan count once.
 """
 
 import functools
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,27 +14,12 @@ import jax.numpy as jnp
 from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.model.dynamics import State
 from numpyro_smc.model.resuming.clocks import has_lookups, overruns, restarts
-from numpyro_smc.model.resuming.comparison import Condition, agreement, all_of, mark_law
+from numpyro_smc.model.resuming.comparison import Condition, agreement, all_of
 from numpyro_smc.model.resuming.ending import CarryForm, Ending, carry_of
 from numpyro_smc.model.resuming.outline import Outline, outline_of
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Label
-from numpyro_smc.model.tracing.identity import SameObject
 from numpyro_smc.model.tracing.program import SCORED, Program, SiteList, labels, named
-
-__all__ = ["ModelFunction", "check_can_continue", "conformed_state", "continued", "is_state", "mark_law"]
-
-
-class ModelFunction(SameObject):
-    """The model function, as a static field of a result. Like the traced model, it is not pickled."""
-
-    value: Callable[..., Any]
-
-    def __reduce__(self) -> Any:
-        return type(None), ()
-
-    def __deepcopy__(self, memo: Any) -> "ModelFunction":
-        return self
 
 
 def continued(

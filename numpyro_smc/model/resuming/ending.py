@@ -1,6 +1,5 @@
 """What `resume` needs to know of the model behind a result. It is all of a model that a pickle keeps."""
 
-import copyreg
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -131,17 +130,10 @@ def _counted(model: StateSpace) -> dict[int, Array]:
     return Dynamics(model).after(State({}, {})).get("final", model.structure.shared_leaves)
 
 
-def _pickled(model: StateSpace) -> tuple[Any, ...]:
-    """Pickle a model as its `Ending`, because traced code cannot be pickled.
-
-    A model from under `vmap` has no single ending, and becomes None.
-    """
+def stored_ending(model: StateSpace) -> Ending | None:
+    """Return what a pickle keeps of a model. One from under `vmap` has no single ending, and leaves None."""
     graph = model.program.graph
     nodes = [node for name in sorted(model.params) for node in graph.leaves(("value", name))]
     shapes = [graph.type_at(node).shape for node in (*graph.constant_nodes, *nodes)]
-    if [np.shape(leaf) for leaf in jax.tree.leaves((model.constants, model.params))] != shapes:
-        return type(None), ()
-    return Ending, tuple(vars(ending_of(model)).values())
-
-
-copyreg.pickle(StateSpace, _pickled)
+    is_single = [np.shape(leaf) for leaf in jax.tree.leaves((model.constants, model.params))] == shapes
+    return ending_of(model) if is_single else None

@@ -18,7 +18,7 @@ _EDITION = 1
 _OF_THIS_PROCESS = re.compile(r"0x[0-9a-f]+| at [^'\"]*:\d+")
 
 
-class Step(NamedTuple):
+class OutlineStep(NamedTuple):
     """An operation, without the means to run it."""
 
     name: str  # of its primitive
@@ -30,7 +30,7 @@ class Step(NamedTuple):
 class Outline(NamedTuple):
     """A `Graph` that can be pickled, but not evaluated."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[OutlineStep, ...]
     types: tuple[tuple[tuple[int, ...], str], ...]  # each value's shape and dtype
     labels: tuple[tuple[Label, tuple[int, ...]], ...]  # each label with the values that it marks
     literals: tuple[tuple[int, Hashable], ...]  # the values that belong to the graph, with their elements
@@ -62,7 +62,10 @@ def outline_of(graph: Graph) -> Outline:
     """The outline of a graph as it was traced, so that a later release may refine it otherwise."""
     graph = graph.as_traced
     return Outline(
-        tuple(Step(op.primitive.name, _digest(op.params), op.inputs, op.outputs) for op in graph.operations),
+        tuple(
+            OutlineStep(op.primitive.name, _digest(op.params), op.inputs, op.outputs)
+            for op in graph.operations
+        ),
         tuple((kind.shape, str(kind.dtype)) for kind in map(graph.type_at, range(graph.num_values))),
         tuple((label, graph.leaves(label)) for label in graph),
         tuple((node, tuple(np.ravel(value).tolist())) for node, value in graph.literals.items()),

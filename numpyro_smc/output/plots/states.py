@@ -9,8 +9,10 @@ from scipy import stats
 
 from numpyro_smc.errors import quoted
 from numpyro_smc.estimates.density import marginal_log_density
-from numpyro_smc.filters.result import Marginals
-from numpyro_smc.filters.series import SeriesSummaries
+from numpyro_smc.filters.particle.result import FilterResult
+from numpyro_smc.filters.result import Result, Smoothing, held_model, marginals_of
+from numpyro_smc.filters.series_result import SeriesSummaries
+from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.data import as_array
 from numpyro_smc.output.circle import TURN, Window
 from numpyro_smc.output.plots.axes import band_levels, band_style, given_or_new, label_time_axis
@@ -53,8 +55,8 @@ class _Quantity(NamedTuple):
         return np.broadcast_to(values if is_picked else self.of({self.site: values}), self.num_steps)
 
 
-def _filtered(result: Any) -> Any:
-    if not isinstance(result, Marginals):
+def _filtered(result: object) -> Any:
+    if not isinstance(result, Result | Smoothing):
         raise TypeError(
             f"This plot takes the result of a filter or smoother, not {type(result).__name__}. For a chain's "
             "paths, plot np.quantile(mcmc.get_samples()[site], [0.05, 0.5, 0.95], axis=0).T with matplotlib."
@@ -70,9 +72,9 @@ def _quantity(result: Any, site: str | None, element: Element) -> _Quantity:
     means = result.mean()
     # A smoother's summaries also hold the initial state, which has no time axis.
     timed = [name for name, mean in filtered.mean().items() if name in means and np.ndim(mean)]
-    model = filtered.model if filtered.has_model else None
+    model = held_model(filtered)
     if site is None:
-        latent = [name for name in timed if model is None or name in model.coordinates]
+        latent = [name for name in timed if not isinstance(model, StateSpace) or name in model.coordinates]
         if len(latent) != 1:
             raise ValueError(f"Name the site to plot: one of {quoted(timed)}.")
         site = latent[0]
@@ -156,7 +158,7 @@ def plot_states(
     times = _times(time, quantity.num_steps)
     mean = quantity.of(result.mean())
     ax = given_or_new(ax)
-    is_summary = getattr(result, "_moments", None) is not None
+    is_summary = isinstance(result, FilterResult) and not marginals_of(result).has_history
     colour = _add_line(ax, quantity, times, mean, linewidth=1.3, label=label).get_color()
     for rank, level in enumerate(levels):
         tails = np.array([1 - level, 1 + level]) / 2
@@ -188,7 +190,7 @@ def _in_its_series(quantity: _Quantity) -> _Quantity:
     shape = whole.series(0).mean()[site].shape[1:]
     numbers = np.arange(len(whole.series_log_likelihood) * np.prod(shape)).reshape(-1, *shape)
     index, *element = np.unravel_index(
-        quantity.of(whole.filtered.places.join({site: numbers})), numbers.shape
+        quantity.of(marginals_of(whole.filtered).places.join({site: numbers})), numbers.shape
     )
     return quantity._replace(result=whole.series(int(index)), element=tuple(map(int, element)), shape=shape)
 
@@ -340,10 +342,11 @@ def plot_ess(result: Any, *, time: Any = None, ax: Any = None) -> Any:
     :param time: (T,), numbers or dates for the horizontal axis.
     """
     filtered = _filtered(result)
-    if not hasattr(filtered, "ess"):
+    marginals_of(filtered).check_is_online("plot_ess")
+    if not isinstance(filtered, FilterResult):
         raise TypeError(f"plot_ess needs particles, which a {type(result).__name__} does not have.")
     ess = np.asarray(filtered.ess)
-    settings = filtered.describe()
+    algorithm = marginals_of(filtered).algorithm
     times = _times(time, len(ess))
     ax = given_or_new(ax)
     ax.plot(times, ess, linewidth=1.2, label="filter")
@@ -351,10 +354,10 @@ def plot_ess(result: Any, *, time: Any = None, ax: Any = None) -> Any:
         ax.plot(times, np.asarray(result.ess), linewidth=1.2, label="smoother")
     if (marked := np.flatnonzero(np.asarray(filtered.resampled)[1:])).size:
         ax.plot(times[marked], ess[marked], ".", color="C3", markersize=5, label="then resampled")
-    if 0 < settings["ess_threshold"] < 1:
-        threshold = settings["ess_threshold"] * settings["num_particles"]
+    if 0 < algorithm.ess_threshold < 1:
+        threshold = algorithm.ess_threshold * algorithm.num_particles
         ax.axhline(threshold, color="0.5", linestyle=":", linewidth=1, label="threshold")
     _label_axes(ax, "effective sample size")
-    ax.set(ylim=(0, 1.05 * settings["num_particles"]))
+    ax.set(ylim=(0, 1.05 * algorithm.num_particles))
     ax.legend()
     return ax

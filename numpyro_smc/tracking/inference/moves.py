@@ -22,7 +22,7 @@ from jax import Array, lax, random
 from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.trees import take, where
 from numpyro_smc.particles.weights import zero_if_invalid
-from numpyro_smc.tracking.inference.particles import Path
+from numpyro_smc.tracking.inference.particles import Association
 from numpyro_smc.tracking.inference.tails import Tails
 from numpyro_smc.tracking.model.association import draw_deaths
 from numpyro_smc.tracking.model.links import Links
@@ -176,7 +176,9 @@ class _Sweep:
         return links, deaths
 
 
-def sweep(tracking: TrackingModel, breadth: int, rng_key: Array, path: Path, num_sweeps: int) -> Path:
+def sweep(
+    tracking: TrackingModel, breadth: int, rng_key: Array, path: Association, num_sweeps: int
+) -> Association:
     """Apply both kinds of sweep to `path`, `num_sweeps` times over. They leave its posterior invariant.
 
     A row can join the latest `2 * breadth` heads, or a track that begins within `breadth` rows.
@@ -194,4 +196,4 @@ def sweep(tracking: TrackingModel, breadth: int, rng_key: Array, path: Path, num
         )
 
     links, deaths = lax.fori_loop(0, 2 * num_sweeps, one, (Links.of(path.labels), path.deaths))
-    return Path(links.labels(), deaths)
+    return Association(links.labels(), deaths)

@@ -28,7 +28,7 @@ BIRTH = 1
 FIRST_SLOT = 2
 
 
-class Cloud(NamedTuple):
+class TargetCloud(NamedTuple):
     """N particles with K slots each. The particles lie on the last axis of each leaf."""
 
     targets: Factored  # (d, K, N) and (d, d, K, N), each at its last measurement
@@ -36,7 +36,7 @@ class Cloud(NamedTuple):
     num_targets: Array  # (N,), distinct targets so far
 
     @classmethod
-    def empty(cls, tracking: TrackingModel, num_particles: int) -> "Cloud":
+    def empty(cls, tracking: TrackingModel, num_particles: int) -> "TargetCloud":
         """A cloud with no slots."""
         zeros = jnp.zeros((0, num_particles))
         none = jnp.zeros((0, num_particles), jnp.int32)
@@ -54,17 +54,15 @@ class Cloud(NamedTuple):
         )
         return cls(targets, roster, jnp.zeros(num_particles, jnp.int32))
 
-    def with_slots(self, num_slots: int) -> "Cloud":
+    def with_slots(self, num_slots: int) -> "TargetCloud":
         """The same cloud, with free slots added."""
 
         def pad(leaf: Array) -> Array:
             return jnp.pad(leaf, [(0, 0)] * (leaf.ndim - 2) + [(0, num_slots - leaf.shape[-2]), (0, 0)])
 
-        return self._replace(
-            targets=jax.tree.map(pad, self.targets.factored()), roster=jax.tree.map(pad, self.roster)
-        )
+        return self._replace(targets=jax.tree.map(pad, self.targets), roster=jax.tree.map(pad, self.roster))
 
-    def before(self, tracking: TrackingModel) -> "Cloud":
+    def before(self, tracking: TrackingModel) -> "TargetCloud":
         """The same cloud, with `row` and `due` made to refer to the new rows of `tracking`."""
         roster = self.roster._replace(row=jnp.full_like(self.roster.row, -1))
         marks = tracking.rows.marks
@@ -76,7 +74,7 @@ class Cloud(NamedTuple):
         return self._replace(roster=roster)
 
 
-class Path(NamedTuple):
+class Association(NamedTuple):
     """One association, in time order."""
 
     labels: Array  # (M,), with 0 for clutter
@@ -93,7 +91,7 @@ class RowRecord(NamedTuple):
     overflowed: Array  # (N,), whether a birth found no free slot
 
 
-_State = tuple[Cloud, Any]  # the cloud, and under `Scans` each slot's `prediction` for the current scan
+_State = tuple[TargetCloud, Any]  # the cloud, and under `Scans` each slot's `prediction` for the current scan
 
 
 class Associator(FeynmanKac):
@@ -112,7 +110,11 @@ class Associator(FeynmanKac):
     existence_floor = 0.02
 
     def __init__(
-        self, tracking: TrackingModel, cloud: Cloud, log_weights: Array, reference: Path | None = None
+        self,
+        tracking: TrackingModel,
+        cloud: TargetCloud,
+        log_weights: Array,
+        reference: Association | None = None,
     ) -> None:
         self.tracking = tracking
         self.cloud = cloud
@@ -141,7 +143,7 @@ class Associator(FeynmanKac):
         cloud, _ = state
         return Move(state, jnp.zeros(num_particles), cloud)
 
-    def _prediction(self, row: Array, cloud: Cloud) -> Factored:
+    def _prediction(self, row: Array, cloud: TargetCloud) -> Factored:
         """Each slot's `TrackingModel.prediction` at the time of a row."""
         elapsed = self.tracking.timeline.time.at(row).since(cloud.roster.last_seen)
         prediction = self.tracking.prediction(_flat(cloud.targets), elapsed.ravel(), row[None])
@@ -185,8 +187,8 @@ class Associator(FeynmanKac):
         return jnp.where(tracking.is_present[row], found, nothing), odds, log_fit
 
     def _assign(
-        self, key: Array, row: Array, cloud: Cloud, origin: Array, is_reference: Array | None
-    ) -> tuple[Cloud, Array, RowRecord]:
+        self, key: Array, row: Array, cloud: TargetCloud, origin: Array, is_reference: Array | None
+    ) -> tuple[TargetCloud, Array, RowRecord]:
         """Give a row to these origins (N,). Returns the new cloud, a further log-weight, and the record."""
         tracking = self.tracking
         prior = tracking.prior
@@ -231,7 +233,7 @@ class Associator(FeynmanKac):
         roster, log_weights = prior.after_row(key, row, roster, future, self.existence_floor)
         kept = is_occupied if prior.has_latent_deaths else None
         record = RowRecord(label, chosen, kept, prior.num_live(roster), is_born & is_occupied.all(0))
-        return Cloud(targets, roster, num_targets), log_weights, record
+        return TargetCloud(targets, roster, num_targets), log_weights, record
 
     def advance(self, key: Array, time: Array, state: _State, num_particles: int, slot: Array | None) -> Move:
         death_key, choice_key = random.split(key)
@@ -269,7 +271,7 @@ def _choose(key: Array, log_odds: Array) -> tuple[Array, Array]:
 
 
 def deaths_along(record: RowRecord) -> Array:
-    """Find `Path.deaths` from the records along one particle's line, each with a leading axis (M,)."""
+    """Find `Association.deaths` from the records along one particle's line, each with a leading axis (M,)."""
     size = len(record.slot)
     if record.is_occupied is None:
         return jnp.full(size, size, jnp.int32)

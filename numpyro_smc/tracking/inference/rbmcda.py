@@ -1,7 +1,7 @@
 """Rao-Blackwellized Monte Carlo data association."""
 
-import functools
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,29 +11,29 @@ import numpyro
 from jax import Array, random
 
 from numpyro_smc.errors import ModelError, is_concrete, positive_count, quoted, warn
-from numpyro_smc.filters.handler import LIKELIHOOD_SITE, Filter, check_key, required_key
+from numpyro_smc.filters.algorithm import Flag
+from numpyro_smc.filters.as_model import LIKELIHOOD_SITE, required_key
+from numpyro_smc.filters.handler import Filter, check_key
+from numpyro_smc.filters.result import held_model
 from numpyro_smc.gaussian.rules import Rule, as_rule
 from numpyro_smc.model.distributions.layers import layers
 from numpyro_smc.model.reader import read_model
 from numpyro_smc.model.resuming.comparison import agreement
-from numpyro_smc.model.resuming.ending import Ending
+from numpyro_smc.model.resuming.ending import Ending, ending_of
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import labels
 from numpyro_smc.model.tracing.sites import Message, is_weighted
 from numpyro_smc.model.tracing.surroundings import with_outer_values
-from numpyro_smc.particles.loop import Settings, checked_options
-from numpyro_smc.particles.resampling import SCHEMES
 from numpyro_smc.particles.streams import later_key
-from numpyro_smc.particles.trees import take
 from numpyro_smc.particles.weights import choose
 from numpyro_smc.tracking.inference import running
-from numpyro_smc.tracking.inference.engine import TrackingEngine
-from numpyro_smc.tracking.inference.running import Plan
+from numpyro_smc.tracking.inference.algorithm import DataAssociation
+from numpyro_smc.tracking.inference.assembling import assembled
 from numpyro_smc.tracking.model.association import Past
 from numpyro_smc.tracking.model.checks import check_tracking_model
 from numpyro_smc.tracking.model.primitive import Labels, Measurements
 from numpyro_smc.tracking.model.specification import arrays_of
-from numpyro_smc.tracking.results import Carried, TrackingResult
+from numpyro_smc.tracking.results import Carried, TrackingResult, carried_by
 
 
 class RBMCDA(Filter):
@@ -59,7 +59,7 @@ class RBMCDA(Filter):
     """
 
     reads_tracking = True
-    _chooses_resampling = False
+    algorithm: DataAssociation
 
     def __init__(
         self,
@@ -72,23 +72,19 @@ class RBMCDA(Filter):
         resampling: str | None = None,
         ess_threshold: float | None = None,
     ) -> None:
-        super().__init__(fn, params=params)
-        if resampling not in (None, "optimal", *SCHEMES):
-            raise ValueError(
-                f"resampling must be one of {quoted(['optimal', *SCHEMES])}, not {resampling!r}."
-            )
-        threshold = 0.5 if ess_threshold is None else ess_threshold
-        self.num_particles, default, self.ess_threshold = checked_options(
-            num_particles, "systematic", threshold
-        )
-        self.resampling = resampling or default
-        self._chooses_resampling = resampling is None and ess_threshold is None
         as_rule(rule)
-        self.max_targets = None if max_targets is None else positive_count("max_targets", max_targets)
-        self.rule = rule
+        algorithm = DataAssociation(
+            num_particles=num_particles,
+            max_targets=None if max_targets is None else positive_count("max_targets", max_targets),
+            rule=rule,
+            resampling="systematic" if resampling is None else resampling,
+            ess_threshold=0.5 if ess_threshold is None else ess_threshold,
+            chooses_resampling=resampling is None and ess_threshold is None,
+        )
+        super().__init__(fn, algorithm=algorithm, params=params)
 
     def run(self, rng_key: Array, *args: Any, **kwargs: Any) -> TrackingResult:
-        """Filter `model(*args, **kwargs)`."""
+        """Filter `model(*args, **kwargs)`, and return the last cloud of associations."""
         return self._result(self._read_for_run(rng_key, args, kwargs), rng_key, None)
 
     def resume(self, result: TrackingResult, rng_key: Array, *args: Any, **kwargs: Any) -> TrackingResult:
@@ -100,8 +96,11 @@ class RBMCDA(Filter):
         if not isinstance(result, TrackingResult):
             raise TypeError("The first argument of resume is the earlier result, and the second a key.")
         check_key(rng_key, "resume, after the result,")
-        carried = result.carried()
-        model, is_early = self._read_later(result.ending(), carried, args, kwargs, result.has_model)
+        carried = carried_by(result)
+        held = held_model(result)
+        model, is_early = self._read_later(
+            ending_of(held), carried, args, kwargs, isinstance(held, StateSpace)
+        )
         return self._result(
             model,
             later_key(rng_key, carried.num_rows),
@@ -109,15 +108,16 @@ class RBMCDA(Filter):
             jnp.where(is_early, jnp.nan, result.log_likelihood),
         )
 
-    def read_continued(self, earlier: Ending, state: Any, args: Any, kwargs: Any) -> tuple[StateSpace, Any]:
+    def _read_continued(self, earlier: Ending, state: Any, args: Any, kwargs: Any) -> tuple[StateSpace, Flag]:
         model, is_early = self._read_later(earlier, state, args, kwargs, may_change=False)
         return model, jnp.logical_not(is_early)
 
     def _read_later(
         self, earlier: Ending, carried: Carried | None, args: Any, kwargs: Any, may_change: bool
-    ) -> tuple[StateSpace, Any]:
-        """The model of new rows, and under `jit` whether they come too early."""
-        model = self.with_options(params=earlier.params).read_checked(args, kwargs)
+    ) -> tuple[StateSpace, Flag]:
+        """Return the model of new rows, and under `jit` whether they come too early."""
+        model = self.replace(params=earlier.params).read(args, kwargs)
+        self.algorithm.check_run(model)
         facts = model.program.tracking
         sizes = (len(arrays_of(model)[-1].mean), self.num_particles)
         is_same = earlier.tracking is not None and facts.without_sizes() == earlier.tracking.without_sizes()
@@ -138,70 +138,49 @@ class RBMCDA(Filter):
         return model, is_early
 
     def log_likelihood(self, rng_key: Array, *args: Any, **kwargs: Any) -> Array:
-        """The scalar `run(...).log_likelihood` alone. Under `jit` it is NaN if the slots run out."""
+        """Return the scalar `run(...).log_likelihood` alone. Under `jit` it is NaN if the slots run out."""
         model = self._read_for_run(rng_key, args, kwargs)
         return self._with_enough_slots(
-            model, rng_key, 0, lambda plan: running.log_likelihood(model, plan, rng_key)
+            model, rng_key, 0, lambda one: running.log_likelihood(model, one, rng_key)
         )[0]
 
-    def check(self, model: StateSpace) -> None:
-        if model.program.tracking is None:
-            raise ModelError("RBMCDA needs a model that calls smc.multi_target. For a scan, use smc.SIR.")
-        if model.drawn:
-            raise ModelError(
-                f"RBMCDA samples only associations, but {quoted(model.drawn)} has no value. Fix it with "
-                "params={...}, or infer it with smc.PMMH or smc.ParticleGibbs."
-            )
-
-    def read_checked(self, args: Any, kwargs: Any) -> StateSpace:
-        model = super().read_checked(args, kwargs)
-        check_tracking_model(model)
-        return model
-
-    def engine(self, model: StateSpace) -> TrackingEngine:
-        return _ResumingEngine(self._plan(model))
-
-    def conditional_engine(
-        self, model: StateSpace, ancestor_sampling: bool | None, association_sweeps: int = 0
-    ) -> TrackingEngine:
-        if ancestor_sampling:
-            raise ValueError("Associations have no ancestor sampling. association_sweeps serves instead.")
-        return TrackingEngine.conditional(model, self._plan(model), association_sweeps)
-
-    def _plan(self, model: StateSpace, in_use: int = 0) -> Plan:
-        slots = running.compiled_slots(self.max_targets, model.program.tracking, in_use)
-        resampling = (
-            "optimal" if self._chooses_resampling and model.program.tracking.is_scans else self.resampling
-        )
-        return Plan(Settings(self.num_particles, resampling, self.ess_threshold), self.rule, slots)
-
     def _with_enough_slots(
-        self, model: StateSpace, rng_key: Array, in_use: int, attempt: Callable[[Plan], tuple[Any, Array]]
-    ) -> tuple[Any, Plan]:
-        plan = self._plan(model, in_use)
+        self,
+        model: StateSpace,
+        rng_key: Array,
+        in_use: int,
+        attempt: Callable[[DataAssociation], tuple[Any, Array]],
+    ) -> tuple[Any, DataAssociation]:
+        """Repeat `attempt` with twice the slots until they suffice. Return its outcome and algorithm."""
+        algorithm = self.algorithm.prepared(model, in_use)
         # Under `jit` even a constant is traced.
-        if self.max_targets is None and is_concrete((model, rng_key, jnp.zeros(()) + 0)):
-            plan = plan._replace(slots=(in_use or min(running.FIRST_SLOTS, plan.slots[0]),))
+        if algorithm.max_targets is None and is_concrete((model, rng_key, jnp.zeros(()) + 0)):
+            algorithm = replace(algorithm, slots=(in_use or min(running.FIRST_SLOTS, algorithm.slots[0]),))
         while True:
-            result, overflowed = attempt(plan)
+            outcome, overflowed = attempt(algorithm)
             if not (is_concrete(overflowed) and overflowed):
-                return result, plan
-            if self.max_targets is not None:
+                return outcome, algorithm
+            if algorithm.max_targets is not None:
                 raise ModelError(
-                    f"A particle needed more than max_targets={self.max_targets} live targets. Raise it or "
-                    "leave it out, or let targets die, through `lifetime` or `survival_prob`."
+                    f"A particle needed more than max_targets={algorithm.max_targets} live targets. Raise it "
+                    "or leave it out, or let targets die, through `lifetime` or `survival_prob`."
                 )
-            plan = plan._replace(slots=(max(2 * plan.slots[0], running.FIRST_SLOTS),))
+            algorithm = replace(algorithm, slots=(max(2 * algorithm.slots[0], running.FIRST_SLOTS),))
 
     def _result(
         self, model: StateSpace, rng_key: Array, earlier: Carried | None, so_far: Array | float = 0.0
     ) -> TrackingResult:
-        start = earlier and (earlier.cloud, earlier.log_weights + np.log(self.num_particles))
-        in_use, past = (len(earlier.cloud.roster.label), earlier.end) if earlier else (0, None)
-        run, plan = self._with_enough_slots(
-            model, rng_key, in_use, lambda plan: running.full_run(model, plan, rng_key, start, past)
+        start = None
+        past = None
+        in_use = 0
+        if earlier is not None:
+            start = earlier.cloud, earlier.log_weights + np.log(self.algorithm.num_particles)
+            past = earlier.end
+            in_use = len(earlier.cloud.roster.label)
+        run, algorithm = self._with_enough_slots(
+            model, rng_key, in_use, lambda one: running.full_run(model, one, rng_key, start, past)
         )
-        result = _assemble(model, plan, run, so_far, earlier, _marks_so_far(model, past))
+        result = assembled(model, algorithm, run, so_far, earlier)
         if is_concrete(run.ess) and not (ess := np.asarray(run.ess)).all():
             row = int(np.asarray(arrays_of(model)[0].order)[ess.argmin()])
             warn(
@@ -209,6 +188,10 @@ class RBMCDA(Filter):
                 "that it ends. Check that row and the parameters, or use more particles."
             )
         return result
+
+    def _run_as_model(self, args: Any, kwargs: Any) -> Any:
+        with self:
+            return self._function()(*args, **kwargs)
 
     def process_message(self, msg: Message) -> None:
         if msg["type"] not in ("sample", "param"):
@@ -247,26 +230,8 @@ class RBMCDA(Filter):
         msg["stop"] = True
 
 
-class _ResumingEngine(TrackingEngine):
-    """It can also go on from the end of an earlier run."""
-
-    def advance(self, model: StateSpace, rng_key: Array, state: Any, span: Array) -> tuple[Any, Array]:
-        plan = self.plan
-        start = None
-        past = None
-        if state is not None:
-            in_use = len(state.cloud.roster.label)
-            past = state.end
-            slots = {max(in_use, size, min(in_use + size, running.MOST_SLOTS)) for size in plan.slots}
-            plan = plan._replace(slots=tuple(sorted(slots)))
-            start = state.cloud, state.log_weights + np.log(plan.settings.num_particles)
-        run = running.full_run(model, plan, rng_key, start, past)[0]
-        result = _assemble(model, plan, run, 0.0, state, _marks_so_far(model, past))
-        return result.carried(), result.step_log_likelihood
-
-
 def _changed_parts(earlier: Ending, model: StateSpace) -> list[str]:
-    """The arguments of `multi_target` that are known to differ between two readings."""
+    """Return the arguments of `multi_target` that are known to differ between two readings."""
     parts = {"transition": "transition", "observation": "observation", "numbers": "association"}
     ends = labels("tracking", ("state", "elapsed", "entry")) + labels("value", model.params)
     agrees = agreement(earlier, model, labels("tracking", parts), ends)
@@ -275,55 +240,8 @@ def _changed_parts(earlier: Ending, model: StateSpace) -> list[str]:
 
 @jax.jit
 def _is_early(model: StateSpace, past: Past) -> Array:
-    """Whether the first row belongs before the last of the past, or in its scan."""
+    """Tell whether the first row belongs before the last of the past, or in its scan."""
     timeline = arrays_of(model)[0]
     gap = timeline.time.at(0).since(past.time)
     is_sooner = timeline.sensor[0] < past.sensor + model.program.tracking.is_scans
     return (gap < 0) | ((gap == 0) & is_sooner)
-
-
-def _marks_so_far(model: StateSpace, past: Past | None) -> Array:
-    """`Past.marks`. Padding to a power of two lets most chunks of a stream share compiled code."""
-    if not model.program.tracking.has_marks:
-        return jnp.zeros(0, jnp.int32)
-    marks = _marks_of(model) if past is None else jnp.append(past.marks, _marks_of(model))
-    if not is_concrete(marks):
-        return marks
-    seen = np.unique(marks)
-    return jnp.asarray(np.pad(seen, (0, (1 << max(len(seen), 63).bit_length()) - len(seen))))
-
-
-@jax.jit
-def _marks_of(model: StateSpace) -> Array:
-    return model.scope.get("tracking", ["rows"])["rows"].marks
-
-
-@functools.partial(jax.jit, static_argnames="plan")
-def _assemble(
-    model: StateSpace, plan: Plan, run: running.Run, so_far: Array, earlier: Any, marks: Array
-) -> TrackingResult:
-    timeline = arrays_of(model)[0]
-    facts = model.program.tracking
-    num_rows = facts.num_rows
-    sensors = jnp.arange(max(facts.num_sensors, 1))
-    cloud, _, past, old_rows = earlier or (None, None, None, 0)
-    has_scanned = jnp.isin(sensors, jnp.minimum(timeline.sensor[:num_rows], len(sensors) - 1))
-    has_scanned |= past.has_scanned if past else False
-    # Before any row, the last time is -inf.
-    time = timeline.time.at(-1)._replace(**{} if num_rows else {"high": jnp.array(-jnp.inf, float)})
-    return TrackingResult(
-        associations=timeline.unsorted(run.labels.T, num_rows).T,
-        log_weights=run.log_weights,
-        num_targets=run.cloud.num_targets,
-        num_live=timeline.unsorted(run.num_live, num_rows),
-        log_likelihood=so_far + run.step_log_likelihood.sum(),
-        step_log_likelihood=timeline.unsorted(run.step_log_likelihood, num_rows),
-        ess=timeline.unsorted(run.ess, num_rows),
-        _model=model,
-        _plan=plan,
-        _cloud=run.cloud,
-        _earlier=take(cloud, run.roots),
-        _end=past if past and not num_rows else Past(time, timeline.sensor[-1], has_scanned, marks),
-        _num_rows=jnp.uint32(old_rows + num_rows),
-        _past=past,
-    )

@@ -18,7 +18,7 @@ from numpyro_smc.particles.feynman_kac import History, copies
 from numpyro_smc.particles.resampling import resample
 from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.weights import normalize, zero_if_invalid
-from numpyro_smc.tracking.inference.particles import BIRTH, CLUTTER, LEAST_MISS, Associator, Cloud
+from numpyro_smc.tracking.inference.particles import BIRTH, CLUTTER, LEAST_MISS, Associator, TargetCloud
 from numpyro_smc.tracking.model.association import Odds, Roster
 
 # These shape only the priorities, so they affect the variance and cause no bias.
@@ -128,7 +128,7 @@ class Selector(Associator):
     def _look_ahead(
         self,
         row: Array,
-        state: tuple[Cloud, Factored],
+        state: tuple[TargetCloud, Factored],
         ahead: _ScanAhead,
         later_evidence: Array,
         odds: Odds,

@@ -24,8 +24,8 @@ class Roster(NamedTuple):
     last_seen: Time  # the time of its last measurement
     existence: Array  # 1 at a measurement; the prior updates it afterwards, in its own way
     age: Array  # the scans that have begun since it was measured
-    count: Any = None  # the number of its measurements. Results pickled by version 0.1 end before this field.
-    row: Any = None  # the row of the last of them, or -1 if that was before a `resume`
+    count: Any  # the number of its measurements
+    row: Array  # the row of the last of them, or -1 if that was before a `resume`
     mark: Any = None  # its identity, or 0 if it has none yet; None without identities
     due: Any = None  # the next row that has its mark, or M; None without identities
 

@@ -22,7 +22,7 @@ from numpyro_smc.tracking.model.association import Prior
 from numpyro_smc.tracking.model.links import Links
 from numpyro_smc.tracking.model.scans import Scans
 from numpyro_smc.tracking.model.sightings import Sightings
-from numpyro_smc.tracking.model.specification import Facts, Specification
+from numpyro_smc.tracking.model.specification import Specification, TrackingFacts
 
 # If so many simulated labellings all disagree with the marks, these are too unlikely to be met by rejection.
 _MAX_ATTEMPTS = 2000
@@ -146,7 +146,7 @@ class Measurements(TrackingSite):
         tracking = self.specification.tracking_model(value)
         return tracking.timeline.unsorted(tracking.log_densities(self._links()), self.batch_shape[0])
 
-    def record(self, mark: Mark, data: Any) -> Facts:
+    def record(self, mark: Mark, data: Any) -> TrackingFacts:
         return self.specification.record(mark, data)
 
 

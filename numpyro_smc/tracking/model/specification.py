@@ -13,11 +13,12 @@ from numpyro_smc.errors import ModelError, is_concrete, warn_if
 from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.gaussian.kalman import Gaussian
 from numpyro_smc.gaussian.rules import NoisyFunction, Rule, Secant
-from numpyro_smc.model.analysis.affine import AFFINE, CONSTANT, OWN_SLOPES, degrees
+from numpyro_smc.model.analysis.affine import AFFINE, CONSTANT, degrees
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.data import as_array
 from numpyro_smc.model.tracing.derivatives import with_forward_rules
 from numpyro_smc.model.tracing.graph import Mark
+from numpyro_smc.model.tracing.primitives import OWN_SLOPES
 from numpyro_smc.model.tracing.program import labels
 from numpyro_smc.particles.trees import take, where
 from numpyro_smc.tracking.model.association import Past, Prior
@@ -41,14 +42,14 @@ _STEPWISE = {"ceil", "convert_to_integer", "floor", "rem", "round", "sign"}
 _STEPWISE |= {"argmax", "argmin", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "sort", "top_k"}
 
 
-# `Facts.breadth` is a power of two, so that data of similar size shares compiled code, and at least this.
+# The least `TrackingFacts.breadth`. It is a power of two, so that data of similar size shares compiled code.
 _LEAST_BREADTH = 32
 # Under `Sightings` it is guessed from the number of rows, up to a limit that keeps a sweep cheap.
 _ROWS_PER_TARGET = 6
 _MOST_GUESSED = 128
 
 
-class Facts(NamedTuple):
+class TrackingFacts(NamedTuple):
     """What a program records about its `multi_target`, beside the graph."""
 
     num_rows: int  # M
@@ -60,13 +61,13 @@ class Facts(NamedTuple):
     num_sensors: int = 0  # the length of the arguments that go by sensor, or 1; 0 without `sensor=`
     has_marks: bool = False  # whether `identities` were given
 
-    def without_sizes(self) -> "Facts":
+    def without_sizes(self) -> "TrackingFacts":
         """What stays the same from one chunk of data to the next."""
         return self._replace(num_rows=0, breadth=0, date_type=None)
 
 
 def _prior(
-    facts: Facts,
+    facts: TrackingFacts,
     timeline: Timeline,
     numbers: Sequence[Any],
     survival: Callable[[Array], Array] | None,
@@ -149,7 +150,7 @@ class Specification:
 
         is_scans = isinstance(association, Scans)
         guess = widest if is_scans else max(widest, min(num_rows // _ROWS_PER_TARGET, _MOST_GUESSED))
-        self.facts = Facts(
+        self.facts = TrackingFacts(
             num_rows=num_rows,
             breadth=1 << (max(guess, _LEAST_BREADTH) - 1).bit_length(),
             is_scans=is_scans,
@@ -255,7 +256,7 @@ class Specification:
         arrays = self._arrays(jnp.asarray(values, float), values)
         return TrackingModel(self.timeline, *arrays, self.transition, self.sensors.observation, self.prior)
 
-    def record(self, mark: Mark, obs: Any) -> Facts:
+    def record(self, mark: Mark, obs: Any) -> TrackingFacts:
         """Write all that `tracking_model_of` needs into the graph that is being traced, under labels."""
         known = self.rows_of(obs)
         rows, births = self._arrays(mark(("tracking", "obs"), jnp.asarray(known, float)), known)
@@ -294,7 +295,7 @@ class Specification:
 
 
 def _count_sensors(lengths: dict[str, int], sensor: Any) -> int:
-    """`Facts.num_sensors`, from the lengths of the arguments that go by sensor."""
+    """`TrackingFacts.num_sensors`, from the lengths of the arguments that go by sensor."""
     if not lengths:
         return int(sensor is not None)
     name, count = next(iter(lengths.items()))
@@ -334,7 +335,7 @@ def tracking_model_of(model: StateSpace, rule: str | Rule, past: Past | None = N
     :param rule: how to linearise the model, unless it is affine.
     :param past: what is known of the data before a `resume`.
     """
-    facts: Facts = model.program.tracking
+    facts: TrackingFacts = model.program.tracking
     outputs = ["transition", "observation", *(["survival"] if facts.has_lifetime else [])]
     scope = model.scope.computing(
         labels("tracking", outputs), unless_reading=labels("tracking", ("state", "elapsed", "entry"))

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro_smc.tracking.inference.engine import TrackingEngine
 
 import numpyro_smc as smc
 from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.tracking import Sightings
 from numpyro_smc.tracking.inference import matchings, moves
-from numpyro_smc.tracking.inference.engine import TrackingEngine
 from numpyro_smc.tracking.inference.matchings import Gate
 from numpyro_smc.tracking.inference.particles import Path
 from numpyro_smc.tracking.model.association import draw_deaths
