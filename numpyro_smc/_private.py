@@ -22,11 +22,12 @@ POTENTIAL_HANDLERS = (_unconstrain_params, _substitute_default_key)
 
 
 def active_handlers() -> list[Any]:
-    """The handlers in force, outermost first."""
+    """Return the handlers in force, outermost first."""
     return list(_PYRO_STACK)
 
 
-def _running_mcmc() -> Any:
+def _running_mcmc() -> MCMC | None:
+    """Return the `MCMC` whose `run` is on the call stack, if there is one."""
     frame = inspect.currentframe()
     while frame and frame.f_code is not MCMC.run.__code__:
         frame = frame.f_back
@@ -34,40 +35,41 @@ def _running_mcmc() -> Any:
 
 
 def run_length() -> int | None:
-    """The `num_samples` of the `MCMC` whose `run` has led to this call. No hook of a kernel is told it."""
+    """Return the `num_samples` of the `MCMC` that is running. No hook of a kernel is told it."""
     mcmc = _running_mcmc()
     return None if mcmc is None else mcmc.num_samples
 
 
 def forget_compiled_loops() -> None:
     """Make that `MCMC` trace its kernel again. It knows an array by its identity, whatever that holds now."""
-    if (mcmc := _running_mcmc()) is not None:
+    mcmc = _running_mcmc()
+    if mcmc is not None:
         mcmc._cache.clear()
 
 
 def is_scan(msg: dict[str, Any]) -> bool:
-    """Whether a message comes from `scan`, as opposed to `cond` or a site."""
+    """Tell whether a message comes from `scan`, as opposed to `cond` or a site."""
     return msg["type"] == "control_flow" and msg["fn"] is scan_wrapper
 
 
 def scan_reply(length: int, carry: Any, outputs: Any) -> Any:
-    """The value that `scan` expects for its message, with no sites to pass on."""
+    """Return the value that `scan` expects for its message, with no sites to pass on."""
     return (length, None, carry), (PytreeTrace({}), outputs)
 
 
 def as_stacked(msg: dict[str, Any]) -> dict[str, Any]:
-    """A site's message, flagged as `scan` flags those that it passes on after its loop."""
+    """Return a site's message, flagged as `scan` flags those that it passes on after its loop."""
     return {**msg, "_control_flow_done": True}
 
 
 def potential_of(kernel: Any, args: Any, kwargs: Any) -> Any:
-    """The potential energy of NumPyro's `HMC` or `NUTS` on these arguments. A pickled kernel has none."""
+    """Return the potential energy of `HMC` or `NUTS` on these arguments. A pickled kernel has none."""
     make = getattr(kernel, "_potential_fn_gen", None)
     return None if make is None else make(*args, **kwargs)
 
 
 def mask_of(masked_distribution: Any) -> Any:
-    """The mask of a `MaskedDistribution`."""
+    """Return the mask of a `MaskedDistribution`."""
     return masked_distribution._mask
 
 
@@ -83,7 +85,8 @@ def forget_traced_rule(params: dict[str, Any]) -> None:
     if getattr(thunk.f_transformed, "func", None) is _traced_with_copies:
         return
     thunk.f_transformed = functools.partial(_traced_with_copies, thunk.f_transformed, memo)
-    if backward := params.get("bwd"):
+    backward = params.get("bwd")
+    if backward:
         backward.f_transformed = functools.partial(_called_with_copies, backward.f_transformed)
 
 
@@ -104,13 +107,13 @@ def _called_with_copies(rule: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(types), results)
 
 
-def model_arguments(mcmc: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """The arguments that the last `MCMC.run` gave to the model."""
+def model_arguments(mcmc: MCMC) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Return the arguments that the last `MCMC.run` gave to the model."""
     return mcmc._args, mcmc._kwargs
 
 
 def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
-    """How many arguments of a `lax.scan` equation are constants, and how many then form the carry."""
+    """Count the arguments of a `lax.scan` equation that are constants, and those that form the carry."""
     if "num_carry" in params:
         return params["num_consts"], params["num_carry"]
     constants, carry, _ = params["ft_in"].unpack()

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-MISSING_DERIVATIVE = (NotImplementedError, TypeError, ValueError)  # JAX has no error of its own for that
+MISSING_DERIVATIVE = (NotImplementedError, TypeError, ValueError)  # JAX raises one of these.
 
 
 class ModelError(ValueError):
@@ -30,7 +30,7 @@ def warn(message: str) -> None:
 
 
 def warn_if(condition: jax.Array, message: str) -> None:
-    """Like `warn`, for a condition that may be known only when compiled code runs."""
+    """Call `warn` if a condition holds, which may be known only when compiled code runs."""
 
     def tell(is_true: jax.Array) -> None:
         if is_true:
@@ -44,7 +44,7 @@ def warn_if(condition: jax.Array, message: str) -> None:
 
 
 def quoted(names: Iterable[str]) -> str:
-    """Site names as they appear in messages."""
+    """Return site names as they appear in messages, in quotes and with commas between them."""
     return ", ".join(repr(name) for name in names)
 
 
@@ -56,5 +56,5 @@ def positive_count(option: str, value: Any) -> int:
 
 
 def is_concrete(tree: Any) -> bool:
-    """Whether the values can be checked now. Under `jit` or `vmap` they cannot."""
+    """Tell whether the values can be checked now. Under `jit` or `vmap` they cannot."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -40,10 +40,10 @@ def marginal_log_density(
     written with noise it is over the recorded states. It is normalised by the filter's estimate of the
     step's likelihood, so it integrates to 1 within that estimate's Monte Carlo error.
 
-    :param result: from a filter's `run`, `forward_backward` or `two_filter`.
+    :param result: the result of a filter's `run`, `forward_backward` or `two_filter`.
     :param t: the row, counted from the end if negative. None stands for the initial state.
     :param values: `{site: (P..., ...)}`, with any leading axes P that broadcast together.
-    :return: (P...).
+    :return: the log-densities (P...).
 
     Reference: Saha, Mandal, Bagchi, Boers and Driessen, Particle Based Smoothed Marginal MAP
     Estimation For General State Space Models, equations 11, 14 and 26.
@@ -70,22 +70,31 @@ def marginal_log_density(
         raise ModelError(
             f"The density is joint over the sites {quoted(names) or '(none)'}. Give their values."
         )
-    arrays = {name: jnp.asarray(as_array(values[name])) for name in names}
-    batches = []
     shapes = {name: model.program.graph.type_of(("value", name)).shape for name in names}
+    points, batch = _as_points(values, shapes)
+    # The filter knows the initial state's density without any particle.
+    if is_concrete(t) and (t is not None or marginals is not filtered):
+        check_collapse(marginals, "marginal_log_density", 0 if t is None else operator.index(t))
+    return evaluate(t, points).reshape(batch)
+
+
+def _as_points(
+    values: Mapping[str, Any], shapes: dict[str, tuple[int, ...]]
+) -> tuple[Sites, tuple[int, ...]]:
+    """Broadcast values of sites to points (P, *shape), and return the shape that P flattens too."""
+    arrays = {name: jnp.asarray(as_array(values[name])) for name in shapes}
+    batches = []
     for name, array in arrays.items():
-        batches.append(array.shape[: max(array.ndim - len(shapes[name]), 0)])
-        if array.shape != (*batches[-1], *shapes[name]):
+        leading = array.shape[: max(array.ndim - len(shapes[name]), 0)]
+        if array.shape != (*leading, *shapes[name]):
             raise ModelError(f"values[{name!r}] has shape {array.shape}, which must end in {shapes[name]}.")
+        batches.append(leading)
     batch = jnp.broadcast_shapes(*batches)
     points = {
         name: jnp.broadcast_to(array, (*batch, *shapes[name])).reshape(-1, *shapes[name])
         for name, array in arrays.items()
     }
-    # The filter knows the initial state's density without any particle.
-    if is_concrete(t) and (t is not None or marginals is not filtered):
-        check_collapse(marginals, "marginal_log_density", 0 if t is None else operator.index(t))
-    return evaluate(t, points).reshape(batch)
+    return points, batch
 
 
 def checked_marginals(result: Summaries, caller: str) -> Marginals:
@@ -110,6 +119,7 @@ class Mixtures:
         self.trellis = Trellis(result.filtered)
 
     def _log_future(self, time: Array, states: State, size: int) -> Array:
+        """Return log p(data from row `time` on | state), up to a constant. For a filter's result it is 0."""
         if self.smoothed is None:
             return jnp.zeros(size)
         children = {name: self.smoothed.particles[name][time] for name in self.trellis.names}
@@ -145,19 +155,23 @@ class Mixtures:
 
 @jax.jit
 def _normalised(result: Clouds, time: Array | None, points: Sites) -> Array:
+    """Return the log-densities (P,) at points (P, ...), less the filter's estimate of their constant."""
     mixtures = Mixtures(result)
     trellis = mixtures.trellis
     time = None if time is None else jnp.asarray(time, jnp.int32) % len(trellis.times)
     opening, constants = trellis.log_constants()
     log_density = mixtures.at(time, points) - (opening if time is None else constants[time])
-    # The graph would round a fractional value of an integer site.
     graph = trellis.model.program.graph
     size = len(log_density)
-    for name in (name for name in points if trellis.model.program[name].is_discrete):
-        is_whole = points[name].astype(graph.type_of(("value", name)).dtype) == points[name]
-        log_density = jnp.where(is_whole.reshape(size, -1).all(1), log_density, -jnp.inf)
-    for name in (name for name in points if trellis.model.program[name].kind == "imputed"):
-        scope = trellis.dynamics.scope if time is None else trellis.dynamics.at(time)
-        fits = scope.get("missing", [name])[name] | (points[name] == scope.get("data", [name])[name])
-        log_density = jnp.where(fits.reshape(size, -1).all(1), log_density, -jnp.inf)
+    for name, values in points.items():
+        site = trellis.model.program[name]
+        if site.is_discrete:
+            # The graph would round a fractional value of an integer site.
+            is_whole = values.astype(graph.type_of(("value", name)).dtype) == values
+            log_density = jnp.where(is_whole.reshape(size, -1).all(1), log_density, -jnp.inf)
+        if site.kind == "imputed":
+            # Outside its gaps, such a site can only equal the data.
+            scope = trellis.dynamics.scope if time is None else trellis.dynamics.at(time)
+            fits = scope.get("missing", [name])[name] | (values == scope.get("data", [name])[name])
+            log_density = jnp.where(fits.reshape(size, -1).all(1), log_density, -jnp.inf)
     return trellis.voided(log_density)

@@ -55,15 +55,17 @@ def pf_map(
     Reference: Saha, Mandal, Bagchi, Boers and Driessen, On the Monte Carlo Marginal MAP Estimator.
     """
     run = checked(filtered, "pf_map")
-    sizes = {"num_candidates": num_candidates, "num_components": num_components}
-    counts = [None if size is None else positive_count(option, size) for option, size in sizes.items()]
+    if num_candidates is not None:
+        num_candidates = positive_count("num_candidates", num_candidates)
+    if num_components is not None:
+        num_components = positive_count("num_components", num_components)
 
     def modes(one: Filtered) -> Sites:
         if isinstance(one, ClosedForm):
             return one.mode()
         check_has_densities(one, "pf_map")
         check_collapse(one, "pf_map")
-        return _pf_map(one, bool(refine), *counts)
+        return _pf_map(one, bool(refine), num_candidates, num_components)
 
     return own_modes(run.model, by_series(modes, run))
 
@@ -78,8 +80,9 @@ def _pf_map(
 
     def mode(time: Array) -> Sites:
         cloud = {name: filtered.particles[name][time] for name in mode_sites(filtered.model)}
-        candidates = _thinned(cloud, filtered.log_weights[time], num_candidates)[0]
-        log_density = density(time, candidates, _thinned(*trellis.parents(time), num_components))
+        candidates, _ = _thinned(cloud, filtered.log_weights[time], num_candidates)
+        components = _thinned(*trellis.parents(time), num_components)
+        log_density = density(time, candidates, components)
         return _mode(trellis, density, time, candidates, log_density, refine)
 
     return trellis.voided(lax.map(mode, trellis.times))
@@ -133,6 +136,7 @@ def _ps_map(smoothed: SmoothedClouds, refine: bool) -> Sites:
 
 
 def _thinned(cloud: Any, log_weights: Array, size: int | None) -> tuple[Any, Array]:
+    """Resample a cloud to `size` equally weighted particles, unless that is None or no fewer than it has."""
     if size is None or size >= len(log_weights):
         return cloud, log_weights
     index = evenly_spaced(normalize(log_weights).offspring, size)
@@ -166,9 +170,10 @@ def highest(cloud: Sites, log_density: Array) -> Sites:
     """Return the particle of highest density. Float sites are NaN if none has any."""
     best = log_density.argmax()
     exists = log_density.max() > -jnp.inf
-    return {
-        name: jnp.where(exists, values[best], jnp.nan)
-        if jnp.issubdtype(values.dtype, jnp.floating)
-        else values[best]
-        for name, values in cloud.items()
-    }
+
+    def pick(values: Array) -> Array:
+        if jnp.issubdtype(values.dtype, jnp.floating):
+            return jnp.where(exists, values[best], jnp.nan)
+        return values[best]
+
+    return {name: pick(values) for name, values in cloud.items()}

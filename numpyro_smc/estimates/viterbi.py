@@ -28,9 +28,9 @@ def viterbi(filtered: Result) -> dict[str, Array]:
     run = _whole_run(filtered, "viterbi")
 
     def search(one: Filtered) -> Sites:
-        return (
-            one.best_path() if isinstance(one, ClosedForm) else best_sequence(_checked_clouds(one, "viterbi"))
-        )
+        if isinstance(one, ClosedForm):
+            return one.best_path()
+        return best_sequence(_checked_clouds(one, "viterbi"))
 
     return own_modes(run.model, by_series(search, run))
 
@@ -72,15 +72,20 @@ def _checked_clouds(filtered: Filtered, caller: str) -> ParticleRun:
 
 
 def _scores(trellis: Trellis) -> Array:
-    """Return the log-density (T + 1, N) of the best sequence up to each particle, less a constant by row."""
+    """Return the log-density (T + 1, N) of the best sequence up to each particle, less a constant by row.
+
+    The recursion is s_t(j) = max_i [s_{t-1}(i) + log p(particle j, observations of row t | particle i)].
+    """
 
     def step(scores: Array, time: Array) -> tuple[Array, Array]:
-        scores = trellis.log_forward(time, trellis.points(time), (trellis.parents(time)[0], scores), jnp.max)
+        states, _ = trellis.parents(time)
+        scores = trellis.log_forward(time, trellis.points(time), (states, scores), jnp.max)
         scores = zero_if_invalid(scores - scores.max())  # float32 could not resolve a long sum
         return scores, scores
 
     first = trellis.log_opening(trellis.filtered.initial_particles)
-    rows = lax.scan(step, first, trellis.times)[1].at[-1].add(trellis.log_closing(trellis.points(-1)))
+    _, rows = lax.scan(step, first, trellis.times)
+    rows = rows.at[-1].add(trellis.log_closing(trellis.points(-1)))
     return jnp.concatenate([first[None], rows])
 
 
@@ -94,7 +99,8 @@ def _endpoint_map(filtered: ParticleRun) -> Sites:
         return trellis.voided(endings)
 
     def last_noise(time: Array, point: Sites) -> Sites:
-        parent = rows_of(trellis.parents(time)[0], _scores_through(trellis, scores, time, point).argmax())
+        states, _ = trellis.parents(time)
+        parent = rows_of(states, _scores_through(trellis, scores, time, point).argmax())
         values, _ = trellis.dynamics.with_noise(time, parent, point)
         return {name: values[name] for name in mode_sites(filtered.model)}
 

@@ -1,4 +1,8 @@
-"""A position with its run of the filter, and where a chain should start."""
+"""Runs the filter at a position of the parameters, and finds where a chain should start.
+
+`find_start` searches for the highest peaks once for each model and algorithm, and each chain then starts at a
+random point near one of them.
+"""
 
 import functools
 import hashlib
@@ -30,10 +34,14 @@ from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.trees import where
 from numpyro_smc.particles.weights import zero_if_invalid
 
-MAX_STARTS = 500
-_NUM_SHARED = 32  # starts that are found for chains whose keys are traced
+MAX_STARTS = 500  # So many positions are tried before a chain is said to have no possible start.
+_NUM_SHARED = 32  # So many starts are found beforehand for chains whose keys are traced.
 _RIVAL = 5.0  # Chains also start on peaks that are at most this far below the highest.
-_WIDTH = 4.0  # of the draws that set a chain's first proposal, in a peak's steps
+_WIDTH = 4.0  # The draws that set a chain's first proposal spread over at most so many of a peak's steps.
+_BOX = 2.0  # Candidates near the origin lie between minus and plus this, as NumPyro's own starts do.
+_BEYOND_BOX = 2.001  # This is a little more, so that the logit of such a candidate is finite.
+_SCATTER = 0.5  # A chain starts within this share of a peak's steps from its top.
+_SHRINKAGE = 0.9  # Each attempt after the first `_NUM_SHARED` multiplies that share by this.
 # A chain needs only to get near: its warm-up does the rest.
 _EFFORT = Effort(least_gain=1.0, max_climb_runs=600, max_climbs=4, spare_runs=120, max_scan_points=0)
 _SPARING_EFFORT = _EFFORT._replace(max_climb_runs=32, max_climbs=1)
@@ -42,10 +50,10 @@ _SPARING_EFFORT = _EFFORT._replace(max_climb_runs=32, max_climbs=1)
 class Point(NamedTuple):
     """A position with one run of the filter there."""
 
-    position: Array
-    sites: Sites  # the parameters, and a path drawn from that run if one is wanted
-    log_likelihood: Array
-    log_posterior: Array
+    position: Array  # (d,), unconstrained
+    sites: Sites  # The parameters, and a path drawn from that run if one is wanted.
+    log_likelihood: Array  # That run's estimate.
+    log_posterior: Array  # The estimate plus the log-prior of the position, or -inf if that is invalid.
 
 
 def evaluate(
@@ -54,9 +62,11 @@ def evaluate(
     """Run the filter at a position."""
     params, log_prior = space.constrain(position)
     model = space.model.given(params)
-    log_likelihood, path = (
-        algorithm.draw_path(model, key) if with_path else (algorithm.log_likelihood(model, key), {})
-    )
+    if with_path:
+        log_likelihood, path = algorithm.draw_path(model, key)
+    else:
+        log_likelihood = algorithm.log_likelihood(model, key)
+        path = {}
     return Point(position, {**params, **path}, log_likelihood, zero_if_invalid(log_prior + log_likelihood))
 
 
@@ -64,7 +74,7 @@ def evaluate(
 def trial(
     model: StateSpace, algorithm: Algorithm, with_path: bool, position: Array, key: Array, number: Array
 ) -> Point:
-    """`evaluate`, compiled, for the run with this number."""
+    """Run `evaluate` as compiled code, with the key that belongs to this run's `number`."""
     return evaluate(ParameterSpace(model), algorithm, random.fold_in(key, number), position, with_path)
 
 
@@ -72,17 +82,21 @@ def trial(
 def candidates(
     model: StateSpace, key: Array, given: Mapping[str, Array], is_central: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """Positions (MAX_STARTS, d), as many finite draws, the prior's own, and the `given` coordinates.
+    """Return the positions from which a search may start, and what it needs to know of the prior.
 
     They come in turn from the prior, which knows each parameter's scale, and from near the origin, which is
-    the better guess under a very vague prior. Where the prior gives no draws, logistic ones stand in.
+    the better guess under a very vague prior.
+
+    :return: the positions (MAX_STARTS, d); as many draws from the prior, with logistic ones standing in where
+        it gives none; the same draws without stand-ins; and which coordinates (d,) are `given`.
     """
     space = ParameterSpace(model)
     prior_key, box_key = random.split(fast_key(key))
     # A loop compiles faster than a batch where a prior is drawn by rejection.
     drawn = lax.map(lambda one: space.position(space.draw(one)), random.split(prior_key, MAX_STARTS))
-    near_origin = random.uniform(box_key, drawn.shape, minval=-2.0, maxval=2.0)
+    near_origin = random.uniform(box_key, drawn.shape, minval=-_BOX, maxval=_BOX)
     attempts = jnp.arange(MAX_STARTS)[:, None]
+    # The mean of several draws lies near the middle of the prior.
     count = MAX_STARTS // NUM_CANDIDATES
     means = drawn[: count * NUM_CANDIDATES].reshape(NUM_CANDIDATES, count, space.size).mean(1)
     chosen = jnp.where(
@@ -91,7 +105,7 @@ def candidates(
     positions = jnp.where(jnp.isfinite(chosen) & (attempts % 2 == 0), chosen, near_origin)
     is_given = space.position({name: jnp.float32(name in given) for name in space.names}) > 0
     positions = jnp.where(is_given, space.position({**space.origin, **given}), positions)
-    stand_ins = jnp.log((2.001 + near_origin) / (2.001 - near_origin))
+    stand_ins = jnp.log((_BEYOND_BOX + near_origin) / (_BEYOND_BOX - near_origin))
     return positions, jnp.where(jnp.isfinite(drawn), drawn, stand_ins), drawn, is_given
 
 
@@ -104,7 +118,7 @@ def find_start(
     is_central: bool,
     suggested: Array | None = None,
 ) -> tuple[Point, Array]:
-    """A point near the highest peak that `search` finds, and positions (S, d) that spread as a proposal may.
+    """Return a point near the highest peak, and positions (S, d) that spread as a first proposal may.
 
     The point's `log_posterior` is -inf if nothing was possible.
 
@@ -124,7 +138,7 @@ def find_start(
             positions = _scattered(found, runs.key)
             draws = found.draws
         else:
-            draws = candidates(model, runs.key, given, is_central)[1]
+            _, draws, _, _ = candidates(model, runs.key, given, is_central)
             positions = np.resize(suggested, draws.shape)
         points = runs.possible(positions, _NUM_SHARED if is_shared else 1)
         if len(points) == 1:
@@ -134,7 +148,7 @@ def find_start(
 
 
 class _Runs:
-    """Runs of the filter from Python, by the one function that a pilot has compiled too."""
+    """Runs the filter from Python, by the one function that a pilot has compiled too."""
 
     def __init__(self, model: StateSpace, algorithm: Algorithm, with_path: bool, key: Array) -> None:
         self.model = jax.device_put(model)
@@ -154,11 +168,12 @@ class _Runs:
         return Heights.of(point.log_likelihood, point.log_posterior)
 
     def possible(self, positions: np.ndarray, count: int) -> list[Point]:
-        """Runs at the first `count` positions that are possible, or else one that is not."""
+        """Return runs at the first `count` positions that are possible, or else one that is not."""
         found = []
         for position in positions:
             point = jax.device_get(self._point(position))
-            found += [point] if point.log_posterior > -np.inf else []
+            if point.log_posterior > -np.inf:
+                found.append(point)
             if len(found) == count:
                 break
         return found or [point]
@@ -188,14 +203,14 @@ class _Request:
 class _Found(NamedTuple):
     """The outcome of a search."""
 
-    rivals: list[Peak]  # the highest peaks, or else one candidate
-    draws: np.ndarray  # from the prior, made narrower where the highest peak is
-    num_attempts: int  # that are worth making around them
+    rivals: list[Peak]  # The highest peaks, or one candidate if there are none.
+    draws: np.ndarray  # Draws (S, d) from the prior, made narrower where the highest peak is narrow.
+    num_attempts: int  # How many starts are worth trying around the peaks.
 
 
 @functools.lru_cache(maxsize=4)
 def _searched(request: _Request) -> _Found:
-    """With a fixed key, so that a pilot and all the chains after it can share one search."""
+    """Search for peaks with a fixed key, so that a pilot and all the chains after it share one search."""
     model, algorithm, given, with_path, is_central = request.arguments
     runs = _Runs(model, algorithm, with_path, random.key(0))
     positions, draws, drawn, is_given = jax.device_get(candidates(model, runs.key, given, is_central))
@@ -204,9 +219,11 @@ def _searched(request: _Request) -> _Found:
         return _Found(unmoved, draws, MAX_STARTS)
     space = ParameterSpace(model)
     effort = _EFFORT._replace(max_scan_points=affordable_scan(model, algorithm))
-    effort = _SPARING_EFFORT if algorithm.capabilities.is_costly else effort
+    if algorithm.capabilities.is_costly:
+        effort = _SPARING_EFFORT
     search = Search(runs.heights, draws, ~is_given, periodic_coordinates(space), effort)
-    if not (peaks := search.peaks(positions)):
+    peaks = search.peaks(positions)
+    if not peaks:
         return _Found(unmoved, draws, 1)
 
     def loss_at(index: int, value: float) -> float:
@@ -221,12 +238,15 @@ def _searched(request: _Request) -> _Found:
 
 
 def _scattered(found: _Found, key: Array) -> np.ndarray:
-    """Positions around the peaks, so that R-hat means something. Later ones lie nearer, in case of edges."""
+    """Draw positions around the peaks, so that R-hat means something.
+
+    Later ones lie nearer to the top, in case the earlier ones were impossible.
+    """
     generator = np.random.default_rng(np.asarray(random.key_data(key)))
     positions = []
     for attempt in range(found.num_attempts):
         peak = found.rivals[generator.integers(len(found.rivals))]
-        share = 0.5 * 0.9 ** max(attempt - _NUM_SHARED, 0)
+        share = _SCATTER * _SHRINKAGE ** max(attempt - _NUM_SHARED, 0)
         positions.append(peak.position + share * peak.steps * generator.uniform(-1, 1, len(peak.steps)))
     return np.array(positions)
 
@@ -240,10 +260,14 @@ def _traced_start(
     is_central: bool,
     suggested: Array | None,
 ) -> tuple[Point, Array]:
-    """Where `jit` or `vmap` hides the numbers from a search: the best of all the candidates."""
+    """Return the best of all the candidates, because `jit` or `vmap` hides the numbers from a search.
+
+    If positions are `suggested`, or all parameters are `given`, the first that is possible is taken.
+    """
     positions, draws, *_ = candidates(model, key, given, is_central)
     is_settled = suggested is not None or set(model.free_parameters) <= set(given)
-    positions = positions if suggested is None else jnp.resize(suggested, positions.shape)
+    if suggested is not None:
+        positions = jnp.resize(suggested, positions.shape)
 
     def is_searching(search: tuple[Array, Point]) -> Array:
         attempt, best = search
@@ -257,4 +281,5 @@ def _traced_start(
     types = trial.eval_shape(model, algorithm, with_path, positions[0], key, np.int32(0))
     nothing = jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), types)
     nothing = nothing._replace(log_posterior=nothing.log_posterior - np.inf)
-    return lax.while_loop(is_searching, improve, (jnp.int32(0), nothing))[1], draws
+    _, best = lax.while_loop(is_searching, improve, (jnp.int32(0), nothing))
+    return best, draws

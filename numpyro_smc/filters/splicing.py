@@ -23,6 +23,13 @@ from numpyro_smc.model.tracing.sites import Message
 
 
 class _ExposeParameters(Messenger):
+    """Shows the parameters to outer handlers, hides the other sites, and stops at the scan.
+
+    :ivar exposed: the parameters' messages, which hold their values once the outer handlers have seen them.
+    :ivar waiting: the sites before the steps that the code has yet to reach. In a model that was put in time
+        order, some may follow a scan or a path, which then gets a stand-in.
+    """
+
     def __init__(self, model: StateSpace, rng_key: Array) -> None:
         super().__init__()
         self.model = model
@@ -35,10 +42,11 @@ class _ExposeParameters(Messenger):
         program = self.model.program
         name = msg.get("name", "")
         if msg["type"] == "sample" and name not in program.written.names():
-            return  # an outer handler's own, such as the Jacobian of a stock kernel
+            return  # This is an outer handler's own site, such as the Jacobian of a stock kernel.
         is_stepped = msg["type"] == "sample" and name not in program.names("before")
         scan = next(self.scans) if is_scan(msg) else None
-        self.waiting -= set(scan.sites if scan else ())
+        if scan:
+            self.waiting -= set(scan.sites)
         if (scan or is_stepped) and not self.waiting:
             raise ScanReached
         self.waiting.discard(name)
@@ -46,7 +54,8 @@ class _ExposeParameters(Messenger):
         if scan:
             types = (program.written.graph.type_of(("stacked", i)) for i in scan.outputs)
             outputs = scan.output_tree.unflatten(map(jnp.ones_like, types))
-            msg["value"] = scan_reply(scan.length, msg["args"][1], outputs)
+            first_carry = msg["args"][1]
+            msg["value"] = scan_reply(scan.length, first_carry, outputs)
             msg["stop"] = True
         elif is_stepped:
             msg["value"] = jnp.ones_like(program.written.graph.type_of(("value", name)))
@@ -69,7 +78,7 @@ class _ExposeParameters(Messenger):
 
 
 def with_exposed_parameters(call: Callable[[], Any], model: StateSpace, rng_key: Array) -> StateSpace:
-    """The model with the values that outer handlers give its parameters, when `call` runs up to its scan."""
+    """Run `call` up to its scan, and return the model with the values that outer handlers gave it."""
     handler = _ExposeParameters(model, rng_key)
     try:
         with handler:
@@ -77,11 +86,12 @@ def with_exposed_parameters(call: Callable[[], Any], model: StateSpace, rng_key:
     except ScanReached:
         pass
     except NotImplementedError as error:
-        for name in (name for name, msg in handler.exposed.items() if msg["value"] is None):
-            raise ModelError(
-                f"Parameter {name!r} has no value and cannot be sampled. Give it a value in params=, or a "
-                "proper distribution."
-            ) from error
+        for name, msg in handler.exposed.items():
+            if msg["value"] is None:
+                raise ModelError(
+                    f"Parameter {name!r} has no value and cannot be sampled. Give it a value in params=, or "
+                    "a proper distribution."
+                ) from error
         raise
     counted_outside = tuple(name for name, msg in handler.exposed.items() if msg.get("is_observed"))
     values = {name: msg["value"] for name, msg in handler.exposed.items() if name not in counted_outside}
@@ -90,7 +100,7 @@ def with_exposed_parameters(call: Callable[[], Any], model: StateSpace, rng_key:
 
 @jax.jit
 def replay_path(model: StateSpace, path: Sites) -> Replay:
-    """Every site's value along one path, and a list of the carry and of the outputs of each scan."""
+    """Return every site's value along one path, with lists of each scan's last carry and of its outputs."""
     program = model.program.written
     if model.program.form is None:
         sites, carry, outputs = Dynamics(model).replay(path, "value", program.names())
@@ -108,12 +118,14 @@ def replay_path(model: StateSpace, path: Sites) -> Replay:
 
 
 def replies(model: StateSpace, replay: Replay) -> list[Any]:
-    """What each scan of the model gives back along a path."""
+    """Return what each scan of the model gives back along a path."""
     lengths = (scan.length for scan in model.program.written.scans)
     return list(map(scan_reply, lengths, replay.carry, replay.outputs))
 
 
 class _FollowPath(Messenger):
+    """Answers the sites and the scans with their values along one path, and hides them from outside."""
+
     def __init__(self, values: Mapping[str, Any], replies: list[Any]) -> None:
         super().__init__()
         self.values = values

@@ -17,21 +17,24 @@ from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
 from numpyro_smc.filters.series import BySeries, of_one_series
 from numpyro_smc.learning.convergence import judge_by_values
 from numpyro_smc.learning.estep.smoothers import Failure
-from numpyro_smc.learning.learner import Estimation, Learner, Termination
+from numpyro_smc.learning.learner import Estimation, HistoryRow, Learner, Termination
 from numpyro_smc.learning.panel import coordinates_read, panel_pass
 from numpyro_smc.learning.problem import Problem, first_position, values_at
 from numpyro_smc.learning.starts import Start, is_real, prior_draws
 from numpyro_smc.model.parameters import spread_of
 from numpyro_smc.model.tracing.data import by_site
 
-_WALK = 0.4  # by default, the standard deviation of all steps of the first pass together
-_SCATTER = 1.5  # how far from the first start the others may lie, in the same units
-_NUM_STARTS = 4
-_PEAK_WIDTHS = 2.0  # the most that those units may be, where there are several peaks
+# Distances along a coordinate are in units that `IteratedFiltering._starts` finds.
+_WALK = 0.4  # By default, all steps of the first pass together have this standard deviation.
+_SCATTER = 1.5  # The other starts lie at most this far from the first.
+_PEAK_WIDTHS = 2.0  # Where there are several peaks, a unit is at most so many widths of the highest.
+_NUM_STARTS = 4  # A few starts show whether the ends agree, and each costs a whole run.
+_HOPELESS_PASSES = 5  # A run is given up if every start fails in so many passes from the first.
+_AVERAGED_PART = 10  # A start ends at its swarm's average over the last tenth of the passes.
 
 
 class IteratedFiltering(Learner):
-    """Maximum likelihood by iterated filtering (IF2). `run(rng_key, *args, **kwargs)` gives the result.
+    """Maximises the likelihood by iterated filtering (IF2), when `run(rng_key, *args, **kwargs)` is called.
 
     Each particle has parameters of its own, which take a random walk in unconstrained space. Every pass over
     the data starts from the swarm that the last one left, with smaller steps, so that selection draws the
@@ -45,7 +48,7 @@ class IteratedFiltering(Learner):
         and they visit independent series in turn.
     :param init_params: where to start, or a list with one such dict for each start. A parameter that is not
         named starts as in `EM` the first time, and otherwise at a draw from its prior, near that value.
-    :param num_starts: 4, unless `init_params` is a list.
+    :param num_starts: the number of starts, by default 4, unless `init_params` is a list.
     :param scale: the standard deviation of the first pass's steps, of which there is one for each row with
         data: a number, or `{site: number or array}` for some of the parameters. By default it is
         0.4 / sqrt(rows). For a parameter on the whole real line that is multiplied by the size of its start,
@@ -81,16 +84,24 @@ class IteratedFiltering(Learner):
     ) -> None:
         listed: Any = init_params
         if not isinstance(listed, list | tuple):
-            listed = [listed] * positive_count(
-                "num_starts", _NUM_STARTS if num_starts is None else num_starts
-            )
+            count = positive_count("num_starts", _NUM_STARTS if num_starts is None else num_starts)
+            listed = [listed] * count
         elif not listed or num_starts not in (None, len(listed)):
             raise ValueError(
                 f"init_params lists {len(listed)} starts. List one for each, and omit num_starts."
             )
-        super().__init__(model, filter, listed[0], params, initial_state, False, max_iterations, progress_bar)
-        scales = scale.values() if isinstance(scale, Mapping) else [] if scale is None else [scale]
-        if not all(np.all(np.isfinite(one) & (np.asarray(one) > 0)) for one in scales):
+        super().__init__(
+            model,
+            filter,
+            listed[0],
+            params,
+            initial_state,
+            use_prior=False,
+            max_iterations=max_iterations,
+            progress_bar=progress_bar,
+        )
+        scales: Iterable[Any] = scale.values() if isinstance(scale, Mapping) else [scale]
+        if scale is not None and not all(np.all(np.isfinite(one) & (np.asarray(one) > 0)) for one in scales):
             raise ValueError(f"scale must be positive, not {scale}. To fix a parameter, use params={{...}}.")
         if not (0 < cooling <= 1 and 0 < tolerance < np.inf):
             raise ValueError(
@@ -125,6 +136,7 @@ class IteratedFiltering(Learner):
         is_read = coordinates_read(problem, algorithm, starts[0], units) if is_panel else None
 
         def fresh(positions: np.ndarray) -> np.ndarray:
+            """Return the log-likelihood (P,) of a new run of the filter at each position (P, d)."""
             seeds = rng.integers(2**31, size=len(positions))
             found = [_log_likelihood(problem, scorer, *one) for one in zip(seeds, positions, strict=True)]
             return np.array(jax.device_get(found), float)
@@ -133,22 +145,25 @@ class IteratedFiltering(Learner):
         means = [starts]
         heights = []
         for iteration, share in enumerate(np.geomspace(1, self.cooling, self.max_iterations)):
-            swarms, *figures = _iterate(
+            swarms, mean, height = _iterate(
                 problem, algorithm, walk_key, iteration, swarms, share * scale, has_data, is_read
             )
-            means.append(np.asarray(figures[0], float))
-            heights.append(np.asarray(figures[1], float))
-            if np.isneginf(heights).all() and iteration in (4, self.max_iterations - 1):
+            means.append(np.asarray(mean, float))
+            heights.append(np.asarray(height, float))
+            if np.isneginf(heights).all() and iteration + 1 in (_HOPELESS_PASSES, self.max_iterations):
                 fit.rows.clear()
                 raise Failure("Every particle became impossible in every pass. More particles may help.")
-            # The leader so far, so that an interrupted run has an estimate.
+            # The leader so far is recorded, so that an interrupted run has an estimate.
             fit.record(means[-2][heights[-1].argmax()], log_likelihood=heights[-1].max())
 
-        ends = np.mean(means[-max(self.max_iterations // 10, 1) :], 0)
-        scores, errors = _averaged(fresh(np.repeat(ends, self.num_replicates, 0)).reshape(len(ends), -1))
+        num_averaged = max(self.max_iterations // _AVERAGED_PART, 1)
+        ends = np.mean(means[-num_averaged:], 0)
+        replicates = fresh(np.repeat(ends, self.num_replicates, 0)).reshape(len(ends), -1)
+        scores, errors = _averaged(replicates)
         best = int(scores.argmax())
         fit.rows = [
-            (at[best], {"log_likelihood": one[best]}) for at, one in zip(means, heights, strict=False)
+            HistoryRow(at[best], {"log_likelihood": one[best]})
+            for at, one in zip(means, heights, strict=False)
         ]
         fit.record(ends[best], log_likelihood=float(scores[best]))
         fit.starts = jax.tree.map(
@@ -171,7 +186,7 @@ class IteratedFiltering(Learner):
             return Termination(
                 False, f"{state} That may be {convergence.gap:.2g} below the maximum. {remedy}"
             )
-        flat = problem.owners(convergence.observed.spectrum()[2][:, 0])
+        flat = problem.flattest(convergence.observed)
         return Termination(
             False,
             f"{state} The likelihood shows no peak there in {quoted(flat)}, which may be unidentified, on "
@@ -179,29 +194,34 @@ class IteratedFiltering(Learner):
         )
 
     def _starts(self, problem: Problem, key: Array, start: Start) -> tuple[np.ndarray, np.ndarray]:
-        """The starts (R, d), and a distance along each coordinate that is probably not small."""
+        """Return the starts (R, d), and a distance along each coordinate that is probably not small."""
         first = start.position
         starts = np.array([first, *(first_position(problem, one) for one in self.starts[1:])])
-        for row, given in zip(starts, self.starts, strict=True):
-            is_given = problem.space.by_coordinate(dict.fromkeys(given, 1)) > 0
-            row[np.isfinite(start.widths) & ~is_given] = first[np.isfinite(start.widths) & ~is_given]
+        are_given = [problem.space.by_coordinate(dict.fromkeys(given, 1)) > 0 for given in self.starts]
+        # Along a coordinate with several peaks, all starts that are free to do so begin on the highest.
+        for row, is_given in zip(starts, are_given, strict=True):
+            follows_first = np.isfinite(start.widths) & ~is_given
+            row[follows_first] = first[follows_first]
         draws, spread = jax.device_get(_from_prior(problem, key, first))
         sizes = np.maximum(np.abs(starts).mean(0), 1)
         units = np.where(is_real(problem), np.fmin(sizes, spread), 1.0)
         # Longer steps would lose a narrow peak.
         units = np.minimum(units, _PEAK_WIDTHS * start.widths)
-        for number, given in list(enumerate(self.starts))[1:]:
-            is_given = problem.space.by_coordinate(dict.fromkeys(given, 1))
+        # The other starts move towards draws from the prior, by at most `_SCATTER` units.
+        for number in range(1, len(starts)):
             away = np.nan_to_num(draws[number % len(draws)] - first)
-            starts[number] += np.where(is_given, 0.0, _SCATTER * units * np.tanh(away / _SCATTER / units))
+            limited = _SCATTER * units * np.tanh(away / _SCATTER / units)
+            starts[number] += np.where(are_given[number], 0.0, limited)
         return starts, units
 
     def _scale(self, problem: Problem, default: np.ndarray, num_steps: int) -> np.ndarray:
-        """The standard deviation of all steps of the first pass together."""
-        given = (
-            self.scale if isinstance(self.scale, Mapping) else dict.fromkeys(problem.names, self.scale or 0)
-        )
-        if unknown := [name for name in given if name not in problem.names]:
+        """Return the standard deviation (d,) of all steps of the first pass together."""
+        if isinstance(self.scale, Mapping):
+            given = self.scale
+        else:
+            given = dict.fromkeys(problem.names, self.scale or 0)
+        unknown = [name for name in given if name not in problem.names]
+        if unknown:
             raise ModelError(
                 f"scale names {quoted(unknown)}, but the parameters are {quoted(problem.names)}."
             )
@@ -210,8 +230,9 @@ class IteratedFiltering(Learner):
 
 
 def _averaged(log_likelihoods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the log of the mean likelihood, and its standard error by the jackknife."""
+    """Return the log of the mean likelihood in each row (R, K), and its standard error by the jackknife."""
     count = log_likelihoods.shape[1]
+    # Element (r, k) is the log of the sum of row r without its element k.
     others = np.logaddexp.reduce(np.where(np.eye(count), -np.inf, log_likelihoods[:, None]), -1)
     with np.errstate(invalid="ignore"):
         errors = np.nan_to_num(np.sqrt(count - 1) * others.std(1), nan=np.inf, posinf=np.inf)
@@ -219,7 +240,7 @@ def _averaged(log_likelihoods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _from_prior(problem: Problem, key: Array, first: np.ndarray) -> tuple[Array, Array]:
-    """Positions (S, d) and their spread. A `numpyro.param` stays at `first`, and has a spread of NaN."""
+    """Draw positions (S, d), and return them with their spread, which is NaN for a `numpyro.param`."""
     draws = prior_draws(problem, key, first)
     return draws, _spread(draws)
 
@@ -240,7 +261,7 @@ def _iterate(
     has_data: Array,
     is_read: Array | None,
 ) -> tuple[Array, Array, Array]:
-    """One pass for each start: the swarms (R, N, d), their means, and the perturbed log-likelihoods."""
+    """Make one pass for each start. Return the swarms (R, N, d), their means, and the log-likelihoods."""
 
     def one(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         if is_read is not None:

@@ -12,16 +12,19 @@ from numpyro_smc.errors import positive_count
 from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.learning.estep.smoothers import BestPath, EStep, Failure
-from numpyro_smc.learning.learner import DEFAULT_NUM_PARTICLES, Estimation, Learner, Termination
+from numpyro_smc.learning.learner import DEFAULT_NUM_PARTICLES, Estimation, HistoryRow, Learner, Termination
 from numpyro_smc.learning.optimization import maximize, precision
-from numpyro_smc.learning.problem import log_prior_at, values_at
+from numpyro_smc.learning.problem import Problem, log_prior_at, values_at
 
 _COLLAPSE = "If a scale falls towards zero, fix it with params={...}, or use smc.EM."
-_MAX_GAIN = 0.5  # a scale that collapses changes little in norm, but keeps raising the density
-_MAX_GAIN_AHEAD = 1.0
-_MAX_JITTER = 0.1  # in log-density, for each step of the path
-_STRIDES = (4, 12, 36, 108, 324)  # in steps
-_NUM_SEARCHES = 3
+# A step that is small must also add less than this to the log-density. A scale that collapses changes little
+# in norm, but keeps raising the density.
+_MAX_GAIN = 0.5
+_MAX_GAIN_AHEAD = 1.0  # A run has not converged if so much log-density is to be had further on.
+_MAX_JITTER = 0.1  # Two searches may differ by chance by so much log-density for each step of the path.
+_STRIDES = (4, 12, 36, 108, 324)  # The look ahead goes so many mean steps beyond the last position.
+_NUM_SEARCHES = 3  # It takes the best of so many searches at each place.
+_LAST_DIGITS = 4  # A path is tested by moving it by so many times the precision.
 
 
 class JointMAP(Learner):
@@ -36,7 +39,7 @@ class JointMAP(Learner):
         norm, and that the change adds less than 0.5 to the log-density. It has converged if, besides, no
         search further along its last steps gains 1.
     :param patience: for how many iterations in a row that must hold, since once may be chance.
-    :param max_iterations: after so many, the run ends with a warning.
+    :param max_iterations: the number of iterations after which the run ends with a warning.
 
     The other options are those of `EM`.
 
@@ -91,9 +94,9 @@ class JointMAP(Learner):
             if streak == self.patience or len(changes) == self.max_iterations:
                 break
             following, top = maximize(functools.partial(search.expected, best.hidden), position)
-            old, new = (np.asarray(ravel_pytree(values_at(problem, one))[0]) for one in (position, following))
-            changes.append(np.linalg.norm(new - old) / max(float(np.linalg.norm(old)), 1e-30))
-            is_small = changes[-1] <= self.tolerance and top.value + top.gap - best.local.value < _MAX_GAIN
+            changes.append(_relative_change(problem, position, following))
+            rise = top.value + top.gap - best.local.value
+            is_small = changes[-1] <= self.tolerance and rise < _MAX_GAIN
             position = following
             streak = streak + 1 if is_small else 0
         state = (
@@ -105,7 +108,8 @@ class JointMAP(Learner):
                 False, f"{state} If the history only jitters, raise num_particles or tolerance. {_COLLAPSE}"
             )
         recent = fit.rows[-self.patience - 1 :]
-        loss = max(row["log_joint"] for _, row in recent) - recent[-1][1]["log_joint"]
+        log_joints = [row.figures["log_joint"] for row in recent]
+        loss = max(log_joints) - log_joints[-1]
         if loss > _MAX_GAIN_AHEAD + _MAX_JITTER * problem.model.program.num_steps:
             return Termination(
                 False,
@@ -123,10 +127,18 @@ class JointMAP(Learner):
         )
 
 
-def _look_ahead(
-    search: BestPath, rows: list[tuple[np.ndarray, dict[str, float]]]
-) -> tuple[np.ndarray, float]:
-    """The best position along the drift of `rows`, and its gain. A path held still keeps all steps small."""
+def _relative_change(problem: Problem, position: np.ndarray, following: np.ndarray) -> float:
+    """Return |new - old| / |old|, for the parameters' own values at two positions."""
+    old = np.asarray(ravel_pytree(values_at(problem, position))[0])
+    new = np.asarray(ravel_pytree(values_at(problem, following))[0])
+    return float(np.linalg.norm(new - old) / max(float(np.linalg.norm(old)), 1e-30))
+
+
+def _look_ahead(search: BestPath, rows: list[HistoryRow]) -> tuple[np.ndarray, float]:
+    """Return the best position further along the drift of `rows`, and how much log-density it gains.
+
+    Each step holds the path still, which keeps it small however far off the mode is.
+    """
 
     def height(at: np.ndarray) -> float:
         try:
@@ -135,27 +147,34 @@ def _look_ahead(
         except Failure:
             return -np.inf
 
-    position = rows[-1][0]
-    drift = (rows[-1][0] - rows[0][0]) / (len(rows) - 1)
-    reached = max(height(position), *(row["log_joint"] + row.get("log_prior", 0.0) for _, row in rows))
+    position = rows[-1].position
+    drift = (position - rows[0].position) / (len(rows) - 1)
+    recorded = [row.figures["log_joint"] + row.figures.get("log_prior", 0.0) for row in rows]
+    reached = max(height(position), *recorded)
     best = position
     gain = 0.0
-    for ahead in (position + stride * drift for stride in _STRIDES if drift.any()):
+    if not drift.any():
+        return best, gain
+    for stride in _STRIDES:
+        ahead = position + stride * drift
         rise = height(ahead) - reached
         if rise < gain - _MAX_GAIN_AHEAD:
             break
-        best, gain = (ahead, rise) if rise > gain else (best, gain)
+        if rise > gain:
+            best = ahead
+            gain = rise
     return best, gain
 
 
 def _has_collapsed(search: BestPath, best: EStep, position: np.ndarray) -> bool:
-    """Whether the last digits of the path decide its density."""
+    """Tell whether the last digits of the path decide its density."""
 
     def jittered(rows: np.ndarray) -> np.ndarray:
         if rows.dtype.kind != "f":
             return rows
+        # The signs alternate in time, so that the differences between neighbouring states change.
         signs = (-1.0) ** np.arange(rows.shape[1]).reshape(-1, *[1] * (rows.ndim - 2))
-        return (rows * (1 + 4 * precision() * signs)).astype(rows.dtype)
+        return (rows * (1 + _LAST_DIGITS * precision() * signs)).astype(rows.dtype)
 
     sites = best.hidden.sites
     moved = sites | {name: jittered(sites[name]) for name in search.problem.outline.coordinates}

@@ -3,7 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -39,10 +39,19 @@ from numpyro_smc.model.series import num_series
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.data import by_site
 
+_SmootherT = TypeVar("_SmootherT", bound=Smoother)
+
 DEFAULT_NUM_PARTICLES = 1000
-_PARTICLES_TO_SEARCH = 256
-_FIGURES = ("log_likelihood", "log_prior", "log_joint", "log_likelihood_error")
-_QUIET_SECONDS = 3.0
+_PARTICLES_TO_SEARCH = 256  # The search for a start makes many runs, and needs only rough values.
+_FIGURES = ("log_likelihood", "log_prior", "log_joint", "log_likelihood_error")  # A result uses these names.
+_QUIET_SECONDS = 3.0  # A progress bar appears only after so long.
+
+
+class HistoryRow(NamedTuple):
+    """One position that a run has reached."""
+
+    position: np.ndarray  # (d,)
+    figures: dict[str, float]  # Those of `_FIGURES` that are known there.
 
 
 class Termination(NamedTuple):
@@ -50,11 +59,20 @@ class Termination(NamedTuple):
 
     converged: bool
     message: str
-    observed: Local | None = None  # holds the observed information
+    observed: Local | None = None  # It holds the observed information, if that was measured.
 
 
 class Estimation:
-    """One run: the problem, its bound filter, and the history so far."""
+    """One run of an estimator: the problem, its filter, and the history so far.
+
+    :ivar call: the model's arguments.
+    :ivar caller: the estimator's name, for messages.
+    :ivar rows: the history, whose last row is the estimate.
+    :ivar states: the result's `states`, if the estimator finds any. The same goes for `starts`.
+    :ivar exact: the exact algorithm that the model allows, if the user left the choice open.
+    :ivar usual_start: the position (d,) of `init_params`, initial values and priors' medians.
+    :ivar is_free: the coordinates (d,) that `init_params` leaves to the search for a start.
+    """
 
     def __init__(
         self, learner: "Learner", pf: Filter, model: StateSpace, key: Array, call: Arguments
@@ -67,12 +85,13 @@ class Estimation:
             raise TypeError(f"{self.caller} iterates in Python, so it cannot run under jit or vmap.")
         check_has_steps(model, self.caller, "use smc.PMMH")
         self.problem = pose(model, learner.use_prior, self.caller)
-        if clashing := [name for name in self.problem.names if name in _FIGURES]:
+        clashing = [name for name in self.problem.names if name in _FIGURES]
+        if clashing:
             raise ModelError(f"The history uses the name {quoted(clashing)} itself. Rename that site.")
-        self.rows: list[tuple[np.ndarray, dict[str, float]]] = []
+        self.rows: list[HistoryRow] = []
         self.states: Sites | None = None
         self.starts: Sites | None = None
-        self.bar: Any = None
+        self.bar: tqdm = None
         self.exact = _exact_choice(self.problem.outline) if isinstance(pf.algorithm, Auto) else None
         self.usual_start = first_position(self.problem, learner.init_params)
         self.is_free = self.problem.space.by_coordinate(dict.fromkeys(learner.init_params, 1)) == 0
@@ -108,7 +127,7 @@ class Estimation:
         model = problem.model.given({name: values[name] for name in problem.names if name not in sampled})
         return choose(model, needs, sampled, {name: free[name] for name in sampled}).algorithm
 
-    def smoother(self, kind: type[Smoother], num_samples: int, needs_states: bool = False) -> Any:
+    def smoother(self, kind: type[_SmootherT], num_samples: int, needs_states: bool = False) -> _SmootherT:
         """Return the E-step, if the model has a complete-data likelihood that suits it."""
         pf = self.pf
         problem = self.problem
@@ -126,12 +145,13 @@ class Estimation:
         known = {name: value for name, value in figures.items() if value is not None}
         if self.problem.use_prior:
             known["log_prior"] = float(log_prior_at(self.problem, position))
-        self.rows.append((position, known))
+        self.rows.append(HistoryRow(position, known))
         self.bar.set_postfix({name: f"{value:.4f}" for name, value in known.items()}, refresh=False)
         self.bar.update()
 
 
 def _exact_choice(model: StateSpace) -> Algorithm | None:
+    """Return the first candidate for the model if it needs no particles, and otherwise None."""
     first = candidates(model)[0]
     return None if first.capabilities.has_particles else apart(first, model)
 
@@ -139,8 +159,8 @@ def _exact_choice(model: StateSpace) -> Algorithm | None:
 class Learner(ABC):
     """Base class of the estimators. `EM` describes the options."""
 
-    _needs_particles: ClassVar[bool] = False  # whether it works on a plain cloud, even if a filter is exact
-    _most_particles: ClassVar[int | None] = None  # that it can afford
+    _needs_particles: ClassVar[bool] = False  # Whether it works on a plain cloud, even if a filter is exact.
+    _most_particles: ClassVar[int | None] = None  # The largest cloud that it can afford, if there is a limit.
 
     def __init__(
         self,
@@ -167,6 +187,7 @@ class Learner(ABC):
             self._check_filter(filter.algorithm)
 
     def _check_filter(self, algorithm: Algorithm) -> None:
+        """Raise if this estimator cannot use the algorithm that the user gave."""
         name = type(self).__name__
         check_unbiased(algorithm, name)
         if not algorithm.capabilities.is_online:
@@ -176,6 +197,7 @@ class Learner(ABC):
             )
 
     def _bound(self, pf: Filter) -> Filter:
+        """Return the filter on this estimator's model, keeping the history that smoothing needs."""
         pf = on_model(pf, self.model, self.params, self.initial_state)
         if pf.algorithm.options().get("store_history") is False:
             return pf.replace(algorithm=pf.algorithm.with_options(store_history=True))
@@ -192,6 +214,7 @@ class Learner(ABC):
         return pf
 
     def _choose(self, fit: Estimation, size: int | None) -> Algorithm:
+        """Choose the algorithm, with `size` particles if the user asked for a number."""
         if not self._needs_particles:
             return fit.exact or fit.particle_choice(Needs(DEFAULT_NUM_PARTICLES, size, is_online))
         size = size or self._most_particles
@@ -201,7 +224,7 @@ class Learner(ABC):
         # The particles stand for the parameters or the paths too, so every series needs a whole cloud.
         return chosen.with_options(num_particles=size or max(chosen.size or 0, DEFAULT_NUM_PARTICLES))
 
-    def _read(self, pf: Filter, args: Any, kwargs: Any) -> StateSpace:
+    def _read(self, pf: Filter, args: tuple[Any, ...], kwargs: dict[str, Any]) -> StateSpace:
         return pf.read(args, kwargs)
 
     @abstractmethod
@@ -240,7 +263,8 @@ class Learner(ABC):
     def _result(self, fit: Estimation, termination: Termination) -> LearningResult:
         problem = fit.problem
         position, figures = fit.rows[-1]
-        rows = [values_at(problem, one) | others for one, others in fit.rows]
+        params = values_at(problem, position)
+        rows = [values_at(problem, row.position) | row.figures for row in fit.rows]
         errors = None
         if termination.converged and termination.observed is not None:
             errors = standard_errors(problem, position, termination.observed.basis)
@@ -249,12 +273,15 @@ class Learner(ABC):
                     errors[name] = jax.tree.map(
                         lambda at, error: np.where(at, np.nan, error), flags, errors[name]
                     )
+        states = fit.states
+        if states:
+            states = own_modes(problem.model.given(params), states)
         return LearningResult(
-            params=values_at(problem, position),
+            params=params,
             history=jax.tree.map(lambda *column: np.stack(column), *rows),
             log_likelihood=figures.get("log_likelihood"),
             standard_errors=errors,
-            states=fit.states and own_modes(problem.model.given(values_at(problem, position)), fit.states),
+            states=states,
             starts=fit.starts,
             _model=problem.model,
             converged=termination.converged,

@@ -13,11 +13,14 @@ from numpyro_smc.learning.estep.smoothers import EStep, Smoother
 from numpyro_smc.learning.learner import Estimation, Learner, Termination
 from numpyro_smc.learning.problem import on_edges
 
-Update = Callable[[int, np.ndarray, EStep], np.ndarray]  # (iteration, position, its E-step) to the next
+# Given the iteration's number, a position and its E-step, this returns the next position.
+Update = Callable[[int, np.ndarray, EStep], np.ndarray]
+
+# By default a run ends when it is this far below the maximum, in log-likelihood.
 EXACT_TOLERANCE = 1e-6
-_RANDOM_TOLERANCE = 0.1
-_FIRST_CHECK = 20
-_MIN_RUNS_TO_JUDGE = 16
+_RANDOM_TOLERANCE = 0.1  # For one parameter, that is less than half a standard error.
+_FIRST_CHECK = 20  # A random E-step is first judged after so many iterations, of which half are averaged.
+_MIN_RUNS_TO_JUDGE = 16  # With fewer E-steps, the Monte Carlo error of the score would be poorly known.
 
 
 class LikelihoodLearner(Learner):
@@ -48,14 +51,15 @@ class LikelihoodLearner(Learner):
         self.num_samples = positive_count("num_samples", num_samples)
 
     def _termination(self, fit: Estimation, convergence: Convergence, tolerance: float) -> Termination:
-        """The ending for the convergence on the last row of the history."""
+        """Return how the run ends, given the convergence of the last row of its history."""
         bound = "at most" if fit.is_random else "about"
         count = f"After {len(fit.rows) - 1} iterations"
         state = f"{count} the log-likelihood is {bound} {convergence.gap:.2g} below its maximum."
         if convergence.gap <= tolerance:
             assert convergence.observed is not None
             edges = on_edges(fit.problem, convergence.observed)
-            if names := [name for name, flags in edges.items() if any(map(np.any, jax.tree.leaves(flags)))]:
+            names = [name for name, flags in edges.items() if any(map(np.any, jax.tree.leaves(flags)))]
+            if names:
                 state += f" That lies on the edge of the support of {quoted(names)}, with no standard error."
             outline = fit.problem.outline
             if not fit.is_random and fit.algorithm.approximation(outline):
@@ -63,23 +67,29 @@ class LikelihoodLearner(Learner):
             return Termination(True, state, convergence.observed)
         if convergence.doubt:
             return Termination(False, f"{count} {convergence.doubt}. Use more particles, or a proposal.")
-        remedy = "Raise max_iterations, or go on from init_params=result.params."
-        remedy += " If the history has levelled off, use more particles." if fit.is_random else ""
-        if convergence.is_noisy:
-            remedy = "Monte Carlo noise hides the rest: raise num_particles, num_samples or max_iterations."
-        elif convergence.gap == np.inf and convergence.observed is not None:
-            remedy = "Try other init_params, or fix a parameter with params={...}."
-        elif len(fit.rows) <= self.max_iterations and convergence.gap < 1:
-            remedy = "Rounding may have stopped it: raise tolerance, or call numpyro.enable_x64()."
         if convergence.gap == np.inf and convergence.observed is not None:
-            flat = fit.problem.owners(convergence.observed.spectrum()[2][:, 0])
+            flat = fit.problem.flattest(convergence.observed)
             state = (
                 f"{count} the likelihood shows no peak in {quoted(flat)}, which may be unidentified, on the "
                 "edge of its support, or still far from the maximum."
             )
         elif convergence.gap == np.inf:
             state = f"{count} the score is not yet known to be near zero."
-        return Termination(False, f"{state} {remedy}")
+        return Termination(False, f"{state} {self._remedy(fit, convergence)}")
+
+    def _remedy(self, fit: Estimation, convergence: Convergence) -> str:
+        """Return the advice for a run that has not converged."""
+        if convergence.is_noisy:
+            return "Monte Carlo noise hides the rest: raise num_particles, num_samples or max_iterations."
+        if convergence.gap == np.inf and convergence.observed is not None:
+            return "Try other init_params, or fix a parameter with params={...}."
+        has_stopped_early = len(fit.rows) <= self.max_iterations
+        if has_stopped_early and convergence.gap < 1:
+            return "Rounding may have stopped it: raise tolerance, or call numpyro.enable_x64()."
+        remedy = "Raise max_iterations, or go on from init_params=result.params."
+        if fit.is_random:
+            remedy += " If the history has levelled off, use more particles."
+        return remedy
 
     def _iterate_with_noise(self, fit: Estimation, smoother: Smoother, update: Update) -> Termination:
         """Iterate, and whenever the count has doubled, judge the average of the later half."""
@@ -95,10 +105,10 @@ class LikelihoodLearner(Learner):
             if iteration < min(next_check, self.max_iterations):
                 continue
             next_check *= 2
-            average = np.mean([*(row[0] for row in fit.rows[iteration // 2 + 1 :]), position], 0)
-            convergence = judge_with_noise(
-                smoother, average, max(iteration // 2, _MIN_RUNS_TO_JUDGE), tolerance
-            )
+            later_half = [row.position for row in fit.rows[iteration // 2 + 1 :]]
+            average = np.mean([*later_half, position], 0)
+            num_runs = max(iteration // 2, _MIN_RUNS_TO_JUDGE)
+            convergence = judge_with_noise(smoother, average, num_runs, tolerance)
             if convergence.gap <= tolerance or iteration == self.max_iterations:
                 fit.record(average, log_likelihood=convergence.log_likelihood)
                 return self._termination(fit, convergence, tolerance)

@@ -15,12 +15,12 @@ from numpyro_smc.learning.likelihood import EXACT_TOLERANCE, LikelihoodLearner
 from numpyro_smc.learning.optimization import Local, differentiate, maximize
 from numpyro_smc.learning.problem import Problem, log_prior_at
 
-_STEP = 0.5  # in standard errors that the complete data would give
-_FAR = 2.0  # a gap for each parameter, beyond which an M-step goes further than Adam's
+_STEP = 0.5  # The length of Adam's steps, in the standard errors that the complete data would give.
+_FAR = 2.0  # With more log-likelihood than this to gain for each parameter, an M-step goes further than Adam.
 
 
 class MaximumLikelihood(LikelihoodLearner):
-    """Maximum likelihood by gradients. `run(rng_key, *args, **kwargs)` gives it with standard errors.
+    """Maximises the likelihood by gradients. `run(rng_key, *args, **kwargs)` also gives standard errors.
 
     A `GaussianFilter` or `DiscreteFilter` is differentiated twice, and SciPy's trust-region method climbs its
     likelihood. That takes far fewer iterations than `EM`, and the noise may be singular.
@@ -51,7 +51,8 @@ class MaximumLikelihood(LikelihoodLearner):
             fit.record(position, log_likelihood=local.value - log_prior)
 
         if not objective(start).is_finite:
-            checked_run(lambda: algorithm.filter(problem.at(start), fit.key), False)
+            # If the filter itself fails, this raises with its own account of why.
+            checked_run(lambda: algorithm.filter(problem.at(start), fit.key), repeats_warnings=False)
             raise Failure("The prior, or a derivative of the log-likelihood, is not finite.")
         tolerance = self.tolerance or EXACT_TOLERANCE
         position, top = maximize(
@@ -63,6 +64,8 @@ class MaximumLikelihood(LikelihoodLearner):
 
 @jax.jit
 def _objective(problem: Problem, algorithm: Algorithm, position: Array) -> Array:
+    """Return the log-likelihood plus any log-prior, with its derivatives, packed for `Local.of`."""
+
     def objective(at: Array) -> Array:
         model = problem.at(at)
         return algorithm.log_likelihood(model, jax.random.key(0)) + problem.log_prior(model)
@@ -71,7 +74,10 @@ def _objective(problem: Problem, algorithm: Algorithm, position: Array) -> Array
 
 
 class _Ascent:
-    """Adam's steps, in coordinates that the complete data's information makes free of units."""
+    """Takes Adam's steps, in coordinates that the complete data's information makes free of units.
+
+    Those coordinates are renewed, and Adam starts again, whenever the count of iterations has doubled.
+    """
 
     def __init__(self, smoother: Smoother) -> None:
         self.smoother = smoother

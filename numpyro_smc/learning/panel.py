@@ -37,11 +37,14 @@ class _SeriesSpace(ParameterSpace):
 def coordinates_read(
     problem: Problem, algorithm: ParticleAlgorithm, position: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
-    """(series, d): whether a step along a coordinate changes a series' estimate, with the same key."""
+    """Tell which coordinates each series reads, as flags (series, d).
+
+    A series reads a coordinate if a step along it changes the series' likelihood estimate, with the same key.
+    """
     here = np.asarray(_by_series(problem, algorithm, position))
     moved = np.array([_by_series(problem, algorithm, position + step) for step in np.diag(steps)])
     is_read = (moved != here) | ~np.isfinite(here)
-    # One that shows no effect here may have one elsewhere.
+    # A coordinate that shows no effect on any series here may have one elsewhere.
     return (is_read | ~is_read.any(1, keepdims=True)).T
 
 
@@ -54,7 +57,7 @@ def panel_pass(
     has_data: Array,
     is_read: Array,
 ) -> tuple[Array, Array]:
-    """As `perturbed_pass`. The series that read a coordinate share its `scale`."""
+    """Do what `perturbed_pass` does, series by series. Those that read a coordinate share its `scale`."""
     shared = scale / jnp.sqrt(is_read.sum(0))
 
     def visit(swarm: Array, index: Array) -> tuple[Array, Array]:
@@ -71,4 +74,5 @@ def panel_pass(
 
 @jax.jit
 def _by_series(problem: Problem, algorithm: ParticleAlgorithm, position: Array) -> Array:
+    """Return each series' estimate of the log-likelihood (series,), with a fixed key."""
     return each_series(lambda one: algorithm.log_likelihood(one, random.key(0)), problem.at(position))

@@ -20,7 +20,12 @@ from numpyro_smc.model.reader import conformed
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import named
 
-_NUM_PRIOR_DRAWS = 101
+_NUM_PRIOR_DRAWS = 101  # A prior's median is that of so many draws. A start need not be precise.
+_NOTABLE_SHARE = 0.3  # A parameter takes part in a direction if it has this share of the largest element.
+# A maximum lies on an edge if, along that unconstrained coordinate, Newton's step and the standard error
+# are longer than these.
+_LONG_STEP = 0.2
+_LARGE_ERROR = 3.0
 
 
 @jax.tree_util.register_dataclass
@@ -29,13 +34,15 @@ class Problem:
     """A model and the parameters to estimate. A position is all of them as one unconstrained vector."""
 
     model: StateSpace
-    names: tuple[str, ...] = field(metadata={"static": True})
-    use_prior: bool = field(metadata={"static": True})
-    # Reverse mode would carry a covariate's NaN into the gradient, even where its observation is missing.
+    names: tuple[str, ...] = field(metadata={"static": True})  # The parameters to estimate.
+    use_prior: bool = field(metadata={"static": True})  # Whether the objective includes their priors.
+    # Whether derivatives are taken in forward mode. Reverse mode would carry a covariate's NaN into the
+    # gradient, even where its observation is missing.
     is_forward: bool = field(default=False, metadata={"static": True})
 
     @property
     def space(self) -> ParameterSpace:
+        """The map between the parameters and positions."""
         return ParameterSpace(self.model, self.names)
 
     @property
@@ -43,35 +50,40 @@ class Problem:
         """The model with its parameters marked as known, for questions about its structure alone."""
         return self.model.given(dict.fromkeys(self.names))
 
-    def at(self, position: Any) -> StateSpace:
-        """The model with its parameters at a position."""
+    def at(self, position: Array | np.ndarray) -> StateSpace:
+        """Return the model with its parameters at a position."""
         return self.model.given(values_at(self, position))
 
     def log_prior(self, model: StateSpace) -> Array:
-        """What the prior adds to the objective, at the parameters of `model`."""
+        """Return what the prior adds to the objective, at the parameters of `model`."""
         return self.space.log_prior(model.params) if self.use_prior else jnp.zeros(())
 
-    def owners(self, direction: np.ndarray) -> list[str]:
-        """The parameters that take a notable part in a direction."""
+    def flattest(self, observed: Local) -> list[str]:
+        """Return the parameters that take a notable part in the direction of least curvature."""
+        _, _, axes = observed.spectrum()
+        direction = axes[:, 0]
         parts = self.space.by_name(jnp.abs(direction))
-        size = np.abs(direction).max()
-        return [name for name in self.names if ravel_pytree(parts[name])[0].max() > 0.3 * size]
+        threshold = _NOTABLE_SHARE * np.abs(direction).max()
+        return [name for name in self.names if ravel_pytree(parts[name])[0].max() > threshold]
 
 
 def on_edges(problem: Problem, observed: Local) -> dict[str, Any]:
-    """By parameter, which elements have their maximum on the edge of the support.
+    """Tell for each parameter which of its elements have their maximum on the edge of the support.
 
     That edge is infinitely far away, so Newton's step stays long although nothing is left to gain.
     """
     root = observed.basis
     graph = problem.model.program.graph
-    is_receding = (np.abs(root @ root.T @ observed.gradient) > 0.2) & (np.linalg.norm(root, axis=1) > 3)
+    newton_step = root @ root.T @ observed.gradient
+    errors = np.linalg.norm(root, axis=1)
+    is_receding = (np.abs(newton_step) > _LONG_STEP) & (errors > _LARGE_ERROR)
     found = dict.fromkeys(problem.names, np.False_)
     parts = problem.space.by_name(jnp.asarray(is_receding, float)) if is_receding.any() else {}
     for name, part in parts.items():
         support = graph.type_of(("support", name))
         support = getattr(support, "base_constraint", support)
         if support is not constraints.real:
+            # The coordinates of a simplex or a matrix are not its elements, so it is flagged as a whole.
             found[name] = jax.tree.map(
                 lambda flags, rank=support.event_dim: flags.any() if rank else flags > 0, part
             )
@@ -79,7 +91,7 @@ def on_edges(problem: Problem, observed: Local) -> dict[str, Any]:
 
 
 def unknown_parameters(model: StateSpace) -> tuple[str, ...]:
-    """The parameters that nobody has fixed: `sample` sites, and `numpyro.param` sites."""
+    """Return the parameters that nobody has fixed, among both `sample` and `numpyro.param` sites."""
     program = model.program
     learnable = [name for name in program.names("before", "fixed") if ("support", name) in program.graph]
     wanted = {*model.free_parameters, *learnable} - set(model.params)
@@ -87,7 +99,7 @@ def unknown_parameters(model: StateSpace) -> tuple[str, ...]:
 
 
 def pose(model: StateSpace, use_prior: bool, caller: str) -> Problem:
-    """The problem of estimating all unknown parameters. It raises if one of them cannot be estimated."""
+    """Return the problem of estimating all unknown parameters, or raise if one cannot be estimated."""
     problem = Problem(model, unknown_parameters(model), use_prior, has_gaps_in_inputs(model))
     program = model.program
     if not problem.names:
@@ -98,7 +110,7 @@ def pose(model: StateSpace, use_prior: bool, caller: str) -> Problem:
         )
     model.check_parameters_precede_state()
     densities = [*program.densities("before"), *program.densities("step"), *program.densities("after")]
-    counted = [label for label in densities if use_prior or label[1] not in problem.names]
+    counted = [(role, name) for role, name in densities if use_prior or name not in problem.names]
     read = named("value", program.history(counted))
     for name in problem.names:
         _check_is_continuous(model, name, caller)
@@ -111,6 +123,7 @@ def pose(model: StateSpace, use_prior: bool, caller: str) -> Problem:
 
 
 def _check_is_continuous(model: StateSpace, name: str, caller: str) -> None:
+    """Raise unless the parameter holds floats, with a support that maps to unconstrained coordinates."""
     graph = model.program.graph
     if model.program[name].is_discrete:
         raise ModelError(
@@ -124,7 +137,7 @@ def _check_is_continuous(model: StateSpace, name: str, caller: str) -> None:
             "params={...}."
         )
     try:
-        jax.eval_shape(lambda support: biject_to(support) and None, graph.type_of(("support", name)))
+        jax.eval_shape(_find_bijection, graph.type_of(("support", name)))
     except (KeyError, NotImplementedError):
         raise ModelError(
             f"Parameter {name!r} has a constraint that NumPyro cannot map to free coordinates. Give it one "
@@ -132,15 +145,22 @@ def _check_is_continuous(model: StateSpace, name: str, caller: str) -> None:
         ) from None
 
 
+def _find_bijection(support: constraints.Constraint) -> None:
+    """Let NumPyro raise if it knows no map to this support."""
+    biject_to(support)
+
+
 def first_position(problem: Problem, init_params: Mapping[str, Any]) -> np.ndarray:
-    """Each parameter's `init_params`, or else a param's own initial value or a prior's median."""
-    if unknown := [name for name in init_params if name not in problem.names]:
+    """Return the position (d,) of `init_params`, filled up by params' initial values and priors' medians."""
+    unknown = [name for name in init_params if name not in problem.names]
+    if unknown:
         raise ModelError(
             f"init_params names {quoted(unknown)}, but the unknown parameters are {quoted(problem.names)}."
         )
     given = {name: conformed(problem.model, name, init_params[name], "init_params") for name in init_params}
     position, is_inside = jax.device_get(_start(problem, given))
-    if outside := [name for name in problem.names if not is_inside[name]]:
+    outside = [name for name in problem.names if not is_inside[name]]
+    if outside:
         raise ModelError(
             f"Parameter {quoted(outside)} starts outside its support, or on its edge. Give it a value "
             "strictly inside, in init_params={...}."
@@ -150,6 +170,7 @@ def first_position(problem: Problem, init_params: Mapping[str, Any]) -> np.ndarr
 
 @jax.jit
 def _start(problem: Problem, values: Sites) -> tuple[Array, Sites]:
+    """Return the first position given some values, and whether each parameter lies inside its support."""
     model = problem.model.given(values)
     if model.free_parameters:
         rest = ParameterSpace(model)
@@ -159,28 +180,32 @@ def _start(problem: Problem, values: Sites) -> tuple[Array, Sites]:
     values = model.scope.get("value", problem.names)
     supports = model.scope.get("support", problem.names)
     free = problem.space.unconstrain(values)
-    is_inside = {
-        name: jnp.isfinite(ravel_pytree(free[name])[0]).all()
-        & jnp.array([jnp.all(supports[name](leaf)) for leaf in jax.tree.leaves(values[name])]).all()
-        for name in problem.names
-    }
-    return problem.space.position(free), is_inside
+
+    def is_inside(name: str) -> Array:
+        is_off_edges = jnp.isfinite(ravel_pytree(free[name])[0]).all()
+        is_supported = [jnp.all(supports[name](leaf)) for leaf in jax.tree.leaves(values[name])]
+        return is_off_edges & jnp.array(is_supported).all()
+
+    return problem.space.position(free), {name: is_inside(name) for name in problem.names}
 
 
 @jax.jit
 def values_at(problem: Problem, position: Array) -> Sites:
-    """The parameters at a position."""
+    """Return the parameters at a position."""
     return problem.space.values(position)
 
 
 @jax.jit
 def log_prior_at(problem: Problem, position: Array) -> Array:
-    """What the prior adds to the objective at a position."""
+    """Return what the prior adds to the objective at a position."""
     return problem.log_prior(problem.at(position))
 
 
 @jax.jit
 def standard_errors(problem: Problem, position: Array, root: Array) -> Sites:
-    """By the delta method, for a position whose covariance is `root @ root.T`."""
+    """Return the parameters' standard errors by the delta method.
+
+    If the position has covariance R R', with R = `root` (d, d), an element with gradient g has error |g' R|.
+    """
     slopes = jax.jacfwd(problem.space.values)(position)
     return jax.tree.map(lambda slope: jnp.linalg.norm(slope @ root, axis=-1), slopes)

@@ -1,4 +1,4 @@
-"""Parameters as the smoothed mode of an augmented state at time 0."""
+"""Estimates parameters by the smoothed mode of an augmented state at time 0."""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
@@ -32,8 +32,8 @@ from numpyro_smc.smoothing.forward_backward import smoothed_marginals
 from numpyro_smc.smoothing.result import SmoothedClouds
 from numpyro_smc.smoothing.trellis import check_transition_density
 
-_SHARE_OF_PRIOR = 0.02  # the default step of the walk
-_MIN_ESS = 5
+_SHARE_OF_PRIOR = 0.02  # By default a step of the walk is this share of the prior's spread.
+_MIN_ESS = 5  # The mode of a smoothed cloud with a smaller effective size is left to chance.
 
 
 class SmoothedMAP(Learner):
@@ -67,7 +67,16 @@ class SmoothedMAP(Learner):
         refine: bool = False,
     ) -> None:
         filter = SIR(num_particles=DEFAULT_NUM_PARTICLES) if filter is None else filter
-        super().__init__(model, filter, init_params, params, initial_state, True, 1, False)
+        super().__init__(
+            model,
+            filter,
+            init_params,
+            params,
+            initial_state,
+            use_prior=True,
+            max_iterations=1,
+            progress_bar=False,
+        )
         self.refine = refine
 
     def _check_filter(self, algorithm: Algorithm) -> None:
@@ -78,13 +87,16 @@ class SmoothedMAP(Learner):
         # The parameters are states here, which ties all series together.
         return fit.pf
 
-    def _read(self, pf: Filter, args: Any, kwargs: Any) -> StateSpace:
+    def _read(self, pf: Filter, args: tuple[Any, ...], kwargs: dict[str, Any]) -> StateSpace:
+        """Read the model as it was written, without the walk that `AugmentedPF.read` would add."""
         return Filter.read(pf, args, kwargs)
 
     def _augmented(self, fit: Estimation, start: np.ndarray) -> AugmentedPF:
+        """Return the filter with the walk, on the model in which every parameter has a prior."""
         pf = fit.pf
         model = self.model
-        if priors := _priors_for_params(fit.problem, start):
+        priors = _priors_for_params(fit.problem, start)
+        if priors:
             model = functools.partial(_with_priors, model, priors)
         if isinstance(pf, AugmentedPF):
             return pf.replace(fn=model)
@@ -104,10 +116,13 @@ class SmoothedMAP(Learner):
         pf = self._augmented(fit, fit.usual_start)
         args, kwargs = fit.call
         try:
-            filtered = checked_run(lambda: marginals_of(pf.run(fit.key, *args, **kwargs)), True)
+            filtered = checked_run(
+                lambda: marginals_of(pf.run(fit.key, *args, **kwargs)), repeats_warnings=True
+            )
         except Failure as failure:
             raise ModelError(f"SmoothedMAP has nothing to smooth. {failure}") from None
-        if still := [name for name in problem.names if start_of(name) not in filtered.initial_particles]:
+        still = [name for name in problem.names if start_of(name) not in filtered.initial_particles]
+        if still:
             raise ModelError(f"SmoothedMAP needs a walk for {quoted(still)}. Give it a positive scale.")
         check_transition_density(filtered, "SmoothedMAP")
         smoothed = smoothed_marginals(filtered)
@@ -125,11 +140,13 @@ class SmoothedMAP(Learner):
         return Termination(False, f"{state} Use more particles, narrower priors or a larger scale.")
 
 
-def _priors_for_params(problem: Problem, start: np.ndarray) -> dict[str, Any]:
-    """A distribution for each `numpyro.param`, around its start."""
+def _priors_for_params(problem: Problem, start: np.ndarray) -> dict[str, dist.Distribution]:
+    """Return a prior for each `numpyro.param`: a unit normal around its start, in unconstrained space."""
     model = problem.model.given(values_at(problem, start))
     priors = {}
-    for name in (name for name in problem.names if name not in problem.model.free_parameters):
+    for name in problem.names:
+        if name in problem.model.free_parameters:
+            continue
         if not isinstance(model.params[name], jax.Array):
             raise ModelError(f"Parameter {name!r} is not one array, so it cannot walk. Use smc.EM.")
         transform = dist.biject_to(model.scope.get("support", [name])[name])
@@ -152,6 +169,7 @@ class _AnswerParams(Messenger):
 
 
 def _with_priors(model: Callable[..., Any], priors: Mapping[str, Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Run the model with each `numpyro.param` in `priors` replaced by a draw from its prior."""
     with _AnswerParams({name: numpyro.sample(name, prior) for name, prior in priors.items()}):
         return model(*args, **kwargs)
 

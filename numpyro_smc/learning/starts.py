@@ -1,4 +1,4 @@
-"""Where an estimator starts: on the highest peak that `filters/search.py` finds."""
+"""Finds where an estimator starts: on the highest peak that `filters/search.py` finds."""
 
 from typing import NamedTuple
 
@@ -13,24 +13,28 @@ from numpyro_smc.filters.search import Effort, Heights, Peak, Search, affordable
 from numpyro_smc.learning.problem import Problem
 from numpyro_smc.model.parameters import ParameterSpace
 
-_NUM_DRAWS = 256
+_NUM_DRAWS = 256  # So many draws from the prior give the candidates, and each coordinate's spread.
+# An exact likelihood is cheap and shows small gains. A particle filter's is costly, and its noise hides them.
 _EXACT_EFFORT = Effort(least_gain=0.05, max_climb_runs=1500, max_climbs=6, spare_runs=1500, max_scan_points=0)
 _NOISY_EFFORT = Effort(least_gain=1.0, max_climb_runs=400, max_climbs=3, spare_runs=200, max_scan_points=0)
-_MARGIN = 2.0  # in log-density, by which another peak must beat the one above the usual start
-_NEAR = 4.0  # in a peak's steps
+_MARGIN = 2.0  # Another peak must beat the one above the usual start by so much log-density.
+_NEAR = 4.0  # The usual start is kept if it lies within so many of its peak's steps.
+_BOX = 2.0  # Half the candidates are uniform between minus and plus this, as NumPyro's own starts are.
+_FAR_OUT = 3.0  # An unconstrained start beyond this was probably chosen, so candidates are centred on it.
 
 
 class Start(NamedTuple):
     """A position, and what the search saw around it."""
 
     position: np.ndarray  # (d,)
-    widths: np.ndarray  # (d,): of its peak, along the coordinates that have several. Infinite along others.
+    # The peak's width (d,) along each coordinate that has several peaks. It is infinite along the others.
+    widths: np.ndarray
 
 
 def search_start(
     problem: Problem, algorithm: Algorithm, key: Array, usual: np.ndarray, is_free: np.ndarray
 ) -> Start:
-    """The `usual` start if it lies on the highest peak, and otherwise the top of that peak.
+    """Return the `usual` start if it lies on the highest peak, and otherwise the top of that peak.
 
     Only the coordinates that are `is_free` move. Priors guide the search even if the estimator leaves them
     out, which keeps it from the plateaus at the edges of supports.
@@ -41,16 +45,17 @@ def search_start(
     generator = np.random.default_rng(np.asarray(random.key_data(key)))
     drawn = np.asarray(prior_draws(problem, key, usual), float)
     has_prior = np.isfinite(drawn).any(0) & (drawn != drawn[0]).any(0)
-    units = np.where(is_real(problem), np.maximum(np.abs(usual), 1.0), 1.0)
-    stand_ins = np.where(is_real(problem) | (np.abs(usual) > 3), usual, 0.0)
-    stand_ins = stand_ins + units * generator.logistic(size=drawn.shape)
+    # Where the prior gives no draws, logistic ones stand in, on the scale of the start for a real parameter.
+    has_units = is_real(problem)
+    units = np.where(has_units, np.maximum(np.abs(usual), 1.0), 1.0)
+    centre = np.where(has_units | (np.abs(usual) > _FAR_OUT), usual, 0.0)
+    stand_ins = centre + units * generator.logistic(size=drawn.shape)
     draws = np.where(has_prior & np.isfinite(drawn), drawn, stand_ins)
     on_device = jax.device_put(problem)
 
     def measure(position: np.ndarray) -> Heights:
-        log_likelihood, log_prior = np.asarray(
-            _heights(on_device, algorithm, generator.integers(2**31), position)
-        )
+        seed = generator.integers(2**31)
+        log_likelihood, log_prior = np.asarray(_heights(on_device, algorithm, seed, position))
         # A parameter without a prior gets a heavy-tailed one.
         log_prior -= np.log1p(np.square((position - usual) / units))[~has_prior].sum()
         return Heights.of(log_likelihood, log_likelihood + log_prior)
@@ -59,19 +64,24 @@ def search_start(
     effort = effort._replace(max_scan_points=affordable_scan(problem.model, algorithm))
     search = Search(measure, draws, is_free, periodic_coordinates(problem.space), effort)
     candidates = draws.copy()
-    candidates[1::2] = generator.uniform(-2.0, 2.0, candidates[1::2].shape)
+    candidates[1::2] = generator.uniform(-_BOX, _BOX, candidates[1::2].shape)
     peaks = search.peaks(np.where(is_free, candidates, usual))
     home = search.climb(usual) if measure(usual).log_posterior > -np.inf else None
-    if not (peaks or home):
+    if home is not None:
+        peaks = [home, *peaks]
+    if not peaks:
         return Start(usual, everywhere)
-    best = _highest(([home] if home else []) + peaks, problem.use_prior)
+    best = _highest(peaks, problem.use_prior)
     is_near = (np.abs(best.position - usual) <= _NEAR * best.steps)[has_prior].all()
     position = usual if best is home and is_near and not search.is_rough.any() else best.position
     return Start(position, np.where(search.is_rough, best.steps, np.inf))
 
 
 def _highest(peaks: list[Peak], use_prior: bool) -> Peak:
-    """By what the estimator maximises. Of nearly equal peaks, as of relabelled regimes, the first wins."""
+    """Return the peak that is highest in what the estimator maximises.
+
+    Of nearly equal peaks, such as those of relabelled regimes, the first wins.
+    """
 
     def level(peak: Peak) -> float:
         return peak.heights.log_posterior if use_prior else peak.heights.log_likelihood
@@ -81,7 +91,7 @@ def _highest(peaks: list[Peak], use_prior: bool) -> Peak:
 
 
 def is_real(problem: Problem) -> np.ndarray:
-    """(d,): which coordinates belong to parameters on the whole real line, and so have their units."""
+    """Tell which coordinates (d,) belong to parameters on the whole real line, and so have their units."""
     supports = {name: problem.model.program.graph.type_of(("support", name)) for name in problem.names}
     flags = {name: getattr(one, "base_constraint", one) is constraints.real for name, one in supports.items()}
     return problem.space.by_coordinate(flags) > 0
@@ -89,7 +99,7 @@ def is_real(problem: Problem) -> np.ndarray:
 
 @jax.jit
 def prior_draws(problem: Problem, key: Array, usual: Array) -> Array:
-    """Positions (S, d). A `numpyro.param` stays at `usual`, and an improper prior gives NaN."""
+    """Draw positions (S, d). A `numpyro.param` stays at `usual`, and an improper prior gives NaN."""
     space = problem.space
     sampled = ParameterSpace(problem.model)
     keys = random.split(key, _NUM_DRAWS)
@@ -98,7 +108,7 @@ def prior_draws(problem: Problem, key: Array, usual: Array) -> Array:
 
 @jax.jit
 def _heights(problem: Problem, algorithm: Algorithm, seed: Array, position: Array) -> Array:
-    """The log-likelihood, and the log-density of the position under the priors that there are."""
+    """Return the log-likelihood, and the log-density of the position under the priors that there are."""
     model = problem.model
     scored = [name for name in model.free_parameters if model.program[name].has_density]
     log_likelihood = algorithm.log_likelihood(problem.at(position), random.key(seed))

@@ -1,4 +1,9 @@
-"""Whether the arguments of a prediction begin with the fitted rows, and the model treats those as it did."""
+"""Checks that the arguments of a prediction begin with the fitted rows, and that those keep their meaning.
+
+Throughout, `old` is the model as it was fitted, and `new` is the model that the prediction's arguments give.
+Their data is compared in one way for all models. Their distributions are compared by `changed_in_steps` if
+the model is one scan, and by `changed_as_written` if it had to be put in time order.
+"""
 
 from typing import Any
 
@@ -6,41 +11,50 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_smc.filters.origin import Arguments
 from numpyro_smc.model.dynamics import Dynamics, Sites, as_written, observations, own_observations
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.data import as_arrays
+from numpyro_smc.model.tracing.graph import Label
 from numpyro_smc.model.tracing.program import SCORED, observed_sites
 
-# Two readings may add the same numbers in different orders.
+# The relative error that is put down to rounding, because two readings may add numbers in different orders.
 _ROUNDING = 1e-4
 
 
 def first_part(array: Any, shape: tuple[int, ...]) -> Any:
-    """The start of each axis. It has another shape if `array` is too short, or has other axes."""
-    return array[tuple(map(slice, shape))] if np.ndim(array) == len(shape) > 0 else array
+    """Return the leading block of this shape. Its shape differs if `array` is too short or has other axes."""
+    if not shape or np.ndim(array) != len(shape):
+        return array
+    return array[tuple(slice(size) for size in shape)]
 
 
 def _begins_with(new: Any, old: Any) -> bool:
+    """Tell whether the leading block of `new` equals `old`, with NaN equal to NaN."""
     old = np.asarray(old)
     start = first_part(np.asarray(new), old.shape)
-    return start.shape == old.shape and bool(np.all((start == old) | ((start != start) & (old != old))))
+    if start.shape != old.shape:
+        return False
+    are_both_nan = (start != start) & (old != old)  # `np.isnan` would refuse strings
+    return bool(np.all((start == old) | are_both_nan))
 
 
-def extends_arguments(new: Any, old: Any) -> bool:
-    """Whether each of the arguments `new` begins with its counterpart in `old`."""
+def extends_arguments(new: Arguments, old: Arguments) -> bool:
+    """Tell whether each of the arguments `new` begins with its counterpart in `old`."""
     new_leaves = jax.tree.leaves(as_arrays(new))
     old_leaves = jax.tree.leaves(as_arrays(old))
     return len(new_leaves) == len(old_leaves) and all(map(_begins_with, new_leaves, old_leaves))
 
 
 def other_data(new: StateSpace, old: StateSpace) -> list[str]:
-    """The observed sites whose data does not begin with what was fitted."""
-    fitted, data = jax.device_get([own_observations(one)[0] for one in (old, new)])
+    """Return the observed sites whose data does not begin with what was fitted."""
+    fitted, _ = jax.device_get(own_observations(old))
+    data, _ = jax.device_get(own_observations(new))
     return [name for name in fitted if not (name in data and _begins_with(data[name], fitted[name]))]
 
 
 def is_pinned_by_data(model: StateSpace) -> bool:
-    """Whether equal data means that a prediction is for the same series, with the same past.
+    """Tell whether equal data means that a prediction is for the same series, with the same past.
 
     That is not so if a factor stands for data, or if the last row is a future one, whose inputs may change.
     """
@@ -50,16 +64,18 @@ def is_pinned_by_data(model: StateSpace) -> bool:
     return has_last_row and set(program.names(None, *SCORED)) <= set(gaps)
 
 
-def without_last_rows(arguments: Any, num_steps: int, num_rows: int) -> Any:
-    """The arguments of a model of `num_steps`, with the last `num_rows` cut off each series."""
+def without_last_rows(arguments: Arguments, num_steps: int, num_rows: int) -> Arguments:
+    """Return the arguments of a model of `num_steps` steps, with the last `num_rows` cut off each series.
+
+    An integer that equals the length of the series is taken to be that length, and is reduced too.
+    """
 
     def length(leaf: Any) -> int:
         return len(leaf) if getattr(leaf, "ndim", 0) else 0
 
     # A series has more rows than there are steps if the first ones serve as lags.
-    whole = min(
-        (length(leaf) for leaf in jax.tree.leaves(arguments) if length(leaf) >= num_steps), default=-1
-    )
+    lengths = [length(leaf) for leaf in jax.tree.leaves(arguments)]
+    whole = min((size for size in lengths if size >= num_steps), default=-1)
 
     def cut(leaf: Any) -> Any:
         if isinstance(leaf, int) and leaf == whole:
@@ -70,8 +86,9 @@ def without_last_rows(arguments: Any, num_steps: int, num_rows: int) -> Any:
 
 
 def changed_in_steps(new: StateSpace, old: StateSpace, path: Sites) -> list[str]:
-    """The sites to which two readings of a scan give different densities along a path, in the old rows."""
-    before, now = jax.device_get([_densities(one, path) for one in (old, new)])
+    """Return the sites of a scan whose densities along `path` differ in the fitted rows."""
+    before = jax.device_get(_densities(old, path))
+    now = jax.device_get(_densities(new, path))
     return [
         name
         for name in before | now
@@ -80,7 +97,7 @@ def changed_in_steps(new: StateSpace, old: StateSpace, path: Sites) -> list[str]
 
 
 def changed_as_written(new: StateSpace, old: StateSpace, sites: Sites) -> list[str]:
-    """The same for a model that was put in time order, at one draw of its sites in their own shapes.
+    """Return the sites whose distributions differ in the fitted rows, given one draw in its own shapes.
 
     A site's density may be a sum over all its rows, so the arrays of its distribution are compared.
     """
@@ -93,9 +110,11 @@ def changed_as_written(new: StateSpace, old: StateSpace, sites: Sites) -> list[s
     # The priors of the parameters and of the initial state have done their work.
     given = (*old.params, *old.drawn)
     names = tuple(name for name in written.names(None, "latent", *SCORED) if name not in given)
-    if lacking := [name for name in names if name not in new.program.written.names()]:
+    lacking = [name for name in names if name not in new.program.written.names()]
+    if lacking:
         return lacking
-    before, now = jax.device_get([_laws(old, earlier, names), _laws(new, sites, names)])
+    before = jax.device_get(_laws(old, earlier, names))
+    now = jax.device_get(_laws(new, sites, names))
     return [
         name
         for name in names
@@ -104,10 +123,11 @@ def changed_as_written(new: StateSpace, old: StateSpace, sites: Sites) -> list[s
 
 
 def _is_flattened(new: StateSpace, old: StateSpace, name: str) -> bool:
-    """Whether a site is a vector that has grown by more elements than any axis of the data has."""
+    """Tell whether a site is a vector that has grown by more elements than any axis of the data has."""
 
     def growth(site: str) -> list[int]:
-        now, then = (one.program.form.type_of(site).shape for one in (new, old))
+        now = new.program.form.type_of(site).shape
+        then = old.program.form.type_of(site).shape
         return [size - earlier for size, earlier in zip(now, then, strict=False)]
 
     observed = set(observed_sites(old.program.written)) & set(new.program.written.names())
@@ -116,21 +136,23 @@ def _is_flattened(new: StateSpace, old: StateSpace, name: str) -> bool:
 
 
 def _agree(new: Any, old: Any, floor: float | None = None) -> bool:
-    """Whether `new` begins with `old`, to within a rounding of each element or of `floor`."""
+    """Tell whether `new` begins with `old`, in that |new - old| <= _ROUNDING (|old| + floor) throughout."""
     old = np.asarray(old, float)
     start = first_part(np.asarray(new, float), old.shape)
     if floor is None:
-        # The spread, because an element near zero may be a difference of large ones.
+        # The spread is the floor, because an element near zero may be a difference of large ones.
         finite = old[np.isfinite(old)]
         floor = finite.std() if finite.size else 0.0
-    return start.shape == old.shape and np.allclose(start, old, _ROUNDING, _ROUNDING * floor, equal_nan=True)
+    if start.shape != old.shape:
+        return False
+    return np.allclose(start, old, rtol=_ROUNDING, atol=_ROUNDING * floor, equal_nan=True)
 
 
 @jax.jit(static_argnames="names")
 def _laws(model: StateSpace, sites: Sites, names: tuple[str, ...]) -> dict[str, list[Any]]:
-    """By site, the arrays of its distribution. Where those are not known, its densities row by row."""
+    """Return the arrays of each site's distribution, or its densities by row where those are not known."""
     written = model.program.written
-    wanted: list[Any] = []
+    wanted: list[Label] = []
     for name in names:
         if ("parts", name) in written.graph and not written[name].is_factor:
             wanted.append(("parts", name))
@@ -144,7 +166,7 @@ def _laws(model: StateSpace, sites: Sites, names: tuple[str, ...]) -> dict[str, 
 
 @jax.jit
 def _densities(model: StateSpace, path: Sites) -> Sites:
-    """By site, its log-density along a path, whose last row is repeated if it is short.
+    """Return each site's log-density along a path, whose last row is repeated if it is short.
 
     That is (T,) for a site of the step, and (1,) for an observation outside the scan.
     """
@@ -152,9 +174,9 @@ def _densities(model: StateSpace, path: Sites) -> Sites:
     fixed = model.given_parameters(path)
     rows = jnp.arange(program.num_steps)
     timed = [name for name in fixed.path_sites if name in path]
-    path = {name: path[name] for name in fixed.drawn} | {
-        name: jax.tree.map(lambda leaf: leaf.at[rows].get(mode="clip"), path[name]) for name in timed
-    }
+    initial = {name: path[name] for name in fixed.drawn}
+    padded = {name: jax.tree.map(lambda leaf: leaf.at[rows].get(mode="clip"), path[name]) for name in timed}
+    path = initial | padded
     terms = Dynamics(fixed).replay(path, "log_prob", program.names("step", "latent")).sites
     terms |= Dynamics(fixed).replay(path, "log_weight", program.names(None, *SCORED)).sites
     return {

@@ -59,7 +59,8 @@ def chains_of(mcmc: MCMC) -> Chains:
         return Chains(model, arguments, pf, algorithm, settings | _described(algorithm), remedies)
     if getattr(kernel, "model", None) is None:
         raise TypeError("to_inference_data needs a kernel that was built from a model. Use az.from_numpyro.")
-    if (potential := potential_of(kernel, *arguments)) is not None:
+    potential = potential_of(kernel, *arguments)
+    if potential is not None:
         position, then = _of_first_chain(mcmc, "potential_energy")
         _check_unchanged(then, jax.jit(potential)(position))
     if not isinstance(kernel.model, Filter):
@@ -75,11 +76,15 @@ def _described(algorithm: Algorithm) -> dict[str, Any]:
 
 def _of_first_chain(mcmc: MCMC, field: str) -> tuple[Sites, Array]:
     """Return the last sample of the first chain, and a density that its state holds with it."""
-    found = mcmc.last_state.z, getattr(mcmc.last_state, field)
-    return jax.tree.map(lambda leaf: leaf[0], found) if found[1].ndim else found
+    sample = mcmc.last_state.z
+    density = getattr(mcmc.last_state, field)
+    if density.ndim:
+        return jax.tree.map(lambda leaf: leaf[0], (sample, density))
+    return sample, density
 
 
 def _check_unchanged(then: Array, now: Array) -> None:
+    """Raise if a density that a chain stored is not what the same sample gives now."""
     if np.isfinite(then) and not np.isclose(now, then, _RELATIVE_ROUNDING, _ROUNDING_IN_NATS):
         raise ModelError(
             "The data has changed since the chains ran, because MCMC keeps the caller's own arrays. Put the "
@@ -92,14 +97,19 @@ def with_integrated_states(mcmc: MCMC, chains: Chains, rng_key: Array, draws: Si
     if not isinstance(mcmc.sampler.model, Filter):
         return draws
     shape = next(iter(draws.values())).shape[:2]
-    return jax.device_get(_paths(chains.model, chains.algorithm, random.split(rng_key, shape), draws)) | draws
+    paths = _paths(chains.model, chains.algorithm, random.split(rng_key, shape), draws)
+    return jax.device_get(paths) | draws
 
 
 @jax.jit
 def _paths(model: StateSpace, algorithm: Algorithm, keys: Array, draws: Sites) -> Sites:
+    """Draw one path from a run of the filter for each draw (chain, draw, ...) of the parameters."""
+
     def draw(inputs: tuple[Array, Sites]) -> Sites:
-        fixed = model.given_parameters(inputs[1])
-        return own_sites(fixed, algorithm.sample_of(fixed, algorithm.draw_path(fixed, inputs[0])[1]))
+        key, parameters = inputs
+        fixed = model.given_parameters(parameters)
+        _, path = algorithm.draw_path(fixed, key)
+        return own_sites(fixed, algorithm.sample_of(fixed, path))
 
     return lax.map(lambda chain: lax.map(draw, chain), (keys, draws))
 

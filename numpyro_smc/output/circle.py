@@ -8,20 +8,20 @@ TURN = 2 * np.pi
 
 
 def gathered(draws: np.ndarray) -> np.ndarray:
-    """Angles (chain, draw, ...) within pi of their circular mean, where statistics on the line are sound."""
+    """Move angles (chain, draw, ...) to within pi of their circular mean, where linear statistics hold."""
     draws = np.asarray(draws)
     mean = np.angle(np.exp(1j * draws).mean((0, 1)))
     return (draws - TURN * np.round((draws - mean) / TURN)).astype(draws.dtype)
 
 
 class Window(NamedTuple):
-    """The turn that is shown."""
+    """The turn that is shown, which reaches from `centre` - pi to `centre` + pi."""
 
     centre: float
 
     @classmethod
     def around(cls, angles: np.ndarray) -> "Window":
-        """From -pi to pi, or from 0 to 2 pi if the angles lie mostly near pi."""
+        """Return the window from -pi to pi, or from 0 to 2 pi if the angles lie mostly near pi."""
         return cls(0.0 if np.nanmean(np.cos(angles)) >= 0 else np.pi)
 
     @property
@@ -29,14 +29,15 @@ class Window(NamedTuple):
         return self.centre - np.pi, self.centre + np.pi
 
     def shift(self, angles: np.ndarray) -> np.ndarray:
-        """The whole turns that bring each angle into view."""
+        """Return the whole turns that bring each angle into view."""
         return -TURN * np.round((angles - self.centre) / TURN)
 
     def holds(self, angles: np.ndarray) -> bool:
+        """Tell whether all the angles are in view as they are."""
         return not np.any(np.abs(angles - self.centre) > np.pi)
 
     def copies(self, mean: np.ndarray, band: np.ndarray) -> list[np.ndarray]:
-        """A band (T, 2) around a series, once for each turn in which it is in view, with NaN elsewhere."""
+        """Return a band (T, 2) around a series once for each turn in which it shows, with NaN elsewhere."""
         path = np.unwrap(mean)
         band = path[:, None] + np.clip(band - mean[:, None], -np.pi, np.pi)
         turns = -self.shift(band) / TURN
@@ -47,17 +48,22 @@ class Window(NamedTuple):
         return found
 
     def pieces(self, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of a series to draw, and what to add to each.
+        """Return the rows of a series to draw, and what to add to each.
 
         A step across an edge is drawn twice, leaving and entering, with NaN between to lift the pen.
         """
         shifts = self.shift(angles)
         crossings = np.nan_to_num(np.round(np.diff(angles + shifts) / TURN)) * TURN
         before = np.flatnonzero(crossings)
-        rows = np.stack([before + 1, before, before], 1)
-        extra = [shifts[before + 1] - crossings[before], np.nan * before, shifts[before] + crossings[before]]
-        places = np.repeat(before + 1, 3)
+        after = before + 1
+        # Three points go between the rows of a crossing: the later one beyond the edge, a gap, and the
+        # earlier one beyond the opposite edge.
+        rows = np.stack([after, before, before], 1)
+        leaving = shifts[after] - crossings[before]
+        entering = shifts[before] + crossings[before]
+        extra = np.stack([leaving, np.full(len(before), np.nan), entering], 1)
+        places = np.repeat(after, 3)
         return (
             np.insert(np.arange(len(angles)), places, rows.ravel()),
-            np.insert(shifts, places, np.stack(extra, 1).ravel()),
+            np.insert(shifts, places, extra.ravel()),
         )

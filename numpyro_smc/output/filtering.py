@@ -54,27 +54,33 @@ def add_evidence(layout: ExportLayout, result: SMC2Result) -> None:
 def _add_summaries(
     layout: ExportLayout, group: str, result: Summaries | SMC2Result, timed: Collection[str]
 ) -> None:
+    """Add each site's mean, standard deviation and quantiles to a group."""
     layout.add_sites(group, result.mean(), suffix="_mean", timed=timed)
     layout.add_sites(group, result.std(), suffix="_std", timed=timed)
     quantiles = result.quantile(np.array(QUANTILES))
     # A path whose first axis is not that of the steps has its levels first, as a parameter has.
-    for name in (one.name for one in layout.placements if one.shape and one.name in quantiles):
-        quantiles[name] = quantiles[name].swapaxes(0, 1)
+    for placement in layout.placements:
+        if placement.shape and placement.name in quantiles:
+            quantiles[placement.name] = quantiles[placement.name].swapaxes(0, 1)
     layout.add_sites(group, quantiles, inner=["quantile"], suffix="_quantile", timed=timed)
 
 
 def _add_marginals(layout: ExportLayout, group: str, result: Summaries) -> None:
+    """Add the summaries to a group, with whatever the result has of clouds, covariances and probabilities."""
     marginals = marginals_of(result)
     timed, clouds, covariances, arrays = marginals.contents()
     probabilities = in_own_shapes(marginals.filtered.model, marginals.probabilities(), further_axis=-1)
     own = set(layout.program.names())
-    timed = [name for name in timed if name not in {one.name for one in layout.placements}]
-    clouds, covariances = ({name: one[name] for name in one if name in own} for one in (clouds, covariances))
+    reshaped = {placement.name for placement in layout.placements}
+    timed = [name for name in timed if name not in reshaped]
+    clouds = {name: cloud for name, cloud in clouds.items() if name in own}
+    covariances = {name: covariance for name, covariance in covariances.items() if name in own}
     layout.add_sites(group, clouds, inner=["particle"], timed=timed)
     _add_summaries(layout, group, result, timed)
     layout.add_covariances(group, covariances, timed)
     for name, table in probabilities.items():
-        moved = {name: np.moveaxis(np.asarray(table), -1, int(name in timed))}
+        # The axis of the values goes after that of time, and before the site's own.
+        moved = {name: np.moveaxis(np.asarray(table), -1, 1 if name in timed else 0)}
         labels = _lowest_value(layout, marginals.filtered, name) + np.arange(table.shape[-1])
         layout.coords.setdefault(f"{name}_value", labels)
         layout.add_sites(group, moved, inner=[f"{name}_value"], suffix="_probability", timed=timed)

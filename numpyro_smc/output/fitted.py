@@ -31,13 +31,13 @@ _NO_TARGETS = (
 class Fitted(NamedTuple):
     """The outcome of inference, in the one form that predictions need."""
 
-    filter: Filter  # draws paths given the parameters
-    model: StateSpace | None  # as it was fitted, unless it was pickled or covers the last chunk alone
-    arguments: Arguments | None  # of that model, if they are known
-    params: Sites  # the values that all draws share
-    draws: Sites  # (S, ...): the other parameters, and paths if there are any
-    num_steps: int
-    is_resumed: bool = False
+    filter: Filter  # It draws paths given the parameters.
+    model: StateSpace | None  # The fitted model, unless it was pickled or covers the last chunk alone.
+    arguments: Arguments | None  # The arguments of that model, if they are known.
+    params: Sites  # The values that all draws share.
+    draws: Sites  # The other parameters (S, ...), and the paths if there are any.
+    num_steps: int  # The number of rows that were fitted, or 0 if that is not known.
+    is_resumed: bool = False  # If so, `num_steps` counts the last chunk alone.
 
 
 def fitted_of(key: Array, fitted: object, num_samples: int, draws: Sites | None = None) -> Fitted:
@@ -65,9 +65,10 @@ def fitted_of(key: Array, fitted: object, num_samples: int, draws: Sites | None 
     held = held_model(fitted)
     model = held if isinstance(held, StateSpace) else None
     if isinstance(fitted, LearningResult):
-        num_steps = model.program.num_steps if model else 0  # unknown
         params = {**params, **fitted.params}
-        return Fitted(pf, model and model.given(params), origin.arguments, params, {}, num_steps)
+        if model is None:
+            return Fitted(pf, None, origin.arguments, params, {}, num_steps=0)
+        return Fitted(pf, model.given(params), origin.arguments, params, {}, model.program.num_steps)
     if fitted.is_resumed:
         model = None
     if isinstance(fitted, SMC2Result):
@@ -87,12 +88,14 @@ def fitted_of(key: Array, fitted: object, num_samples: int, draws: Sites | None 
 
 
 def _for_paths(pf: Filter) -> Filter:
+    """Return the filter that should draw paths once the parameters are known."""
     if isinstance(pf.algorithm, DataAssociation):
         raise ModelError(_NO_TARGETS)
     return pf.replace(algorithm=pf.algorithm.for_paths())
 
 
 def _of_chains(mcmc: MCMC, num_samples: int, draws: Sites | None) -> Fitted:
+    """Return the fit of an `MCMC`, with samples taken at even intervals over all its chains."""
     chains = chains_of(mcmc)
     if isinstance(chains.algorithm, DataAssociation):
         raise ModelError(_NO_TARGETS)

@@ -1,4 +1,4 @@
-"""`to_inference_data`: what goes into which group."""
+"""Exports any result to ArviZ, by deciding what goes into which group."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -44,13 +44,13 @@ def to_inference_data(
     coords: Mapping[str, Any] | None = None,
     dims: Mapping[str, Sequence[str]] | None = None,
 ) -> Any:
-    """Export a result: an `arviz.InferenceData` on ArviZ 0.x, and an `xarray.DataTree` on 1.x.
+    """Export a result as an `arviz.InferenceData` on ArviZ 0.x, or as an `xarray.DataTree` on 1.x.
 
     `posterior` holds equally weighted joint draws, (chain, draw, time, ...). Weighted clouds go to
     `filtering` and `smoothing`. The manual's page "ArviZ and files" describes every group.
 
     :param obj: an `MCMC` that has run, or the result of a filter, a smoother, an estimator or `SMC2`.
-    :param rng_key: for drawing paths and predictions; a fixed key by default.
+    :param rng_key: the key for drawing paths and predictions, by default a fixed one.
     :param time: (T,), labels for the `time` dimension: numbers, strings or dates. For `multi_target`
         there is one for each row of the data, and by default they are its times.
     :param estimates: point estimates by name, such as `{"pf_map": smc.pf_map(filtered)}`.
@@ -64,10 +64,15 @@ def to_inference_data(
     key = jax.random.key(0) if rng_key is None else rng_key
     num_samples = positive_count("num_samples", num_samples)
     chains = chains_of(obj) if isinstance(obj, MCMC) else None
-    model, settings = _model_and_settings(obj) if chains is None else (chains.model, chains.settings)
+    if chains is None:
+        model, settings = _model_and_settings(obj)
+    else:
+        model = chains.model
+        settings = chains.settings
     tracking = obj if isinstance(obj, TrackingResult) else associations_of(obj, chains)
     coords = {**(coords or {}), "quantile": list(QUANTILES)}
-    layout = ExportLayout(model.program, time, coords, dims, None if tracking is None else times_of(tracking))
+    default_time = None if tracking is None else times_of(tracking)
+    layout = ExportLayout(model.program, time, coords, dims, default_time)
 
     if chains is not None:
         assert isinstance(obj, MCMC)
@@ -87,7 +92,8 @@ def to_inference_data(
         draws, settings["paths"] = draws_of(key, obj.filtered, num_samples)
         add_result(layout, obj)
         # The rows of a resumed run cannot be scored without the state that they started from.
-        log_likelihood &= not obj.filtered.is_resumed
+        if obj.filtered.is_resumed:
+            log_likelihood = False
 
     posterior = draws | {name: gathered(draws[name]) for name in layout.program.angles if name in draws}
     if tracking is None:
@@ -114,6 +120,7 @@ def to_inference_data(
 
 
 def _model_and_settings(obj: Any) -> tuple[StateSpace, dict[str, Any]]:
+    """Return the model behind a result and its settings as plain values, or raise if it is no result."""
     if isinstance(obj, Result | Smoothing):
         obj = obj.filtered
         checked(obj, "to_inference_data", needs_filtering=False)
@@ -125,6 +132,7 @@ def _model_and_settings(obj: Any) -> tuple[StateSpace, dict[str, Any]]:
 
 
 def _add_estimates(layout: ExportLayout, estimates: Mapping[str, Mapping[str, Any]]) -> None:
+    """Add the `estimates` group, in which each variable is named for its site and its estimator."""
     program = layout.program
     num_steps = len(layout.coords["time"])
     for estimator, sites in estimates.items():

@@ -15,7 +15,15 @@ _DRAWS = ("chain", "draw")
 
 
 class ExportLayout:
-    """Collects the groups of one export."""
+    """Collects the groups of one export.
+
+    :ivar program: the model as it was written, whose names and shapes the export has.
+    :ivar timed: the sites whose first axis is that of the steps.
+    :ivar time_name: what the export calls that axis. Until `build` it is "time".
+    :ivar dims: the names that the user gave to each site's other axes.
+    :ivar groups: the dimensions and values of each variable, by group and name.
+    :ivar notes: warnings to attach, by group and variable.
+    """
 
     def __init__(
         self,
@@ -29,13 +37,14 @@ class ExportLayout:
         coords = dict(coords or {})
         self.timed = _timed_sites(program)
         self.placements = program.form.layout.placements if program.form else ()
-        if unknown := [name for name in dims or {} if name not in self.program.names()]:
+        unknown = [name for name in dims or {} if name not in self.program.names()]
+        if unknown:
             raise ValueError(f"dims names {unknown}, which the model lacks.")
         self.time_name, self.dims = _split_off_time(self.program, self.timed, dims or {})
         time = coords.pop(self.time_name, default_time) if time is None else time
         self.coords = {**coords, "time": _time_coordinate(time, program.num_steps)}
         self.groups: dict[str, dict[str, tuple[list[str], np.ndarray]]] = {}
-        self.notes: dict[tuple[str, str], str] = {}  # by group and variable
+        self.notes: dict[tuple[str, str], str] = {}
 
     def add(self, group: str, name: str, dims: Sequence[str], value: Any) -> None:
         """Add one variable, all of whose dimensions are named."""
@@ -79,7 +88,7 @@ class ExportLayout:
                     )
 
     def _own_dims(self, name: str, label: str, shape: Sequence[int], leading: Sequence[str]) -> list[str]:
-        """Names for the first axes of a site's shape. A density lacks the event's axes, which come last."""
+        """Name the first axes of a site's shape. A density lacks the event's axes, which come last."""
         dims = [f"{label}_dim_{axis}" for axis in range(len(shape))]
         if name in self.dims:
             return [*self.dims[name], *dims[len(self.dims[name]) :]][: len(shape)]
@@ -87,7 +96,9 @@ class ExportLayout:
         if not isinstance(site_type, jax.ShapeDtypeStruct):
             return dims
         site = self.program[name]
-        rank = site_type.ndim + (site.stage == "step") - (name in self.timed)
+        # The type of a site in a scan is that of one step, and a timed site's first axis is among `leading`.
+        rank = site_type.ndim + int(site.stage == "step") - int(name in self.timed)
+        # By axis, this holds a name, and the ending that it gets if that name is taken.
         named = {
             from_right + rank: (plate, "_plate")
             for from_right, plate, size in site.plates
@@ -104,7 +115,7 @@ class ExportLayout:
         return dims
 
     def _names_of_dims(self) -> dict[str, str]:
-        """What each dimension is called in the export. Its labels would replace a variable of that name."""
+        """Return each dimension's name in the export. Its labels would replace a variable of that name."""
         names = {"time": self.time_name}
         taken = {name for variables in self.groups.values() for name in variables}
         for variables in self.groups.values():
@@ -118,7 +129,7 @@ class ExportLayout:
         return names
 
     def build(self, attrs: Mapping[str, Any]) -> Any:
-        """An `InferenceData` on ArviZ 0.x, and a `DataTree` on later versions."""
+        """Return an `InferenceData` on ArviZ 0.x, and a `DataTree` on later versions."""
         import xarray  # here, because it is slow to import and filtering does not need it
 
         names = self._names_of_dims()
@@ -136,7 +147,7 @@ class ExportLayout:
 
 
 def assembled(datasets: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
-    """The groups in the container of the ArviZ that is installed."""
+    """Return the groups in the container of the ArviZ that is installed."""
     import arviz
     import xarray
 
@@ -150,7 +161,10 @@ def assembled(datasets: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
 def upgraded(
     datasets: Mapping[str, Any], time_name: str = "time", masked: Collection[str] = ()
 ) -> dict[str, Any]:
-    """Today's groups, from those in which every step has an entry along `time_name`, as in version 1."""
+    """Convert groups in which every step has an entry along `time_name`, as in version 1, to this layout.
+
+    Tied times get labels that differ, and the gaps leave the `log_likelihood` group.
+    """
     import xarray
 
     groups = dict(datasets)
@@ -170,14 +184,14 @@ def upgraded(
 
 
 def _untied(times: np.ndarray) -> np.ndarray:
-    """Labels that all differ, and by as little as they can, because ArviZ selects by label."""
+    """Return labels that all differ, and by as little as they can, because ArviZ selects by label."""
     if times.dtype.kind in "Mm":
         step: Any = np.timedelta64(1, "us")
     elif times.dtype.kind in "fiu":
         step = np.spacing(max(float(np.abs(times).max()), 1.0))
     else:
         return np.array([f"{time} ({row})" for row, time in enumerate(times)], object)
-    labels = times + 0 * step
+    labels = times + 0 * step  # This is a copy, in a dtype that can hold the step.
     for earlier, later in itertools.pairwise(np.argsort(times, kind="stable")):
         if labels[later] <= labels[earlier]:
             labels[later] = labels[earlier] + step
@@ -185,7 +199,11 @@ def _untied(times: np.ndarray) -> np.ndarray:
 
 
 def _without_gaps(pointwise: Any, data: Any, masked: Collection[str]) -> Any:
-    """The terms of what was observed. ArviZ would count the 0 of a gap as a perfect prediction."""
+    """Return the terms of what was observed. ArviZ would count the 0 of a gap as a perfect prediction.
+
+    Rows that are wholly missing are dropped. If some rows are only partly missing, the observed elements of
+    that site go along one new dimension.
+    """
     import xarray
 
     kept = {}
@@ -208,7 +226,7 @@ def _without_gaps(pointwise: Any, data: Any, masked: Collection[str]) -> Any:
     try:
         xarray.align(*kept.values(), join="exact")
         gathered = xarray.Dataset(kept, attrs=pointwise.attrs)
-    except ValueError:  # their gaps differ, so each needs dimensions of its own
+    except ValueError:  # Their gaps differ, so each needs dimensions of its own.
         for name, terms in kept.items():
             if terms.shape != pointwise[name].shape:
                 own = {label: f"{name}_{label}" for label in terms.coords if label not in ("chain", "draw")}
@@ -218,7 +236,7 @@ def _without_gaps(pointwise: Any, data: Any, masked: Collection[str]) -> Any:
 
 
 def _timed_sites(program: Program) -> set[str]:
-    """The model's own sites whose first axis is that of the steps."""
+    """Return the model's own sites whose first axis is that of the steps."""
     if program.form is None:
         return set(program.names("step"))
     rows = {name: program.graph.type_of(("value", name)) for name in program.names("step")}
@@ -233,7 +251,10 @@ def _timed_sites(program: Program) -> set[str]:
 def _split_off_time(
     program: Program, timed: Collection[str], dims: Mapping[str, Sequence[str]]
 ) -> tuple[str, dict[str, list[str]]]:
-    """The name of the time axis, and those of each site's own axes. A name to spare is that of time."""
+    """Return the name of the time axis, and those of each site's own axes.
+
+    If a timed site has one name more than it has other axes, the first is that of time.
+    """
     own = {}
     time_names = set()
     for name, given in dims.items():
@@ -243,7 +264,8 @@ def _split_off_time(
         rank = max((leaf.ndim for leaf in jax.tree.leaves(program.graph.type_of(("value", name)))), default=0)
         # The sites of `multi_target`, and those outside a scan, are described for all rows at once.
         is_whole = not program.names("step") or program[name].stage != "step"
-        if name in timed and len(own[name]) > rank - is_whole:
+        num_own_axes = rank - 1 if is_whole else rank
+        if name in timed and len(own[name]) > num_own_axes:
             time_names.add(own[name].pop(0))
     if len(time_names) > 1:
         raise ValueError(
@@ -270,7 +292,7 @@ def _time_coordinate(time: Any, num_steps: int) -> np.ndarray:
 
 
 def storable_times(time: Any) -> np.ndarray:
-    """Labels as netCDF can hold them: periods become their start, and times with a zone become UTC."""
+    """Return labels that netCDF can hold: periods become their start, and times with a zone become UTC."""
     import pandas
 
     index = pandas.Index(np.asarray(time) if isinstance(time, jax.Array) else time).infer_objects()

@@ -14,12 +14,12 @@ from numpyro_smc.model.tracing.sites import NORMALISER
 from numpyro_smc.output.layout import ExportLayout
 
 NOT_FOR_LOO = "Other densities read these observations, so az.loo and az.compare do not leave them out."
-_MAX_LAG = 60
-_MIN_CHANGES = 8  # in a series, before an equal one is no coincidence
+_MAX_LAG = 60  # Copies of a series are looked for at lags below this, which covers a year of weeks.
+_MIN_CHANGES = 8  # A series must change so often before an equal one is taken for no coincidence.
 
 
 def add_data(layout: ExportLayout, model: StateSpace, draws: Sites, log_likelihood: bool) -> None:
-    """Add the data, and if wanted and `draws` hold whole paths, each observation's density under them."""
+    """Add the data, and each observation's log-density if that is wanted and `draws` hold whole paths."""
     data, gaps = jax.device_get(own_observations(model))
     data = {
         name: np.where(gaps[name], np.nan, data[name]) if gaps[name].any() else data[name] for name in data
@@ -30,9 +30,10 @@ def add_data(layout: ExportLayout, model: StateSpace, draws: Sites, log_likeliho
         recorded = [name for name in model.path_sites if name in draws]
         pointwise = _pointwise_log_likelihood(model, {name: draws[name] for name in (*latent, *recorded)})
         layout.add_sites("log_likelihood", pointwise, outer=("chain", "draw"))
-        if read := [
+        read = [
             name for name in data if name in program.names() and _is_read_elsewhere(model, name, data[name])
-        ]:
+        ]
+        if read:
             layout.notes |= {("log_likelihood", name): NOT_FOR_LOO for name in read}
             warn(
                 f"az.loo and az.compare are not valid for site {quoted(read)}: other densities read it, "
@@ -44,14 +45,13 @@ def add_data(layout: ExportLayout, model: StateSpace, draws: Sites, log_likeliho
 
 @jax.jit
 def _pointwise_log_likelihood(model: StateSpace, draws: Sites) -> Sites:
+    """Return log p(y | states, parameters) for each observed site y, as (chain, draw, ...)."""
     observed = [name for name in model.program.written.names(None, *SCORED) if not name.endswith(NORMALISER)]
 
     def score(sites: Sites) -> Sites:
         if model.program.form is not None:
-            return {
-                name: term
-                for (_, name), term in as_written(model, sites, labels("log_weight", observed)).items()
-            }
+            terms = as_written(model, sites, labels("log_weight", observed))
+            return {name: term for (_, name), term in terms.items()}
         fixed = model.given_parameters(sites)
         return Dynamics(fixed).replay(sites, "log_weight", observed).sites
 
@@ -59,7 +59,7 @@ def _pointwise_log_likelihood(model: StateSpace, draws: Sites) -> Sites:
 
 
 def _is_read_elsewhere(model: StateSpace, name: str, data: np.ndarray) -> bool:
-    """Whether a density reads the site's value, its row of the data, or the same series at a lag."""
+    """Tell whether a density reads the site's value, its row of the data, or the same series at a lag."""
     program = model.program
     graph = model.program.graph
     densities = [label for stage in ("before", "step", "after") for label in program.densities(stage)]
@@ -71,7 +71,8 @@ def _is_read_elsewhere(model: StateSpace, name: str, data: np.ndarray) -> bool:
     if program[name].stage != "step":
         return False
     # A mask may be made from the site's own row, to skip a gap.
-    lags = range(program[name].is_weighted, _MAX_LAG)
+    first_lag = 1 if program[name].is_weighted else 0
+    lags = range(first_lag, _MAX_LAG)
     carried = graph.upstream(graph.nodes(label for label in others if label[0] == "next"), ends)
     if Expressions(outline_of(graph), ()).origin(*graph.nodes([("data", name)])) in carried:
         return True
@@ -82,6 +83,7 @@ def _is_read_elsewhere(model: StateSpace, name: str, data: np.ndarray) -> bool:
 
 
 def _repeats(array: jax.Array, data: np.ndarray, lag: int) -> bool:
+    """Tell whether `array[t + lag]` equals `data[t]` throughout, for data that varies enough to show it."""
     size = min(len(array) - lag, len(data) - 1)
     if array.shape[1:] != data.shape[1:] or size < _MIN_CHANGES or not np.issubdtype(array.dtype, np.number):
         return False

@@ -1,6 +1,12 @@
-"""Posterior predictions of the past and the future, from the outcome of any inference."""
+"""Posterior predictions of the past and the future, from the outcome of any inference.
+
+A prediction reads the model again with the new arguments, gets a path for each draw of the parameters, and
+draws the observations given it. `_predictions` chooses once between the two ways to do that: in the steps of
+the model's one scan, or in the model's own shapes if it had to be put in time order.
+"""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +19,7 @@ from numpyro_smc.errors import ModelError, positive_count, quoted, warn
 from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.forecasting import invalid_future
 from numpyro_smc.filters.handler import check_key
+from numpyro_smc.filters.origin import Arguments
 from numpyro_smc.model.dynamics import Dynamics, Sites, observations, own_observations, own_sites
 from numpyro_smc.model.replication import mark_replica, replicate, replicate_as_written
 from numpyro_smc.model.state_space import StateSpace
@@ -21,6 +28,12 @@ from numpyro_smc.output import agreement
 from numpyro_smc.output.fitted import Fitted, fitted_of
 
 _WHOLE_SERIES = "Pass the whole series, and then a row of NaN for each future step."
+# Two readings are the same model if the log-densities of a path agree to float32's rounding of a long sum.
+_RELATIVE_ROUNDING = 1e-5
+_ROUNDING_IN_NATS = 1e-3
+
+# Given the new model, the fitted one and one draw, this returns the sites whose distributions differ.
+_Comparison = Callable[[StateSpace, StateSpace, Sites], list[str]]
 
 
 def predict(
@@ -69,8 +82,8 @@ def predict(
     return sites
 
 
-def _should_be_as_fitted(source: Fitted, model: StateSpace, arguments: Any) -> bool:
-    """False if the caller has chosen to apply the fit to another series."""
+def _should_be_as_fitted(source: Fitted, model: StateSpace, arguments: Arguments) -> bool:
+    """Tell whether the arguments continue the fitted series, as opposed to giving another one."""
     if source.model is None:
         return False
     if source.arguments is not None and agreement.extends_arguments(arguments, source.arguments):
@@ -78,26 +91,27 @@ def _should_be_as_fitted(source: Fitted, model: StateSpace, arguments: Any) -> b
     return agreement.is_pinned_by_data(source.model) and not agreement.other_data(model, source.model)
 
 
-def _with_model_of_the_past(source: Fitted, model: StateSpace, arguments: Any) -> Fitted:
-    """A pickled fit has no model to compare with, but the first rows of the arguments give one."""
+def _with_model_of_the_past(source: Fitted, model: StateSpace, arguments: Arguments) -> Fitted:
+    """Give a pickled fit, which has no model to compare with, that of the first rows of the arguments."""
     num_steps = model.program.num_steps
     num_fitted = source.num_steps or _num_past(source, model, jax.device_get(observations(model)[1]))
-    if num_fitted < num_steps:
-        with contextlib.suppress(Exception):  # the user's code may raise anything on arguments of our making
-            earlier = agreement.without_last_rows(arguments, num_steps, num_steps - num_fitted)
-            past = _read(source, *earlier)
-            if past.program.num_steps == num_fitted:
-                return source._replace(model=past, arguments=earlier, num_steps=num_fitted)
+    if num_fitted >= num_steps:
+        return source
+    with contextlib.suppress(Exception):  # The user's code may raise anything on arguments of our making.
+        earlier = agreement.without_last_rows(arguments, num_steps, num_steps - num_fitted)
+        past = _read(source, *earlier)
+        if past.program.num_steps == num_fitted:
+            return source._replace(model=past, arguments=earlier, num_steps=num_fitted)
     return source
 
 
 def replicas_for_export(rng_key: Array, fitted: Any, draws: Sites, num_samples: int) -> Sites:
-    """The observations (chain, draw, ...) for `draws`, or if there are none, one chain of `num_samples`."""
-    shape = next((leaf.shape[:2] for leaf in jax.tree.leaves(draws)), (1, num_samples))
-    size = shape[0] * shape[1]
-    source = fitted_of(
-        rng_key, fitted, size, jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), draws)
-    )
+    """Draw the observations (chain, draw, ...) for `draws`, or one chain of `num_samples` without any."""
+    leaves = jax.tree.leaves(draws)
+    num_chains, num_draws = leaves[0].shape[:2] if leaves else (1, num_samples)
+    size = num_chains * num_draws
+    pooled = jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), draws)
+    source = fitted_of(rng_key, fitted, size, pooled)
     if source.arguments is not None:
         model = _read(source, *source.arguments)
         sites, changed = _predictions(rng_key, source, model, size)
@@ -106,7 +120,7 @@ def replicas_for_export(rng_key: Array, fitted: Any, draws: Sites, num_samples: 
             gaps = own_observations(model)[1]
             sites |= {name: 1.0 * sites[name] for name in gaps if gaps[name].any()}
             return {
-                name: sites[name].reshape(*shape, *sites[name].shape[1:])
+                name: sites[name].reshape(num_chains, num_draws, *sites[name].shape[1:])
                 for name in observed_sites(model.program.written)
             }
     raise ValueError(
@@ -115,37 +129,51 @@ def replicas_for_export(rng_key: Array, fitted: Any, draws: Sites, num_samples: 
     )
 
 
-def _read(source: Fitted, args: Any, kwargs: Any) -> StateSpace:
-    pf = source.filter
-    model = pf.read(args, kwargs, [mark_replica])
+def _read(source: Fitted, args: tuple[Any, ...], kwargs: dict[str, Any]) -> StateSpace:
+    """Read the model with these arguments, and raise unless it has the fitted sites and can be drawn from."""
+    model = source.filter.read(args, kwargs, [mark_replica])
     program = model.program.written
-    known = model.program.written.names()
-    if unknown := [name for name in (*source.params, *source.draws) if name not in known]:
+    unknown = [name for name in (*source.params, *source.draws) if name not in program.names()]
+    if unknown:
         raise ModelError(f"Site {quoted(unknown)} was fitted, but with these arguments the model lacks it.")
-    if names := [name for name in observed_sites(program) if ("replica", name) not in program.graph]:
+    names = [name for name in observed_sites(program) if ("replica", name) not in program.graph]
+    if names:
         raise ModelError(f"Site {quoted(names)} cannot be drawn. Give its distribution a `sample` method.")
     return model.given(source.params)
 
 
 def _predictions(rng_key: Array, source: Fitted, model: StateSpace, size: int) -> tuple[Sites, list[str]]:
-    """All sites, and those that differ from the fitted model's in its rows, as far as that can be told."""
-    if model.program.form is not None:
-        return _predictions_as_written(rng_key, source, model, size)
+    """Return `size` draws of all sites, and the sites that are seen to differ in the fitted rows."""
+    if model.program.form is None:
+        return _predictions_in_steps(rng_key, source, model, size)
+    return _predictions_as_written(rng_key, source, model, size)
+
+
+def _predictions_in_steps(
+    rng_key: Array, source: Fitted, model: StateSpace, size: int
+) -> tuple[Sites, list[str]]:
+    """Predict from a model that is one scan, by simulating its steps on from paths over the past."""
     paths_key, future_key = random.split(rng_key)
     data, gaps = jax.device_get(observations(model))
     num_past = _num_past(source, model, gaps)
-    # A site without gaps in the fitted data may have them here, in the future.
-    drawn_gaps = model.program.names("step", "imputed")
-    draws = {name: data[name][None, :num_past] for name in drawn_gaps if not gaps[name][:num_past].any()}
-    shapes = {name: (size, num_past, *model.type_of(name).shape[1:]) for name in draws}
-    draws = {name: _widened(rows, shapes[name]) for name, rows in draws.items()} | source.draws
 
-    is_whole = num_past == source.num_steps and all(name in draws for name in (*model.drawn, *model.states))
-    if not is_whole or (changed := _changed_sites(source, model, data, draws)):
+    def compare(new: StateSpace, old: StateSpace, path: Sites) -> list[str]:
+        return agreement.changed_in_steps(new, old, data | path)
+
+    # A site without gaps in the fitted data may have them here, in the future. Its past is then the data.
+    draws: dict[str, Any] = {}
+    for name in model.program.names("step", "imputed"):
+        if not gaps[name][:num_past].any():
+            shape = (size, num_past, *model.type_of(name).shape[1:])
+            draws[name] = _widened(data[name][None, :num_past], shape)
+    draws |= source.draws
+
+    has_paths = num_past == source.num_steps and all(name in draws for name in (*model.drawn, *model.states))
+    changed = _changed_sites(source, model, draws, compare) if has_paths else []
+    if changed or not has_paths:
         draws = _with_new_paths(paths_key, source, model, num_past, size)
-        changed = _changed_sites(source, model, data, draws)
-    kept = (*model.drawn, *model.path_sites)
-    draws = {name: draws[name] for name in kept if name in draws}
+        changed = _changed_sites(source, model, draws, compare)
+    draws = {name: draws[name] for name in (*model.drawn, *model.path_sites) if name in draws}
     sites, is_valid = replicate(model, random.split(future_key, size), draws, num_past)
     past_shapes = {name: (size, num_past, *flags.shape[2:]) for name, flags in is_valid.items()}
     return _without_invalid_draws(model, sites, is_valid, past_shapes), changed
@@ -156,12 +184,13 @@ def _without_invalid_draws(
 ) -> Sites:
     """Raise for invalid arguments in the future. In the past a padded input is no mistake, and gives NaN."""
     is_invalid = {name: ~np.asarray(flags) for name, flags in is_valid.items()}
-    if names := [
+    in_future = [
         name
         for name, flags in is_invalid.items()
         if flags.sum() > agreement.first_part(flags, past_shapes[name]).sum()
-    ]:
-        raise invalid_future(names)
+    ]
+    if in_future:
+        raise invalid_future(in_future)
     padded = [name for name in observed_sites(model.program.written) if np.any(is_invalid.get(name, False))]
     return sites | {name: jnp.where(is_invalid[name], jnp.nan, sites[name]) for name in padded}
 
@@ -169,21 +198,15 @@ def _without_invalid_draws(
 def _predictions_as_written(
     rng_key: Array, source: Fitted, model: StateSpace, size: int
 ) -> tuple[Sites, list[str]]:
-    """For a model that was put in time order. Unless its arguments are the fitted ones, paths are new."""
+    """Predict from a model that was put in time order. Paths are new unless it is the fitted model."""
     paths_key, replicas_key = random.split(rng_key)
-    form = model.program.form
     old = source.model
+    names = [name for name in model.program.written.names(None, *RANDOM) if name not in model.params]
     draws = source.draws
-    names = [name for name in form.written.names(None, *RANDOM) if name not in model.params]
-    is_whole = all(name in draws and draws[name].shape[1:] == form.type_of(name).shape for name in names)
-    is_whole = is_whole and old is not None and old.program.num_steps == model.program.num_steps
-    if is_whole:
-        first = form.layout.stepwise({name: draws[name][0] for name in names})
-        is_whole = np.isclose(_log_joint(old, first), _log_joint(model, first), rtol=1e-5, atol=1e-3)
-    if not is_whole:
+    if not _has_paths_of(source, model, names):
         draws = own_sites(model, _with_new_paths(paths_key, source, model, model.program.num_steps, size))
     draws = {name: draws[name] for name in names}
-    changed = _changed_sites(source, model, {}, draws)
+    changed = _changed_sites(source, model, draws, agreement.changed_as_written)
     sites, is_valid = replicate_as_written(model, random.split(replicas_key, size), draws)
     # Where the fitted rows are not known, all may be future ones.
     past_shapes = {name: (0, *flags.shape[1:]) for name, flags in is_valid.items()}
@@ -198,20 +221,40 @@ def _log_joint(model: StateSpace, sites: Sites) -> Array:
     return Dynamics(model.given_parameters(sites)).log_joint(sites)
 
 
+def _has_paths_of(source: Fitted, model: StateSpace, names: list[str]) -> bool:
+    """Tell whether the fit holds whole draws of these sites, from a model that equals this derived one."""
+    form = model.program.form
+    old = source.model
+    draws = source.draws
+    if not all(name in draws and draws[name].shape[1:] == form.type_of(name).shape for name in names):
+        return False
+    if old is None or old.program.num_steps != model.program.num_steps:
+        return False
+    first = form.layout.stepwise({name: draws[name][0] for name in names})
+    then = _log_joint(old, first)
+    now = _log_joint(model, first)
+    return bool(np.isclose(then, now, rtol=_RELATIVE_ROUNDING, atol=_ROUNDING_IN_NATS))
+
+
 def _widened(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Rows (1, T, ...) of data, broadcast to a site's shape."""
-    return np.broadcast_to(np.expand_dims(rows, tuple(range(2, 2 + len(shape) - rows.ndim))), shape)
+    """Broadcast rows (1, T, ...) of data to the shape (S, T, ...) of a site, which may have more axes."""
+    new_axes = tuple(range(2, 2 + len(shape) - rows.ndim))
+    return np.broadcast_to(np.expand_dims(rows, new_axes), shape)
 
 
 def _num_past(source: Fitted, model: StateSpace, gaps: Sites) -> int:
-    """The rows that were fitted, and any later ones up to the last observation."""
+    """Count the rows that were fitted, and any later ones up to the last observation."""
     program = model.program
     seen = [
         ~gaps[name].reshape(program.num_steps, -1).all(1) for name in gaps if program[name].stage == "step"
     ]
-    # Where factors stand for the data, there are no gaps to go by.
-    rows = np.flatnonzero(np.any(seen, 0)) if seen else np.arange(program.num_steps)
-    rows = rows if seen or source.is_resumed else rows[: source.num_steps or None]
+    if seen:
+        rows = np.flatnonzero(np.any(seen, 0))
+    else:
+        # Where factors stand for the data, there are no gaps to go by.
+        rows = np.arange(program.num_steps)
+        if source.num_steps and not source.is_resumed:
+            rows = rows[: source.num_steps]
     if not len(rows):
         raise ValueError(
             f"The arguments hold no data, so the states would come from the prior. {_WHOLE_SERIES}"
@@ -225,7 +268,7 @@ def _num_past(source: Fitted, model: StateSpace, gaps: Sites) -> int:
 
 
 def _with_new_paths(rng_key: Array, source: Fitted, model: StateSpace, num_past: int, size: int) -> Sites:
-    """Each draw's parameters, with a path over the past from a run of the filter."""
+    """Return each draw's parameters, with a path over the first `num_past` rows from a run of the filter."""
     past = replace(model, program=replace(model.program, num_steps=num_past))
     parameters = {name: source.draws[name] for name in model.free_parameters if name in source.draws}
     if parameters:
@@ -234,7 +277,8 @@ def _with_new_paths(rng_key: Array, source: Fitted, model: StateSpace, num_past:
     source.filter.algorithm.check(fixed)
     algorithm = source.filter.algorithm.prepared(fixed)
     log_likelihoods, paths = _draw_paths(past, algorithm, random.split(rng_key, size), parameters)
-    if num_failed := np.count_nonzero(~np.isfinite(log_likelihoods)):
+    num_failed = np.count_nonzero(~np.isfinite(log_likelihoods))
+    if num_failed:
         raise ModelError(
             f"For {num_failed} of {size} samples, {algorithm.name} found no possible path. "
             "Check the arguments, or fit with more particles or with the paths stored."
@@ -246,20 +290,25 @@ def _with_new_paths(rng_key: Array, source: Fitted, model: StateSpace, num_past:
 def _draw_paths(
     model: StateSpace, algorithm: Algorithm, keys: Array, parameters: Sites
 ) -> tuple[Array, Sites]:
-    return lax.map(lambda one: algorithm.draw_path(model.given(one[1]), one[0]), (keys, parameters))
+    """Return the log-likelihood (S,) and one path from a run of the filter for each key and parameters."""
+
+    def draw(inputs: tuple[Array, Sites]) -> tuple[Array, Sites]:
+        key, values = inputs
+        return algorithm.draw_path(model.given(values), key)
+
+    return lax.map(draw, (keys, parameters))
 
 
-def _changed_sites(source: Fitted, model: StateSpace, data: Sites, draws: Sites) -> list[str]:
-    """The sites whose data or distribution in the fitted rows is not as it was, along the first draw."""
+def _changed_sites(source: Fitted, model: StateSpace, draws: Sites, compare: _Comparison) -> list[str]:
+    """Return the sites whose data or distribution in the fitted rows has changed, along the first draw."""
     old = source.model
     if model.program.num_steps < source.num_steps:
         return list(model.program.written.names(None, *SCORED))
     if old is None:
         return []
     names = agreement.other_data(model, old)
-    if names or (old.program.form is None) != (model.program.form is None):
+    # The distributions of a scan cannot be compared with those of a model that was put in time order.
+    are_comparable = (old.program.form is None) == (model.program.form is None)
+    if names or not are_comparable:
         return names
-    first = jax.tree.map(lambda leaf: leaf[0], draws)
-    if model.program.form is None:
-        return agreement.changed_in_steps(model, old, data | first)
-    return agreement.changed_as_written(model, old, first)
+    return compare(model, old, jax.tree.map(lambda leaf: leaf[0], draws))

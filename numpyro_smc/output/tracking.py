@@ -22,7 +22,7 @@ from numpyro_smc.tracking.model.specification import labels_site, tracking_model
 from numpyro_smc.tracking.model.timeline import as_given
 from numpyro_smc.tracking.results import Associations, TrackingPosterior, TrackingResult
 
-_MAX_ROWS_FOR_PAIRS = 2000
+_MAX_ROWS_FOR_PAIRS = 2000  # The table of all pairs of so many rows takes 16 MB in float32.
 # A run is rejected if any of its particles lacks room, so the draws stop short of the limit.
 _NEARLY_FULL = 0.95
 
@@ -116,6 +116,8 @@ def add_tracking(layout: ExportLayout, result: Associations, draws: Sites, log_l
 
 @functools.partial(jax.jit, static_argnames="rule")
 def _log_densities(model: StateSpace, rule: str | Rule, draws: Sites) -> Array:
+    """Return each row's log-density (chain, draw, M) under each draw's associations and parameters."""
+
     def score(sites: Sites) -> Array:
         tracking = tracking_model_of(model.given_parameters(sites), rule)
         links = Links.of(tracking.timeline.sorted(sites[labels_site(model)]))

@@ -16,7 +16,7 @@ from numpyro_smc.choosing.rules import Needs, choose, is_online
 from numpyro_smc.errors import ModelError, is_concrete, positive_count, quoted, warn
 from numpyro_smc.filters.algorithm import Algorithm, check_unbiased
 from numpyro_smc.filters.handler import Filter, check_key, checked_filter, on_model, read_continued
-from numpyro_smc.filters.origin import Origin
+from numpyro_smc.filters.origin import Arguments, Origin
 from numpyro_smc.model.resuming.ending import Ending, ending_of
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import SCORED
@@ -27,13 +27,13 @@ from numpyro_smc.smc2.cloud import ParameterCloud, TooNoisy
 from numpyro_smc.smc2.filters import Chunk, Filters
 from numpyro_smc.smc2.result import Checkpoint, CloudHistory, SMC2Result, checkpoint_of
 
-_QUIET_SECONDS = 3.0  # before a progress bar appears
-_LEAST_CLOUD = 8  # parameter particles
-_LEAST_PARTICLES = 64  # of a filter that is chosen
+_QUIET_SECONDS = 3.0  # A progress bar appears only after so long.
+_LEAST_CLOUD = 8  # Proposals are fitted to the parameter particles, so there must be at least so many.
+_LEAST_PARTICLES = 64  # A filter that is chosen starts with at least so many, and grows if it must.
 
 
 class SMC2:
-    """The evidence of a model, and its parameters' posterior as the data arrive.
+    """Computes the evidence of a model, and its parameters' posterior as the data arrive.
 
     Each of N parameter particles has a filter, and is weighed by that filter's likelihood of every new row.
     When half the effective size is lost, if need be part of the way through a row, the particles are
@@ -99,9 +99,10 @@ class SMC2:
             if chosen.size:
                 pf = _resized(pf, min(chosen.size, self.max_filter_particles))
         model = self._first_model(pf, arguments)
-        if cause := pf.algorithm.approximation(model.outline):
+        cause = pf.algorithm.approximation(model.outline)
+        if cause:
             warn(f"The evidence will be approximate, because {cause}. A particle filter makes it exact.")
-        return self._result(pf, chosen, rng_key, (Chunk(arguments, model),), None, None)
+        return self._result(pf, chosen, rng_key, (Chunk(arguments, model),), earlier=None, ending=None)
 
     def resume(self, result: SMC2Result, rng_key: Array, *args: Any, **kwargs: Any) -> SMC2Result:
         """Continue from `result`, which may have been pickled, over new rows only, as a filter does.
@@ -120,12 +121,14 @@ class SMC2:
         if (pf.algorithm.name, self.num_particles) != (checkpoint.filter_name, len(result.log_weights)):
             raise ValueError(f"resume needs the settings that gave the result: {result.describe()}.")
         sites = checkpoint.ending.sites
-        if sites.names("step") and (late := sites.names("after", *SCORED)):
+        late = sites.names("after", *SCORED)
+        if sites.names("step") and late:
             raise ModelError(
                 f"Site {quoted(late)} is observed after the scan, and has weighed the particles, so SMC2 "
                 "cannot resume. Move it before the scan or into the step, or call `run` on all the data."
             )
         if chunks[0].model is None:
+            # A pickle has kept only the arguments, so each chunk's model is read again.
             model = self._first_model(pf, chunks[0].arguments)
             names = model.free_parameters
             whole = model.given(checkpoint.ending.params)
@@ -139,6 +142,7 @@ class SMC2:
         return self._result(pf, checkpoint.chosen, rng_key, tuple(chunks), checkpoint, ending_of(whole))
 
     def _filter(self, chosen: Algorithm | None) -> Filter:
+        """Return the filter on the model, with the `chosen` algorithm if the user left the choice open."""
         pf = on_model(self.filter or AutoFilter(), self.model, self.params, self.initial_state)
         if chosen is not None and isinstance(pf.algorithm, Auto):
             return handler_for(chosen, pf)
@@ -146,7 +150,8 @@ class SMC2:
         has_mesh = pf.algorithm.options().get("mesh") is not None
         return pf.replace(algorithm=pf.algorithm.with_options(mesh=None)) if has_mesh else pf
 
-    def _first_model(self, pf: Filter, arguments: Any) -> StateSpace:
+    def _first_model(self, pf: Filter, arguments: Arguments) -> StateSpace:
+        """Read the model of the first chunk, and raise unless its parameters are continuous and proper."""
         with for_mesh(self.mesh):
             model = pf.read(*arguments)
         model.check_parameters_precede_state()
@@ -164,7 +169,8 @@ class SMC2:
         pf.algorithm.check(model.outline)
         return model
 
-    def _continued(self, pf: Filter, earlier: Ending, state: Any, arguments: Any) -> StateSpace:
+    def _continued(self, pf: Filter, earlier: Ending, state: Any, arguments: Arguments) -> StateSpace:
+        """Read the model of a later chunk, given how the one before ended and one filter's `state` there."""
         with for_mesh(self.mesh):
             return read_continued(pf, earlier, state, *arguments)[0]
 
@@ -177,12 +183,17 @@ class SMC2:
         earlier: Checkpoint | None,
         ending: Ending | None,
     ) -> SMC2Result:
+        """Take the cloud through the last chunk, starting afresh whenever the filters must grow.
+
+        :param earlier: the checkpoint of the result that is resumed, if any.
+        :param ending: how the last chunk ends, if it has been read with values for the parameters.
+        """
         models: list[Any] = [chunk.model for chunk in chunks]
         if not models[-1].program.num_steps:
             raise ValueError("SMC2 got no rows. Pass at least one.")
         first = sum(model.program.num_steps for model in models[:-1])
         rng = np.random.default_rng([first, *np.asarray(random.bits(key, (4,)))])
-        saved = earlier and earlier.cloud
+        saved = None if earlier is None else earlier.cloud
         mesh = particle_mesh(self.mesh, self.num_particles)
         while True:
             size = pf.algorithm.size or 0
@@ -194,7 +205,8 @@ class SMC2:
                 break
             except TooNoisy as noisy:
                 # Exchanging the filters in mid-run would weigh by the very noise that is too large.
-                pf = _resized(pf, min(size * noisy.args[0], self.max_filter_particles))
+                (growth,) = noisy.args
+                pf = _resized(pf, min(size * growth, self.max_filter_particles))
                 saved = None
         cloud.check_rounding()
         is_capped = size > 0 and not can_grow
@@ -233,9 +245,15 @@ class SMC2:
         )
 
     def _follow(self, cloud: ParameterCloud, first: int) -> tuple[np.ndarray, np.ndarray, CloudHistory]:
-        """Take the cloud through all remaining steps, and keep the figures of those from `first` on."""
-        rows = []
-        epochs = [None]
+        """Take the cloud through all remaining steps, and keep the figures of those from `first` on.
+
+        :return: each step's log-evidence (T,), its acceptance rate (T,), and the history of the cloud.
+        """
+        terms = []
+        rates = []
+        clouds: list[dict[str, np.ndarray]] = []  # The distinct values that the particles have had.
+        epochs = []
+        log_weights = []
         steps = range(cloud.time, cloud.filters.offsets[-1])
         with tqdm(steps, "SMC2", delay=_QUIET_SECONDS, disable=not self.progress_bar) as bar:
             for time in bar:
@@ -250,17 +268,18 @@ class SMC2:
                         "priors, or use more particles. A filter's `run`, given params, names the site."
                     )
                 if time >= first:
-                    if cloud.particles.params is not epochs[-1]:
-                        epochs.append(cloud.particles.params)
-                    term = cloud.log_evidence - before
-                    epoch = len(epochs) - 2
-                    rows.append((term, cloud.accept_prob, epoch, np.float32(cloud.log_weights)))
+                    if not clouds or cloud.particles.params is not clouds[-1]:
+                        clouds.append(cloud.particles.params)
+                    terms.append(cloud.log_evidence - before)
+                    rates.append(cloud.accept_prob)
+                    epochs.append(len(clouds) - 1)
+                    log_weights.append(np.float32(cloud.log_weights))
                 bar.set_postfix(log_evidence=f"{cloud.log_evidence:.2f}", refresh=False)
-        terms, rates, *history = map(np.array, zip(*rows, strict=True))
+        params = jax.tree.map(lambda *values: np.stack(values), *clouds)
         return (
-            terms,
-            rates,
-            CloudHistory(jax.tree.map(lambda *clouds: np.stack(clouds), *epochs[1:]), *history),
+            np.array(terms),
+            np.array(rates),
+            CloudHistory(params, np.array(epochs), np.array(log_weights)),
         )
 
 
@@ -274,7 +293,7 @@ def _resized(pf: Filter, size: int) -> Filter:
     return pf.replace(algorithm=pf.algorithm.with_options(num_particles=size))
 
 
-def _copied(arguments: Any, key: Array) -> Any:
+def _copied(arguments: Arguments, key: Array) -> Arguments:
     """Copy the arguments, because the result keeps them, and the caller may well refill one array."""
     if not is_concrete((arguments, key)):
         raise TypeError("SMC2 iterates in Python, so it cannot run under jit or vmap.")

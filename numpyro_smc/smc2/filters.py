@@ -14,12 +14,13 @@ from jax.sharding import Mesh, PartitionSpec
 
 from numpyro_smc.errors import ModelError
 from numpyro_smc.filters.algorithm import Algorithm
+from numpyro_smc.filters.origin import Arguments
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.resuming.ending import final_counters
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.streams import for_mesh
 
-_BATCH = 2**14  # state particles that move at once. More would leave the cache.
+_BATCH = 2**14  # So many state particles move at once. More would leave the cache.
 _SIZE_OF_EXACT = 16  # An exact filter takes about the memory of so many particles.
 _FORESIGHT = 8  # Filters run ahead by this fraction of the steps so far, so that calls are few.
 
@@ -28,8 +29,8 @@ _FORESIGHT = 8  # Filters run ahead by this fraction of the steps so far, so tha
 class Chunk:
     """The rows of one call of `run` or `resume`. A pickle keeps the arguments, to read the model again."""
 
-    arguments: tuple[Any, Any]
-    model: StateSpace | None  # without values for the parameters
+    arguments: Arguments
+    model: StateSpace | None  # It has no values for the parameters, and is None after unpickling.
 
     def __getstate__(self) -> dict[str, Any]:
         return {"arguments": self.arguments, "model": None}
@@ -38,9 +39,9 @@ class Chunk:
 class FilterStates(NamedTuple):
     """All filters, as they stand in some chunk. Leaves are (N, ...)."""
 
-    entry: Any  # the carry's leaves that depend on no state, as the chunk begins
-    counters: Any  # and as it ends
-    inner: Any
+    entry: Any  # The leaves of the carry that depend on no state, as the chunk begins.
+    counters: Any  # The same leaves as it ends.
+    inner: Any  # The algorithm's own state, from its `begin` and `advance`.
 
 
 class Filters:
@@ -60,9 +61,9 @@ class Filters:
         """Return where to stop a run that must include step `time`."""
         chunk = np.searchsorted(self.offsets, time, "right") - 1
         end = int(self.offsets[chunk + 1])
-        return (
-            min(end, time + 1 + time // _FORESIGHT) if self.algorithms[chunk].capabilities.can_pause else end
-        )
+        if not self.algorithms[chunk].capabilities.can_pause:
+            return end
+        return min(end, time + 1 + time // _FORESIGHT)
 
     def run(
         self, params: Sites, size: int, states: Any, first: int, until: int
@@ -83,11 +84,14 @@ class Filters:
                     states, opening = _begin(*options, model, seeds[0], params, states)
                 states, terms = _advance(*options, model, seeds[1], params, states, span)
             columns.append((opening, terms, slice(*span)))
+        # The terms are fetched only now, so that no chunk waits for the one before.
         found = []
         for opening, terms, rows in columns:
-            found.append(np.asarray(terms)[:, rows].astype(float))
-            found[-1][:, 0] += np.asarray(opening)
-        if np.isnan(increments := np.hstack(found)).any():
+            own = np.asarray(terms)[:, rows].astype(float)
+            own[:, 0] += np.asarray(opening)
+            found.append(own)
+        increments = np.hstack(found)
+        if np.isnan(increments).any():
             raise ModelError(
                 "The filter gave NaN for some parameters, so it could not treat the model there. For RBMCDA, "
                 "raise max_targets. Otherwise the filter's own `run` names the cause."
@@ -99,27 +103,26 @@ def _each(function: Callable[..., Any], batch: int, mesh: Mesh | None, seeds: Ar
     """Map `function(key, *rows)` over all particles, in batches, each device taking its share."""
 
     def one(inputs: tuple[Any, ...]) -> Any:
-        return function(random.wrap_key_data(inputs[0], impl="threefry2x32"), *inputs[1:])
+        seed, *rows = inputs
+        return function(random.wrap_key_data(seed, impl="threefry2x32"), *rows)
 
     def on_device(inputs: tuple[Any, ...]) -> Any:
         size = len(inputs[0])
         if jax.default_backend() != "cpu" or size <= batch:
             return jax.vmap(one)(inputs)
-        # Padded, because a last batch of another size would be compiled too.
-        count = math.ceil(size / batch)
-        index = jnp.minimum(jnp.arange(count * math.ceil(size / count)), size - 1)
-        width = len(index) // count
-        found = lax.map(
-            one, jax.tree.map(lambda leaf: leaf[index], inputs), batch_size=width if width > 1 else None
-        )
+        # The last particle is repeated to fill the last batch, because another size would be compiled too.
+        num_batches = math.ceil(size / batch)
+        width = math.ceil(size / num_batches)
+        index = jnp.minimum(jnp.arange(num_batches * width), size - 1)
+        padded = jax.tree.map(lambda leaf: leaf[index], inputs)
+        found = lax.map(one, padded, batch_size=width if width > 1 else None)
         return jax.tree.map(lambda leaf: leaf[:size], found)
 
     if mesh is None:
         return on_device((seeds, *others))
     spec = PartitionSpec(*mesh.axis_names)
-    return jax.shard_map(on_device, mesh=mesh, in_specs=(spec,), out_specs=spec, check_vma=False)(
-        (seeds, *others)
-    )
+    on_all_devices = jax.shard_map(on_device, mesh=mesh, in_specs=(spec,), out_specs=spec, check_vma=False)
+    return on_all_devices((seeds, *others))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -130,11 +133,13 @@ def _begin(
     model: StateSpace,
     seeds: Array,
     params: Sites,
-    earlier: Any,
+    earlier: FilterStates | None,
 ) -> tuple[FilterStates, Array]:
+    """Start each filter on a chunk, from any `earlier` state. Return the states and log-weights (N,)."""
+
     def one(key: Array, params: Sites, earlier: FilterStates | None) -> tuple[FilterStates, Array]:
         fixed = replace(model.given(params), entry=earlier.counters if earlier else {})
-        inner, log_weight = algorithm.begin(fixed, key, earlier and earlier.inner)
+        inner, log_weight = algorithm.begin(fixed, key, earlier.inner if earlier else None)
         return FilterStates(fixed.entry, final_counters(fixed), inner), log_weight
 
     return _each(one, batch, mesh, seeds, params, earlier)
@@ -151,10 +156,11 @@ def _advance(
     states: FilterStates,
     span: Array,
 ) -> tuple[FilterStates, Array]:
+    """Advance each filter over the rows `range(*span)` of a chunk. Return the states and the terms."""
+
     def one(key: Array, params: Sites, state: FilterStates) -> tuple[FilterStates, Array]:
-        inner, terms = algorithm.advance(
-            replace(model.given(params), entry=state.entry), key, state.inner, span
-        )
+        fixed = replace(model.given(params), entry=state.entry)
+        inner, terms = algorithm.advance(fixed, key, state.inner, span)
         return state._replace(inner=inner), terms
 
     return _each(one, batch, mesh, seeds, params, states)

@@ -29,10 +29,10 @@ class CloudHistory(NamedTuple):
 class Checkpoint(NamedTuple):
     """What `resume` goes on from."""
 
-    chunks: tuple[Chunk, ...]
-    ending: Ending  # of the last chunk, at some values of the parameters
-    cloud: SavedCloud
-    filter_name: str
+    chunks: tuple[Chunk, ...]  # All the data so far.
+    ending: Ending  # How the last chunk ended, at some values of the parameters.
+    cloud: SavedCloud  # The parameter particles, with their filters.
+    filter_name: str  # The name of the filters' algorithm, which `resume` must use again.
     filter_particles: int | None  # The size that the filters have grown to.
     chosen: Algorithm | None  # The algorithm, if `SMC2` chose it.
 
@@ -98,6 +98,7 @@ class SMC2Result(HoldsModel):
     def draw_parameters(self, key: Array, num_samples: int) -> dict[str, Any]:
         """Return equally weighted draws `{site: (S, ...)}` given all the data, in random order."""
         rng = np.random.default_rng(np.asarray(random.bits(key, (4,))))
+        # This is systematic resampling, with the points shuffled.
         total = np.exp(self.log_weights).cumsum()
         points = (rng.random() + rng.permutation(num_samples)) / num_samples
         index = np.searchsorted(total / total[-1], points, "right")
@@ -119,9 +120,12 @@ def checkpoint_of(result: SMC2Result) -> Checkpoint:
 def _summary(
     statistic: Callable[..., Array], angles: tuple[str, ...], history: CloudHistory, *args: Any
 ) -> dict[str, Array]:
+    """Apply a weighted statistic to the cloud after each row, and return `{site: (T, ...)}`."""
+
     def one(row: tuple[Array, Array]) -> dict[str, Array]:
+        epoch, log_weights = row
         return {
-            name: statistic(values[row[0]], row[1], *args, name in angles)
+            name: statistic(values[epoch], log_weights, *args, name in angles)
             for name, values in history.params.items()
         }
 

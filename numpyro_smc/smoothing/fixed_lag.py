@@ -40,8 +40,10 @@ def _smoothed(filtered: Filtered, lag: int) -> SmoothedClouds:
         raise ModelError(f"fixed_lag cannot use this result: {DRAWN_AFRESH}")
     if isinstance(lag, bool) or not hasattr(lag, "__index__") or operator.index(lag) < 0:
         raise ValueError(f"lag must be a number of steps, 0 or more, not {lag!r}.")
-    clouds = filtered.initial_log_weights, filtered.log_weights, filtered.ancestors
-    initial_log_weights, log_weights = _inherited(*clouds, min(lag, len(filtered.ancestors)))
+    lag = min(lag, len(filtered.ancestors))
+    initial_log_weights, log_weights = _inherited(
+        filtered.initial_log_weights, filtered.log_weights, filtered.ancestors, lag
+    )
     return SmoothedClouds(
         particles=filtered.particles,
         log_weights=log_weights,
@@ -59,6 +61,10 @@ def _smoothed(filtered: Filtered, lag: int) -> SmoothedClouds:
 
 @jax.jit
 def _inherited(initial: Array, log_weights: Array, ancestors: Array, lag: int) -> tuple[Array, Array]:
+    """Return the smoothing log-weights of the initial cloud (N,) and of each row (T, N).
+
+    Particle i of row t gets the sum of the filter's weights of its descendants in row min(t + lag, T - 1).
+    """
     log_weights = jnp.concatenate([initial[None], log_weights])
     num_rows, size = log_weights.shape
 
@@ -66,6 +72,7 @@ def _inherited(initial: Array, log_weights: Array, ancestors: Array, lag: int) -
         later = jnp.minimum(row + lag, num_rows - 1)
         own = jnp.arange(size, dtype=ancestors.dtype)
         line = lax.fori_loop(0, later - row, lambda back, index: ancestors[later - 1 - back, index], own)
+        # This is a logsumexp over the particles that share an ancestor.
         top = jax.ops.segment_max(log_weights[later], line, size)
         shift = jnp.where(top > -jnp.inf, top, 0.0)
         return shift + jnp.log(jax.ops.segment_sum(jnp.exp(log_weights[later] - shift[line]), line, size))

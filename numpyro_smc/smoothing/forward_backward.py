@@ -24,7 +24,7 @@ from numpyro_smc.smoothing.trellis import (
     with_particles,
 )
 
-_MAX_PATHS = 1000  # that the standby draws, each from a run of its own
+_MAX_PATHS = 1000  # The standby draws at most so many paths, because each takes a run of its own.
 
 
 def forward_backward(filtered: Result) -> Any:
@@ -85,7 +85,7 @@ def _from_standby(filtered: ParticleRun) -> SmoothedClouds:
         initial_particles={name: clouds[name] for name in filtered.initial_particles},
         initial_log_weights=uniform[0],
         filtered=filtered,
-        # NaN, because the results for independent series must be alike.
+        # The densities are NaN and not None, because the results for independent series must be alike.
         densities=Densities(uniform * np.nan, uniform * np.nan, uniform[0] * np.nan),
         smoother="forward_backward",
     )

@@ -17,15 +17,15 @@ from numpyro_smc.model.dynamics import Sites
 
 
 class Densities(NamedTuple):
-    """What gives the smoothing density at any point.
+    """The terms from which the smoothing density can be computed at any point.
 
     At row t it is the filter's mixture over row t-1, times the links to row t+1's particles summed
     with `log_messages[t + 1]`. That sum has mean 1 under the filter, so the filter's constants normalise it.
     """
 
-    log_messages: Array  # (T, N)
-    at_particles: Array  # (T, N), the log-density there, not normalised
-    at_initial_particles: Array  # (N,)
+    log_messages: Array  # (T, N), each particle's smoothing weight over its filtering density, in logs.
+    at_particles: Array  # (T, N), the smoothing log-density at each particle, not normalised.
+    at_initial_particles: Array  # (N,), the same at the initial particles.
 
 
 @jax.tree_util.register_dataclass

@@ -28,8 +28,8 @@ from numpyro_smc.smoothing.trellis import (
     with_particles,
 )
 
-Link = Callable[[State, Sites], Array]
-_LEAST_PATHS = 20  # fewer are taken for single draws, which claim no spread and may agree by chance
+Link = Callable[[State, Sites], Array]  # The log-density of one step, from a state to a point.
+_LEAST_PATHS = 20  # Fewer paths are taken for single draws, which claim no spread and may agree by chance.
 
 
 def backward_sample(
@@ -46,9 +46,10 @@ def backward_sample(
 
     :param filtered: the result of a filter's `run`.
     :param num_samples: S, the number of paths.
-    :param mcmc_steps: for large N. Each pick starts at the particle's own ancestor, and takes this many
-        Metropolis steps, in time T (N + S mcmc_steps). Any number is consistent as N grows; more steps
-        give more varied paths, and are needed where the transition is much narrower than the cloud.
+    :param mcmc_steps: if given, each pick starts at the particle's own ancestor, and takes this many
+        Metropolis steps, in time T (N + S mcmc_steps), which suits a large N. Any number is consistent as N
+        grows. More steps give more varied paths, and are needed where the transition is much narrower than
+        the cloud.
     :return: `{site: (S, T, ...)}`, with the initial state (S, ...) and the deterministic sites,
         shaped like `MCMC.get_samples()`. After `resume` the paths cover the new rows alone.
 
@@ -83,8 +84,9 @@ def _judged_backward_paths(
     if num_samples < _LEAST_PATHS or not is_concrete(picks):
         return paths
     ess = np.array([ess_of(np.bincount(row)) for row in np.asarray(picks)])
-    # The cloud's ESS, from that of a sample which can itself have no more than S.
-    if filtered.needs_standby(1 / np.maximum(1 / ess - 1 / num_samples, 1e-9)):
+    # S draws from a cloud have 1 / ESS = 1 / (the cloud's ESS) + 1 / S, roughly.
+    ess_of_cloud = 1 / np.maximum(1 / ess - 1 / num_samples, 1e-9)
+    if filtered.needs_standby(ess_of_cloud):
         return _judged_new_paths(filtered, rng_key, num_samples)
     refuse("backward_sample", filtered.collapse() or _sharing(filtered, ess))
     return paths
@@ -161,10 +163,17 @@ def best_sampler(filtered: Filtered) -> Callable[..., Sites]:
 
 
 def _by_weight(key: Array, log_weights: Array, *shape: int) -> Array:
+    """Draw an array of this shape of independent indices, with probabilities given by the weights."""
     return independent(key, normalize(log_weights).offspring, shape)
 
 
 def _exact_parents(key: Array, link: Link, parents: tuple[State, Array], points: Sites, own: Array) -> Array:
+    """Draw a parent (S,) for each point, with probability proportional to W_i p(point | parent i).
+
+    :param parents: the N states that enter the step, and their log-weights.
+    :param own: the points' ancestors (S,) in the filter.
+    """
+
     def pick(child: tuple[Array, Sites, Array]) -> Array:
         key, point, ancestor = child
         linked = zero_if_invalid(jax.vmap(lambda state, weight: weight + link(state, point))(*parents))
@@ -177,8 +186,12 @@ def _exact_parents(key: Array, link: Link, parents: tuple[State, Array], points:
 def _metropolis_parents(
     num_steps: int, key: Array, link: Link, parents: tuple[State, Array], points: Sites, own: Array
 ) -> Array:
+    """Approximate `_exact_parents` by `num_steps` Metropolis steps from each point's own ancestor."""
+
+    states, log_weights = parents
+
     def log_links(index: Array) -> Array:
-        return zero_if_invalid(jax.vmap(link, axis_size=len(own))(rows_of(parents[0], index), points))
+        return zero_if_invalid(jax.vmap(link, axis_size=len(own))(rows_of(states, index), points))
 
     # Proposing by weight leaves only the links in the acceptance ratio.
     def step(chain: tuple[Array, Array], trial: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
@@ -190,8 +203,10 @@ def _metropolis_parents(
 
     index_key, margin_key = random.split(key)
     shape = num_steps, len(own)
-    trials = _by_weight(index_key, parents[1], *shape), random.exponential(margin_key, shape)
-    return lax.scan(step, (own, log_links(own)), trials)[0][0]
+    proposals = _by_weight(index_key, log_weights, *shape)
+    margins = random.exponential(margin_key, shape)  # -log U, for a uniform U
+    (picked, _), _ = lax.scan(step, (own, log_links(own)), (proposals, margins))
+    return picked
 
 
 @functools.partial(jax.jit, static_argnames=("num_samples", "mcmc_steps"))
@@ -211,7 +226,9 @@ def _backward_sample(
         link = functools.partial(dynamics.log_transition, time)
         picked = pick_parents(key, link, parents, points, filtered.ancestors[time, picked])
         with_noise = jax.vmap(functools.partial(dynamics.with_noise, time), axis_size=num_samples)
-        return picked, (with_noise(rows_of(parents[0], picked), points)[0], picked)
+        states, _ = parents
+        sites, _ = with_noise(rows_of(states, picked), points)
+        return picked, (sites, picked)
 
     inputs = trellis.times, random.split(steps_key, len(trellis.times))
     last = _by_weight(last_key, filtered.log_weights[-1], num_samples)

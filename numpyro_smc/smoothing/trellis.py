@@ -19,8 +19,9 @@ from numpyro_smc.particles.weights import zero_if_invalid
 
 
 def obstacle_to_pairing(filtered: ParticleRun) -> str | None:
-    """Why particles of neighbouring steps cannot be paired freely, if they cannot."""
-    if (obstacle := filtered.known_obstacle()) or not is_concrete(filtered):
+    """Say why particles of neighbouring steps cannot be paired freely, or return None."""
+    obstacle = filtered.known_obstacle()
+    if obstacle or not is_concrete(filtered):
         return obstacle
     structure = filtered.model.structure
     if structure.centring.noise:
@@ -45,7 +46,8 @@ def check_transition_density(filtered: Filtered, caller: str) -> ParticleRun:
     """Return the run, or raise unless particles of neighbouring steps can be paired freely."""
     filtered = with_particles(filtered, caller)
     filtered.check_ancestry(caller)
-    if obstacle := obstacle_to_pairing(filtered):
+    obstacle = obstacle_to_pairing(filtered)
+    if obstacle:
         raise ModelError(
             f"{caller} needs a transition density, but {obstacle}. smc.ancestral_sample and smc.fixed_lag "
             "work without one."
@@ -54,7 +56,7 @@ def check_transition_density(filtered: Filtered, caller: str) -> ParticleRun:
 
 
 class Trellis:
-    """Pairwise sums over a result that has a transition density. Make one inside the traced function.
+    """Computes pairwise sums over a run that has a transition density. Make one inside the traced function.
 
     A point is one value for each of the model's `coordinates`; `points` have a leading axis.
     """
@@ -68,36 +70,37 @@ class Trellis:
         self.names = self.model.scored_coordinates
 
     def size_of(self, points: Any) -> int:
-        """The number of points, or of particles where the model gives them nothing to hold."""
+        """Return the number of points, or of particles where the model gives them nothing to hold."""
         return next((len(leaf) for leaf in jax.tree.leaves(points)), self.num_particles)
 
     def _each(self, function: Callable[..., Any], *points: Any) -> Any:
         return jax.vmap(function, axis_size=self.size_of(points))(*points)
 
     def points(self, time: Array | int) -> Sites:
-        """The particles of row `time`."""
+        """Return the particles of row `time`."""
         return {name: self.filtered.particles[name][time] for name in self.model.coordinates}
 
     def voided(self, results: Any) -> Any:
-        """`results`, with NaN for floats if a step had no density or no particle: `jit` cannot raise."""
+        """Return `results`, with NaN if a step had no density or no particle, as `jit` cannot raise."""
         flags = [~jnp.isfinite(self.filtered.log_likelihood), *self.filtered.is_noiseless.values()]
-        flags += [_is_singular(self.filtered)] if self.model.structure.centring.noise else []
+        if self.model.structure.centring.noise:
+            flags.append(_is_singular(self.filtered))
         return voided(results, jnp.any(jnp.array([flag.any() for flag in flags])))
 
     def log_link(self, time: Array, state: State, point: Sites) -> Array:
-        """The log-density of step `time`, observations included, from one state to one point."""
+        """Return log p(point, observations of row `time` | state), for one state and one point."""
         return self.dynamics.log_transition(time, state, point, without=self.model.structure.unread_gaps)
 
     def states_after(self, time: Array, points: Sites) -> State:
-        """The states in which points of row `time` leave their step."""
+        """Return the states in which points of row `time` leave their step."""
         return self._each(lambda point: self.dynamics.state_from(time, point), points)
 
     def first_states(self, initial: Sites) -> State:
-        """The states in which values of the initial-state sites enter the scan."""
+        """Return the states in which values of the initial-state sites enter the scan."""
         return State(self._each(lambda values: self.dynamics.first_state(values).carry, initial), {})
 
     def parents(self, time: Array) -> tuple[State, Array]:
-        """The states that enter step `time`, and their filtering log-weights."""
+        """Return the states that enter step `time`, and their filtering log-weights."""
         earlier = jnp.maximum(time - 1, 0)
         filtered = self.filtered
         carry, log_weights = jax.tree.map(
@@ -114,17 +117,27 @@ class Trellis:
         parents: tuple[State, Array] | None = None,
         reduce: Callable[[Array], Array] = jax.nn.logsumexp,
     ) -> Array:
-        """The filtering log-density at `points`, without `log_closing` or its constant."""
+        """Return log sum_i W_i p(x, observations | parent i) at each of the `points` x of row `time`.
+
+        That is the filtering log-density, without `log_closing` or its constant.
+
+        :param parents: states and log-weights that replace the filter's own.
+        :param reduce: what replaces the sum, as the maximum does for `viterbi`.
+        """
 
         def link(point: Sites, state: State) -> Array:
             return self.log_link(time, state, point)
 
-        return pairwise(link, points, *(parents or self.parents(time)), self.size_of(points), reduce)
+        states, log_weights = parents or self.parents(time)
+        return pairwise(link, points, states, log_weights, self.size_of(points), reduce)
 
     def log_backward(
         self, time: Array, states: State, children: Sites, log_weights: Array, size: int
     ) -> Array:
-        """For each of `size` states that enter step `time`, the log of its weighted links to `children`."""
+        """Return log sum_j V_j p(child j, observations | state), for `size` states that enter step `time`.
+
+        The V_j are the exponentials of `log_weights`, one for each of the `children`.
+        """
 
         def link(state: State, point: Sites) -> Array:
             return self.log_link(time, state, point)
@@ -132,7 +145,7 @@ class Trellis:
         return pairwise(link, states, children, log_weights, size)
 
     def log_opening(self, initial: Sites) -> Array:
-        """At values of the initial-state sites, the log-density of all sites before the scan."""
+        """Return the log-density of all sites before the scan, at values of the initial-state sites."""
         dynamics = self.dynamics
         if self.filtered.is_resumed:
             return jnp.zeros(self.size_of(initial))
@@ -141,7 +154,7 @@ class Trellis:
         )
 
     def log_closing(self, points: Sites) -> Array:
-        """At points of the last row, the log-density of the sites after the scan."""
+        """Return the log-density of the sites after the scan, at points of the last row."""
         dynamics = self.dynamics
         last = self.times[-1]
 
@@ -151,7 +164,7 @@ class Trellis:
         return zero_if_invalid(self._each(log_density, points))
 
     def log_constants(self) -> tuple[Array, Array]:
-        """The filter's estimates of the integrals of `log_opening`, and of each row's density (T,)."""
+        """Return the filter's log normalising constants: that of `log_opening`, and each row's (T,)."""
         dynamics = self.dynamics
         filtered = self.filtered
         if filtered.is_resumed:
@@ -166,12 +179,13 @@ class Trellis:
 
 @jax.jit
 def _is_singular(filtered: ParticleRun) -> Array:
-    """(T,): whether the noise of a live particle left a direction of its state unmoved."""
+    """Tell for each row (T,) whether the noise of a live particle left a direction of its state unmoved."""
     trellis = Trellis(filtered)
 
     def at(time: Array) -> Array:
-        parents = rows_of(trellis.parents(time)[0], filtered.ancestors[time])
-        slopes = jax.vmap(lambda *link: trellis.dynamics.with_noise(time, *link)[1])(
+        states, _ = trellis.parents(time)
+        parents = rows_of(states, filtered.ancestors[time])
+        slopes = jax.vmap(lambda state, point: trellis.dynamics.with_noise(time, state, point)[1])(
             parents, trellis.points(time)
         )
         return (~jnp.isfinite(slopes) & (filtered.log_weights[time] > -jnp.inf)).any()

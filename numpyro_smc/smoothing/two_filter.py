@@ -5,7 +5,7 @@ artificial prior, which is divided out afterwards. Any prior that covers the pos
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ from numpyro_smc.filters.marginals import Filtered
 from numpyro_smc.filters.particle.run import ParticleRun
 from numpyro_smc.filters.result import Result, checked, present_smoothed
 from numpyro_smc.filters.series_result import by_series
-from numpyro_smc.model.dynamics import Sites, total
+from numpyro_smc.model.dynamics import Sites, State, total
 from numpyro_smc.model.tracing.program import TRACED_DATA, labels
 from numpyro_smc.particles.feynman_kac import FeynmanKac, Move
 from numpyro_smc.particles.loop import LoopOptions, run_loop
@@ -26,6 +26,8 @@ from numpyro_smc.particles.weights import normalize, zero_if_invalid
 from numpyro_smc.smoothing.backward_laws import FittedLaws, GivenLaw
 from numpyro_smc.smoothing.result import Densities, SmoothedClouds
 from numpyro_smc.smoothing.trellis import Trellis, check_transition_density
+
+Law = FittedLaws | GivenLaw
 
 
 def two_filter(
@@ -73,11 +75,13 @@ def _smoothed(
     particles, log_weights, initial_log_weights, densities = _smooth(
         rng_key, filtered, artificial_prior, proposal
     )
-    if is_concrete(log_weights) and not (is_alive := log_weights.max(1) > -jnp.inf).all():
-        raise ModelError(
-            f"two_filter found no possible particle at step {jnp.flatnonzero(~is_alive)[-1]}. Use more "
-            "particles, a wider artificial_prior or proposal, or smc.forward_backward."
-        )
+    if is_concrete(log_weights):
+        is_alive = log_weights.max(1) > -jnp.inf
+        if not is_alive.all():
+            raise ModelError(
+                f"two_filter found no possible particle at step {jnp.flatnonzero(~is_alive)[-1]}. Use more "
+                "particles, a wider artificial_prior or proposal, or smc.forward_backward."
+            )
     return SmoothedClouds(
         particles=particles,
         log_weights=log_weights,
@@ -91,18 +95,22 @@ def _smoothed(
 
 
 class _BackwardFilter(FeynmanKac):
-    """The `FeynmanKac` model whose step k is row T - 2 - k. It starts at the last row."""
+    """The `FeynmanKac` model whose step k is row T - 2 - k. It starts at the last row.
 
-    def __init__(self, trellis: Trellis, prior: Any, proposal: Any, last_proposal: Any) -> None:
+    With the artificial prior g, it targets g_t(x_t) p(later data | x_t), times the part of row t's data that
+    x_t fixes. A particle is a point together with its `_log_target`.
+    """
+
+    def __init__(self, trellis: Trellis, prior: Law, proposal: Law, last_proposal: Law) -> None:
         self.trellis = trellis
         self.prior = prior
         self.proposal = proposal
         self.last_proposal = last_proposal
         self.num_steps = len(trellis.times) - 1
-        self.log_observed = _observed_by_point(trellis)[0]
+        self.log_observed, _ = _observed_by_point(trellis)
 
     def _log_target(self, time: Array, point: Sites) -> Array:
-        """What multiplies the likelihood of later rows: the prior, and this row's data where it can."""
+        """Return the log of what multiplies the likelihood of later rows: the prior, and this row's data."""
         return self.prior.log_prior(time, point) + self.log_observed(time, point)
 
     def start(self, key: Array, num_particles: int, slot: Array | None) -> Move:
@@ -113,7 +121,9 @@ class _BackwardFilter(FeynmanKac):
         cloud = points, log_target
         return Move(cloud, log_target + self.trellis.log_closing(points) - log_proposal, cloud)
 
-    def advance(self, key: Array, time: Array, state: Any, num_particles: int, slot: Array | None) -> Move:
+    def advance(
+        self, key: Array, time: Array, state: tuple[Sites, Array], num_particles: int, slot: Array | None
+    ) -> Move:
         trellis = self.trellis
         time = self.num_steps - 1 - time
 
@@ -128,7 +138,7 @@ class _BackwardFilter(FeynmanKac):
 
 
 def _observed_by_point(trellis: Trellis) -> tuple[Callable[[Array, Sites], Array], bool]:
-    """The log-density of those of a step's observations that its point fixes, and whether that is all."""
+    """Return the log-density of the observations that a step's point fixes, and whether those are all."""
     scored = trellis.dynamics.scored("step")
     names = _fixed_by_point(trellis, "log_weight", scored)
 
@@ -138,8 +148,8 @@ def _observed_by_point(trellis: Trellis) -> tuple[Callable[[Array, Sites], Array
     return log_density, names == scored
 
 
-def _fixed_by_point(trellis: Trellis, role: str, names: Any) -> list[str]:
-    """The sites whose label `role` depends on neither the previous state nor the noise."""
+def _fixed_by_point(trellis: Trellis, role: str, names: Sequence[str]) -> list[str]:
+    """Return the sites whose label `role` depends on neither the previous state nor the noise."""
     program = trellis.model.program
     structure = trellis.model.structure
     unknown = labels("carry", structure.random_leaves)
@@ -150,13 +160,18 @@ def _fixed_by_point(trellis: Trellis, role: str, names: Any) -> list[str]:
 
 @functools.partial(jax.jit, static_argnames=("artificial_prior", "proposal"))
 def _smooth(
-    rng_key: Array, filtered: ParticleRun, artificial_prior: Any, proposal: Any
+    rng_key: Array,
+    filtered: ParticleRun,
+    artificial_prior: Callable[..., Any] | None,
+    proposal: Callable[..., Any] | None,
 ) -> tuple[Sites, Array, Array, Densities]:
+    """Run the backward filter. Return its particles, their and the initial log-weights, and the densities."""
     trellis = Trellis(filtered)
     size = filtered.log_weights.shape[1]
     if not trellis.names:
         raise ModelError("two_filter needs a latent site in the step. Use smc.forward_backward.")
-    if gaps := [name for name in trellis.names if trellis.model.program[name].kind == "imputed"]:
+    gaps = [name for name in trellis.names if trellis.model.program[name].kind == "imputed"]
+    if gaps:
         raise ModelError(
             f"two_filter cannot propose the gaps of site {quoted(gaps)}, which later code reads. Use "
             f"smc.forward_backward. {TRACED_DATA}"
@@ -173,9 +188,10 @@ def _smooth(
         fitted = FittedLaws(trellis, fit_key, log_observed if is_whole else None)
     prior = GivenLaw(trellis, artificial_prior, "artificial_prior") if artificial_prior else fitted
     mover = GivenLaw(trellis, proposal, "proposal") if proposal else fitted
-    backward: Any = _BackwardFilter(trellis, prior, mover, fitted or prior)
+    assert prior is not None and mover is not None
+    backward = _BackwardFilter(trellis, prior, mover, fitted or prior)
     if backward.num_steps:
-        history = run_loop(backward, LoopOptions(num_particles=size), filter_key, True)[1]
+        _, history = run_loop(backward, LoopOptions(num_particles=size), filter_key, True)
         assert history is not None
         (points, log_targets), log_weights = jax.tree.map(
             lambda last, others: jnp.concatenate([others[::-1], last[None]]),
@@ -184,7 +200,9 @@ def _smooth(
         )
     else:
         move = backward.start(filter_key, size, None)
-        (points, log_targets), log_weights = jax.tree.map(lambda leaf: leaf[None], move[:2])
+        (points, log_targets), log_weights = jax.tree.map(
+            lambda leaf: leaf[None], (move.state, move.log_weights)
+        )
     messages = zero_if_invalid(log_weights - log_targets)
     log_weights, initial_log_weights, densities = _combined(trellis, points, messages)
 
@@ -198,12 +216,16 @@ def _smooth(
 
 
 def _combined(trellis: Trellis, points: Sites, messages: Array) -> tuple[Array, Array, Densities]:
-    """Weights and densities, from particles whose `messages` measure the likelihood of later rows."""
+    """Return the smoothing log-weights (T, N), those of the initial cloud (N,), and the densities.
+
+    A backward particle's `messages` measure the likelihood of later rows. Its weight is its message times the
+    forward filter's density there.
+    """
     filtered = trellis.filtered
     last = trellis.times[-1]
     size = trellis.num_particles
 
-    def log_future(time: Array, states: Any) -> Array:
+    def log_future(time: Array, states: State) -> Array:
         children = {name: clouds[time] for name, clouds in points.items()}
         return trellis.log_backward(time, states, children, messages[time], size)
 
@@ -213,10 +235,12 @@ def _combined(trellis: Trellis, points: Sites, messages: Array) -> tuple[Array, 
         return trellis.log_forward(time, own), jnp.where(time == last, trellis.log_closing(own), ahead)
 
     log_forward, log_futures = lax.map(at, trellis.times)
-    log_weights = jax.vmap(lambda row: normalize(row).log)(zero_if_invalid(messages + log_forward))
+    unnormalised = zero_if_invalid(messages + log_forward)
+    log_weights = jax.vmap(lambda row: normalize(row).log)(unnormalised)
     # Each row's messages have a scale of their own. This is the one that `Densities` needs.
-    scales = jax.nn.logsumexp(zero_if_invalid(messages + log_forward), 1)
-    initial_future = log_future(trellis.times[0], trellis.parents(trellis.times[0])[0]) - scales[0]
+    scales = jax.nn.logsumexp(unnormalised, 1)
+    first_states, _ = trellis.parents(trellis.times[0])
+    initial_future = log_future(trellis.times[0], first_states) - scales[0]
     densities = Densities(
         zero_if_invalid(messages - scales[:, None]),
         zero_if_invalid(log_forward + log_futures - jnp.append(scales[1:], 0.0)[:, None]),

@@ -44,7 +44,7 @@ class Associations(HoldsModel):
 
     @property
     def weights(self) -> np.ndarray:
-        """(S,), in float64."""
+        """The weights (S,) of the labellings, normalised in float64."""
         weights = np.exp(np.asarray(self.log_weights, np.float64))
         if not weights.sum() > 0:
             raise ValueError(
@@ -54,45 +54,56 @@ class Associations(HoldsModel):
 
     @property
     def times(self) -> np.ndarray:
-        """(M,), each row's time in float64; dates are days since 1970."""
+        """Each row's time (M,) in float64. Dates are days since 1970."""
         timeline = arrays_of(self.model)[0]
         return timeline.time.in_float64()[np.argsort(timeline.order)][: self.associations.shape[1]]
 
     def count_probabilities(self) -> np.ndarray:
-        """The probability of 0, 1, 2, ... distinct targets."""
+        """Return the probability that there are 0, 1, 2, ... distinct targets."""
         return np.bincount(np.asarray(self.num_targets), self.weights)
 
     def same_target_probability(self) -> np.ndarray:
-        """(M, M): that two rows belong to one target. The diagonal is that a row is not clutter."""
+        """Return the probability (M, M) that two rows belong to one target.
+
+        The diagonal holds the probability that a row is not clutter.
+        """
         return np.asarray(_pair_probabilities(self.associations, self.weights))
 
     def labelling(self) -> np.ndarray:
-        """(M,): one representative labelling. It is the draw that has, on average, the most rows right.
+        """Return one representative labelling (M,): the draw that has, on average, the most rows right.
 
         A row is right if it is clutter, a birth, or the successor of a given row, as it truly is.
         """
         return np.asarray(self.associations[self._representative()])
 
     def tracks(self, draw: int | None = None, *, min_detections: int = 1, coast: int = 0) -> Tracks:
-        """Filtered and smoothed tracks under one draw: by default the one of `labelling`.
+        """Return the filtered and smoothed tracks under one draw, by default that of `labelling`.
 
         :param min_detections: tracks with fewer measurements, counting those before a `resume`, are left out.
         :param coast: for how many scans of the data a track goes on after its last measurement.
         """
-        options = positive_count("min_detections", min_detections), coast and positive_count("coast", coast)
-        model, earlier, _ = self._setting_of(draw := self._chosen(draw))
-        return tracks_of(model, self.rule, np.asarray(self.associations[draw]), earlier, *options)
+        min_detections = positive_count("min_detections", min_detections)
+        if coast:
+            coast = positive_count("coast", coast)
+        draw = self._chosen(draw)
+        model, earlier, _ = self._setting_of(draw)
+        labels = np.asarray(self.associations[draw])
+        return tracks_of(model, self.rule, labels, earlier, min_detections, coast)
 
     def forecast(self, times: Any, draw: int | None = None) -> TargetForecast:
-        """The targets of one draw, by default that of `labelling`, at `times` (F,) from the data's last on.
+        """Predict the targets of one draw, by default that of `labelling`, at later times.
 
         It lists those with a chance of 0.001 or more of being alive at the data's end, and none yet to be
         born. Under `Scans`, `survival_prob` counts once for each distinct later time.
+
+        :param times: (F,), none of them before the data's last time.
         """
-        model, earlier, past = self._setting_of(draw := self._chosen(draw))
+        draw = self._chosen(draw)
+        model, earlier, past = self._setting_of(draw)
         return forecast_of(model, self.rule, np.asarray(self.associations[draw]), earlier, past, times)
 
     def _chosen(self, draw: int | None) -> int:
+        """Return the number of a draw, which counts from the end if negative, or else of the labelling."""
         return self._representative() if draw is None else range(len(self.associations))[draw]
 
     @property
@@ -106,10 +117,11 @@ class Associations(HoldsModel):
         return False
 
     def _setting_of(self, draw: int) -> tuple[StateSpace, TargetCloud | None, Past | None]:
-        """The model at a draw's parameters, and the particle and data that it continues, if any."""
+        """Return the model at a draw's parameters, and the particle and data that it continues, if any."""
         return self.model, None, None
 
     def _representative(self) -> int:
+        """Return the number of the draw whose rows have the largest expected count of right origins."""
         weights = self.weights
         if not self.associations.shape[1]:
             return int(weights.argmax())
@@ -122,12 +134,12 @@ class Associations(HoldsModel):
 
 
 class Carried(NamedTuple):
-    """The end of a run of `RBMCDA`."""
+    """The end of a run of `RBMCDA`, from which another may resume."""
 
-    cloud: TargetCloud
-    log_weights: Array
-    end: Past
-    num_rows: Array | int
+    cloud: TargetCloud  # The last particles.
+    log_weights: Array  # (N,)
+    end: Past  # What the next rows need to know of the data so far.
+    num_rows: Array | int  # The rows of this run and of all that it continues.
 
 
 @jax.tree_util.register_dataclass
@@ -144,10 +156,10 @@ class TrackingResult(Associations):
     step_log_likelihood: Array
     ess: Array
     _cloud: TargetCloud
-    _earlier: TargetCloud | None  # each particle's ancestor in the result that was resumed
+    _earlier: TargetCloud | None  # Each particle's ancestor in the result that was resumed.
     _end: Past
-    _num_rows: Array | int = 0  # of this run and all that it continues
-    _past: Past | None = None  # the `_end` of the result that was resumed
+    _num_rows: Array | int = 0  # The rows of this run and of all that it continues.
+    _past: Past | None = None  # The `_end` of the result that was resumed.
 
     @property
     def is_resumed(self) -> bool:
@@ -156,7 +168,7 @@ class TrackingResult(Associations):
     def describe(self) -> dict[str, Any]:
         """Return the `"algorithm"` and its options, as plain values."""
         options = self._algorithm.describe()
-        del options["association_sweeps"]  # which only particle Gibbs makes
+        del options["association_sweeps"]  # Only particle Gibbs makes those.
         return {"algorithm": self._algorithm.name, **options}
 
     def _setting_of(self, draw: int) -> tuple[StateSpace, TargetCloud | None, Past | None]:
@@ -189,15 +201,19 @@ class TrackingPosterior(Associations):
 
 @jax.jit
 def _origins(labels: Array) -> Array:
-    """For each draw and row: 0 for clutter, 1 for a birth, or 2 plus the row that it follows."""
+    """Return each row's origin (S, M): 0 for clutter, 1 for a birth, or 2 plus the row that it follows."""
     links = jax.vmap(Links.of)(labels)
     return jnp.where(links.is_target, links.previous + 2, 0)
 
 
 @jax.jit
 def _pair_probabilities(labels: Array, weights: Array) -> Array:
+    """Return the total weight (M, M) of the labellings (S, M) in which two rows have the same target."""
+
     def add(total: Array, draw: tuple[Array, Array]) -> tuple[Array, None]:
         row, weight = draw
         return total + weight * ((row[:, None] == row) & (row > 0)), None
 
-    return jnp.minimum(lax.scan(add, jnp.zeros(2 * labels.shape[1:]), (labels, weights))[0], 1.0)
+    num_rows = labels.shape[1]
+    total, _ = lax.scan(add, jnp.zeros((num_rows, num_rows)), (labels, weights))
+    return jnp.minimum(total, 1.0)

@@ -31,8 +31,8 @@ from numpyro_smc.model.tracing.graph import Label
 from numpyro_smc.model.tracing.program import labels
 from numpyro_smc.particles.streams import fast_key
 
-_VAGUE = 1e4  # times the filter's usual standard deviation, and times 1
-_ROUNDINGS = 4  # of a standard deviation, that are left of it when later data has cancelled it
+_VAGUE = 1e4  # A standard deviation is vague if it is so many times both the filter's usual one and 1.
+_ROUNDINGS = 4  # So many rounding errors of a standard deviation are left when later data has cancelled it.
 
 
 @jax.tree_util.register_dataclass
@@ -68,10 +68,15 @@ def smooth(model: StateSpace, rule: Rule, filtered: Joints) -> tuple[Sites, Site
     """Return the means and covariances given all the data, and the joint Gaussians behind them."""
     step = KalmanStep(model, linearity_of(model), rule)
     joints = passes.backward(filtered)
-    initial = [name for name in step.model.drawn if ("value", name) in joints.opening.names]
-    first = jax.tree.map(lambda leaf: leaf[0], moments_of(step.program, joints.opening, initial))
+    first_means, first_covariances = _initial_moments(step.model, joints.opening)
     means, covariances = moments_over_time(step, joints.steps, ())
-    return first[0] | means, first[1] | covariances, joints
+    return first_means | means, first_covariances | covariances, joints
+
+
+def _initial_moments(model: StateSpace, opening: Joint) -> tuple[Sites, Sites]:
+    """Return the means and covariances of the Gaussian sites before the scan, with no batch axis."""
+    initial = [name for name in model.drawn if ("value", name) in opening.names]
+    return jax.tree.map(lambda leaf: leaf[0], moments_of(model.program, opening, initial))
 
 
 def check_vagueness(model: StateSpace, rule: Rule, joints: Joints, means: Sites, covariances: Sites) -> None:
@@ -91,8 +96,11 @@ def check_vagueness(model: StateSpace, rule: Rule, joints: Joints, means: Sites,
     if not any(flags.any() for flags in is_vague.values()):
         return
     with eval_context():
-        smoothed = jax.tree.map(variance_of, *smooth(model, rule, joints)[:2])
-    for name in (name for name in widths if name in smoothed):
+        smoothed_means, smoothed_covariances, _ = smooth(model, rule, joints)
+        smoothed = jax.tree.map(variance_of, smoothed_means, smoothed_covariances)
+    for name in widths:
+        if name not in smoothed:
+            continue
         floor = _ROUNDINGS * np.finfo(widths[name].dtype).eps * widths[name]
         if np.any(is_vague[name] & (np.sqrt(smoothed[name]) < floor)):
             raise ModelError(
@@ -105,9 +113,12 @@ def check_vagueness(model: StateSpace, rule: Rule, joints: Joints, means: Sites,
 @jax.jit
 def _widths(model: StateSpace, joints: Joints, means: Sites, covariances: Sites) -> Sites:
     """Return the standard deviations before smoothing, with those of the initial state."""
-    initial = [name for name in model.drawn if ("value", name) in joints.opening.names]
-    first = jax.tree.map(lambda leaf: leaf[0], moments_of(model.program, joints.opening, initial))
-    return jax.tree.map(lambda *both: jnp.sqrt(variance_of(*both)), means | first[0], covariances | first[1])
+    first_means, first_covariances = _initial_moments(model, joints.opening)
+    return jax.tree.map(
+        lambda mean, covariance: jnp.sqrt(variance_of(mean, covariance)),
+        means | first_means,
+        covariances | first_covariances,
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("rule", "is_resumed", "num_samples"))
@@ -144,7 +155,8 @@ def _sigma_points(
     model = step.model
     linearity = step.linearity
 
-    def points(joint: Joint, wanted: Sequence[Label], state: bool, names: Sequence[str]) -> Any:
+    def points(joint: Joint, wanted: Sequence[Label], has_state: bool, names: Sequence[str]) -> SigmaPoints:
+        """Return the points m + L u of the `wanted` part of a Gaussian, for the rule's unit points u."""
         mean, root = joint.marginal(wanted)
         is_unfit = step.rule.degree < 2 or (len(mean) and is_crowded(step.rule, len(mean)))
         rule = Cubature() if is_unfit else step.rule
@@ -155,7 +167,7 @@ def _sigma_points(
             for (_, name), value in unflattened(step.graph, wanted, rows).items()
         }
         carried = State({}, {})
-        if state:
+        if has_state:
             carried = State({i: found[i] for i in linearity.leaves}, {n: found[n] for n in linearity.static})
         return SigmaPoints(
             carried,
@@ -164,9 +176,9 @@ def _sigma_points(
         )
 
     pair = [*linearity.state("carry"), *labels("value", model.states)]
-    paired = jax.vmap(lambda joint: points(joint, pair, True, model.states))(steps)
+    paired = jax.vmap(lambda joint: points(joint, pair, has_state=True, names=model.states))(steps)
     return (
-        points(opening, labels("value", model.drawn), False, model.drawn),
+        points(opening, labels("value", model.drawn), has_state=False, names=model.drawn),
         paired._replace(weights=paired.weights[0]),
-        points(jax.tree.map(lambda leaf: leaf[-1], steps), linearity.state("next"), True, ()),
+        points(jax.tree.map(lambda leaf: leaf[-1], steps), linearity.state("next"), has_state=True, names=()),
     )

@@ -35,7 +35,9 @@ def moments_of(program: Program, joint: Joint, names: Iterable[str]) -> tuple[Si
         law = joint.marginal([("value", name)])
         mean = jnp.moveaxis(law.mean, -1, 0)
         cov = jnp.moveaxis(law.cov, -1, 0)
-        mean = wrapped(mean) if name in program.angles else mean
+        if name in program.angles:
+            mean = wrapped(mean)
+        # The site may be a pytree, whose leaves lie one after another in the Gaussian.
         types, tree = jax.tree.flatten(program.graph.type_of(("value", name)))
         ends = np.cumsum([leaf.size for leaf in types], dtype=int)
         spans = [(slice(end - leaf.size, end), leaf.shape) for leaf, end in zip(types, ends, strict=True)]
@@ -52,9 +54,8 @@ def variance_of(mean: Array, covariance: Array) -> Array:
     """Return the diagonal of a covariance (..., *shape, *shape), for a mean (..., *shape)."""
     leading = mean.shape[: 2 * mean.ndim - covariance.ndim]
     size = int(np.prod(mean.shape[len(leading) :]))
-    return jnp.maximum(jnp.diagonal(covariance.reshape(*leading, size, size), 0, -2, -1), 0).reshape(
-        mean.shape
-    )
+    diagonal = jnp.diagonal(covariance.reshape(*leading, size, size), axis1=-2, axis2=-1)
+    return jnp.maximum(diagonal, 0).reshape(mean.shape)
 
 
 def moments_over_time(step: KalmanStep, steps: Joint, static: Iterable[str]) -> tuple[Sites, Sites]:
@@ -106,7 +107,7 @@ class Gaussians(ClosedForm):
         return [name for name in names if not initial or ("value", name) in self.joints.opening.names]
 
     def mode(self) -> Sites:
-        """The mode of a Gaussian is its mean."""
+        """Return the means, because the mode of a Gaussian is its mean."""
         initial = [] if self.filtered is self else self.density_sites(initial=True)
         return {
             name: self.means[name]
@@ -129,6 +130,7 @@ class Gaussians(ClosedForm):
 def _log_density(
     model: StateSpace, rule: Rule, joints: Joints, time: Array | None, points: Sites
 ) -> tuple[Array, Array]:
+    """Return the normal log-densities (P,) at points (P, ...), and whether the covariance is singular."""
     step = KalmanStep(model, linearity_of(model), rule)
     joint = joints.opening
     if time is not None:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
 from numpyro.distributions import biject_to, constraints
@@ -24,7 +25,7 @@ from numpyro_smc.model.tracing.sites import Message
 
 
 def start_of(name: str) -> str:
-    """The site that holds the value of a parameter with artificial dynamics before the first step."""
+    """Name the site that holds the value of a parameter with artificial dynamics before the first step."""
     return f"{name}_0"
 
 
@@ -35,7 +36,7 @@ class _Before(Messenger):
         super().__init__()
         self.dynamic = dynamic
         self.messages: dict[str, Message] = {}
-        self.given: list[tuple[str, Any]] = []
+        self.given: list[tuple[str, Any]] = []  # What outer handlers have asked the scan to substitute.
 
     def process_message(self, msg: Message) -> None:
         if is_scan(msg):
@@ -43,7 +44,8 @@ class _Before(Messenger):
             raise ScanReached(*msg["args"])
         if msg["type"] in ("sample", "param"):
             self.messages[msg["name"]] = msg
-            msg["name"] = start_of(msg["name"]) if msg["name"] in self.dynamic else msg["name"]
+            if msg["name"] in self.dynamic:
+                msg["name"] = start_of(msg["name"])
 
 
 class _After(Messenger):
@@ -65,7 +67,8 @@ class _After(Messenger):
             msg["stop"] = True
 
 
-def _next_value(value: Any, support: Any, scale: Any) -> Any:
+def _next_value(value: jax.Array, support: constraints.Constraint, scale: ArrayLike) -> dist.Distribution:
+    """Return the law of f(f^-1(value) + scale e), for standard normal e and NumPyro's map f to `support`."""
     transform = biject_to(with_any_bounds(support))
     position = transform.inv(value)
     walk = dist.Normal(position, scale).to_event(jnp.ndim(position))
@@ -98,15 +101,20 @@ def with_artificial_dynamics(
     supports = {name: before.messages[name]["fn"].support for name in scales}
 
     def changing(carry: Any) -> dict[int, Any]:
+        """Return the leaves of a carry that the step changes, by their number."""
         return {i: leaf for i, leaf in enumerate(jax.tree.leaves(carry)) if i in changed}
 
     def whole(leaves: dict[int, Any], first: Any) -> Any:
+        """Return the carry that has these `leaves`, and is otherwise the `first` one."""
         unchanged, tree = jax.tree.flatten(first)
         return jax.tree.unflatten(tree, [leaves.get(i, leaf) for i, leaf in enumerate(unchanged)])
 
     def step(carry: dict[str, Any], row: Any) -> tuple[dict[str, Any], Any]:
-        count = carry["count"] + 1 if decay else None
-        shrinkage = count**-decay if decay else 1.0  # type: ignore[operator]
+        count = None
+        shrinkage = 1.0
+        if decay:
+            count = carry["count"] + 1
+            shrinkage = count**-decay
         parameters = {
             name: numpyro.sample(name, _next_value(value, supports[name], scales[name] * shrinkage))
             for name, value in carry["parameters"].items()
@@ -122,9 +130,13 @@ def with_artificial_dynamics(
     }
     loop: Callable[[], Any] = functools.partial(scan, step, start, inputs, length)
     for how, source in before.given:
-        loop = getattr(handlers, how)(loop, **{f"{how}_fn" if callable(source) else "data": source})
+        # `how` names one of NumPyro's handlers, such as `substitute` or `condition`.
+        option = f"{how}_fn" if callable(source) else "data"
+        loop = getattr(handlers, how)(loop, **{option: source})
     last, outputs = loop()
-    with _After(
-        values | last["parameters"], lambda first: scan_reply(0, whole(last["state"], first), outputs)
-    ):
+
+    def reply(first: Any) -> Any:
+        return scan_reply(0, whole(last["state"], first), outputs)
+
+    with _After(values | last["parameters"], reply):
         return call()

@@ -1,4 +1,4 @@
-"""The classical way to filter parameters: as a part of the state."""
+"""Filters the parameters in the classical way, as a part of the state."""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
@@ -21,7 +21,7 @@ from numpyro_smc.filters.particle.algorithm import (
 )
 from numpyro_smc.filters.particle.importance import ImportanceSampler
 from numpyro_smc.filters.particle.run import ParticleRun
-from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.model.resuming.outline import rows_of
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.identity import SameObject
@@ -108,9 +108,10 @@ class AugmentedPF(Filter):
         )
         super().__init__(fn, algorithm=algorithm, params=params, initial_state=initial_state)
         scales = list(scale.values()) if isinstance(scale, Mapping) else [scale]
-        if not (
-            is_concrete(scales) and all(np.all(np.isfinite(one) & (np.asarray(one) >= 0)) for one in scales)
-        ):
+        is_valid = is_concrete(scales) and all(
+            np.all(np.isfinite(one) & (np.asarray(one) >= 0)) for one in scales
+        )
+        if not is_valid:
             raise ValueError(f"scale must hold finite standard deviations, not {scale}.")
         if not decay >= 0:
             raise ValueError(f"decay must be at least 0, not {decay}.")
@@ -130,7 +131,8 @@ class AugmentedPF(Filter):
         check_can_learn(plain, "AugmentedPF")
         scales = self._scales(plain)
         source = SameObject(self.fn), SameObject(self.scale), self.decay, tuple(scales), plain.program.changed
-        if source != self._rewritten[0]:
+        earlier_source, _ = self._rewritten
+        if source != earlier_source:
             dynamic = functools.partial(
                 with_artificial_dynamics, self.fn, scales, self.decay, plain.program.changed
             )
@@ -141,7 +143,8 @@ class AugmentedPF(Filter):
         return Filter.read(rewritten, args, kwargs, describers, **options)
 
     def _function(self) -> Callable[..., Any]:
-        return self._rewritten[1]
+        _, function = self._rewritten
+        return function
 
     def _scales(self, model: StateSpace) -> dict[str, Any]:
         """Return the scales of the parameters that walk."""
@@ -169,12 +172,13 @@ class AugmentedPF(Filter):
 class _SeparateResampler(Rejuvenating):
     """Draws ancestors for each parameter on its own."""
 
-    def rejuvenate(self, key: Array, state: Any, log_weights: Array, ancestors: Array) -> Any:
+    def rejuvenate(self, key: Array, state: State, log_weights: Array, ancestors: Array) -> State:
         names = self.model.free_parameters
         offspring = normalize(log_weights).offspring
-        own = {
-            name: state.static[name][random.permutation(order, resample(draw, offspring, "multinomial"))]
-            for name, (draw, order) in zip(names, random.split(key, (len(names), 2)), strict=True)
-        }
+        own = {}
+        for name, (draw_key, order_key) in zip(names, random.split(key, (len(names), 2)), strict=True):
+            # The ancestors are shuffled, so that their order does not tie the parameters together.
+            own_ancestors = random.permutation(order_key, resample(draw_key, offspring, "multinomial"))
+            own[name] = state.static[name][own_ancestors]
         state = copies(state, ancestors)
         return state._replace(static={**state.static, **own})

@@ -21,7 +21,7 @@ from numpyro_smc.filters.online.rejuvenation import (
 )
 from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
 from numpyro_smc.gaussian.matrices import solve_lower
-from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.model.resuming.comparison import Expressions
 from numpyro_smc.model.resuming.outline import outline_of
 from numpyro_smc.model.state_space import StateSpace
@@ -60,9 +60,8 @@ class GaussianSampling(RejuvenatingAlgorithm):
         for leaf in model.structure.random_leaves:
             sites = named("value", program.sources([("next", leaf)])) & set(model.states)
             is_whole = not jnp.issubdtype(program.graph.type_of(("carry", leaf)).dtype, jnp.floating)
-            if is_whole or (
-                sites and all(program[name].is_discrete and program[name].kind == "latent" for name in sites)
-            ):
+            are_discrete = [program[name].is_discrete and program[name].kind == "latent" for name in sites]
+            if is_whole or (sites and all(are_discrete)):
                 raise ModelError(
                     f"GaussianPF fits a Gaussian to the carry, but `{program.carry_names[leaf]}` is "
                     "discrete. Use smc.SIR, or for parameters smc.DensityAssistedPF."
@@ -71,7 +70,8 @@ class GaussianSampling(RejuvenatingAlgorithm):
         read = named(
             "value", program.sources([*program.densities("step"), *program.densities("after"), *carried])
         )
-        if names := [name for name in model.drawn if name in read and name in model.initial]:
+        names = [name for name in model.drawn if name in read and name in model.initial]
+        if names:
             raise ModelError(
                 f"A later density or the next carry reads the initial state {quoted(names)}, to which "
                 "GaussianPF keeps no link. Make it a parameter, by leaving it out of initial_state=[...]."
@@ -156,7 +156,11 @@ class _GaussianSampler(Rejuvenating):
         super().__init__(model, algorithm, None)
         self.draws_carry = draws_carry
 
-    def rejuvenate(self, key: Array, state: Any, log_weights: Array, ancestors: Array) -> Any:
+    def rejuvenate(self, key: Array, state: State, log_weights: Array, ancestors: Array) -> State:
+        """Draw m + L e, where m and L L' are the cloud's mean and covariance, and e is standard normal.
+
+        A point holds the leaves of the carry and then the parameters, all in unconstrained space.
+        """
         size = len(ancestors)
         transforms = {leaf: biject_to(_support(self.model, leaf)) for leaf in state.carry}
         free = {leaf: transforms[leaf].inv(cloud.astype(float)) for leaf, cloud in state.carry.items()}
@@ -185,15 +189,18 @@ class _GaussianSampler(Rejuvenating):
         return self.placed(state, positions)
 
 
-def _support(model: StateSpace, leaf: int) -> Any:
+def _support(model: StateSpace, leaf: int) -> constraints.Constraint:
     """Return the support of the site that a leaf of the carry holds, if all particles and steps share it."""
     graph = model.program.graph
     values = labels("value", model.states)
     expressions = Expressions(outline_of(graph), values)
     label = expressions.ends.get(expressions.origin(*graph.nodes([("next", leaf)])))
-    if label not in values or ("support", label[1]) not in graph:
+    if label not in values:
+        return constraints.real
+    _, name = label
+    if ("support", name) not in graph:
         return constraints.real
     varying = [("time", 0), *values, *labels("value", model.drawn), *labels("carry", model.program.changed)]
-    if graph.upstream(graph.nodes([("support", label[1])]), set()) & graph.nodes(varying):
+    if graph.upstream(graph.nodes([("support", name)]), set()) & graph.nodes(varying):
         return constraints.real
-    return model.scope.get("support", [label[1]])[label[1]]
+    return model.scope.get("support", [name])[name]

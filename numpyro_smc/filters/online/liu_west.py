@@ -16,7 +16,7 @@ from numpyro_smc.filters.online.rejuvenation import (
 )
 from numpyro_smc.filters.particle.auxiliary import DEFENSIVE, AuxiliarySampler, checked_share
 from numpyro_smc.model.distributions.moments import mark_moments
-from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
 from numpyro_smc.particles.feynman_kac import FeynmanKac, copies
@@ -56,8 +56,8 @@ class LiuWest(Filter):
     and covariance as they were. `particles[site]`, (T, N, ...), approximates a parameter's posterior given
     the data up to each row. The approximation does not vanish with N unless `discount` goes to 1.
 
-    :param discount: in (1/3, 1]. Parameters keep (3 discount - 1) / (2 discount) of their distance
-        from the mean.
+    :param discount: the discount factor, in (1/3, 1]. Parameters keep (3 discount - 1) / (2 discount) of
+        their distance from the mean.
     :param defensive: as for `AuxiliaryPF`: the share of ancestors that are chosen without the look-ahead.
 
     The other options are those of `SIR`, except `mesh`. `ess_threshold` applies as in `AuxiliaryPF`; the
@@ -95,18 +95,19 @@ class LiuWest(Filter):
 class _ShrinkingSampler(Rejuvenating, AuxiliarySampler):
     """Draws a parameter from N(m + a (old - m), (1 - a^2) V), where m and V are the cloud's moments."""
 
-    def _kernels(self, state: Any, log_weights: Array) -> tuple[Array, Array]:
+    def _kernels(self, state: State, log_weights: Array) -> tuple[Array, Array]:
         """Return the kernels' centres (N, d), and the factor (d, d) of their covariance."""
         kept = (3 * self.algorithm.discount - 1) / (2 * self.algorithm.discount)
         positions = self.positions(state, len(log_weights))
         mean, factor = fitted_gaussian(positions, log_weights)
         return mean + kept * (positions - mean), math.sqrt(1 - kept**2) * factor
 
-    def look_ahead(self, key: Array, time: Array, state: Any, log_weights: Array) -> Array:
-        shrunk = self.placed(state, self._kernels(state, log_weights)[0])
+    def look_ahead(self, key: Array, time: Array, state: State, log_weights: Array) -> Array:
+        centres, _ = self._kernels(state, log_weights)
+        shrunk = self.placed(state, centres)
         return super().look_ahead(key, time, shrunk, log_weights)
 
-    def rejuvenate(self, key: Array, state: Any, log_weights: Array, ancestors: Array) -> Any:
+    def rejuvenate(self, key: Array, state: State, log_weights: Array, ancestors: Array) -> State:
         centres, factor = self._kernels(state, log_weights)
         jitter = random.normal(key, centres.shape, centres.dtype) @ factor.T
         return self.placed(copies(state, ancestors), centres[ancestors] + jitter)

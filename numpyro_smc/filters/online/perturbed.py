@@ -28,17 +28,22 @@ from numpyro_smc.particles.weights import normalize
 def rows_with_data(model: StateSpace) -> np.ndarray:
     """Tell for each row (T,) whether it weighs the particles at all."""
     program = model.program
-    gaps = observations(model)[1]
+    _, gaps = observations(model)
     found = np.zeros(program.num_steps, bool)
     for name in program.names("step", *SCORED):
-        found |= ~np.reshape(gaps[name], (program.num_steps, -1)).all(1) if name in gaps else True
+        if name in gaps:
+            found |= ~np.reshape(gaps[name], (program.num_steps, -1)).all(1)
+        else:
+            found[:] = True  # A factor has no gaps.
     return found
 
 
 class Perturbed(FeynmanKac):
     """A particle is a state and a position, which takes a step at the start and after each row with data.
 
+    :param swarm: (N, d), the positions before the first step.
     :param scale: (d,), the standard deviation of all steps together.
+    :param has_data: (T,), from `rows_with_data`.
     """
 
     def __init__(
@@ -57,9 +62,11 @@ class Perturbed(FeynmanKac):
         self.is_due = jnp.append(False, has_data[:-1])
         self.moving = [name for name in space.names if name in self.model.structure.static_sites]
         # A parameter that only sets the first state takes all its steps at once.
-        walks = space.position(
-            {n: jax.tree.map(lambda _, n=n: n in self.moving, space.origin[n]) for n in space.names}
-        )
+        flags = {
+            name: jax.tree.map(lambda _, name=name: name in self.moving, space.origin[name])
+            for name in space.names
+        }
+        walks = space.position(flags)
         self.later_scale = walks * scale / jnp.sqrt(1 + self.is_due.sum())
         self.first_scale = jnp.where(walks > 0, self.later_scale, scale)
 
@@ -97,7 +104,8 @@ class Perturbed(FeynmanKac):
         return Move((move.state, swarm), move.log_weights, None)
 
     def finish(self, state: Any, num_particles: int) -> Move:
-        return Move(state, self.sampler.finish(state[0], num_particles).log_weights, None)
+        own_state, _ = state
+        return Move(state, self.sampler.finish(own_state, num_particles).log_weights, None)
 
 
 def perturbed_pass(
@@ -114,4 +122,6 @@ def perturbed_pass(
     increments, history = run_loop(sampler, algorithm, loop_key, True, summarise=lambda *_: None)
     assert history is not None
     chosen = resample(last_key, normalize(history.log_weights[-1]).offspring, algorithm.resampling)
-    return jnp.where(increments.sum() > -jnp.inf, history.end.state[1][chosen], swarm), increments.sum()
+    _, moved = history.end.state
+    log_likelihood = increments.sum()
+    return jnp.where(log_likelihood > -jnp.inf, moved[chosen], swarm), log_likelihood

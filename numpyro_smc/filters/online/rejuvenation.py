@@ -28,8 +28,8 @@ from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.feynman_kac import Move
 
-_MIN_ESS = 3  # below which a cloud has lost the spread of its parameters
-_FAR = 20.0  # stands for an unconstrained value that rounding has put on a bound
+_MIN_ESS = 3  # A cloud with a smaller effective size has lost the spread of its parameters.
+_FAR = 20.0  # This stands for an unconstrained value that is infinite, because rounding put it on a bound.
 
 
 def check_can_learn(model: StateSpace, caller: str, *, are_required: bool = True) -> None:
@@ -40,7 +40,8 @@ def check_can_learn(model: StateSpace, caller: str, *, are_required: bool = True
             "with numpyro.sample before the scan (a numpyro.param has none), and leave it out of params=. "
             "With known parameters, use smc.SIR."
         )
-    if names := [name for name in model.free_parameters if ("support", name) not in model.program.graph]:
+    names = [name for name in model.free_parameters if ("support", name) not in model.program.graph]
+    if names:
         raise ModelError(
             f"{caller} moves parameters continuously, but {quoted(names)} is discrete or has no known "
             "support. Fix it with params={...}, or let smc.SIR draw it for each particle."
@@ -119,8 +120,8 @@ def finite(points: Array) -> Array:
 def fitted_gaussian(points: Array, log_weights: Array) -> tuple[Array, Array]:
     """Return the mean (d,) of weighted points (N, d), and the lower factor (d, d) of their covariance."""
     weights = jnp.exp(log_weights)[:, None]
-    weights /= jnp.maximum(weights.sum(), 0.5)
-    # Measured from a particle, so that equal points have exactly no spread.
+    weights /= jnp.maximum(weights.sum(), 0.5)  # The sum is 1, or 0 if the filter has failed.
+    # Points are measured from a particle, so that equal points have exactly no spread.
     origin = points[log_weights.argmax()]
     offsets = jnp.where(weights > 0, points - origin, 0.0)
     shift = (weights * offsets).sum(0)

@@ -4,6 +4,7 @@ A sampled site is drawn from its law given the particle's past, with the Gaussia
 particle's weight is the predictive density of the step's observations, and nothing else.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -26,7 +27,8 @@ from numpyro_smc.particles.lineage import trace_back
 from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.weights import choose, weighted_mean, weighted_moments
 
-CONDITIONAL = "<conditional moments>"  # the entry of a record's values that holds (means, covariances)
+CONDITIONAL = "<conditional moments>"  # This entry of a record's values holds (means, covariances).
+_RECORDING_KEY = 2**30  # Folding this into a step's key gives one apart from those that the step has used.
 
 
 class KalmanParticles(FeynmanKac):
@@ -72,11 +74,11 @@ class KalmanParticles(FeynmanKac):
         return recorded_move(num_particles, state, self.step.finish(state)[1], {}, {})
 
     def _with_draws(self, key: Array, outcome: StageResult, wanted: list[Label]) -> Known:
-        """The known values, and a draw of the others. It is only recorded, and never moves a particle."""
-        # A number apart from those that the step has used.
-        return outcome.known | self._draws(random.fold_in(key, 2**30), outcome.joint, wanted)
+        """Return the known values with a draw of the others, which is only recorded and moves no particle."""
+        return outcome.known | self._draws(random.fold_in(key, _RECORDING_KEY), outcome.joint, wanted)
 
-    def _draws(self, key: Array, joint: Joint, wanted: Any) -> Known:
+    def _draws(self, key: Array, joint: Joint, wanted: Sequence[Label]) -> Known:
+        """Draw those of the `wanted` values that are part of the joint Gaussian, once for each particle."""
         wanted = [label for label in wanted if label in joint.names]
         return unflattened(self.step.graph, wanted, joint.only(wanted).draw(key))
 
@@ -102,14 +104,16 @@ class KalmanParticles(FeynmanKac):
     def path(
         self, key: Array, log_weights: Array, ancestors: Array, initial: Sites, particles: Sites
     ) -> Sites:
-        """A last particle's line of sampled sites, with the others drawn given it and all the data."""
+        """Draw a last particle's line of sampled sites, and the other sites given it and all the data."""
         model = self.model
         last_key, path_key = random.split(key)
         start = {name: initial[name] for name in model.drawn if name not in self.linearity.gaussian}
         rows = {name: particles[name] for name in model.states if name not in self.linearity.gaussian}
         line = trace_back(choose(last_key, log_weights), ancestors, start, rows)
         single = KalmanStep(model, self.linearity, Extended())
-        start, rows = ({name: line[name][..., None] for name in part} for part in (start, rows))
+        # The Kalman filter takes this one line as a batch of one, along the last axis.
+        start = {name: line[name][..., None] for name in start}
+        rows = {name: line[name][..., None] for name in rows}
         joints = passes.forward(single, single.start(given=start), rows).joints
         smoothed = passes.backward(joints)
         path = passes.draw_gaussian_sites(fast_key(path_key), single, smoothed, line)
@@ -119,7 +123,11 @@ class KalmanParticles(FeynmanKac):
 def mixture_moments(
     clouds: Sites, means: Sites, covariances: Sites, log_weights: Array, angles: tuple[str, ...]
 ) -> tuple[Sites, Sites]:
-    """Means and standard deviations, from the conditional moments of the sites that have them."""
+    """Return means and standard deviations, from the conditional moments of the sites that have them.
+
+    With conditional means m_i and variances v_i, the mean is m = sum_i W_i m_i, and the variance is sum_i W_i
+    (v_i + (m_i - m)^2).
+    """
     mean, std = weighted_moments(clouds | means, log_weights, angles)
 
     def widened(between: Array, centre: Array, covariance: Array) -> Array:
@@ -129,5 +137,5 @@ def mixture_moments(
 
 
 def _clouds(known: Known, wanted: list[Label]) -> dict[Any, Any]:
-    """By name, with the particles first."""
+    """Return the `wanted` values by their names, with the particles' axis moved from last to first."""
     return {label[1]: jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), known[label]) for label in wanted}

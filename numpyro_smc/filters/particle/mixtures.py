@@ -18,6 +18,8 @@ from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.particles.pairwise import map_in_blocks
 from numpyro_smc.particles.weights import weighted_mean
 
+_SPARE_BITS = 8
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -99,16 +101,20 @@ def _mixture_quantile(means: Array, covariances: Array, log_weights: Array, q: A
 
     def solve(level: Array) -> Array:
         def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (bounds[0] + bounds[1]) / 2
+            lower, upper = bounds
+            middle = (lower + upper) / 2
             gap = jnp.expand_dims(middle, axis) - means
-            is_low = weighted_mean(jnp.where(stds > 0, ndtr(gap / stds), gap >= 0), log_weights) < level
-            return jnp.where(is_low, middle, bounds[0]), jnp.where(is_low, bounds[1], middle)
+            below = jnp.where(stds > 0, ndtr(gap / stds), gap >= 0)
+            is_low = weighted_mean(below, log_weights) < level
+            return jnp.where(is_low, middle, lower), jnp.where(is_low, upper, middle)
 
         # The mixture's quantile lies between those of its components.
         own = means + jnp.where(stds > 0, stds * ndtri(level), 0.0)
         lowest = jnp.where(is_alive, own, jnp.inf).min(axis)
         highest = jnp.where(is_alive, own, -jnp.inf).max(axis)
-        found = lax.fori_loop(0, jnp.finfo(own.dtype).nmant + 8, halve, (lowest, highest))[1]
+        # Each halving gains a bit. The spare ones serve a quantile that is small beside its bounds.
+        num_halvings = jnp.finfo(own.dtype).nmant + _SPARE_BITS
+        _, found = lax.fori_loop(0, num_halvings, halve, (lowest, highest))
         return jnp.where(level == 0, lowest, jnp.where(level == 1, highest, found))
 
     found = jnp.moveaxis(lax.map(solve, q.ravel()), 0, axis)

@@ -7,10 +7,12 @@ Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Est
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from numpyro_smc.filters.algorithm import Expectation
@@ -22,6 +24,7 @@ from numpyro_smc.model.dynamics import Dynamics, Sites, State
 
 
 def _log_step(dynamics: Dynamics, is_centred: bool, time: Array, state: State, row: Sites) -> Array:
+    """Return the log-density of one step, over its recorded states if `is_centred`, and else its noise."""
     model = dynamics.model
     gaps = model.structure.unread_gaps
     if is_centred:
@@ -31,17 +34,19 @@ def _log_step(dynamics: Dynamics, is_centred: bool, time: Array, state: State, r
 
 
 class Paths(NamedTuple):
-    """Weighted paths: the initial state (S, ...), and the step's latent sites and centred states."""
+    """Weighted paths, which hold the initial state (S, ...), and the step's sites and states (S, T, ...)."""
 
     sites: Sites
     weights: Array  # (S,)
 
     def expect(self, dynamics: Dynamics, is_centred: bool) -> Array:
+        """Return sum_s W_s log p(path s, data), at the parameters of `dynamics`."""
         model = dynamics.model
         in_step = (*model.states, *(model.structure.centring.states if is_centred else ()))
 
         def log_complete(path: Sites) -> Array:
-            initial, rows = ({name: path[name] for name in names} for names in (model.drawn, in_step))
+            initial = {name: path[name] for name in model.drawn}
+            rows = {name: path[name] for name in in_step}
             steps, last = dynamics.map_steps(
                 functools.partial(_log_step, dynamics, is_centred), initial | rows
             )
@@ -62,12 +67,13 @@ class Points(NamedTuple):
     last: SigmaPoints
 
     def expect(self, dynamics: Dynamics, is_centred: bool) -> Array:
+        """Return E log p(path, data) at the parameters of `dynamics`, as a sum over the stages."""
         model = dynamics.model
         # A first carry that no site draws may be a parameter, and must then move.
         certain = [leaf for leaf in self.steps.state.carry if not starts_at_random(model, leaf)]
         start = dynamics.scope.get("init", certain)
 
-        def mean(function: Any, points: SigmaPoints) -> Array:
+        def mean(function: Callable[[State, Sites], Array], points: SigmaPoints) -> Array:
             terms = jax.vmap(function, axis_size=len(points.weights))(points.state, points.values)
             return (points.weights * terms).sum()
 
@@ -76,15 +82,14 @@ class Points(NamedTuple):
             points = SigmaPoints(states._replace(carry=states.carry | entry), rows, self.steps.weights)
             return mean(functools.partial(_log_step, dynamics, is_centred, time), points)
 
-        return (
-            mean(lambda _, values: dynamics.log_density("before", dynamics.before(values)), self.first)
-            + jax.vmap(at_step)(dynamics.times, self.steps.state, self.steps.values).sum()
-            + mean(lambda state, _: dynamics.log_density("after", dynamics.after(state)), self.last)
-        )
+        before = mean(lambda _, values: dynamics.log_density("before", dynamics.before(values)), self.first)
+        steps = jax.vmap(at_step)(dynamics.times, self.steps.state, self.steps.values)
+        after = mean(lambda state, _: dynamics.log_density("after", dynamics.after(state)), self.last)
+        return before + steps.sum() + after
 
 
-def expected(problem: Problem, hidden: Expectation, is_centred: bool, position: Any) -> Local:
-    """The expectation over `hidden` near a position, with the prior if the problem counts it."""
+def expected(problem: Problem, hidden: Expectation, is_centred: bool, position: np.ndarray) -> Local:
+    """Return the expectation over `hidden` near a position, with the prior if the problem counts it."""
     return Local.of(_expected(problem, hidden, is_centred, position))
 
 

@@ -14,7 +14,7 @@ from jax import Array, random
 
 from numpyro_smc.errors import ModelError, SMCWarning, warn
 from numpyro_smc.estimates.viterbi import best_sequence
-from numpyro_smc.filters.algorithm import Algorithm
+from numpyro_smc.filters.algorithm import Algorithm, Expectation
 from numpyro_smc.filters.kalman.run import KalmanRun
 from numpyro_smc.filters.marginals import Filtered
 from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
@@ -26,7 +26,7 @@ from numpyro_smc.learning.estep.expectation import Paths, Points, expected
 from numpyro_smc.learning.optimization import Local, with_secants
 from numpyro_smc.learning.problem import Problem
 from numpyro_smc.model.analysis.stability import UNSTABLE, amplifies_rounding
-from numpyro_smc.model.dynamics import Dynamics, Sites
+from numpyro_smc.model.dynamics import Dynamics, Sites, State
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.smoothing.sampling import (
     backward_paths,
@@ -34,9 +34,13 @@ from numpyro_smc.smoothing.sampling import (
 )
 from numpyro_smc.smoothing.trellis import check_transition_density
 
-_MCMC_STEPS = 5  # for each pick of backward sampling
-_PARTICLES_TO_START = 1000
-_MIN_BURN_IN = 8
+_MCMC_STEPS = 5  # Backward sampling takes so many Metropolis steps for each pick, to avoid time S N.
+_PARTICLES_TO_START = 1000  # A conditional filter may be tiny, so a larger one draws its first paths.
+_MIN_BURN_IN = 8  # Fresh chains of paths make at least so many sweeps before they count.
+_FIRST_SECANT = 0.01  # The first secants across kinks span this share of each coordinate, or of 1.
+_SAME_STATE = 1e-6  # A state that a sweep moves by no larger share than this has only been rounded.
+_FULL_STEPS = 100  # A stochastic approximation takes so many full steps, to get near the maximum.
+_GAIN_DECAY = 0.6  # Any power in (1/2, 1] converges. A low one suits an average of the positions.
 
 
 class Failure(Exception):
@@ -44,30 +48,46 @@ class Failure(Exception):
 
 
 def checked_run(run: Callable[[], Any], repeats_warnings: bool) -> Any:
-    """A filter's result, or a `Failure` in the words of its warning. Others would come every iteration."""
+    """Return the result of a filter's run, or raise a `Failure` in the words of its warning.
+
+    :param repeats_warnings: whether to pass on the `SMCWarning` of a run that did not fail. An estimator does
+        so once, or it would come in every iteration.
+    """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SMCWarning)
         filtered = run()
     messages = [str(one.message) for one in caught if one.category is SMCWarning]
     if not np.isfinite(filtered.log_likelihood):
         raise Failure(" ".join(messages) or "The log-likelihood is not finite.")
-    for message in messages if repeats_warnings else ():
-        warn(message)
-    for one in (one for one in caught if one.category is not SMCWarning):
-        warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
+    if repeats_warnings:
+        for message in messages:
+            warn(message)
+    for one in caught:
+        if one.category is not SMCWarning:
+            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
     return filtered
 
 
 class EStep(NamedTuple):
-    """One E-step."""
+    """The outcome of one E-step."""
 
-    hidden: Any  # an `Expectation`
-    local: Local  # the expectation, at the E-step's own position
-    log_likelihood: float | None
+    hidden: Any  # The hidden variables given the data: the kind of `Expectation` that its smoother makes.
+    local: Local  # The expected complete-data log-likelihood, near the E-step's own position.
+    log_likelihood: float | None  # The filter's value there, if it gives one.
 
 
 class Smoother(ABC):
-    """Runs the E-steps of one fit. The first settles which of `centrings` has a density."""
+    """Runs the E-steps of one fit.
+
+    :ivar centrings: the choices of hidden variables that are left, with True for the recorded states and
+        False for the noise. The first E-step drops those that have no density, and the first of the rest is
+        used.
+    :ivar caller: the estimator's name, for messages.
+    :ivar noiseless: the sites that the first run of the filter found to have no noise, for messages.
+    :ivar update_rate: the share of states that recent E-steps drew afresh, at the time where it is lowest.
+    :ivar is_kinked: for each choice, whether the complete-data likelihood has kinks in the parameters.
+    :ivar steps: the lengths (d,) of the secants that then stand in for second derivatives.
+    """
 
     is_random: ClassVar[bool] = True
     is_gaussian: ClassVar[bool] = False
@@ -89,55 +109,58 @@ class Smoother(ABC):
         self.num_samples = num_samples
         self.is_first = True
         self.noiseless: list[str] = []
-        self.update_rate = 1.0  # the share of states that recent E-steps drew afresh, at the worst time
+        self.update_rate = 1.0
         self.is_kinked = {choice: has_kinks(problem, choice) for choice in centrings}
         self.steps: np.ndarray | None = None
 
     @abstractmethod
-    def _hidden(self, model: StateSpace) -> tuple[Any, float | None]:
-        """The hidden variables given the data, and the log-likelihood if the filter estimates it."""
+    def _hidden(self, model: StateSpace) -> tuple[Expectation, float | None]:
+        """Return the hidden variables given the data, and the log-likelihood if the filter estimates it."""
 
     def _next_key(self) -> Array:
         self.key, key = _split(self.key)
         return key
 
-    def expected(self, hidden: Any, position: np.ndarray) -> Local:
-        """The expected complete-data log-likelihood near a position."""
+    def expected(self, hidden: Expectation, position: np.ndarray) -> Local:
+        """Return the expected complete-data log-likelihood near a position."""
         function = functools.partial(expected, self.problem, hidden, self.centrings[0])
         if not self.is_kinked[self.centrings[0]]:
             return function(position)
         if self.steps is None:
-            self.steps = 0.01 * np.maximum(np.abs(position), 1)
+            self.steps = _FIRST_SECANT * np.maximum(np.abs(position), 1)
         local = with_secants(function, position, self.steps)
         if local.is_finite:
-            # About one standard error, over which the kinks of many terms add up to a curve.
-            self.steps = np.clip(local.spectrum()[0], self.steps / 2, 2 * self.steps)
+            # A secant should span about one standard error, over which many kinks add up to a curve.
+            scales, _, _ = local.spectrum()
+            self.steps = np.clip(scales, self.steps / 2, 2 * self.steps)
         return local
 
     def smooth(self, position: np.ndarray) -> EStep:
-        """The E-step."""
+        """Run the E-step at a position."""
         model = self.problem.at(position)
         hidden, log_likelihood = self._hidden(model)
-        while not (local := self.expected(hidden, position)).is_finite:
+        local = self.expected(hidden, position)
+        while not local.is_finite:
             if not self.is_first:
                 raise Failure("The complete-data likelihood or its derivatives are not finite.")
             self.centrings = self.centrings[1:]
             if not self.centrings:
                 raise no_density(model, self.noiseless, self.caller)
+            local = self.expected(hidden, position)
         self.is_first = False
         return EStep(hidden, local, log_likelihood)
 
     def repeat(self, position: np.ndarray, count: int) -> Iterator[EStep]:
-        """E-steps at one position, which owe nothing to those at others."""
+        """Run `count` E-steps at one position, which owe nothing to those at other positions."""
         return (self.smooth(position) for _ in range(count))
 
     def remember(self, hidden: Any, iteration: int) -> Any:
-        """What the M-step of this iteration averages over."""
+        """Return what the M-step of this iteration averages over."""
         return hidden
 
 
 class GaussianSmoother(Smoother):
-    """Sigma points of the Rauch-Tung-Striebel smoother."""
+    """Takes the expectation over the sigma points of the Rauch-Tung-Striebel smoother."""
 
     is_random = False
     is_gaussian = True
@@ -149,25 +172,24 @@ class GaussianSmoother(Smoother):
 
 
 class ExactSmoother(Smoother):
-    """The filter's own `expectation`."""
+    """Takes the exact expectation that the algorithm itself offers."""
 
     is_random = False
 
-    def _hidden(self, model: StateSpace) -> tuple[Any, float]:
+    def _hidden(self, model: StateSpace) -> tuple[Expectation, float]:
         filtered = checked_run(lambda: self.algorithm.filter(model, self.key), self.is_first)
         return self.algorithm.expectation(model), float(filtered.log_likelihood)
 
 
 class ParticleSmoother(Smoother):
-    """Paths by backward sampling, or through the ancestors where there is no transition density."""
+    """Draws paths by backward sampling, or through the ancestors where there is no transition density."""
 
     def smooth(self, position: np.ndarray) -> EStep:
         smoothed = super().smooth(position)
-        outline = self.problem.outline
-        holds_noise = not (
-            outline.structure.is_memoryless or (self.centrings[0] and outline.structure.centring.noise)
-        )
-        if holds_noise and _is_unstable(self.problem.at(position), smoothed.hidden.sites):
+        structure = self.problem.outline.structure
+        holds_states = structure.is_memoryless or (self.centrings[0] and structure.centring.noise)
+        # States that are rebuilt from their noise can drift from those that the filter had.
+        if not holds_states and _is_unstable(self.problem.at(position), smoothed.hidden.sites):
             raise Failure(UNSTABLE)
         return smoothed
 
@@ -194,10 +216,14 @@ class ParticleSmoother(Smoother):
 
 
 class ConditionalSmoother(ParticleSmoother):
-    """Chains of paths, each moved by one sweep of the conditional filter in every E-step."""
+    """Keeps chains of paths, and moves each by one sweep of the conditional filter in every E-step.
 
-    paths: Sites | None = None
-    memory: Sites | None = None
+    The M-step maximises the running average Q_k = (1 - g) Q_{k-1} + g Q, where Q is the mean over the new
+    paths and g is `gain(k)`. That is stochastic-approximation EM.
+    """
+
+    paths: Sites | None = None  # The present paths (S, ...) of the chains.
+    memory: Sites | None = None  # S earlier paths, which stand for the running average.
 
     @functools.cached_property
     def conditional(self) -> ParticleAlgorithm:
@@ -213,6 +239,7 @@ class ConditionalSmoother(ParticleSmoother):
         if not are_possible:
             raise Failure("A path of the conditional filter became impossible.")
         self.paths = paths
+        # One sweep of a few chains is noisy, so this averages over about four.
         self.update_rate = (3 * self.update_rate + float(update_rate)) / 4
         return self._equally_weighted(paths), None
 
@@ -230,14 +257,16 @@ class ConditionalSmoother(ParticleSmoother):
 
 
 class BestPath(ParticleSmoother):
-    """The one path that `viterbi` finds."""
+    """Takes the one path that `viterbi` finds, and keeps it as `path`."""
 
     def _hidden(self, model: StateSpace) -> tuple[Paths, float]:
         filtered = self._filter(self.algorithm, model)
         try:
             check_transition_density(first_series(filtered), self.caller)
         except ModelError as error:
-            raise (error if self.is_first else Failure(str(error))) from None
+            if self.is_first:
+                raise error from None
+            raise Failure(str(error)) from None
         self.path = by_series(best_sequence, filtered)
         # Neither the noise that centred states stand in for nor gaps in the data are read.
         types = {name: model.type_of(name) for name in model.states if name not in self.path}
@@ -256,8 +285,8 @@ def smoother_for(algorithm: Algorithm) -> type[Smoother]:
 
 
 def gain(iteration: int) -> float:
-    """The step of a stochastic approximation. Their sum diverges, and that of their squares does not."""
-    return min(1.0, (max(iteration, 1) / 100) ** -0.6)
+    """Return the step g_k of a stochastic approximation. Sum g_k diverges, and sum g_k^2 does not."""
+    return min(1.0, (max(iteration, 1) / _FULL_STEPS) ** -_GAIN_DECAY)
 
 
 @jax.jit
@@ -268,15 +297,17 @@ def _split(key: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def _is_unstable(model: StateSpace, paths: Sites) -> Array:
-    return amplifies_rounding(Dynamics(model), {n: paths[n][0] for n in model.random_sites})
+    """Tell whether the dynamics amplify rounding errors along the first of these paths."""
+    return amplifies_rounding(Dynamics(model), {name: paths[name][0] for name in model.random_sites})
 
 
 @jax.jit
 def _points(filtered: KalmanRun) -> Points:
+    """Return the smoother's sigma points, with the states that each step records added to its values."""
     first, steps, last = filtered.smoothed().sigma_points()
     dynamics = Dynamics(filtered.model)
 
-    def with_states(time: Array, state: Any, values: Sites) -> Sites:
+    def with_states(time: Array, state: State, values: Sites) -> Sites:
         return values | dynamics.step(time, state, values).get("value", dynamics.structure.centring.states)
 
     at_step = jax.vmap(with_states, (None, 0, 0), axis_size=len(steps.weights))
@@ -295,27 +326,40 @@ def _points_by_series(filtered: SeriesRun) -> SumOverSeries:
 def _sweep(
     model: StateSpace, paths: Sites, algorithm: ParticleAlgorithm, key: Array
 ) -> tuple[Sites, Array, Array]:
+    """Move each path by the conditional filter.
+
+    :return: the new paths, whether all are possible, and the share of them that changed, at the time where
+        that is lowest.
+    """
+
     def move(key: Array, path: Sites) -> tuple[Sites, Array]:
         log_total, path = algorithm.draw_path(model, key, path)
         return Dynamics(model).latent_part(path), log_total > -jnp.inf
 
-    new, is_possible = jax.vmap(move)(random.split(key, len(jax.tree.leaves(paths)[0])), paths)
+    num_paths = len(jax.tree.leaves(paths)[0])
+    new, is_possible = jax.vmap(move)(random.split(key, num_paths), paths)
     # A discrete state may be drawn afresh and still be the same, so it tells nothing.
     program = model.program
     names = model.coordinates if algorithm.ancestor_sampling else model.states
     changes = [
-        ~jnp.isclose(new[name], paths[name], 1e-6, 0).reshape(*new[name].shape[:2], -1).all(-1)
+        ~jnp.isclose(new[name], paths[name], rtol=_SAME_STATE, atol=0)
+        .reshape(*new[name].shape[:2], -1)
+        .all(-1)
         for name in names
         if not program[name].is_discrete and program[name].kind != "imputed"
     ]
-    return new, is_possible.all(), jnp.array(changes).any(0).mean(0).min() if changes else jnp.ones(())
+    if not changes:
+        return new, is_possible.all(), jnp.ones(())
+    has_changed = jnp.array(changes).any(0)  # (S, T)
+    return new, is_possible.all(), has_changed.mean(0).min()
 
 
 @jax.jit
 def _blend(memory: Sites, new: Sites, step: Array, key: Array) -> tuple[Paths, Sites]:
-    """The running average of all paths so far, and a sample of it that is no larger than `memory`."""
+    """Return the running average of all paths so far, and a sample of it that is no larger than `memory`."""
     size = len(jax.tree.leaves(new)[0])
     both = jax.tree.map(lambda *parts: jnp.concatenate(parts), memory, new)
+    # Each new path takes the place of the remembered one with probability `step`.
     kept = jnp.arange(size) + size * random.bernoulli(key, step, (size,))
     weights = jnp.repeat(jnp.array([1 - step, step]), size) / size
     return Paths(both, weights), jax.tree.map(lambda leaf: leaf[kept], both)

@@ -1,30 +1,41 @@
 """What the plots share: their axes and their credible bands."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def given_or_new(ax: Any) -> Any:
-    """`ax`, or if it is None the axes of a new figure."""
+
+def given_or_new(ax: "Axes | None") -> "Axes":
+    """Return `ax`, or the axes of a new figure if it is None."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(layout="constrained")[1]
+    _, ax = plt.subplots(layout="constrained")
+    return ax
 
 
-def label_time_axis(ax: Any) -> None:
+def label_time_axis(ax: "Axes") -> None:
     """Name the horizontal axis, and keep dates on it short."""
     from matplotlib import dates
 
     ax.set(xlabel="time")
-    if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
+    locator = ax.xaxis.get_major_locator()
+    if isinstance(locator, dates.AutoDateLocator):
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
-def band_levels(levels: Any) -> list[float]:
-    """The probability that each band holds, widest first."""
+def set_integer_ticks(axis: Any, are_integers: bool = True) -> None:
+    """Say whether the ticks of a numeric axis, such as `ax.xaxis`, may lie only at integers."""
+    axis.get_major_locator().set_params(integer=are_integers)
+
+
+def band_levels(levels: float | Sequence[float]) -> list[float]:
+    """Check the probabilities that the bands hold, and return them with the widest first."""
     levels = sorted(np.atleast_1d(levels), reverse=True)
     if not all(0 < level < 1 for level in levels):
         raise ValueError(f"levels are probabilities, between 0 and 1, not {levels}.")
@@ -32,5 +43,5 @@ def band_levels(levels: Any) -> list[float]:
 
 
 def band_style(colour: Any, rank: int) -> dict[str, Any]:
-    """Options of `fill_between`. Narrower bands, of higher rank, are darker."""
+    """Return the options of `fill_between` for a band. Narrower bands, of higher rank, are darker."""
     return {"color": colour, "alpha": min(0.15 + 0.12 * rank, 1), "lw": 0}

@@ -1,4 +1,4 @@
-"""The course of the parameters' posterior, as the data arrive."""
+"""A picture of how the parameters' posterior changes as the data arrive."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -11,7 +11,7 @@ from numpyro_smc.filters.handler import site_names
 from numpyro_smc.output.plots.axes import band_levels, band_style, label_time_axis
 from numpyro_smc.smc2.result import SMC2Result
 
-_MAX_PANELS = 24
+_MAX_PANELS = 24  # A figure with more would be too large to read.
 _PANELS_IN_COLUMN = 4
 
 
@@ -22,14 +22,14 @@ def plot_parameters(
     levels: Sequence[float] = (0.5, 0.9),
     time: Any = None,
     axes: Any = None,
-) -> Any:
-    """Each parameter's posterior median given the data up to each row, with central credible bands.
+) -> np.ndarray:
+    """Plot each parameter's posterior median given the data up to each row, with central credible bands.
 
-    :param result: from `SMC2`.
-    :param sites: by default all parameters. Each element gets a panel.
+    :param result: the result of `SMC2`.
+    :param sites: the parameters to plot, by default all. Each element gets a panel.
     :param levels: the probability that each band holds.
     :param time: (T,), numbers or dates for the horizontal axis.
-    :param axes: one for each panel; by default those of a new figure.
+    :param axes: matplotlib axes, one for each panel; by default those of a new figure.
     :return: the axes, as an array.
     """
     if not isinstance(result, SMC2Result):
@@ -45,13 +45,15 @@ def plot_parameters(
     axes = _new_axes(len(panels)) if axes is None else np.ravel(axes)
     if len(axes) != len(panels):
         raise ValueError(f"There are {len(panels)} panels to draw, but {len(axes)} axes.")
+    # The median comes first, and then the lower and the upper edge of each band.
     quantiles = result.quantile(np.append(0.5, 0.5 + np.outer(levels, [-0.5, 0.5])))
     for ax, (name, index) in zip(axes, panels, strict=True):
         median, *edges = np.asarray(quantiles[name])[:, :, *index].T
         ax.plot(times, median, color="C0", linewidth=1.3, label="median")
         for rank, level in enumerate(levels):
             style = band_style("C0", rank)
-            ax.fill_between(times, *edges[2 * rank : 2 * rank + 2], label=f"{100 * level:g}%", **style)
+            lower, upper = edges[2 * rank : 2 * rank + 2]
+            ax.fill_between(times, lower, upper, label=f"{100 * level:g}%", **style)
         ax.set(ylabel=name + (str(list(index)) if index else ""))
         label_time_axis(ax)
     axes[0].legend()
@@ -59,6 +61,7 @@ def plot_parameters(
 
 
 def _new_axes(count: int) -> np.ndarray:
+    """Return the axes (count,) of a new figure, in a grid."""
     import matplotlib.pyplot as plt
 
     if count > _MAX_PANELS:

@@ -1,4 +1,4 @@
-"""From a run in time order to a `TrackingResult`, whose rows are in the caller's order."""
+"""Turns a run in time order into a `TrackingResult`, whose rows are in the caller's order."""
 
 from typing import TYPE_CHECKING
 
@@ -14,6 +14,8 @@ from numpyro_smc.tracking.inference import running
 from numpyro_smc.tracking.model.association import Past
 from numpyro_smc.tracking.model.specification import arrays_of
 from numpyro_smc.tracking.results import Carried, TrackingResult
+
+_LEAST_MARKS = 64  # The marks are padded to at least this length, a power of two.
 
 if TYPE_CHECKING:
     from numpyro_smc.tracking.inference.algorithm import DataAssociation
@@ -39,7 +41,8 @@ def _marks_so_far(model: StateSpace, past: Past | None) -> Array:
     if not is_concrete(marks):
         return marks
     seen = np.unique(marks)
-    return jnp.asarray(np.pad(seen, (0, (1 << max(len(seen), 63).bit_length()) - len(seen))))
+    padded_size = max(2 ** len(seen).bit_length(), _LEAST_MARKS)
+    return jnp.asarray(np.pad(seen, (0, padded_size - len(seen))))
 
 
 @jax.jit
@@ -62,7 +65,8 @@ def _assemble(
     sensors = jnp.arange(max(facts.num_sensors, 1))
     cloud, _, past, old_rows = earlier or (None, None, None, 0)
     has_scanned = jnp.isin(sensors, jnp.minimum(timeline.sensor[:num_rows], len(sensors) - 1))
-    has_scanned |= past.has_scanned if past else False
+    if past:
+        has_scanned |= past.has_scanned
     # Before any row, the last time is -inf.
     time = timeline.time.at(-1)
     if not num_rows:

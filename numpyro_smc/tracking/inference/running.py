@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from numpyro_smc.tracking.inference.algorithm import DataAssociation
 
 # A slot holds one live target of a particle.
-FIRST_SLOTS = 32  # where a run can be repeated with more
-MOST_SLOTS = 512  # where it cannot
+FIRST_SLOTS = 32  # A run that can be repeated with more slots starts with so many.
+MOST_SLOTS = 512  # Compiled code, which cannot be repeated, has room for so many.
 
 
 def compiled_slots(max_targets: int | None, facts: TrackingFacts, in_use: int = 0) -> tuple[int, ...]:
@@ -35,8 +35,10 @@ def compiled_slots(max_targets: int | None, facts: TrackingFacts, in_use: int = 
         return (max(max_targets, in_use),)
     # A compiled program must hold every size that it may need, so it gets two. Those of a resumed run
     # ignore the number of rows, so that a stream is not compiled again for each chunk.
-    sizes = 2 * facts.breadth, max(2 * facts.breadth, MOST_SLOTS)
-    return tuple(sorted({max(size if in_use else min(size, facts.num_rows), in_use, 1) for size in sizes}))
+    sizes = [2 * facts.breadth, max(2 * facts.breadth, MOST_SLOTS)]
+    if not in_use:
+        sizes = [min(size, facts.num_rows) for size in sizes]
+    return tuple(sorted({max(size, in_use, 1) for size in sizes}))
 
 
 class AssociationRun(NamedTuple):
@@ -64,7 +66,7 @@ def _with_enough_slots(
     key: Array,
     start: tuple[TargetCloud, Array] | None,
     reference: Association | None,
-    digest: Callable,
+    digest: Callable[[Array, History], Any],
 ) -> tuple[Any, Array]:
     """Return `digest(increments, history)` of the first run that has enough slots, and whether none had."""
     size = algorithm.num_particles
@@ -143,7 +145,7 @@ def draw_path(
     filter_key, path_key = random.split(rng_key)
 
     def digest(increments: Array, history: History) -> tuple[Array, Association]:
-        line = line_of(choose(path_key, history.log_weights[-1]), history.ancestors)[1]
+        _, line = line_of(choose(path_key, history.log_weights[-1]), history.ancestors)
         record = jax.tree.map(lambda leaf: leaf[jnp.arange(len(line)), ..., line], history.steps)
         return increments.sum(), Association(record.label, deaths_along(record))
 
