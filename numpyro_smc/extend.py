@@ -9,7 +9,7 @@ from numpyro_smc.filters.algorithm import Algorithm, Capabilities, derived
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.marginals import ClosedForm, Filtered, Marginals
 from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
-from numpyro_smc.filters.particle.importance import ImportanceSampler
+from numpyro_smc.filters.particle.importance import ImportanceSampler, recorded_move
 from numpyro_smc.filters.result import Result, Smoothing
 from numpyro_smc.model.distributions.moments import mark_moments
 from numpyro_smc.model.dynamics import Dynamics, State
@@ -40,4 +40,5 @@ __all__ = [
     "Target",
     "derived",
     "mark_moments",
+    "recorded_move",
 ]

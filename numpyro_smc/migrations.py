@@ -180,6 +180,7 @@ class _Retired:
     """An object whose class is gone. The step of whatever held it reads its fields, and drops it."""
 
     fields: Fields
+    filter_name: str | None = None  # If it held a filter's own options, the name of that filter.
 
 
 def _renamed(**new_names: str) -> Step:
@@ -213,6 +214,13 @@ def _one_proposal(fields: Fields) -> Fields:
 
 # From version 2 to 3: handlers and kernels.
 
+# Any other attribute that is no option may be that of a user's subclass, and stays.
+_RETIRED_ATTRIBUTES = {
+    *("_choice", "_engine", "_is_forward", "_is_steered", "_num_particles", "_plain_choice"),
+    *("_known_complete", "_never_missing", "_sample_fn", "_step_nuts"),
+    *("_chooses_resampling", "_earlier_values", "_rewritten", "_unused_params"),
+}
+
 
 def _handler(kind: type[Filter], **defaults: Any) -> Step:
     """A handler kept its options as attributes, which its constructor now gathers into an algorithm."""
@@ -224,7 +232,9 @@ def _handler(kind: type[Filter], **defaults: Any) -> Step:
             fields |= {"resampling": None, "ess_threshold": None}
         names = inspect.signature(kind).parameters
         options: Any = defaults | {name: value for name, value in fields.items() if name in names}
-        return kind(**options).__getstate__()
+        made = kind(**options)
+        known = {*names, *made.algorithm.options(), *_RETIRED_ATTRIBUTES}
+        return {name: value for name, value in fields.items() if name not in known} | made.__getstate__()
 
     return step
 
@@ -237,8 +247,7 @@ def _series_handler(fields: Fields) -> Filter:
 
 def _kernel(fields: Fields) -> Fields:
     """A kernel kept what `init` had worked out, which it now works out again."""
-    options = {"_has_default_filter", "_nuts_options", "_readings"}
-    kept = {name: value for name, value in fields.items() if name in options or not name.startswith("_")}
+    kept = {name: value for name, value in fields.items() if name not in _RETIRED_ATTRIBUTES}
     return {"_readings": Readings()} | kept
 
 
@@ -269,7 +278,10 @@ def _plain(fields: Fields) -> Fields:
 def _particle_algorithm(name: str, settings: Fields, store_history: bool) -> Algorithm:
     """Join a filter's name, the loop's settings and the options of their `sampler` into one algorithm."""
     sampler = settings.pop("sampler")
-    own = sampler.fields if isinstance(sampler, _Retired) else {}
+    own = {}
+    if isinstance(sampler, _Retired):
+        own = sampler.fields
+        name = sampler.filter_name or name  # The stored name may be that of a user's subclass.
     options: Fields = settings | {"store_history": store_history}
     if name == "AuxiliaryPF":
         look_ahead: Any = "adapted" if own["is_adapted"] else None
@@ -401,5 +413,8 @@ SUCCESSORS: dict[str, Callable[[Fields], Any]] = {
     "SeriesFilter": _series_handler,
     "Settings": dict,
     "Machinery": lambda _: _Retired({}),
-    **dict.fromkeys(("Auxiliary", "Marginalizing", "Shrinkage", "Twisting"), _Retired),
+    "Auxiliary": lambda fields: _Retired(fields, "AuxiliaryPF"),
+    "Marginalizing": lambda fields: _Retired(fields, "RaoBlackwellizedPF"),
+    "Shrinkage": lambda fields: _Retired(fields, "LiuWest"),
+    "Twisting": lambda fields: _Retired(fields, "TwistedPF"),
 }

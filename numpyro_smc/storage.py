@@ -187,18 +187,34 @@ def _install_format() -> None:
     copyreg.pickle(Origin, lambda origin: _reduce(origin.pickled()))
 
 
+class _OldTuple(tuple[Any, ...]):
+    """The base of the stand-ins for named tuples. Calling one gives today's object."""
+
+    def __new__(cls, *items: Any) -> Any:
+        fields = dict(zip(OLD_TUPLES[cls.__name__].split(), items, strict=False))
+        return restore(cls.__name__, 1, _made(fields))
+
+
+def _made(fields: Fields) -> Fields:
+    """Call the stand-ins for tuples among the fields, which pickle's protocols 0 and 1 do not call."""
+
+    def made(value: Any) -> Any:
+        is_named = isinstance(value, tuple) and hasattr(value, "_fields")
+        return type(value)(*map(made, value)) if is_named or isinstance(value, _OldTuple) else value
+
+    return {name: made(value) for name, value in fields.items()}
+
+
 def _stand_in(tag: str) -> type:
     """Return a class for an old pickle to make and fill, and whose instances become today's object."""
 
-    class StandIn:
-        def __new__(cls, *items: Any) -> Any:
-            if tag in OLD_TUPLES:
-                return restore(tag, 1, dict(zip(OLD_TUPLES[tag].split(), items, strict=False)))
-            return object.__new__(cls)
+    if tag in OLD_TUPLES:
+        return type(tag, (_OldTuple,), {})
 
+    class StandIn:
         def __setstate__(self, fields: Fields) -> None:
             # The unpickler already holds this very object, so it has to turn into the new one.
-            restored = restore(tag, 1, fields)
+            restored = restore(tag, 1, _made(fields))
             vars(self).update(vars(restored))
             self.__class__ = type(restored)
 
@@ -209,7 +225,7 @@ def _migrating_setstate(tag: str) -> Callable[[Any, Fields], None]:
     """Return `__setstate__` for a class that is still where old pickles look for it."""
 
     def set_state(blank: Any, fields: Fields) -> None:
-        _filled(blank, _migrated(tag, 1, fields))
+        _filled(blank, _migrated(tag, 1, _made(fields)))
 
     return set_state
 

@@ -54,7 +54,7 @@ _HANDLERS: dict[type[Algorithm], type[Filter]] = {
 
 def handler_for(algorithm: Algorithm, like: Filter) -> Filter:
     """Return the handler of a chosen algorithm, with the model and the parameters of `like`."""
-    return with_algorithm(_HANDLERS[type(of_one_series(algorithm))], like, algorithm)
+    return with_algorithm(_HANDLERS[type(of_one_series(algorithm))], like, algorithm.unprepared())
 
 
 def as_tried(algorithm: Algorithm) -> Algorithm:

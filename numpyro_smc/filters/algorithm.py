@@ -70,7 +70,7 @@ class Expectation(Protocol):
 
 def derived(default: Any) -> Any:
     """Declare a field that `Algorithm.prepared` fills in from the model. It is no option of the user's."""
-    return field(default=default, repr=False)
+    return field(default=default, repr=False, metadata={"derived": True})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,6 +140,10 @@ class Algorithm(metaclass=ABCMeta):  # With `ABC` as a base, no old pickle's sta
     def prepared(self, model: StateSpace) -> "Algorithm":
         """Return the algorithm with its `derived` fields filled in. A second call must change nothing."""
         return replace(self, is_forward=self.is_forward or has_gaps_in_inputs(model))
+
+    def unprepared(self) -> Self:
+        """Return the algorithm without what it has derived from a model, so that it suits other data."""
+        return replace(self, **{one.name: one.default for one in fields(self) if "derived" in one.metadata})
 
     # A run.
 
@@ -255,7 +259,7 @@ class Algorithm(metaclass=ABCMeta):  # With `ABC` as a base, no old pickle's sta
         return replace(self, **changes)
 
     def options(self) -> dict[str, Any]:
-        """Return the fields that are not `derived`, by name."""
+        """Return the fields that a user may set, by name. The others have `repr=False`."""
         return {one.name: getattr(self, one.name) for one in fields(self) if one.repr}
 
     def describe(self) -> dict[str, Any]:

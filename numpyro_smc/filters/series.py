@@ -57,6 +57,9 @@ class BySeries(Algorithm):
     def prepared(self, model: StateSpace) -> "BySeries":
         return self._around(self.inner.prepared(one_series(model, 0)), model)
 
+    def unprepared(self) -> Self:
+        return replace(super().unprepared(), inner=self.inner.unprepared())
+
     def conditional(
         self, model: StateSpace, ancestor_sampling: bool | None, association_sweeps: int = 0
     ) -> "BySeries":

@@ -57,7 +57,7 @@ class ParticleKernel(MCMCKernel):
     _sample_fn: Callable[..., Any] | None = None
     _known_complete: frozenset[str] = frozenset()  # The observed sites that had no gaps.
     _never_missing: frozenset[str] = frozenset()  # The sites that other blocks of `Gibbs` supply.
-    _prepared: Algorithm | None = None  # The filter's own algorithm, as it was prepared for the data.
+    _prepared: Algorithm | None = None  # The algorithm, as it was prepared for the data.
 
     def __init__(
         self,

@@ -74,7 +74,10 @@ class ParameterKernel(ParticleKernel):
         if not self._is_auto:
             return self._prepared or self._tracker(model) or self.filter.algorithm
         if state is not None and state.algorithm is not None:
-            return state.algorithm
+            # The state may be from other data, for which what its algorithm has derived does not hold.
+            chosen = state.algorithm.unprepared()
+            is_same = self._prepared is not None and self._prepared.unprepared() == chosen
+            return self._prepared if is_same else chosen
         # A state from a kernel that was given its filter holds none.
         size = self.filter.algorithm.size or self._default_num_particles
         return self._tracker(model) or ImportanceSampling(num_particles=size)
@@ -110,7 +113,7 @@ class ParameterKernel(ParticleKernel):
             algorithm = self._prepare(requested, fixed)
         if cause := algorithm.approximation(fixed):
             warn(f"The posterior will be approximate, because {cause}. A particle filter makes it exact.")
-        self._prepared = None if self._is_auto else algorithm
+        self._prepared = algorithm
         has_surrogate = algorithm.capabilities.has_surrogate
 
         def start(key: Array, given: Sites) -> Any:

@@ -20,7 +20,7 @@ from numpyro_smc.errors import ModelError, is_concrete, quoted
 from numpyro_smc.model.ordering.operations import Draw, Loop, Operations, described
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Label, Operation
-from numpyro_smc.model.tracing.primitives import primitives_in
+from numpyro_smc.model.tracing.primitives import LOOKUPS, primitives_in
 from numpyro_smc.model.tracing.program import RANDOM, Program, labels
 
 _OVERRUNS = -1  # no node has this number, so the values of an evaluation can keep its flags under it
@@ -100,7 +100,7 @@ def _simulation_of(program: Program) -> "_Simulation | None":
     """The model's `_Simulation`, or None for the usual model, which has no lookups."""
     clocks = program.graph.nodes(labels("time", range(len(program.scans))))
     others = (op for op in program.graph.operations if clocks.isdisjoint(op.inputs))
-    if not any(name in ("dynamic_slice", "gather") for op in others for name in primitives_in(op)):
+    if not any(name in LOOKUPS for op in others for name in primitives_in(op)):
         return None
     simulation = _Simulation(program, None)
     return simulation if simulation.lookups else None

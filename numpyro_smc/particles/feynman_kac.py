@@ -18,7 +18,8 @@ class Move(NamedTuple):
     :ivar state: a pytree of all that the particles take to the next step. Each leaf has N elements along the
         model's `particle_axis`.
     :ivar log_weights: (N,), the incremental log-weights log G_t of this step.
-    :ivar record: a pytree of whatever the history should keep of this step, or None.
+    :ivar record: a pytree of whatever the history should keep of this step, or None. An
+        `ImportanceSampler` needs the one that `recorded_move` makes.
     """
 
     state: Any

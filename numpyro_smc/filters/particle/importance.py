@@ -182,7 +182,13 @@ def _each(function: Callable[..., Any], num_particles: int) -> Callable[..., Any
 
 
 def recorded_move(num_particles: int, state: Any, terms: Sites, values: Sites, log_probs: Sites) -> Move:
-    """Return a cloud that is weighed by each site's `terms` (N,), with the `Record` of its `values`."""
+    """Return the `Move` of an `ImportanceSampler`, with the record that results and their checks read.
+
+    :param state: the `State` of each particle after the step, with leaves (N, ...).
+    :param terms: each site's share (N,) of the log-weight.
+    :param values: the particles (N, ...) of each site. Summaries and paths read these, and not `state`.
+    :param log_probs: the log-densities (N,) of the latent sites, which show one without noise, or `{}`.
+    """
     log_weights = sum(terms.values(), jnp.zeros(num_particles))
     record = Record(
         values,

@@ -240,10 +240,10 @@ class ParticleRun(WeightedClouds, Filtered):
         obstacle = self.obstacle or self.model.structure.obstacle
         if obstacle or not is_concrete(self):
             return obstacle
-        for name, flags in self.is_noiseless.items():
-            if np.any(flags):
+        for name, flags in jax.device_get(self.is_noiseless).items():  # A caller may be tracing.
+            if flags.any():
                 return (
-                    f"site {name!r} has none at step {np.argmax(flags)}, where its scale is zero or its "
+                    f"site {name!r} has none at step {flags.argmax()}, where its scale is zero or its "
                     "covariance singular. Put some noise on every part of it"
                 )
         return None

@@ -7,13 +7,13 @@ goes on from that. Each such row costs a run over all the earlier ones.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from numpyro_smc.filters.algorithm import Algorithm, derived
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.particle.algorithm import (
     ParticleAlgorithm,
 )
@@ -64,7 +64,7 @@ class Mended(ParticleAlgorithm):
     name = "SIR"
     least_ess: float | None = None
     has_leapt: bool = False
-    standby: Twisted = derived(_STANDBY)
+    standby: Twisted = field(default=_STANDBY, repr=False)
 
     def sampler(self, model: StateSpace, reference: Sites | None) -> FeynmanKac:
         return _MendingSampler(model, self, None)

@@ -28,6 +28,7 @@ from numpyro_smc.model.resuming.outline import rows_of
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.data import as_array, as_arrays
 from numpyro_smc.model.tracing.graph import Label
+from numpyro_smc.model.tracing.primitives import LOOKUPS
 from numpyro_smc.model.tracing.program import SCORED, labels
 from numpyro_smc.model.tracing.sites import Message
 from numpyro_smc.model.tracing.surroundings import Isolating
@@ -218,7 +219,7 @@ def has_lookups(model: StateSpace, read: Collection[int]) -> bool:
     graph = model.program.graph
     shared = graph.nodes(labels("carry", model.structure.shared_leaves)) | set(rows_of(graph))
     timed = graph.downstream(shared, graph.nodes(model.program.inputs()))
-    return not graph.primitives(timed & set(read)).isdisjoint({"dynamic_slice", "gather"})
+    return not graph.primitives(timed & set(read)).isdisjoint(LOOKUPS)
 
 
 @functools.partial(jax.jit, static_argnames="wanted")

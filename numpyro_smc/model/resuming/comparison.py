@@ -20,8 +20,7 @@ from numpyro_smc.model.resuming.ending import Ending
 from numpyro_smc.model.resuming.outline import Outline, outline_of
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Label, Mark
-
-_TRANSPARENT = ("name", "convert_element_type", "copy")  # operations that only copy or cast a value
+from numpyro_smc.model.tracing.primitives import COPYING
 
 Condition = bool | np.bool_ | Array  # it is traced where the answer depends on values that are being traced
 
@@ -59,7 +58,7 @@ class Expressions:
 
     def origin(self, node: int) -> int:
         """The value of which `node` is a copy or a cast."""
-        while node not in self.ends and node in self.makers and self.makers[node].name in _TRANSPARENT:
+        while node not in self.ends and node in self.makers and self.makers[node].name in COPYING:
             node = self.makers[node].inputs[0]
         return node
 

@@ -20,8 +20,7 @@ from jax.tree_util import PyTreeDef
 
 from numpyro_smc.model.tracing import derivatives
 from numpyro_smc.model.tracing.identity import identity_of, rules_of
-from numpyro_smc.model.tracing.primitives import check_effects, expansion_of, name_of
-from numpyro_smc.model.tracing.primitives import primitives_in as primitives_in
+from numpyro_smc.model.tracing.primitives import check_effects, expansion_of, name_of, primitives_in
 
 Label = tuple[str, Hashable]  # a role, and the name of a site or the number of a leaf
 Shape = tuple[int, ...]

@@ -1,6 +1,6 @@
 """`DataAssociation`: the algorithm for a model with `multi_target`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -51,7 +51,7 @@ class DataAssociation(LoopOptions, Algorithm):
     capabilities = Capabilities(has_particles=True, has_surrogate=False, is_costly=True)
     max_targets: int | None = None
     rule: str | Rule = "extended"
-    chooses_resampling: bool = derived(False)
+    chooses_resampling: bool = field(default=False, repr=False)
     slots: tuple[int, ...] = derived(())
     num_sweeps: int = derived(0)
     gate: Gate | None = derived(None)

@@ -18,7 +18,7 @@ from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.data import as_array
 from numpyro_smc.model.tracing.derivatives import with_forward_rules
 from numpyro_smc.model.tracing.graph import Mark
-from numpyro_smc.model.tracing.primitives import OWN_SLOPES
+from numpyro_smc.model.tracing.primitives import OWN_SLOPES, PIECEWISE
 from numpyro_smc.model.tracing.program import labels
 from numpyro_smc.particles.trees import take, where
 from numpyro_smc.tracking.model.association import Past, Prior
@@ -36,11 +36,6 @@ from numpyro_smc.tracking.model.sensors import Sensors, as_list, checked, of_sen
 from numpyro_smc.tracking.model.sightings import Sightings, SightingsPrior, survival_of
 from numpyro_smc.tracking.model.timeline import MOST_BLUR, Timeline, date_type_of, timeline_of
 from numpyro_smc.tracking.model.tracking_model import Births, TrackingModel
-
-# The derivative of these operations is constant almost everywhere, though they are not affine.
-_STEPWISE = {"ceil", "convert_to_integer", "floor", "rem", "round", "sign"}
-_STEPWISE |= {"argmax", "argmin", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "sort", "top_k"}
-
 
 # The least `TrackingFacts.breadth`. It is a power of two, so that data of similar size shares compiled code.
 _LEAST_BREADTH = 32
@@ -377,7 +372,7 @@ def is_affine(model: StateSpace) -> bool:
     graph = model.program.graph
     state = [("tracking", "state")]
     names = ("transition", "observation")
-    if model.program.tracking.angles or _operations(model) & _STEPWISE:
+    if model.program.tracking.angles or _operations(model) & PIECEWISE:
         return False
     if _operations(model) & OWN_SLOPES:
         # An operation has a derivative rule of its own, so a constant Jacobian proves nothing.
