@@ -31,7 +31,7 @@ test-exact: $(VENV)/installed
 	$(PYTEST) -m 'exact and not slow'
 
 test-docs: $(VENV)/installed
-	$(PYTEST) -m docs tests/test_docs.py
+	$(PYTEST) -m docs tests/test_docs.py tests/released/test_manual.py
 
 test-versions: $(VENV)/installed
 	$(PYTEST) -m 'versions and not slow and not calibration'

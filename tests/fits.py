@@ -3,6 +3,7 @@
 import functools
 
 import numpyro_smc as smc
+from numpyro_smc.filters.series import BySeries
 from tests.checks import KEY
 from tests.models import PARTICLES, Y, plain
 
@@ -15,3 +16,8 @@ def particle_fit():
 @functools.cache
 def kalman_fit():
     return smc.GaussianFilter(plain).run(KEY, Y)
+
+
+def for_each_series(pf):
+    """The filter on each independent series, as the package applies one that it has chosen."""
+    return pf.replace(algorithm=BySeries(inner=pf.algorithm))

@@ -11,7 +11,7 @@ from numpyro.infer import MCMC, Predictive
 from scipy import stats
 
 import numpyro_smc as smc
-from numpyro_smc.tracking.inference import engine
+from numpyro_smc.tracking.inference import algorithm
 from tests.checks import FALSE_ALARM, KEY
 from tests.tracking.models import walkers
 
@@ -123,10 +123,10 @@ def test_ranks_are_uniform(kernel, model, site, quantities, size):
 )
 def test_ranks_are_uniform_under_scans(kernel, options, is_crowd, thinning, monkeypatch):
     if is_crowd:
-        monkeypatch.setattr(engine, "_MOST_ROWS", 0)
+        monkeypatch.setattr(algorithm, "_MOST_ROWS", 0)
     sampler = kernel(two_sensors, filter=smc.RBMCDA(num_particles=8, max_targets=16), **options)
     assert_uniform_ranks(sampler, two_sensors, "c_obs", of_tracks, 200, 100, thinning)
-    assert sampler._engine.is_crowd == is_crowd
+    assert sampler._prepared.is_crowd == is_crowd
 
 
 @KERNELS
@@ -141,19 +141,21 @@ def test_ranks_are_uniform_under_scans(kernel, options, is_crowd, thinning, monk
 )
 def test_ranks_are_uniform_with_no_options(kernel, model, quantities, chosen):
     # The data sets are traced, so the graph alone chooses the filter, and no pilot runs.
-    sampler = kernel(model)
-    assert_uniform_ranks(sampler, model, "y", quantities, 200, 150, thinning=10)
-    assert (sampler._choice.name, sampler._choice.by_series) == chosen
+    algorithm = assert_uniform_ranks(kernel(model), model, "y", quantities, 200, 150, thinning=10)
+    assert (algorithm.name, str(algorithm).endswith("for each series")) == chosen
 
 
 def assert_uniform_ranks(kernel, model, site, quantities, num_data_sets, num_warmup, thinning):
     data_key, chains_key = jax.random.split(KEY)
     truths = Predictive(model, num_samples=num_data_sets)(data_key, None)
 
+    algorithms = []
+
     def fit(key, truth):
         options = {"num_warmup": num_warmup, "num_samples": NUM_DRAWS * thinning, "thinning": thinning}
         mcmc = MCMC(kernel, progress_bar=False, **options)
         mcmc.run(key, truth[site])
+        algorithms.append(mcmc.last_state.algorithm)
         return quantities(truth, truth[site]), quantities(mcmc.get_samples(), truth[site])
 
     keys = jax.random.split(chains_key, num_data_sets)
@@ -171,3 +173,4 @@ def assert_uniform_ranks(kernel, model, site, quantities, num_data_sets, num_war
         )
         print(f"{name}: ranks {counts}, p = {chances[name, 'shape']:.2f}, z = {tilt:.1f}")
     assert min(chances.values()) > FALSE_ALARM / len(chances)
+    return algorithms[0]

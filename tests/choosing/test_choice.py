@@ -119,7 +119,8 @@ def test_independent_series_get_the_twisted_filter_each():
     result = pf.resume(pf.run(KEY, PANEL[:4]), KEY, PANEL[4:])
     means = np.stack([answer[1] @ GRID for answer in answers], 1)[4:]
     assert np.all(
-        np.abs(result.mean()["x"] - means) < 4.5 * result.std()["x"] / np.sqrt(result.stacked.ess.T / 2)
+        np.abs(result.mean()["x"] - means)
+        < 4.5 * result.std()["x"] / np.sqrt(result._marginals.stacked.ess.T / 2)
     )
 
 

@@ -11,9 +11,9 @@ from numpyro import sample
 from numpyro.contrib.control_flow import scan
 
 import numpyro_smc as smc
-from numpyro_smc.filters.series import SeriesFilter
 from tests import exact
 from tests.checks import KEY, assert_within_error
+from tests.fits import for_each_series
 from tests.models import Y
 
 slow = pytest.mark.slow
@@ -110,7 +110,7 @@ def test_tiny_and_conditional_clouds_are_not_judged():
 def test_a_result_without_its_history_and_independent_series_are_judged():
     with refused("at step 8"):
         run(SPIKE, store_history=False).mean()
-    result = SeriesFilter(smc.SIR(ar1, num_particles=SIZE)).run(KEY, np.stack([Y, SPIKE], 1))
+    result = for_each_series(smc.SIR(ar1, num_particles=SIZE)).run(KEY, np.stack([Y, SPIKE], 1))
     for summary in (result.mean, smc.forward_backward(result).std):
         with refused("in series 1, at step 8"):
             summary()

@@ -1,4 +1,4 @@
-"""Filters with and without particles and a proposal, all written outside the package, get all that it offers."""
+"""Two filters and a proposal, all written outside the package, get all that it offers."""
 
 import pickle
 from dataclasses import dataclass, replace

@@ -11,9 +11,9 @@ import pytest
 from numpyro.contrib.control_flow import scan
 
 import numpyro_smc as smc
-from numpyro_smc.filters.series import SeriesFilter
 from tests import exact
 from tests.checks import KEY, assert_chain_moments, assert_mean, assert_unbiased, run_chains
+from tests.fits import for_each_series
 
 NOISE = np.linspace(0.8, 1.5, 12)
 Y = np.random.default_rng(0).normal(size=(6, 12))
@@ -35,7 +35,7 @@ def panel(y):
 
 
 def test_kalman_filters_by_series_are_exact():
-    pf = SeriesFilter(smc.GaussianFilter(panel))
+    pf = for_each_series(smc.GaussianFilter(panel))
     result = pf.run(KEY, Y)
     np.testing.assert_allclose(result.log_likelihood, LOG_LIKELIHOOD, rtol=1e-5)
     np.testing.assert_allclose(result.mean()["x"], FILTERED, atol=1e-5)
@@ -47,8 +47,8 @@ def test_kalman_filters_by_series_are_exact():
 @pytest.mark.heavy
 @pytest.mark.exact
 def test_particles_by_series_give_the_likelihood_paths_and_forecasts():
-    assert_unbiased(SeriesFilter(smc.SIR(panel, num_particles=100)), LOG_LIKELIHOOD, Y, count=1000)
-    pf = SeriesFilter(smc.SIR(panel, num_particles=1000))
+    assert_unbiased(for_each_series(smc.SIR(panel, num_particles=100)), LOG_LIKELIHOOD, Y, count=1000)
+    pf = for_each_series(smc.SIR(panel, num_particles=1000))
     results = [pf.run(key, Y) for key in jax.random.split(KEY, 20)]
     assert_mean([result.mean()["x"] for result in results], FILTERED)
     pairs = list(zip(jax.random.split(jax.random.key(1), 20), results, strict=True))
@@ -61,11 +61,11 @@ def test_particles_by_series_give_the_likelihood_paths_and_forecasts():
 
 @pytest.mark.slow
 def test_a_pickled_result_resumes_and_a_whole_one_exports():
-    pf = SeriesFilter(smc.GaussianFilter(panel))
+    pf = for_each_series(smc.GaussianFilter(panel))
     resumed = pf.resume(pickle.loads(pickle.dumps(pf.run(KEY, Y[:3]))), KEY, Y[3:])
     np.testing.assert_allclose(resumed.log_likelihood, LOG_LIKELIHOOD, rtol=1e-5)
     np.testing.assert_allclose(resumed.mean()["x"], FILTERED[3:], atol=1e-5)
-    result = SeriesFilter(smc.SIR(panel, num_particles=50)).run(KEY, Y)
+    result = for_each_series(smc.SIR(panel, num_particles=50)).run(KEY, Y)
     exported = smc.to_inference_data(smc.forward_backward(result), num_samples=5)
     assert exported["posterior"]["x"].shape == (1, 5, 6, 12)
     assert exported["smoothing"]["x_mean"].shape == exported["filtering"]["ess"].shape == (6, 12)
@@ -74,7 +74,7 @@ def test_a_pickled_result_resumes_and_a_whole_one_exports():
 
 @pytest.mark.exact
 def test_particle_gibbs_by_series_leaves_the_posterior_invariant():
-    kernel = smc.ParticleGibbs(panel, filter=SeriesFilter(smc.SIR(num_particles=5)))
+    kernel = smc.ParticleGibbs(panel, filter=for_each_series(smc.SIR(num_particles=5)))
     paths = run_chains(kernel, Y, num_warmup=50, num_samples=1500, num_chains=1).get_samples(True)["x"]
     variances = np.concatenate([one.smooth_cov[-6:, 0] for one in EXACT], 1)
     assert_chain_moments(paths, SMOOTHED, np.sqrt(variances))

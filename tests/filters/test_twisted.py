@@ -238,8 +238,10 @@ def test_the_surrogate_is_the_laplace_approximation_with_its_gradient():
 
     pf = smc.TwistedPF(poisson_ar1, num_particles=4, params=PARAMS)
     model = pf.read((COUNTS,), {})
-    evaluate = jax.value_and_grad(lambda at, model: pf.engine(model).surrogate(model.given(at)), has_aux=True)
-    evaluate, guess = jax.jit(evaluate), pf.engine(model).first_guess(model)
+    evaluate = jax.value_and_grad(
+        lambda at, model: pf.algorithm.prepared(model).surrogate(model.given(at)), has_aux=True
+    )
+    evaluate, guess = jax.jit(evaluate), pf.algorithm.prepared(model).first_guess(model)
     for _ in range(2):  # A search stops a little short of the mode, and the second one starts there.
         (value, guess), slopes = evaluate(PARAMS, replace(model, guess=guess))
     np.testing.assert_allclose(value, laplace(**PARAMS), atol=1e-3)

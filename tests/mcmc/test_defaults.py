@@ -72,7 +72,7 @@ def test_a_stored_state_keeps_the_choice_and_stops_tuning():
     first.run(KEY, Y)
     state = second.post_warmup_state = pickle.loads(pickle.dumps(first.last_state))
     second.run(KEY, Y)
-    assert str(second.last_state.choice) == "GaussianFilter()" and np.std(second.get_samples()["q"]) > 0
+    assert str(second.last_state.algorithm) == "GaussianFilter()" and np.std(second.get_samples()["q"]) > 0
     np.testing.assert_array_equal(second.last_state.hamiltonian.root, state.hamiltonian.root)
     assert second.last_state.hamiltonian.step_size == state.hamiltonian.step_size
     # Version 0.1 could go on with any number of particles.

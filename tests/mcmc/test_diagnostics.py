@@ -165,7 +165,7 @@ def judged(model, args, path, num_changes):
     read = smc.ConditionalSMC(model).read(args, {})
     monitor = diagnostics.Monitor({}, num_changes)
     state = smc.mcmc.conditional_smc.ConditionalSMCState(np.int32(1000), 0, path, None, None, monitor)
-    return warnings_of(diagnostics.check_finished, read, state, smc.ConditionalSMC.remedies)[1]
+    return warnings_of(diagnostics.check_finished, read, state, smc.ConditionalSMC._remedies)[1]
 
 
 def test_one_frozen_series_of_a_panel_is_named():

@@ -24,4 +24,4 @@ def test_a_gradient_is_not_followed_across_a_jump(effect, expected):
     pf = smc.GaussianFilter(model)
     read = pf.read((Y,), {})
     point = Point(jnp.zeros(1), {"a": jnp.ones(())}, jnp.zeros(()), jnp.zeros(()))
-    assert is_steerable(read, pf.engine(read.outline), point) == expected
+    assert is_steerable(read, pf.algorithm.prepared(read.outline), point) == expected

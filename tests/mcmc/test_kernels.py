@@ -139,9 +139,9 @@ def test_particle_gibbs_has_a_gradient_where_a_covariate_is_missing_too():
         scan(step, 0.0, (u, y))
 
     kernel = smc.ParticleGibbs(model, num_particles=32)
-    read = kernel.read((2 * DATA, DATA), {})
+    read = kernel._read((2 * DATA, DATA), {})
     potential = _potential_given(
-        kernel.filter.conditional_engine(read.given({"slope": None}), None), read, {"x": np.zeros(5)}
+        kernel.filter.algorithm.conditional(read.given({"slope": None}), None), read, {"x": np.zeros(5)}
     )
     np.testing.assert_allclose(jax.jit(jax.grad(potential))(jnp.zeros(1)), -2 * np.nansum(DATA**2), rtol=1e-5)
 
@@ -231,3 +231,23 @@ def test_step_without_noise():
     with pytest.raises(smc.ModelError, match=r"'x' has no density.*PMMH"):
         lifted = numpyro.handlers.lift(timed_walk, prior=dist.HalfNormal())
         smc.ParticleGibbs(lifted).init(KEY, 0, None, (TIED_GAPS, Y[:4]), {})
+
+
+@pytest.mark.parametrize("kernel", [smc.PMMH, smc.ParticleGibbs])
+def test_sampling_leaves_a_kernel_as_it_is(kernel):
+    sampler = kernel(ar1, num_particles=10)
+    state = jax.eval_shape(lambda key: sampler.init(key, 10, None, (DATA,), {}), KEY)
+    before = dict(vars(sampler))
+    jax.eval_shape(lambda state: sampler.sample(state, (DATA,), {}), state)
+    assert vars(sampler).keys() == before.keys()
+    assert all(vars(sampler)[name] is value for name, value in before.items())
+
+
+class Labelled(smc.ConditionalSMC):
+    def __init__(self, model):
+        super().__init__(model)
+        self._label = "mine"
+
+
+def test_a_subclass_keeps_its_attributes():
+    assert pickle.loads(pickle.dumps(Labelled(ar1)))._label == "mine"

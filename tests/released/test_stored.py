@@ -41,7 +41,8 @@ RENAMED = {
     r"^describe\.guide": "describe.proposal",
 }
 # Those that only served the package itself, or that `test_options_are_kept` covers.
-UNSHOWN = r"^(has_|densities|noiseless_sites|carried|draw_|known_obstacle)|\.choice\.|^describe\.sampler|(^|\.)(end|stacked|places)\."
+UNSHOWN = r"^(has_|densities|noiseless_sites|carried|draw_|known_obstacle)"
+UNSHOWN += r"|\.choice\.|^describe\.sampler|(^|\.)(end|stacked|places)\."
 
 
 def as_today(recorded):

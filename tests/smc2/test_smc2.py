@@ -16,9 +16,9 @@ from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
 import numpyro_smc as smc
-from numpyro_smc.filters.series import SeriesFilter
 from tests import checks, exact, models
 from tests.checks import KEY
+from tests.fits import for_each_series
 from tests.tracking.models import PROBLEMS
 
 slow, against_exact = pytest.mark.slow, pytest.mark.exact
@@ -128,7 +128,7 @@ def test_export_plot_and_predictions(result):
 @slow
 def test_a_noisy_filter_grows():
     y = np.column_stack([Y, Y + 0.5])
-    algorithm = sampler(SeriesFilter(smc.SIR(num_particles=1)))
+    algorithm = sampler(for_each_series(smc.SIR(num_particles=1)))
     found = algorithm.resume(algorithm.run(KEY, y[:1]), KEY, y[1:])
     assert found.describe()["filter_particles"] > 1 and len(found.step_log_evidence) == 11
     assert abs(found.log_evidence - quadrature(y)[0]) < 1
@@ -154,7 +154,7 @@ def test_discrete_states(pf):
 @slow
 def test_independent_series():
     algorithm, y = (
-        sampler(SeriesFilter(smc.SIR(num_particles=16))),
+        sampler(for_each_series(smc.SIR(num_particles=16))),
         np.column_stack([Y, Y[::-1] - 5, Y - 1])[:4],
     )
     assert_right([algorithm.resume(algorithm.run(k, y[:2]), k, y[2:]) for k in jax.random.split(KEY, 60)], y)
@@ -194,7 +194,7 @@ from tests.smc2.test_smc2 import *
 algorithm = sampler(smc.SIR(num_particles=16), mesh=jax.make_mesh((2,), ("n",)))
 found = [algorithm.resume(algorithm.run(key, Y[:6]), key, Y[6:]) for key in jax.random.split(KEY, 30)]
 assert_right(found, Y)
-cloud = jax.tree.leaves(found[0].stream.cloud.states.inner)[0]
+cloud = jax.tree.leaves(found[0]._checkpoint.cloud.states.inner)[0]
 assert [shard.data.shape[0] for shard in cloud.addressable_shards] == [100, 100]
 algorithm.resume(pickle.loads(pickle.dumps(found[0])), KEY, Y[6:])
 """

@@ -10,6 +10,7 @@ from scipy import stats
 
 import numpyro_smc as smc
 from numpyro_smc import GaussianFilter
+from numpyro_smc.filters.result import marginals_of
 from numpyro_smc.gaussian import rules
 from tests import exact
 from tests.checks import KEY, assert_mean
@@ -308,7 +309,7 @@ def test_rules_give_the_textbook_filters_and_smoothers(rule, with_noise):
 
 @pytest.mark.exact
 def test_sigma_points_of_neighbouring_states():
-    first, steps, last = smc.forward_backward(kalman_fit()).sigma_points()
+    first, steps, last = marginals_of(smc.forward_backward(kalman_fit())).sigma_points()
     # With the previous state as a second element, the smoother gives their covariance.
     truth = exact.kalman(Y, [[0.8, 0], [1, 0]], np.diag([0.49, 0]), [1, 0], 1, [0, 0], np.diag([1, 0]))
     products = truth.smooth_cov[1:, 0, 1] + truth.smooth_mean[1:].prod(1)

@@ -15,11 +15,11 @@ from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import numpyro_smc as smc
-from numpyro_smc.filters.series import SeriesFilter
 from numpyro_smc.model.dynamics import Dynamics
 from numpyro_smc.model.series import num_series
 from numpyro_smc.model.tracing import primitives
 from tests.checks import KEY
+from tests.fits import for_each_series
 
 # Judged, and left without a rule: they mix their elements, or a model has no use for them.
 OPAQUE = """
@@ -139,7 +139,7 @@ def test_the_series_of_a_copula_keep_their_marginals(means):
     def observe(x):
         return dist.GaussianCopula(dist.Normal(means, 2.0), correlation_cholesky=root + 0 * x[:, None, None])
 
-    pf = SeriesFilter(smc.SIR(stepping(observe, np.zeros(3)), num_particles=1))
+    pf = for_each_series(smc.SIR(stepping(observe, np.zeros(3)), num_particles=1))
     truth = stats.multivariate_normal(cov=4 * root @ root.T).logpdf(y - means).sum()
     assert num_series(pf.read((y,), {})) == 3
     np.testing.assert_allclose(pf.log_likelihood(KEY, y), truth, rtol=1e-4)

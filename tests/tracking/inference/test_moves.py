@@ -4,14 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpyro_smc.tracking.inference.engine import TrackingEngine
 
 import numpyro_smc as smc
 from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.tracking import Sightings
 from numpyro_smc.tracking.inference import matchings, moves
 from numpyro_smc.tracking.inference.matchings import Gate
-from numpyro_smc.tracking.inference.particles import Path
+from numpyro_smc.tracking.inference.particles import Association
 from numpyro_smc.tracking.model.association import draw_deaths
 from numpyro_smc.tracking.model.links import Links
 from numpyro_smc.tracking.model.specification import is_affine, tracking_model_of
@@ -29,7 +28,7 @@ def assert_converges(problem, *stages, count=6000):
 
     def chain(key):
         tracking = tracking_model_of(model, "extended")
-        path = Path(matchings.unlinked(tracking), jnp.full(size, size, jnp.int32))
+        path = Association(matchings.unlinked(tracking), jnp.full(size, size, jnp.int32))
         found = []
         for (move, repeats), own in zip(stages, jax.random.split(key, len(stages)), strict=True):
             keys = jax.random.split(own, repeats + 1)
@@ -59,7 +58,7 @@ def reconnect_alone(pf, model, key, path):
     links = Links.of(path.labels)
     sweeper = moves._Sweep(tracking_model_of(model, "extended"), 32, links)
     links, deaths = sweeper.run(fast_key(key), moves._Sweep.reconnect, links, path.deaths)
-    return Path(links.labels(), deaths)
+    return Association(links.labels(), deaths)
 
 
 def rematch(gate, kinds=(False, True), is_affine=True):
@@ -74,10 +73,8 @@ def rematch(gate, kinds=(False, True), is_affine=True):
 
 
 def conditional_filter(pf, model, key, path):
-    sites = TrackingEngine(pf._plan(model)).move_path(model, key, {"c": path.labels, "_deaths": path.deaths})[
-        0
-    ]
-    return Path(sites["c"], sites["_deaths"])
+    sites = pf.algorithm.prepared(model).move_path(model, key, {"c": path.labels, "_deaths": path.deaths})[0]
+    return Association(sites["c"], sites["_deaths"])
 
 
 @pytest.mark.exact
