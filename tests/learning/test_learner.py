@@ -128,7 +128,7 @@ def test_a_complete_likelihood_that_is_not_smooth_is_refused(move, observe, caus
 def test_what_is_held_keeps_supports_still(noise, observe, centrings):
     learner = EM(_model(_written_with(noise), observe))
     pf, call = learner._bound(SIR), ((models.Y,), {})
-    fit = learner_module.Fit(learner, pf, pf.read(*call), KEY, call)
+    fit = learner_module.Estimation(learner, pf, pf.read(*call), KEY, call)
     assert fit.smoother(smoothers.ParticleSmoother, 1).centrings == centrings
 
 
@@ -148,14 +148,14 @@ def test_a_start_with_zero_likelihood(learner, pf):
 
 
 def _stop_at(monkeypatch, count, error):
-    record = learner_module.Fit.record
+    record = learner_module.Estimation.record
 
     def record_or_stop(fit, *args, **figures):
         if len(fit.rows) == count:
             raise error
         record(fit, *args, **figures)
 
-    monkeypatch.setattr(learner_module.Fit, "record", record_or_stop)
+    monkeypatch.setattr(learner_module.Estimation, "record", record_or_stop)
 
 
 @pytest.mark.parametrize("learner", [EM, MaximumLikelihood])
