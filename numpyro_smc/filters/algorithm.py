@@ -143,7 +143,10 @@ class Algorithm(metaclass=ABCMeta):  # With `ABC` as a base, no old pickle's sta
 
     def unprepared(self) -> Self:
         """Return the algorithm without what it has derived from a model, so that it suits other data."""
-        return replace(self, **{one.name: one.default for one in fields(self) if "derived" in one.metadata})
+        defaults: dict[str, Any] = {
+            one.name: one.default for one in fields(self) if "derived" in one.metadata
+        }
+        return replace(self, **defaults)
 
     # A run.
 

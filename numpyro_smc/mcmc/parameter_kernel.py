@@ -76,8 +76,8 @@ class ParameterKernel(ParticleKernel):
         if state is not None and state.algorithm is not None:
             # The state may be from other data, for which what its algorithm has derived does not hold.
             chosen = state.algorithm.unprepared()
-            is_same = self._prepared is not None and self._prepared.unprepared() == chosen
-            return self._prepared if is_same else chosen
+            own = self._prepared
+            return own if own is not None and own.unprepared() == chosen else chosen
         # A state from a kernel that was given its filter holds none.
         size = self.filter.algorithm.size or self._default_num_particles
         return self._tracker(model) or ImportanceSampling(num_particles=size)
