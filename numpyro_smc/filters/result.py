@@ -53,6 +53,9 @@ class Shown(Generic[Value]):
     def __get__(self, result: "Summaries | None", owner: type) -> Value:
         return self if result is None else getattr(marginals_of(result), self.name)  # type: ignore[return-value]
 
+    def __set__(self, result: "Summaries", value: Value) -> None:
+        raise AttributeError("A result cannot be changed.")
+
 
 @dataclass(frozen=True, repr=False)
 class Summaries:

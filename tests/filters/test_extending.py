@@ -205,6 +205,7 @@ def test_export(result):
     checks.assert_mean(smc.to_inference_data(result).posterior["s"][0], SMOOTHING[1:, 1])
 
 
+@pytest.mark.exact
 def test_pmmh():
     kernel = smc.PMMH(models.hmm, filter=Filter(algorithm=Forward(num_values=2)))
     draws = checks.run_chains(kernel, Y, num_warmup=200, num_samples=1000, num_chains=1).get_samples(True)
@@ -215,6 +216,7 @@ def test_pmmh():
     checks.assert_chain_mean(draws["s"], np.average(smoothing, 0, np.exp(log_weights)))
 
 
+@pytest.mark.exact
 def test_maximum_likelihood():
     fit = smc.MaximumLikelihood(models.hmm, filter=Filter(algorithm=Forward(num_values=2))).run(KEY, Y)
     level = float(fit.params["level"])

@@ -162,7 +162,7 @@ def test_a_block_of_gibbs_sees_that_the_others_have_not_mixed():
 
 def judged(model, args, path, num_changes):
     """The warnings for a chain that ends at `path` after 1,000 draws."""
-    read = smc.ConditionalSMC(model).read(args, {})
+    read = smc.ConditionalSMC(model)._read(args, {})
     monitor = diagnostics.Monitor({}, num_changes)
     state = smc.mcmc.conditional_smc.ConditionalSMCState(np.int32(1000), 0, path, None, None, monitor)
     return warnings_of(diagnostics.check_finished, read, state, smc.ConditionalSMC._remedies)[1]

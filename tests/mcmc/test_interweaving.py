@@ -53,7 +53,7 @@ def chaotic(y, observed=True):
 
 
 def read(function, y):
-    return smc.ParticleGibbs(function).read((y,), {})
+    return smc.ParticleGibbs(function)._read((y,), {})
 
 
 def prior_draw(function, model, key, y):

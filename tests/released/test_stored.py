@@ -87,8 +87,8 @@ def names_in(files, folder, suffix):
     ]
 
 
-def slow_unless(is_quick, *values):
-    return pytest.param(*values, marks=[] if is_quick else [pytest.mark.slow])
+def slow_unless(is_in_ci, *values):
+    return pytest.param(*values, marks=pytest.mark.exact if is_in_ci else pytest.mark.slow)
 
 
 def assert_same(actual, expected, name, tolerance=0.0):
@@ -187,12 +187,12 @@ def test_handlers_run(name):
 
 
 # Each of these has a graph of another kind, or another kind of state to go on from.
-QUICK_TO_RESUME = ["matrix GaussianFilter", "Bernoulli DiscreteFilter", "Gaussian series", "AutoFilter"]
-QUICK_TO_RESUME += ["SIR", "matrix SIR", "Bernoulli SIR", "Binomial SIR", "Multinomial SIR"]
+RESUMED_IN_CI = ["matrix GaussianFilter", "Bernoulli DiscreteFilter", "Gaussian series", "AutoFilter"]
+RESUMED_IN_CI += ["SIR", "matrix SIR", "Bernoulli SIR", "Binomial SIR", "Multinomial SIR"]
 
 
 @pytest.mark.parametrize(
-    "name", [slow_unless(name in QUICK_TO_RESUME, name) for name in names_in(LATEST, "resumed/", ".json")]
+    "name", [slow_unless(name in RESUMED_IN_CI, name) for name in names_in(LATEST, "resumed/", ".json")]
 )
 def test_results_resume_as_they_did(name):
     if not is_of_this_jax("0.2.0"):
@@ -255,7 +255,7 @@ def test_a_chain_state_goes_on_in_a_new_kernel(version, name):
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [("0.1.0", "bare PMMH"), ("0.1.0", "ParticleGibbs")]
+    [slow_unless(True, "0.1.0", name) for name in ("bare PMMH", "ParticleGibbs")]
     + [slow_unless(name == "bare PMMH by TwistedPF", "0.2.0", name) for name in KERNELS["0.2.0"]],
 )
 def test_a_pickled_mcmc_goes_on(version, name):
