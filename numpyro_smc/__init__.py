@@ -38,6 +38,7 @@ from numpyro_smc.learning.smoothed_map import SmoothedMAP
 from numpyro_smc.mcmc.conditional_smc import ConditionalSMC, ConditionalSMCState
 from numpyro_smc.mcmc.particle_gibbs import ParticleGibbs, ParticleGibbsState
 from numpyro_smc.mcmc.pmmh import PMMH, PMMHState
+from numpyro_smc.model.distributions.euler import EulerMultinomial
 from numpyro_smc.model.missing.drawing import draw_missing
 from numpyro_smc.model.missing.skipping import skip_missing
 from numpyro_smc.output.inference_data import to_inference_data
@@ -76,6 +77,7 @@ __all__ = [
     "DiscreteFilter",
     "DiscreteFilterResult",
     "DiscreteSmootherResult",
+    "EulerMultinomial",
     "Explanation",
     "FilterResult",
     "GaussianFilter",

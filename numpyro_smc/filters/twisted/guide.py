@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_smc.filters.twisted.laplace import PathFit
+from numpyro_smc.filters.twisted.noise import TILT_UNIT, Noise
 from numpyro_smc.filters.twisted.stages import Stages
 from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.gaussian import quadratic as qd
@@ -31,7 +32,10 @@ class Guide(NamedTuple):
     """The guide of one stage, in the distance d = (s, 1) - `entering` of a particle's state.
 
     The stage's k coordinates of noise are drawn as noise + gain @ d + root @ (n + stretch n |n|), where the
-    normal scores n are standard normal. The last three fields are None if the path has one peak.
+    normal scores n are standard normal. The spreads and the correction are None if the path has one peak.
+
+    A count has no normal score. Its coordinate is its tilt, and the count that is then drawn moves the later
+    coordinates by `response`, as its own noise would have.
     """
 
     entering: Array  # (w,): the fit's (s, 0) for the state that enters the stage
@@ -46,6 +50,7 @@ class Guide(NamedTuple):
     spreads: tuple[Array, Array] | None = None  # (w,): the standard deviations of both states
     prediction: Array | None = None  # (w, w): of the new distance at the mean, as a matrix on d
     correction: Array | None = None  # (k, w): of the mean, for each unit by which that prediction fails
+    response: Array | None = None  # (k, k): of the noise, to each count's score and each other's surprise
 
     def centre(self, vector: Array, state_after: Callable[[Array], Array]) -> Array:
         """Return the median noise (k,) of a particle that enters in `vector`, which is its (s, 1).
@@ -71,10 +76,13 @@ class Guide(NamedTuple):
         stretched = qd.apply(self.whitener, offset)
         return 2 * stretched / (1 + jnp.sqrt(1 + 4 * self._stretch_of(stretched) * jnp.abs(stretched)))
 
-    def log_density(self, score: Array) -> Array:
-        """Return the log-density of the noise that has these normal scores."""
+    def log_density(self, score: Array, is_tilted: np.ndarray) -> Array:
+        """Return the log-density of the noise that has these normal scores, without the tilted sites."""
         log_slopes = jnp.log1p(2 * self._stretch_of(score) * jnp.abs(score))
-        return -(score**2 / 2 + LOG_ROOT_TWO_PI + log_slopes).sum() - self.log_determinant
+        terms = score**2 / 2 + LOG_ROOT_TWO_PI + log_slopes
+        if is_tilted.any():
+            return -(terms + jnp.log(jnp.diagonal(self.root)))[~is_tilted].sum()
+        return -terms.sum() - self.log_determinant
 
     def log_twist(self, vector: Array) -> Array:
         """Return the fit's log-density of all later data given the (s, 1) handed on, up to a constant."""
@@ -131,14 +139,21 @@ def guides_of(stages: Stages, found: PathFit, is_trusted: bool) -> Guides:
     def step_stretch(time: Array, guide: Guide, point: Array) -> Array:
         return _stretch(guide, lambda noise: stages.step(time, point.at[:size].set(noise)))
 
-    first = first._replace(stretch=_stretch(first, first_stage))
-    steps = steps._replace(stretch=jax.vmap(step_stretch)(stages.dynamics.times, steps, points[1:-1]))
+    if not stages.first_noise.is_tilted.all():
+        first = first._replace(stretch=_stretch(first, first_stage) * ~stages.first_noise.is_tilted)
+    if not stages.noise.is_tilted.all():
+        stretches = jax.vmap(step_stretch)(stages.dynamics.times, steps, points[1:-1])
+        steps = steps._replace(stretch=stretches * ~stages.noise.is_tilted)
+    if stages.has_tilts:
+        first_precision, precisions = stages.precisions(points)
+        first = _with_response(stages.first_noise, first, first_precision)
+        steps = _with_response(stages.noise, steps, precisions)
     is_finite = jnp.isfinite(found.slope + first.log_determinant + steps.log_determinant.sum())
     if is_trusted:
         is_finite &= found.has_converged
     if not has_one_peak(stages.model):
         first, steps = _with_spreads(stages, found, first, steps)
-        if stages.noise.is_placed.any():
+        if stages.noise.is_placed.any() and not stages.has_tilts:
             steps = _with_correction(stages, found, steps)
     first, steps = where(is_finite, [first, steps], [_idle(first), _idle(steps)])
     return Guides(first, steps, is_finite, is_finite & found.has_converged)
@@ -159,10 +174,24 @@ def _unstretched_guide(
     return Guide(entering, following, noise, gain, root, log_determinant, future, whitener, stretch)
 
 
+def _with_response(noise: Noise, guide: Guide, precision: Array) -> Guide:
+    """Return the guide with the regression of all its noise on the surprise in each site's, in their order.
+
+    A count's score s stands for a surprise of s / information in its tilt, as in a step of Fisher's scoring.
+    """
+    same_site = np.zeros((noise.size, noise.size), bool)
+    for span in noise.spans.values():
+        same_site[span, span] = True
+    surprise_of_score = jnp.where(noise.is_tilted, TILT_UNIT / precision, 1.0)
+    regression = qd.product(guide.root, jnp.where(same_site, guide.whitener, 0.0))
+    return guide._replace(response=regression * surprise_of_score[..., None, :])
+
+
 def _idle(guide: Guide) -> Guide:
     """Return a guide of the same form that draws standard normal noise and twists nothing."""
     unit = jnp.eye(guide.root.shape[-1])
-    return jax.tree.map(jnp.zeros_like, guide)._replace(root=unit, whitener=unit)
+    idle = jax.tree.map(jnp.zeros_like, guide)._replace(root=unit, whitener=unit)
+    return idle if guide.response is None else idle._replace(response=unit)
 
 
 def _stretch(guide: Guide, stage: Callable[[Array], tuple[Array, Array]]) -> Array:
@@ -192,6 +221,8 @@ def _with_spreads(stages: Stages, found: PathFit, first: Guide, steps: Guide) ->
     """Return the guides with the standard deviations of their states, which limit their reach."""
     variances = jnp.diagonal(qd.covariances(found.chain, found.first, found.stages), axis1=1, axis2=2)
     spreads = jnp.sqrt(jnp.abs(variances[:, stages.size :]))
+    if stages.has_tilts:
+        spreads = jnp.maximum(spreads, 1.0)  # However rare an event is, it moves a count by a whole unit.
     first = first._replace(spreads=(spreads[0], spreads[1]))
     steps = steps._replace(spreads=(spreads[1:-1], spreads[2:]))
     return first, steps

@@ -16,7 +16,7 @@ from numpyro_smc.filters.particle.algorithm import WITH_PARTICLES, ParticleAlgor
 from numpyro_smc.filters.particle.run import ParticleRun
 from numpyro_smc.filters.result import Result, Shown
 from numpyro_smc.filters.twisted.laplace import log_evidence, modes
-from numpyro_smc.filters.twisted.noise import DESCRIBERS, check_is_continuous
+from numpyro_smc.filters.twisted.noise import DESCRIBERS, check_has_noise
 from numpyro_smc.filters.twisted.sampler import TwistedSampler
 from numpyro_smc.filters.twisted.stages import Guess, Stages
 from numpyro_smc.filters.twisted.starts import NUM_STYLES, first_guess
@@ -47,7 +47,7 @@ class Twisted(ParticleAlgorithm):
 
     def check(self, model: StateSpace) -> None:
         super().check(model)
-        check_is_continuous(model)
+        check_has_noise(model)
 
     def prepared(self, model: StateSpace) -> "Twisted":
         num_fits = 1 if self.num_fits == 1 or has_one_peak(model) else self.num_fits

@@ -221,7 +221,7 @@ def log_mass(stages: Stages, found: PathFit) -> Array:
     num_coordinates = stages.first_noise.size + stages.size * stages.model.program.num_steps
     log_volume = of_first + of_stages.sum() + num_coordinates * LOG_ROOT_TWO_PI
     log_peak = found.log_density - found.first.curvature[0, 0] / 2
-    value = log_peak + log_volume
+    value = log_peak + log_volume + stages.log_normaliser(found.guess.points)
     return jnp.where(found.has_converged & jnp.isfinite(value), value, -jnp.inf)
 
 
@@ -237,8 +237,10 @@ def log_evidence(model: StateSpace, is_forward: bool) -> tuple[Array, Guess]:
     """
     stages = Stages(lax.stop_gradient(model), is_forward)
     found = fit(stages, first_guess(stages) if model.guess is None else stages.model.guess)
-    log_densities, chain = Stages(model, is_forward).expand(found.guess)
-    slope = _slope_only(log_densities.sum() + _inner_product(chain, _sensitivities(stages, found)))
+    moving = Stages(model, is_forward)
+    log_densities, chain = moving.expand(found.guess)
+    log_density = log_densities.sum() + moving.log_normaliser(found.guess.points)
+    slope = _slope_only(log_density + _inner_product(chain, _sensitivities(stages, found)))
     return log_mass(stages, found) + slope, found.mode
 
 
@@ -258,7 +260,7 @@ def _sensitivities(stages: Stages, found: PathFit) -> Chain:
     # the linear terms, gives that effect for all entries at once. Its step leads towards the mean.
     def log_volume(guess: Guess) -> Array:
         _, chain = stages.expand(guess)
-        return _inner_product(chain, of_volume)
+        return _inner_product(chain, of_volume) + stages.log_normaliser(guess.points)
 
     gradient = jax.tree.map(jnp.nan_to_num, jax.grad(log_volume)(found.guess))
     size = gradient.points.shape[1]

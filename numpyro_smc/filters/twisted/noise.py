@@ -1,10 +1,16 @@
-"""A model as a function of one vector of noise for each stage, whose prior is about standard normal.
+"""A model as a function of one vector of noise u for each stage. There are three kinds of site.
 
-A site of a location-scale family, which is said to be placed, is x = location + scale * u. Any other is
-x = T(origin + u), where T maps the real numbers onto its support. The density of u includes the Jacobian.
+- A site of a location-scale family, which is said to be placed, is x = location + scale * u.
+- A count is tilted: u shifts its law from p to q (`model/distributions/tilting.py`). In a fit the site is the
+  mean of q, and u has the log-density -KL(q, p), which is the saddle-point approximation. A particle draws
+  from q itself. Beside counts, Gamma sites are tilted too.
+- Any other is x = T(origin + u), where T maps the real numbers onto its support. The density of u includes
+  the Jacobian.
 
-In these coordinates a transition with very little noise is no harder than any other, and lags and states
-that are computed from noise need no transition density.
+In these coordinates a transition with very little noise is no harder than any other, lags and states that
+are computed from noise need no transition density, and no count can leave its support.
+
+Reference: Daniels, Saddlepoint Approximations in Statistics.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,31 +23,51 @@ from jax import Array
 from numpyro.distributions import biject_to
 
 from numpyro_smc.errors import ModelError
+from numpyro_smc.gaussian import quadratic as qd
 from numpyro_smc.gaussian.kalman import LOG_ROOT_TWO_PI
 from numpyro_smc.model.analysis.peaks import mark_arguments
 from numpyro_smc.model.distributions.moments import mark_moments
 from numpyro_smc.model.distributions.placement import mark_placement, placed, standardised
+from numpyro_smc.model.distributions.tilting import mark_family
 from numpyro_smc.model.dynamics import Dynamics, Sites, State
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Scope
 from numpyro_smc.model.tracing.program import Stage
+from numpyro_smc.model.tracing.relaxing import RelaxedGraph
+from numpyro_smc.particles.streams import draw_with
 from numpyro_smc.particles.trees import flattened
 from numpyro_smc.proposals.description import mark_origin
 
-DESCRIBERS = (mark_placement, mark_origin, mark_moments, mark_arguments)
+DESCRIBERS = (mark_placement, mark_origin, mark_moments, mark_arguments, mark_family)
 _NORMAL = ("Normal", "MultivariateNormal")  # the families whose noise is exactly standard normal
+# A count that is certain, as from an empty group, says nothing about its tilt. So a fit gives every tilt
+# this much further precision.
+_LEAST_INFORMATION = 1e-3
+# The tilt of one unit of noise. With it, that least precision is above the floor of Riccati's recursion.
+TILT_UNIT = 10.0
+_MAX_TILT = 8.0  # of a particle's draw. Beyond it, a linear guide means nothing.
 
 
-def check_is_continuous(model: StateSpace) -> None:
+def tilted_sites(model: StateSpace) -> tuple[str, ...]:
+    """Return the latent sites that are tilted. A model without counts has none."""
+    program = model.program
+    latent = [name for name in model.random_sites if program[name].kind == "latent"]
+    names = tuple(name for name in latent if ("family", name) in program.graph)
+    return names if any(program[name].is_discrete for name in names) else ()
+
+
+def check_has_noise(model: StateSpace) -> None:
     """Raise unless each latent site can be written as a function of continuous noise."""
     program = model.program
+    tilted = tilted_sites(model)
     for name in model.random_sites:
-        if program[name].kind != "latent":
+        if program[name].kind != "latent" or name in tilted:
             continue
         if program[name].is_discrete:
             raise ModelError(
-                f"TwistedPF needs continuous states, but site {name!r} is discrete. Use smc.AutoFilter, "
-                "which picks among DiscreteFilter, RaoBlackwellizedPF and SIR."
+                "TwistedPF needs states that are continuous, or binomial, Poisson, negative binomial or "
+                f"multinomial counts, but site {name!r} is discrete ({program[name].family}). Use "
+                "smc.AutoFilter, which picks among DiscreteFilter, RaoBlackwellizedPF and SIR."
             )
         model.check_has_density([name], "TwistedPF", "use smc.SIR")
         has_transform = ("origin", name) in program.graph and ("support", name) in program.graph
@@ -56,80 +82,156 @@ class Drawn(NamedTuple):
     """The sites of one stage, as some noise gives them."""
 
     sites: Sites
-    log_density: Array  # of the noise, under the model
-    noise: Array  # (size,): the noise that was used, which differs from that given where a site drew its own
+    log_density: Array  # That of the noise under the model. For a particle it leaves out the tilted sites.
+    noise: Array  # The noise (size,) that was used, which differs from that given where a site drew its own.
+    precision: Array  # In a fit, that of each tilted coordinate (size,) under the model, and 1 for others.
+
+
+class Drawing(NamedTuple):
+    """What a particle needs beside its noise to draw a stage.
+
+    :ivar seeds: by site, for the draws that come from the model's own families.
+    :ivar is_plain: whether the sites are to follow the model itself. Then the noise must be standard normal,
+        with no tilt, and sites whose noise has another law draw their own.
+    :ivar pin: `pin(name, value)` may replace such a draw before later sites read it.
+    :ivar response: (size, size), how later noise follows the score of each count, if there are counts.
+    """
+
+    seeds: Mapping[str, Array]
+    is_plain: Array | None
+    pin: Callable[[str, Array], Array]
+    response: Array | None
 
 
 class Noise:
     """The noise of one stage. Gaps in the data that later code reads have none: they come from the model.
 
     :ivar sites: the stage's random sites, such gaps included, in the model's order.
-    :ivar types: the shape and dtype of each latent site's part of the noise.
+    :ivar shapes: the shape of each latent site's part of the noise, and `spans` its place there.
     :ivar size: the length of the noise.
-    :ivar is_placed: (size,), whether a coordinate belongs to a site of a location-scale family.
+    :ivar is_placed: (size,), whether a coordinate belongs to a placed site, and `is_tilted` to a tilted one.
     """
 
     def __init__(self, model: StateSpace, stage: Stage) -> None:
         self.program = model.program
         graph = model.program.graph
         self.sites = {"before": model.drawn, "step": model.states, "after": ()}[stage]
-        self.types: dict[str, jax.ShapeDtypeStruct] = {}
-        flags = []
+        self.tilted = [name for name in self.sites if name in tilted_sites(model)]
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        self.spans: dict[str, slice] = {}
+        roles: list[str] = []
         for name in self.sites:
-            if self.program[name].kind == "latent":
-                is_placed = ("placement", name) in graph
-                self.types[name] = graph.type_of(("value" if is_placed else "origin", name))
-                flags += [is_placed] * self.types[name].size
-        self.size = len(flags)
-        self.is_placed = np.array(flags, bool)
+            if self.program[name].kind != "latent":
+                continue
+            role = "value" if ("placement", name) in graph else "origin"
+            role = "family" if name in self.tilted else role
+            self.shapes[name] = graph.type_of((role, name)).shape
+            self.spans[name] = slice(len(roles), len(roles) + int(np.prod(self.shapes[name])))
+            roles += [role] * int(np.prod(self.shapes[name]))
+        self.size = len(roles)
+        self.is_placed = np.array([role == "value" for role in roles], bool)
+        self.is_tilted = np.array([role == "family" for role in roles], bool)
 
-    def values(
-        self,
-        scope: Scope,
-        noise: Array,
-        seeds: Mapping[str, Array] | None,
-        is_plain: Array | None = None,
-        pin: Callable[[str, Array], Array] | None = None,
-    ) -> Drawn:
+    def values(self, scope: Scope, noise: Array, particle: Drawing | None = None) -> Drawn:
         """Return the sites that `noise` (size,) gives, with its log-density.
 
-        :param seeds: by site, for the draws that come from the model. Without them, gaps get their mean.
-        :param is_plain: whether the sites are to follow the model itself. Then the noise must be standard
-            normal, and sites whose noise has another law draw their own.
-        :param pin: `pin(name, value)` may replace a gap's draw before later sites read it.
+        Without a `particle` this serves a fit, in which tilted sites and gaps are their means.
         """
         values: Sites = {}
         used = []
+        precisions = []
         log_density = jnp.zeros(())
-        start = 0
         # This is the model's order, because a site's distribution may read the sites before it.
         for name in self.sites:
             known = scope.given("value", values)
-            if name not in self.types:
-                filled = _gap_filled(known, name, seeds)
-                values[name] = filled if pin is None else pin(name, filled)
+            if name not in self.shapes:
+                values[name] = _gap_filled(known, name, particle)
                 continue
-            kind = self.types[name]
-            own = noise[start : start + kind.size].reshape(kind.shape)
-            start += kind.size
-            is_normal = self.program[name].family in _NORMAL
-            if is_plain is not None and seeds and not is_normal:
-                drawn = _read(known.given("seed", {name: seeds[name]}), "value", name)
-                own = jnp.where(is_plain, _noise_of(known, name, drawn), own)
-            used.append(own)
-            values[name], log_slope = _value_of(known, name, own)
-            if is_normal:
-                # Unlike the site's own density, this holds at a scale of zero too.
-                log_density -= (own**2 / 2 + LOG_ROOT_TWO_PI).sum()
+            own = noise[self.spans[name]].reshape(self.shapes[name])
+            precision = jnp.ones_like(own)
+            if name not in self.tilted:
+                own, values[name], term = self._continuous(known, name, own, particle)
+                log_density += term
+            elif particle is None:
+                values[name], term, precision = _saddle_point(known, name, own)
+                log_density += term
             else:
-                log_density += _read(known.given("value", {name: values[name]}), "log_prob", name) + log_slope
-        return Drawn(values, log_density, flattened(used))
+                values[name], score = _tilted_draw(known, name, own, particle)
+                assert particle.response is not None
+                noise += qd.apply(particle.response[:, self.spans[name]], score.ravel())
+            used.append(own)
+            precisions.append(precision)
+        return Drawn(values, log_density, flattened(used), flattened(precisions))
+
+    def _continuous(
+        self, scope: Scope, name: str, noise: Array, particle: Drawing | None
+    ) -> tuple[Array, Array, Array]:
+        """Return the noise that a continuous site uses, its value, and the log-density of that noise."""
+        is_normal = self.program[name].family in _NORMAL
+        if particle is not None and particle.is_plain is not None and not is_normal:
+            drawn = _read(scope.given("seed", {name: particle.seeds[name]}), "value", name)
+            noise = jnp.where(particle.is_plain, _noise_of(scope, name, drawn), noise)
+        value, log_slope = _value_of(scope, name, noise)
+        if is_normal:
+            # Unlike the site's own density, this holds at a scale of zero too.
+            return noise, value, -(noise**2 / 2 + LOG_ROOT_TWO_PI).sum()
+        return noise, value, _read(scope.given("value", {name: value}), "log_prob", name) + log_slope
 
     def of(self, scope: Scope, values: Mapping[str, Array]) -> Array:
-        """Return the noise (size,) that gives these values. Where it has no effect it is 0."""
+        """Return the noise (size,) that gives these values. It is 0 where it has no effect, and for tilts."""
         known = scope.given("value", {name: values[name] for name in self.sites})
-        found = flattened([_noise_of(known, name, values[name]) for name in self.types])
+        found = flattened(
+            [
+                jnp.zeros(shape) if name in self.tilted else _noise_of(known, name, values[name])
+                for name, shape in self.shapes.items()
+            ]
+        )
         return jnp.where(jnp.isnan(found), 0.0, found)
+
+    def retraced(
+        self, scope: Scope, values: Sites, noise: Array, centre: Array, response: Array
+    ) -> tuple[Array, Array]:
+        """Follow the draw by which a guide with this `centre` and `response` would have reached `values`.
+
+        :param noise: (size,), that of the continuous sites.
+        :return: the noise (size,) with each count's departure from its mean in the place of its tilt, and
+            log q / p of all the tilted sites.
+        """
+        known = scope.given("value", {name: values[name] for name in self.sites})
+        log_ratio = jnp.zeros(())
+        expected = centre
+        for name, span in self.spans.items():
+            surprise = noise[span] - expected[span]
+            if name in self.tilted:
+                tilted = _read(known, "family", name).at(
+                    _bounded(expected[span].reshape(self.shapes[name])), values[name]
+                )
+                log_ratio += tilted.log_ratio.sum()
+                surprise = tilted.score.ravel()
+            expected += qd.apply(response[:, span], surprise)
+        return expected, log_ratio
+
+
+def _saddle_point(scope: Scope, name: str, noise: Array) -> tuple[Array, Array, Array]:
+    """Return the mean of a tilted site, the log-density of its noise, and that noise's own precision."""
+    tilt = TILT_UNIT * noise
+    tilted = _read(scope, "family", name).at(tilt, None)
+    log_density = -(tilted.log_ratio + _LEAST_INFORMATION * tilt**2 / 2).sum()
+    return tilted.value, log_density, TILT_UNIT**2 * (jnp.abs(tilted.information) + _LEAST_INFORMATION)
+
+
+def _tilted_draw(scope: Scope, name: str, noise: Array, particle: Drawing) -> tuple[Array, Array]:
+    """Return a particle's draw of a tilted site, and its score."""
+    family = _read(scope, "family", name)
+    tilt = _bounded(noise)
+    value = draw_with(particle.seeds[name], lambda key: family.draw(key, tilt))
+    value = particle.pin(name, value.astype(scope.graph.type_of(("value", name)).dtype))
+    return value, family.at(tilt, value).score
+
+
+def _bounded(noise: Array) -> Array:
+    """Return the tilt that a particle takes for this noise."""
+    return jnp.clip(jnp.nan_to_num(TILT_UNIT * noise), -_MAX_TILT, _MAX_TILT)
 
 
 def _value_of(scope: Scope, name: str, noise: Array) -> tuple[Array, Array]:
@@ -154,10 +256,10 @@ def _read(scope: Scope, role: str, name: str) -> Any:
     return scope.get(role, [name])[name]
 
 
-def _gap_filled(scope: Scope, name: str, seeds: Mapping[str, Array] | None) -> Array:
-    """Return an observation with its gaps drawn, or without `seeds` set to its mean, or else to zero."""
-    if seeds is not None:
-        return _read(scope.given("seed", {name: seeds[name]}), "value", name)
+def _gap_filled(scope: Scope, name: str, particle: Drawing | None) -> Array:
+    """Return an observation with its gaps drawn, or in a fit set to its mean, or else to zero."""
+    if particle is not None:
+        return particle.pin(name, _read(scope.given("seed", {name: particle.seeds[name]}), "value", name))
     shape = scope.graph.type_of(("value", name)).shape
     mean = _read(scope, "mean", name).reshape(shape) if ("mean", name) in scope.graph else jnp.zeros(shape)
     return jnp.where(_read(scope, "missing", name), mean, _read(scope, "data", name))
@@ -175,6 +277,10 @@ def as_state(dynamics: Dynamics, vector: Array) -> State:
     leaves = []
     start = 0
     for kind in kinds:
-        leaves.append(vector[start : start + kind.size].reshape(kind.shape).astype(kind.dtype))
+        leaf = vector[start : start + kind.size].reshape(kind.shape)
+        is_fraction = isinstance(dynamics.scope.graph, RelaxedGraph) and jnp.issubdtype(
+            kind.dtype, jnp.integer
+        )
+        leaves.append(leaf if is_fraction else leaf.astype(kind.dtype))
         start += kind.size
     return jax.tree.unflatten(tree, leaves)

@@ -29,7 +29,7 @@ from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
 from numpyro_smc.filters.particle.importance import ImportanceSampler, recorded_move
 from numpyro_smc.filters.twisted.guide import Guide, Guides, guides_of
 from numpyro_smc.filters.twisted.laplace import fit
-from numpyro_smc.filters.twisted.noise import Noise
+from numpyro_smc.filters.twisted.noise import Drawing, Noise
 from numpyro_smc.filters.twisted.stages import Stages
 from numpyro_smc.filters.twisted.starts import first_guess
 from numpyro_smc.model.analysis.peaks import has_concave_steps
@@ -180,9 +180,11 @@ class TwistedSampler(ImportanceSampler):
                 return value if reference is None else jnp.where(index == slot, reference[name], value)
 
             def state_after(point: Array) -> Array:
-                return vector(stage.state_after(old.state, noise.values(entered, point, None).sites))
+                return vector(stage.state_after(old.state, noise.values(entered, point).sites))
 
             centres = jax.vmap(lambda guide: guide.centre(vector(old.state), state_after))(stage.guides)
+            if noise.tilted:
+                normal *= ~noise.is_tilted
             points = centres + jax.vmap(lambda guide: guide.offset(normal))(stage.guides)
             is_own = fits == choice
             point = points[0] if len(fits) == 1 else points[choice]
@@ -194,14 +196,26 @@ class TwistedSampler(ImportanceSampler):
                 point = jnp.where(index == slot, noise.of(entered, reference), point)
                 is_own &= index != slot
                 is_plain = None if is_plain is None else is_plain & (index != slot)
-            values, log_prior, point = noise.values(entered, point, seeds, is_plain, pin)
+            response = None
+            if noise.tilted:
+                # Only a draw from a fit is guided. The noise of any other is settled.
+                response = jnp.where(is_own[:, None, None], stage.guides.response, 0.0).sum(0)
+            values, log_prior, point, _ = noise.values(
+                entered, point, Drawing(seeds, is_plain, pin, response)
+            )
             values = {name: pin(name, value) for name, value in values.items()}
+
+            log_tilts: Any = 0.0
+            if noise.tilted:
+                retrace = functools.partial(noise.retraced, entered, values, point)
+                point, log_tilts = jax.vmap(retrace)(centres, stage.guides.response)
 
             # A draw's own scores are known, and rounding would blur them on the way back.
             scores = jnp.where(is_own[:, None], normal, jax.vmap(Guide.score)(stage.guides, point - centres))
             if self.is_trusted and reference is None:
                 scores = normal[None]
-            log_fits = jax.vmap(Guide.log_density)(stage.guides, scores)
+            log_density = functools.partial(Guide.log_density, is_tilted=noise.is_tilted)
+            log_fits = jax.vmap(log_density)(stage.guides, scores) + log_tilts
             log_ratio = log_prior - log_fits[0]
             plainness = None
             if old.log_choices is not None:

@@ -16,12 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from numpyro_smc.filters.twisted.noise import Noise, as_state
+from numpyro_smc.filters.twisted.noise import Drawn, Noise, as_state, tilted_sites
+from numpyro_smc.gaussian.kalman import LOG_ROOT_TWO_PI
 from numpyro_smc.gaussian.quadratic import Chain, later
 from numpyro_smc.model.dynamics import Dynamics, State, total
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Scope
 from numpyro_smc.model.tracing.program import Stage
+from numpyro_smc.model.tracing.relaxing import RelaxedGraph
 from numpyro_smc.particles.trees import flattened, where
 
 
@@ -37,6 +39,7 @@ class Stages:
 
     :param is_forward: forward mode is slower, but gives no NaN where the step's inputs have gaps.
     :param horizon: if given, only so many steps count, and nothing after them.
+    :ivar dynamics: the model, in which counts may be fractions if it `has_tilts`.
     :ivar size: the length of a step's noise.
     :ivar width: w, the length of (s, 1). That of z is n = size + width.
     """
@@ -45,6 +48,9 @@ class Stages:
         self.horizon = horizon
         self.model = model
         self.dynamics = Dynamics(model)
+        self.has_tilts = bool(tilted_sites(model))
+        if self.has_tilts:
+            self.dynamics.scope = self.dynamics.scope._replace(graph=RelaxedGraph(model.program.graph))
         self.is_forward = is_forward
         self.first_noise = Noise(model, "before")
         self.noise = Noise(model, "step")
@@ -64,7 +70,7 @@ class Stages:
     def first(self, point: Array) -> tuple[Array, Array]:
         """Return the log-density of the code before the scan at z, and the (s, 1) that it hands on."""
         used = slice(self.size, self.size + self.first_noise.size)
-        values, log_density, _ = self.first_noise.values(self.dynamics.scope, point[used], None)
+        values, log_density, *_ = self._first_sites(point)
         log_density += self._log_weight("before", self.dynamics.before(values))
         is_unused = np.ones(len(point), bool)
         is_unused[used] = False
@@ -75,9 +81,33 @@ class Stages:
         """Return the log-density of one step at z, and the (s, 1) that it hands on."""
         dynamics = self.dynamics
         state = as_state(dynamics, point[self.size :])
-        values, log_density, _ = self.noise.values(dynamics.step(time, state, {}), point[: self.size], None)
+        values, log_density, *_ = self._step_sites(time, point)
         log_density += self._log_weight("step", dynamics.step(time, state, values))
         return log_density, self.vector(dynamics.next_state(time, state, values))
+
+    def _first_sites(self, point: Array) -> Drawn:
+        return self.first_noise.values(
+            self.dynamics.scope, point[self.size : self.size + self.first_noise.size]
+        )
+
+    def _step_sites(self, time: Array, point: Array) -> Drawn:
+        scope = self.dynamics.step(time, as_state(self.dynamics, point[self.size :]), {})
+        return self.noise.values(scope, point[: self.size])
+
+    def precisions(self, points: Array) -> tuple[Array, Array]:
+        """Return `Drawn.precision` along a path: for the code before the scan, and (T, size) for the steps."""
+        steps = jax.vmap(self._step_sites)(self.dynamics.times, points[1:-1])
+        return self._first_sites(points[0]).precision, steps.precision
+
+    def log_normaliser(self, points: Array) -> Array | float:
+        """Return the sum of log sqrt(precision / 2 pi), which completes the density of each tilt.
+
+        It is no part of the stages, because it would pull the mode of a small count far from its mean.
+        """
+        if not self.has_tilts:
+            return 0.0
+        count = self.first_noise.is_tilted.sum() + self.noise.is_tilted.sum() * len(self.dynamics.times)
+        return total(map(jnp.log, self.precisions(points))) / 2 - count * LOG_ROOT_TWO_PI
 
     def _last(self, point: Array) -> tuple[Array, Array]:
         """Return the log-density of the code after the scan at z, and zeros, since it hands nothing on."""

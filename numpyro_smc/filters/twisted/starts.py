@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
+from numpyro_smc.filters.twisted.noise import TILT_UNIT, Noise
 from numpyro_smc.filters.twisted.stages import Guess, Stages
 from numpyro_smc.model.analysis.peaks import has_one_peak
 from numpyro_smc.particles.streams import fast_key
@@ -57,10 +58,14 @@ def first_guess(stages: Stages, number: Array | None = None) -> Guess:
         return jnp.pad(state, (stages.size, 0))
 
     initial_noise = (1 - stages.one) * style.scatter * random.normal(keys[-1], (stages.width,))
+    if stages.has_tilts:
+        initial_noise = initial_noise.at[: stages.first_noise.size].multiply(_units(stages.first_noise))
     first = without_noise(stages.one + initial_noise)
     _, state = stages.first(first)
     # A width of 0 makes the best of the round before a candidate again.
-    widths = np.append(0.0, np.geomspace(_NARROWEST, 1.0, _NUM_CANDIDATES - 1))[:, None]
+    widths = np.append(0.0, np.geomspace(_NARROWEST, 1.0, _NUM_CANDIDATES - 1))[:, None] * _units(
+        stages.noise
+    )
 
     def follow_data(state: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         time, key = inputs
@@ -84,6 +89,11 @@ def first_guess(stages: Stages, number: Array | None = None) -> Guess:
         state, steps = lax.scan(follow_data, state, (times, keys[:-1]))
     points = jnp.concatenate([first[None], steps, without_noise(state)[None]])
     return Guess(points, jnp.zeros((len(points), stages.width)))
+
+
+def _units(noise: Noise) -> np.ndarray:
+    """Return a moderate step (size,) along each coordinate: a standard deviation, or a tilt of 1."""
+    return np.where(noise.is_tilted, 1 / TILT_UNIT, 1.0)
 
 
 def _style_at(index: Array) -> _Style:

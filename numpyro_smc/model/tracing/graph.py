@@ -201,16 +201,18 @@ class Graph:
         for op in self.operations:
             if pending.isdisjoint(op.outputs):
                 continue
-            arguments = [values[node] for node in op.inputs]
-            subject = self._without_forward_rule.get(op.outputs)
-            if subject:
-                results = derivatives.bind_with_forward_rule(subject, op.primitive, op.params, *arguments)
-            else:
-                results = derivatives.bind(op.primitive, op.params, *arguments)
+            results = self.applied(op, [values[node] for node in op.inputs])
             # A value that was written stays, even if its operation runs for another result.
             for node, value in zip(op.outputs, results, strict=True):
                 values.setdefault(node, value)
         return values
+
+    def applied(self, op: Operation, arguments: list[Any]) -> list[Any]:
+        """The results of one of this graph's operations."""
+        subject = self._without_forward_rule.get(op.outputs)
+        if subject:
+            return derivatives.bind_with_forward_rule(subject, op.primitive, op.params, *arguments)
+        return derivatives.bind(op.primitive, op.params, *arguments)
 
 
 class Scope(NamedTuple):

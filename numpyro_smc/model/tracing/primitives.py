@@ -108,6 +108,15 @@ POWERS = _names("integer_pow pow rsqrt sqrt square")
 KEEPING_ZEROS = {"convert_element_type": (0,), "div": (0,), "mul": (0, 1), "neg": (0,)}
 PERIODIC = _names("cos rem sin tan")
 INEQUALITIES = _names("ge gt le lt")
+# These compute on fractions what they compute on integers.
+ARITHMETIC = SUMMING.union(
+    BILINEAR,
+    COPYING,
+    INEQUALITIES,
+    _names(
+        "abs clamp cumprod cumsum eq integer_pow max min ne reduce_max reduce_min reduce_prod sign square"
+    ),
+)
 # The results of these jump as a float argument moves. `analysis/jumps.py` adds casts to integers.
 JUMPING = INEQUALITIES | _names("argmax argmin ceil floor le_to lt_to rem round sign")
 # The derivative of these is constant almost everywhere, though they are not affine. "convert_to_integer" is
