@@ -95,7 +95,7 @@ class Stages:
         return self.noise.values(scope, point[: self.size])
 
     def precisions(self, points: Array) -> tuple[Array, Array]:
-        """Return `Drawn.precision` along a path: for the code before the scan, and (T, size) for the steps."""
+        """Return `Drawn.precision` along a path: before the scan, and (T, size) for the steps."""
         steps = jax.vmap(self._step_sites)(self.dynamics.times, points[1:-1])
         return self._first_sites(points[0]).precision, steps.precision
 
