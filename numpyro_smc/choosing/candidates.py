@@ -18,6 +18,7 @@ from numpyro_smc.filters.particle.sir import SIR
 from numpyro_smc.filters.series import apart, of_one_series
 from numpyro_smc.filters.twisted.handler import Twisted, TwistedPF
 from numpyro_smc.filters.twisted.mending import Mended
+from numpyro_smc.filters.twisted.noise import tilted_sites
 from numpyro_smc.model.analysis.linearity import GAUSSIAN_FAMILIES, linearity_of
 from numpyro_smc.model.series import one_series
 from numpyro_smc.model.state_space import StateSpace
@@ -136,7 +137,8 @@ def _conceivable(model: StateSpace) -> Iterator[Algorithm]:
     if _is_linear(model, None):
         yield Kalman()
     yield Forward()
-    if fitted_size(model) <= _MAX_FITTED:
+    # With counts it takes minutes to compile, which the contest's costs do not reckon with.
+    if fitted_size(model) <= _MAX_FITTED and not tilted_sites(model):
         yield _TWISTED
     if sites := _most_linear_sites(model):
         yield RaoBlackwellized(num_particles=1, marginalize=sites)

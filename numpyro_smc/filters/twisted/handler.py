@@ -105,8 +105,10 @@ class TwistedPF(Filter):
     poor the fit is. Unless the graph proves that the path has one mode, the particles follow the fits of
     several searches, and a share of them is a plain filter, which grows where the fits do badly.
 
-    States must be continuous, and densities twice differentiable. The clouds have seen later data, so they
-    are no filtering distributions. `run` gives a `TwistedResult`, with the likelihood and paths only.
+    States may be continuous, with densities that have two derivatives, or binomial, Poisson, negative
+    binomial and multinomial counts. A count is drawn from its own family with a shifted mean. The clouds have
+    seen later data, so they are no filtering distributions. `run` gives a `TwistedResult`, with the
+    likelihood and paths only.
 
     :param fn: the model.
     :param num_particles: N, at least 1. 16 is often enough for one mode, and 256 for several.
