@@ -179,6 +179,8 @@ def _with_response(noise: Noise, guide: Guide, precision: Array) -> Guide:
 
     A count's score s stands for a surprise of s / information in its tilt, as in a step of Fisher's scoring.
     """
+    if not noise.tilted:
+        return guide
     same_site = np.zeros((noise.size, noise.size), bool)
     for span in noise.spans.values():
         same_site[span, span] = True

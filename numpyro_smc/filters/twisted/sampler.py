@@ -196,19 +196,20 @@ class TwistedSampler(ImportanceSampler):
                 point = jnp.where(index == slot, noise.of(entered, reference), point)
                 is_own &= index != slot
                 is_plain = None if is_plain is None else is_plain & (index != slot)
+            responses = stage.guides.response
             response = None
-            if noise.tilted:
+            if responses is not None:
                 # Only a draw from a fit is guided. The noise of any other is settled.
-                response = jnp.where(is_own[:, None, None], stage.guides.response, 0.0).sum(0)
+                response = jnp.where(is_own[:, None, None], responses, 0.0).sum(0)
             values, log_prior, point, _ = noise.values(
                 entered, point, Drawing(seeds, is_plain, pin, response)
             )
             values = {name: pin(name, value) for name, value in values.items()}
 
             log_tilts: Any = 0.0
-            if noise.tilted:
+            if responses is not None:
                 retrace = functools.partial(noise.retraced, entered, values, point)
-                point, log_tilts = jax.vmap(retrace)(centres, stage.guides.response)
+                point, log_tilts = jax.vmap(retrace)(centres, responses)
 
             # A draw's own scores are known, and rounding would blur them on the way back.
             scores = jnp.where(is_own[:, None], normal, jax.vmap(Guide.score)(stage.guides, point - centres))

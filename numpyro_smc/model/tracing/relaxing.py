@@ -64,7 +64,8 @@ def _relaxed(owner: Graph | Body, op: Operation, arguments: list[Any]) -> list[A
     params = op.params
     if name in _SCATTERS:
         # Their parameters hold an update that was traced for integers.
-        return [_SCATTERS[name](*arguments, params["dimension_numbers"], mode=params["mode"])]
+        operand, indices, updates = arguments
+        return [_SCATTERS[name](operand, indices, updates, params["dimension_numbers"], mode=params["mode"])]
     if name in primitives.CONTRACTING:
         params = params | {"preferred_element_type": None}
     return bind(op.primitive, params, *arguments)
