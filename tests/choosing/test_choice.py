@@ -113,7 +113,7 @@ def test_independent_series_get_the_twisted_filter_each():
     params = {"level": -0.3, "q": 1.0}
     pf = smc.AutoFilter(poisson_ar1, params=params)
     answers = [exact.hidden_markov(*poisson_ar1_tables(y, **params, grid=GRID)) for y in PANEL.T]
-    assert isinstance(pf.chosen(PANEL).inner, smc.TwistedPF)
+    assert isinstance(pf.chosen(PANEL), smc.TwistedPF)
     assert_unbiased(pf, sum(answer[0] for answer in answers), PANEL)
     # `run` must give filtering distributions. One series has 333 particles, and a deviation below 1.2.
     result = pf.resume(pf.run(KEY, PANEL[:4]), KEY, PANEL[4:])
