@@ -12,6 +12,8 @@ from tests.test_docs import ROOT, run_page
 MANUAL = read_archive(STORED / VERSIONS[-1] / "manual.tar.xz")
 NAMES = MANUAL.pop("names").decode().split()
 UPGRADED = {"docs/architecture.md"}  # CHANGELOG.md has the steps for its extensions.
+# That manual has chains of 100 draws, which get a true warning today. Any other warning fails a page.
+PREAMBLE = b'```python\nimport warnings\nwarnings.filterwarnings("ignore", "A chain is too short")\n```\n\n'
 
 
 def code_of(text):
@@ -39,6 +41,6 @@ def test_the_names_in_its_reference_exist():
 @pytest.mark.docs
 @pytest.mark.parametrize("page", [page for page in MANUAL if page not in UPGRADED and not is_run_today(page)])
 def test_a_page_that_has_changed_since_still_runs(page, tmp_path):
-    (tmp_path / "page.md").write_bytes(MANUAL[page])
+    (tmp_path / "page.md").write_bytes(PREAMBLE + MANUAL[page])
     run = run_page(tmp_path / "page.md", tmp_path)
     assert run.returncode == 0, run.stderr[-5000:]
