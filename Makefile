@@ -34,7 +34,7 @@ test-docs: $(VENV)/installed
 	$(PYTEST) -m docs tests/test_docs.py tests/released/test_manual.py
 
 test-versions: $(VENV)/installed
-	$(PYTEST) -m 'versions and not slow and not calibration'
+	$(PYTEST) -m 'versions and not slow and not calibration and not docs'
 
 # An installation keeps only one core busy, so `make -j2 environments` saves time.
 environments: $(VENV)/installed $(if $(NEW_PYTHON),newest-environment)
