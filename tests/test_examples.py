@@ -22,7 +22,7 @@ def run_example(name, monkeypatch, *arguments):
 @pytest.mark.parametrize(
     ("name", "site"),
     [
-        ("nile", "x"),
+        pytest.param("nile", "x", marks=pytest.mark.exact),
         pytest.param("volatility", "h", marks=pytest.mark.slow),
         pytest.param("thirty_targets", "c", marks=pytest.mark.slow),
         pytest.param("count_animals", "animal", marks=pytest.mark.slow),
