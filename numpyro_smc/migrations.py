@@ -216,7 +216,7 @@ def _one_proposal(fields: Fields) -> Fields:
 
 # Any other attribute that is no option may be that of a user's subclass, and stays.
 _RETIRED_ATTRIBUTES = {
-    *("_choice", "_engine", "_is_forward", "_is_steered", "_num_particles", "_plain_choice"),
+    *("_choice", "_engine", "_is_forward", "_is_steered", "_num_particles"),
     *("_known_complete", "_never_missing", "_sample_fn", "_step_nuts"),
     *("_chooses_resampling", "_earlier_values", "_rewritten", "_unused_params"),
 }

@@ -116,7 +116,8 @@ class Noise:
         self.program = model.program
         graph = model.program.graph
         self.sites = {"before": model.drawn, "step": model.states, "after": ()}[stage]
-        self.tilted = [name for name in self.sites if name in tilted_sites(model)]
+        tilted = tilted_sites(model)
+        self.tilted = [name for name in self.sites if name in tilted]
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.spans: dict[str, slice] = {}
         roles: list[str] = []
