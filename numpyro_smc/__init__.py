@@ -21,6 +21,7 @@ from numpyro_smc.filters.online.augmented import AugmentedPF
 from numpyro_smc.filters.online.density_assisted import DensityAssistedPF, GaussianPF
 from numpyro_smc.filters.online.liu_west import LiuWest
 from numpyro_smc.filters.particle.auxiliary import AuxiliaryPF
+from numpyro_smc.filters.particle.bounded import BoundedPF, BoundedResult
 from numpyro_smc.filters.particle.conditional import ConditionalPF
 from numpyro_smc.filters.particle.mixtures import RaoBlackwellizedResult
 from numpyro_smc.filters.particle.rao_blackwellized import RaoBlackwellizedPF
@@ -70,6 +71,8 @@ __all__ = [
     "AugmentedPF",
     "AutoFilter",
     "AuxiliaryPF",
+    "BoundedPF",
+    "BoundedResult",
     "ConditionalPF",
     "ConditionalSMC",
     "ConditionalSMCState",

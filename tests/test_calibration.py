@@ -100,6 +100,52 @@ def of_regimes(sites, y):
     return {name: sites[name] for name in ("stay", "gap")} | {"time on": sites["s"].sum(-1), "misfit": misfit}
 
 
+def population(size):
+    def model(y):
+        survival = numpyro.sample("survival", dist.Beta(6.0, 3.0))
+        births = numpyro.sample("births", dist.LogNormal(np.log(size / 3), 0.3))
+
+        def step(x, y_t):
+            x = numpyro.sample("stayed", dist.Binomial(x, survival)) + numpyro.sample(
+                "born", dist.Poisson(births)
+            )
+            numpyro.sample("y", dist.Poisson(numpyro.deterministic("x", x) + 0.5), obs=y_t)
+            return x, None
+
+        scan(step, size, y, length=6)
+
+    return model
+
+
+def of_population(sites, y):
+    x = sites["x"]
+    return {name: sites[name] for name in ("survival", "births")} | {
+        "x": x[..., 0],
+        "misfit": jnp.square(y - x).sum(-1),
+    }
+
+
+def with_outliers(bend):
+    def model(y):
+        level = numpyro.sample("level", dist.Normal())
+        scale = numpyro.sample("scale", dist.LogNormal(-0.7, 0.3))
+
+        def step(x, y_t):
+            x = numpyro.sample("x", dist.Normal(level + 0.6 * bend(x - level), scale))
+            is_wide = numpyro.sample("is_wide", dist.Bernoulli(0.2))
+            numpyro.sample("y", dist.Normal(x, 0.5 + 2 * is_wide), obs=y_t)
+            return x, None
+
+        scan(step, level, y, length=8)
+
+    return model
+
+
+def of_outliers(sites, y):
+    found = {"outliers": sites["is_wide"].sum(-1), "misfit": jnp.square(y - sites["x"]).sum(-1)}
+    return {name: sites[name] for name in ("level", "scale")} | found
+
+
 KERNELS = pytest.mark.parametrize("kernel", [smc.PMMH, smc.ParticleGibbs])
 
 
@@ -136,13 +182,23 @@ def test_ranks_are_uniform_under_scans(kernel, options, is_crowd, thinning, monk
         (log_linear((8,)), of_counts, ("TwistedPF", False)),
         (regimes, of_regimes, ("DiscreteFilter", False)),
         (log_linear((3, 3)), of_counts, ("TwistedPF", True)),
+        (population(60), of_population, ("TwistedPF", False)),
+        (with_outliers(jnp.positive), of_outliers, ("RaoBlackwellizedPF", False)),
+        (with_outliers(jnp.tanh), of_outliers, ("TwistedPF", False)),
     ],
-    ids=["twisted", "discrete", "series"],
+    ids=["twisted", "discrete", "series", "counts", "switching", "summed"],
 )
 def test_ranks_are_uniform_with_no_options(kernel, model, quantities, chosen):
     # The data sets are traced, so the graph alone chooses the filter, and no pilot runs.
     algorithm = assert_uniform_ranks(kernel(model), model, "y", quantities, 200, 150, thinning=10)
     assert (algorithm.name, str(algorithm).endswith("for each series")) == chosen
+
+
+@KERNELS
+def test_ranks_are_uniform_where_counts_often_pass_the_bound(kernel):
+    model = population(4)
+    sampler = kernel(model, filter=smc.BoundedPF(num_particles=32, bound=7))
+    assert_uniform_ranks(sampler, model, "y", of_population, 200, 150, thinning=10)
 
 
 def assert_uniform_ranks(kernel, model, site, quantities, num_data_sets, num_warmup, thinning):

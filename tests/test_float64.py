@@ -21,7 +21,7 @@ CASES = {"scan": (ar1, (Y,))} | {
     [
         pytest.param("scan", smc.PMMH, marks=pytest.mark.versions),
         pytest.param("scan", smc.ParticleGibbs, marks=pytest.mark.versions),
-        ("lifetimes", smc.ParticleGibbs),
+        pytest.param("lifetimes", smc.ParticleGibbs, marks=pytest.mark.slow),
         ("scans", smc.ParticleGibbs),
         ("lifetimes", smc.PMMH),
         pytest.param("scans", smc.PMMH, marks=pytest.mark.slow),

@@ -16,9 +16,11 @@ from numpyro_smc.filters.algorithm import Algorithm, Capabilities
 from numpyro_smc.filters.handler import Filter, check_key
 from numpyro_smc.filters.marginals import Filtered
 from numpyro_smc.filters.particle.algorithm import MIN_PARTICLES_FOR_PATHS, ParticleAlgorithm
+from numpyro_smc.filters.particle.rao_blackwellized import Switching
 from numpyro_smc.filters.result import Result, marginals_of
 from numpyro_smc.filters.series import apart, of_one_series
 from numpyro_smc.filters.twisted.handler import Twisted
+from numpyro_smc.filters.twisted.noise import tilted_sites
 from numpyro_smc.model.series import one_series
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
@@ -76,9 +78,13 @@ class Auto(Algorithm):
         """Choose the algorithm that gives filtering distributions."""
         decision = choose(model, Needs(LEAST_PARTICLES, self.num_particles, is_online))
         algorithm = of_one_series(decision.algorithm)
-        if not isinstance(algorithm, ParticleAlgorithm) or not is_concrete(model):
+        if (
+            not isinstance(algorithm, ParticleAlgorithm)
+            or isinstance(algorithm, Switching)
+            or not is_concrete(model)
+        ):
             return decision.algorithm
-        can_mend = isinstance(candidates(model)[0], Twisted)
+        can_mend = isinstance(candidates(model)[0], Twisted) and not tilted_sites(one_series(model, 0))
         can_grow = self.num_particles is None
         with eval_context():
             return apart(
@@ -97,10 +103,11 @@ class AutoFilter(Filter):
     """The best unbiased filter for a model. `smc.explain` tells which that is, and why.
 
     It is `GaussianFilter` or `DiscreteFilter` where one of them is exact. Otherwise short pilot runs decide
-    among `TwistedPF`, `RaoBlackwellizedPF` and `SIR` with or without a proposal, by the level, the variance
-    and the cost of their estimates, and set the number of particles. If none will do, it raises `ModelError`.
-    Independent series are filtered apart, and a `multi_target` model gets `RBMCDA`. `run` needs filtering
-    distributions, so it uses `TwistedPF` only to draw a cloud afresh at a row where it collapses.
+    among `BoundedPF`, `TwistedPF`, `RaoBlackwellizedPF` and `SIR` with or without a proposal, by the level,
+    the variance and the cost of their estimates, and set the number of particles. If none will do, it raises
+    `ModelError`. Independent series are filtered apart, and a `multi_target` model gets `RBMCDA`. `run` needs
+    filtering distributions, so it leaves out `BoundedPF`, and uses `TwistedPF` only to draw a cloud afresh at
+    a row where it collapses.
 
     The same model and data give the same choice. Where `jit` or `vmap` hides the numbers, the graph alone
     decides. Each call runs the pilot again, so in a loop call the filter that `chosen` returns.

@@ -26,7 +26,7 @@ _COLLAPSED = 3.0
 _PARTICLES_AFRESH = 1000  # are enough if every row is drawn afresh
 _MAX_PARTICLES = 600_000
 _MAX_PLAIN_WORK = 3e7  # in steps of one scalar particle, all of which are stored
-_MAX_WORK = 1e9  # in the same units, for all the rows that are drawn afresh: about a minute
+_MAX_WORK = 1.5e9  # in the same units, for all the rows that are drawn afresh: about a minute
 
 
 def without_collapses(
@@ -57,7 +57,11 @@ def without_collapses(
             if num_rows * num_series(model) * _work_of_row(one, count) < _MAX_WORK:
                 has_leapt = bool(plain[:, 1:].min(initial=size) < _COLLAPSED)
                 return Mended(
-                    num_particles=count, proposal=algorithm.proposal, least_ess=least_ess, has_leapt=has_leapt
+                    num_particles=count,
+                    proposal=algorithm.proposal,
+                    sum_out=algorithm.sum_out,
+                    least_ess=least_ess,
+                    has_leapt=has_leapt,
                 )
     if ess.min() > 0 and np.median(ess) < _COLLAPSED < size / 10:
         raise ModelError(
@@ -72,7 +76,9 @@ def without_collapses(
         algorithm = without_collapses(grown, model, can_mend=False, can_grow=True, is_noisy=False)
     if can_mend and algorithm.capabilities.is_plain:
         # No row is drawn afresh, but the twisted filter stands by for paths.
-        return Mended(num_particles=algorithm.num_particles, proposal=algorithm.proposal)
+        return Mended(
+            num_particles=algorithm.num_particles, proposal=algorithm.proposal, sum_out=algorithm.sum_out
+        )
     return algorithm
 
 

@@ -12,27 +12,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_smc.choosing.bounds import has_ample_bound, with_higher_bound
 from numpyro_smc.choosing.candidates import BOOTSTRAP, fitted_size, work_of_step
 from numpyro_smc.choosing.pilot import Estimates, Pilot
 from numpyro_smc.errors import MISSING_DERIVATIVE, quoted
 from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
+from numpyro_smc.filters.particle.bounded import Bounded
 from numpyro_smc.filters.series import apart
 from numpyro_smc.filters.twisted.handler import Twisted
+from numpyro_smc.filters.twisted.noise import tilted_sites
 from numpyro_smc.filters.twisted.starts import NUM_STYLES
 from numpyro_smc.model.missing.gaps import NAN_INPUT, has_gaps_in_inputs
 from numpyro_smc.model.series import num_series, one_series
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.sizing import GROWTH, STEADY, particles_for, variance_with
 
-# A twisted filter's gradients make long moves, which are worth a variance of 0.4 rather than 1. Its first
-# particles cost about as much as a move's fits, so they are not spared until it is 0.1.
+# A filter's surrogate steers long moves, which are worth a variance of 0.4 rather than 1. Its first
+# particles cost about as much as that steering, so they are not spared until it is 0.1.
 _TWISTED_VARIANCES = (0.4, 0.1)
 # The particles needed grow exponentially with the elements of a state, so a wide one that is noisy stays so.
 _WIDE = 32
 _HOPELESS = 100.0  # variance
 _COUNTLESS = 1e12  # stands for infinitely many particles
-_CHEAP_TWISTED = 64  # particles, which cost about as much as those fits
+_CHEAP_TWISTED = 64  # particles, which cost about as much as that steering
 _SLACK = 1.5  # the factor by which a cloud may fall short of what it needs, before it is doubled
 _FEW_TWISTED = 128  # If these are enough with one fit, no other filter can be cheaper.
 
@@ -51,14 +54,16 @@ class Contest:
 
     :param fixed: the model, with its parameters marked as known.
     :param most: the greatest number of particles.
-    :param effort: the factor by which the variance should be below the 1 that suits a chain.
+    :param effort: the factor by which the variance should be below what suits a chain.
+    :param variance: what suits a chain on a filter without a surrogate.
     """
 
-    def __init__(self, pilot: Pilot, fixed: StateSpace, most: int, effort: int) -> None:
+    def __init__(self, pilot: Pilot, fixed: StateSpace, most: int, effort: int, variance: float) -> None:
         self.pilot = pilot
         self.fixed = fixed
         self.most = most
         self.effort = effort
+        self.variance = variance
         self.one = one_series(fixed, 0)
         self.position: np.ndarray | None = None
         self.trials: dict[ParticleAlgorithm, Estimates] = {}  # at that position
@@ -93,29 +98,43 @@ class Contest:
     def _entrants(self, valid: list[ParticleAlgorithm], is_single: bool) -> list[ParticleAlgorithm]:
         """Try each algorithm once, and return those that run. Stop after one that is good enough."""
         entrants: list[ParticleAlgorithm] = []
+        plain = [one for one in valid if one.capabilities.is_plain and one.proposal is None]
         for entrant in valid:
             try:
-                entrants.append(self._entered(entrant, is_single))
+                entered = self._entered(entrant, is_single, plain)
             except MISSING_DERIVATIVE:
-                if entrant.capabilities.is_plain and entrant.proposal is None:
+                if entrant in plain:
                     raise
                 self.notes.append(f"{entrant.name} needs derivatives that the model lacks.")
                 continue
+            entrants += [] if entered is None else [entered]
             # Unless one peak is proved, a plain filter must confirm what the twisted one found.
             is_confirmed = is_single or not isinstance(entrant, Twisted)
             if is_confirmed and any(map(self._is_cheap, entrants)):
                 break
         return entrants
 
-    def _entered(self, entrant: ParticleAlgorithm, is_single: bool) -> ParticleAlgorithm:
+    def _entered(
+        self, entrant: ParticleAlgorithm, is_single: bool, plain: list[ParticleAlgorithm]
+    ) -> ParticleAlgorithm | None:
+        """Try an algorithm, and return it with the options that the model needs, or None if none will do."""
         if all(math.isinf(one.variance) for one in self.trials.values()):
             self._move_to(self.pilot.centre(self._prepared(entrant)))
         assert self.position is not None
-        is_apart = num_series(self.fixed) > 1
+        if isinstance(entrant, Bounded) and not has_ample_bound(
+            entrant, self.pilot.model, self.pilot.visited
+        ):
+            wider = with_higher_bound(entrant, self.fixed)
+            if wider is None:
+                self.notes.append("The counts are too large to sum over.")
+            return wider and self._entered(wider, is_single, plain)
         if isinstance(entrant, Twisted) and not (
-            is_single or self.pilot.finds_one_mode(self.position, is_apart)
+            is_single or self.pilot.finds_one_mode(self._prepared(entrant), self.position)
         ):
             self.notes.append("The path has several modes, or none that Newton's method finds.")
+            # Counts that die out have no clear mode, and several fits to them cost far more than a cloud.
+            if tilted_sites(self.one) and any(map(self._is_settled, plain)):
+                return None
             entrant = replace(
                 entrant, num_particles=max(entrant.num_particles, _FEW_TWISTED), num_fits=NUM_STYLES
             )
@@ -146,7 +165,7 @@ class Contest:
         return self._estimates(entrant).variance <= STEADY and not self._is_low(entrant)
 
     def _is_cheap(self, entrant: ParticleAlgorithm) -> bool:
-        limit = _FEW_TWISTED if isinstance(entrant, Twisted) else STEADY * entrant.num_particles
+        limit = _FEW_TWISTED if entrant.capabilities.has_surrogate else STEADY * entrant.num_particles
         is_small = self._needed(entrant) <= max(limit, entrant.num_particles)
         return is_small and not _has_several_fits(entrant) and not self._is_low(entrant)
 
@@ -168,8 +187,8 @@ class Contest:
     def _needed(self, entrant: ParticleAlgorithm) -> float:
         """Return the number of particles that a chain needs."""
         variance = self._estimates(entrant).variance
-        if not isinstance(entrant, Twisted):
-            return particles_for(1.0, entrant.num_particles, variance)
+        if not entrant.capabilities.has_surrogate:
+            return particles_for(self.variance, entrant.num_particles, variance)
         least, ample = (
             particles_for(target, entrant.num_particles, variance) for target in _TWISTED_VARIANCES
         )
@@ -178,7 +197,7 @@ class Contest:
     def _cost(self, entrant: ParticleAlgorithm) -> float:
         """Return the cost of a step with the particles needed, in particles of the bootstrap filter."""
         # Nothing says how many it takes to find the missing mass, but they are far more than were tried.
-        needed = max(self._needed(entrant), GROWTH**2 * entrant.num_particles * self._is_low(entrant))
+        needed = max(self._needed(entrant), GROWTH**2 * entrant.num_particles * self._is_low(entrant), 1)
         return work_of_step(replace(entrant, num_particles=math.ceil(min(needed, _COUNTLESS))), self.one)
 
     def _best(self, entrants: list[ParticleAlgorithm]) -> ParticleAlgorithm:

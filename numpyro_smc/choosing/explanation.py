@@ -9,6 +9,7 @@ from numpyro_smc.choosing.auto_filter import LEAST_PARTICLES, AutoFilter
 from numpyro_smc.choosing.rules import Needs, choose
 from numpyro_smc.errors import ModelError
 from numpyro_smc.model.series import num_series
+from numpyro_smc.model.series_parameters import own_parameters
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import SCORED
 from numpyro_smc.model.tracing.sites import NORMALISER
@@ -25,6 +26,7 @@ class Explanation:
     :ivar num_steps: of the scan, or the rows of a `multi_target`.
     :ivar time_order: how the steps came about, and whether they take quadratic time.
     :ivar num_series: how many are independent given the parameters.
+    :ivar own_parameters: those of which each series has its own, and which it can therefore move alone.
     :ivar obstacle: why there is no transition density, which most smoothers need. None if there is one.
     :ivar filter: the one that `AutoFilter` picks, and `reason` why.
     :ivar refusal: why the model cannot be filtered, or None.
@@ -41,12 +43,14 @@ class Explanation:
     reason: str | None = None
     refusal: str | None = None
     time_order: str = "as written"
+    own_parameters: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         def listed(shapes: Shapes) -> str:
             names = [f"{name} {shape}" if shape else name for name, shape in shapes.items()]
             return ", ".join(names if len(names) <= _MAX_LISTED else [*names[:4], "...", names[-1]]) or "none"
 
+        own = f", each with its own {', '.join(self.own_parameters)}" if self.own_parameters else ""
         rows = {
             "Parameters": listed(self.parameters),
             "Initial state": listed(self.initial_state),
@@ -54,7 +58,7 @@ class Explanation:
             "Observations": listed(self.observations),
             "Steps": self.num_steps,
             "Time order": self.time_order,
-            "Independent series": self.num_series,
+            "Independent series": f"{self.num_series}{own}",
             "Transition density": f"no: {self.obstacle}." if self.obstacle else "yes",
             "Filter": self.filter,
             "Reason": self.reason,
@@ -110,5 +114,6 @@ def _explanation(model: StateSpace) -> Explanation:
         time_order=program.time_order,
         num_steps=program.num_steps,
         num_series=num_series(fixed),
+        own_parameters=own_parameters(model) if moved else (),
         obstacle=fixed.structure.obstacle,
     )

@@ -4,23 +4,19 @@ They all use one compiled function for each filter, which a chain's search for i
 keys are fixed, so every chain comes to the same choice, and the choice says nothing about a later estimate.
 """
 
-import functools
-import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 
 from numpyro_smc.filters.algorithm import Algorithm
-from numpyro_smc.filters.points import Point, find_start, trial
-from numpyro_smc.filters.series_result import each_series
-from numpyro_smc.filters.twisted.laplace import modes
+from numpyro_smc.filters.points import Runs, find_start
+from numpyro_smc.filters.twisted.laplace import PathFit
 from numpyro_smc.filters.twisted.starts import NUM_STYLES
-from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
-from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 
 _NUM_SWEEPS = 30
@@ -34,6 +30,8 @@ _MAX_MISSED = 0.1  # in logs: the share of the likelihood that typical runs may 
 # Nats by which a mode may be lower than the best, and be ignored. It is large because a search that ends in
 # one error may make others too.
 _NEGLIGIBLE = 30.0
+_SAME_PATH = 0.2  # of a coordinate's variation over time
+_SPANNED = 2.5  # standard deviations of a fit, within which its draws reach another mode
 
 
 @dataclass(frozen=True)
@@ -75,37 +73,34 @@ class Pilot:
         self, model: StateSpace, names: tuple[str, ...], given: Mapping[str, Array], with_path: bool
     ) -> None:
         # Sites that are no parameters are left to the particles.
-        self.model = jax.device_put(
-            model if names or not model.free_parameters else replace(model, initial=model.drawn)
-        )
+        seen = model if names or not model.free_parameters else replace(model, initial=model.drawn)
+        self.runs = Runs(seen, with_path, random.key(0))
+        self.model = self.runs.model
         self.given = given
-        self.with_path = with_path
-        self.key = random.key(0)
-        self.numbers = itertools.count()
-
-    def _run(self, algorithm: Algorithm, position: np.ndarray) -> Point:
-        return trial(self.model, algorithm, self.with_path, position, self.key, np.int32(next(self.numbers)))
+        self.visited = [np.zeros(0)]  # by the last search for a centre, after each sweep
 
     def centre(self, algorithm: Algorithm, position: np.ndarray | None = None) -> np.ndarray:
         """Find a typical position, which a mode need not be, by Metropolis steps along each coordinate."""
         if not self.model.free_parameters:
-            return np.zeros(0)
+            return np.zeros(0, jnp.result_type(float))
         if position is None:
-            position = np.asarray(
-                find_start(self.model, algorithm, self.key, self.given, self.with_path, True)[0].position
-            )
+            start, _ = find_start(self.model, algorithm, self.runs.key, self.given, self.runs.with_path, True)
+            position = np.asarray(start.position)
+            self.runs.guess = start.guess
         generator = np.random.default_rng(0)
         scales = np.full(len(position), 0.5)
+        self.visited = []
         for _ in range(min(_NUM_SWEEPS, _MAX_MOVES // len(position) + 1)):
             # Afresh, so that a lucky estimate does not end the search.
-            level = float(self._run(algorithm, position).log_posterior)
+            level = self.runs.heights(algorithm, position).log_posterior
             for index in range(len(position)):
                 moved = position.copy()
                 moved[index] += scales[index] * generator.normal()
-                new_level = float(self._run(algorithm, moved).log_posterior)
+                new_level = self.runs.heights(algorithm, moved).log_posterior
                 is_accepted = new_level > level - generator.exponential()
                 position, level = (moved, new_level) if is_accepted else (position, level)
                 scales[index] *= 2.0 if is_accepted else 0.6
+            self.visited.append(position)
         return position
 
     def estimates(self, algorithm: Algorithm, position: np.ndarray, work: float) -> Estimates:
@@ -120,32 +115,33 @@ class Pilot:
 
     def _estimates(self, algorithm: Algorithm, position: np.ndarray, count: int) -> Estimates:
         if len(position):
-            found = [self._run(algorithm, position).log_likelihood for _ in range(count)]
+            found = [point.log_likelihood for point in self.runs.points(algorithm, position, count)]
         else:
             # The very function that will give the estimate, so that it is compiled once.
-            keys = (random.fold_in(self.key, next(self.numbers)) for _ in range(count))
+            keys = (random.fold_in(self.runs.key, next(self.runs.numbers)) for _ in range(count))
             found = [algorithm.log_likelihood(self.model, key) for key in keys]
         return Estimates(np.nan_to_num(jax.device_get(found), nan=-np.inf, neginf=-np.inf).astype(float))
 
-    def finds_one_mode(self, position: np.ndarray, by_series: bool) -> bool:
-        """Tell whether the first search for the path's mode finds one, and no other finds a rival."""
-        model = _given(self.model, position)
-        search = functools.partial(modes, is_forward=has_gaps_in_inputs(model), count=NUM_STYLES)
-        found = each_series(search, model) if by_series else jax.tree.map(lambda x: x[None], search(model))
-        masses, paths = jax.device_get(found)
-        for mass, points in zip(masses, paths.points, strict=True):
+    def finds_one_mode(self, algorithm: Algorithm, position: np.ndarray) -> bool:
+        """Tell whether the usual search for the path's mode finds one, and no other finds a rival."""
+        searches = [self.runs.located(algorithm, position, one) for one in (None, *range(NUM_STYLES))]
+        masses = np.column_stack([np.ravel(one.log_mass) for one in searches])  # (series, searches)
+        modes = [np.asarray(one.guess.points) for one in searches]
+        paths = np.stack([points.reshape(-1, *points.shape[-2:]) for points in modes], 1)
+        if not np.isfinite(masses[:, 0]).all():
+            return False
+        for series, (mass, points) in enumerate(zip(masses, paths, strict=True)):
             rivals = points[mass > mass[0] - _NEGLIGIBLE]
-            if not np.isfinite(mass[0]) or not all(_are_near(points[0], rival) for rival in rivals):
+            gaps = np.abs(rivals - points[0])[:, 1:]
+            # A gap is none if it is far less than the path varies over time, or if the draws span it.
+            variation = points[0, 1:].std(0) + 1e-2 * (1 + np.abs(points[0, 1:]).max(0))
+            is_wide = gaps > _SAME_PATH * variation
+            if is_wide.any() and (is_wide & ~(gaps < _SPANNED * _spreads(searches[0].fit)[series, 1:])).any():
                 return False
         return True
 
 
 @jax.jit
-def _given(model: StateSpace, position: Array) -> StateSpace:
-    return model.given(ParameterSpace(model).constrain(position)[0])
-
-
-def _are_near(path: np.ndarray, other: np.ndarray) -> bool:
-    """Tell whether two paths (T + 2, n) differ by much less than each varies over time."""
-    spread = path[1:].std(0) + 1e-2 * (1 + np.abs(path[1:]).max(0))
-    return bool((np.abs(path - other)[1:] < 0.2 * spread).all())
+def _spreads(fit: PathFit) -> Array:
+    """Return the standard deviations (series, T + 2, n) of a fit to one series or to several."""
+    return jax.vmap(PathFit.spreads)(fit) if fit.slope.ndim else fit.spreads()[None]

@@ -8,7 +8,7 @@ chains store one.
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Literal, NoReturn, Protocol, Self
+from typing import Any, ClassVar, Literal, NamedTuple, NoReturn, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ from numpyro_smc.model.reader import read_model
 from numpyro_smc.model.resuming.comparison import mark_law
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
+from numpyro_smc.particles.metropolis import acceptance
+from numpyro_smc.particles.trees import where
 
 Flag = bool | Array  # a Python truth value, or under `jit` a traced one
 
@@ -66,6 +68,14 @@ class Expectation(Protocol):
 
     def expect(self, dynamics: Dynamics, is_centred: bool) -> Array:
         """Return E[log p(states, data)] under these hidden variables, at the parameters of `dynamics`."""
+
+
+class Located(NamedTuple):
+    """Where a filter's search for the mode of the path ended."""
+
+    log_mass: Array  # The surrogate's log-likelihood, or -inf if the search failed.
+    guess: Any  # The mode, or the search's start if it failed. It has the form of `Algorithm.first_guess`.
+    fit: Any  # As the `guess` of the very same model, this spares a run its search.
 
 
 def derived(default: Any) -> Any:
@@ -183,9 +193,18 @@ class Algorithm(metaclass=ABCMeta):  # With `ABC` as a base, no old pickle's sta
         """
         return self.log_likelihood(model, jax.random.key(0)), None
 
-    def first_guess(self, model: StateSpace) -> Any:
-        """Return the `guess` from which a chain starts."""
+    def first_guess(self, model: StateSpace, number: Array | int = 0) -> Any:
+        """Return a `guess` that owes nothing to an earlier one. Each `number` gives another."""
         return None
+
+    @property
+    def searches(self) -> bool:
+        """Whether a run begins with one search from the model's `guess`, which `locate` can do for it."""
+        return False
+
+    def locate(self, model: StateSpace) -> Located:
+        """Search from the model's `guess`, if the algorithm `searches`."""
+        raise NotImplementedError
 
     def conditional(
         self, model: StateSpace, ancestor_sampling: bool | None, association_sweeps: int = 0
@@ -304,6 +323,31 @@ def refuse_conditional_form(algorithm: Algorithm) -> NoReturn:
         f"{algorithm.name} integrates states out, so it has no conditional form to move a path with. Give it "
         "to smc.PMMH."
     )
+
+
+def check_renews_whole_paths(algorithm: Algorithm, ancestor_sampling: bool | None) -> None:
+    """Raise if ancestor sampling is asked of an algorithm that has no use for it."""
+    if ancestor_sampling:
+        raise ValueError(
+            f"{algorithm.name} renews whole paths without ancestor sampling. Leave ancestor_sampling out."
+        )
+
+
+def renewed_path(
+    algorithm: Algorithm, model: StateSpace, rng_key: Array, sites: Sites
+) -> tuple[Sites, Array]:
+    """Make a `move_path` that proposes a new run's path, against the estimate of a run that keeps the old.
+
+    If the estimates have little noise, it is nearly always accepted, and early steps move as often as late.
+
+    Reference: Andrieu, Doucet and Holenstein, Particle Markov Chain Monte Carlo Methods, section 2.4.1.
+    """
+    old_key, new_key, accept_key = jax.random.split(rng_key, 3)
+    old_level = algorithm.log_likelihood_given(model, old_key, sites)
+    new_level, path = algorithm.draw_path(model, new_key)
+    is_accepted = jax.random.uniform(accept_key) < acceptance(new_level - old_level)
+    old = algorithm.latent_part(model, sites)
+    return where(is_accepted, {name: path[name] for name in old}, old), is_accepted.astype(float)
 
 
 def missing_density(model: StateSpace, sites: Sites, is_needed: bool) -> str | None:

@@ -8,7 +8,8 @@ import functools
 import hashlib
 import itertools
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jax import Array, lax, random
 
 from numpyro_smc._private import eval_context
 from numpyro_smc.errors import is_concrete
-from numpyro_smc.filters.algorithm import Algorithm
+from numpyro_smc.filters.algorithm import Algorithm, Located
 from numpyro_smc.filters.search import (
     NUM_CANDIDATES,
     Effort,
@@ -27,6 +28,7 @@ from numpyro_smc.filters.search import (
     affordable_scan,
     periodic_coordinates,
 )
+from numpyro_smc.filters.series import BySeries
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
@@ -54,6 +56,8 @@ class Point(NamedTuple):
     sites: Sites  # The parameters, and a path drawn from that run if one is wanted.
     log_likelihood: Array  # That run's estimate.
     log_posterior: Array  # The estimate plus the log-prior of the position, or -inf if that is invalid.
+    guess: Any = None  # Where the filter's search ended, if that was done apart from the run.
+    series_log_likelihood: Any = None  # The estimate's terms (series,), if series are filtered apart.
 
 
 def evaluate(
@@ -62,12 +66,28 @@ def evaluate(
     """Run the filter at a position."""
     params, log_prior = space.constrain(position)
     model = space.model.given(params)
-    if with_path:
+    estimates = None
+    if isinstance(algorithm, BySeries):
+        estimates, path = algorithm.by_series(model, key, with_path)
+        log_likelihood = estimates.sum()
+    elif with_path:
         log_likelihood, path = algorithm.draw_path(model, key)
     else:
         log_likelihood = algorithm.log_likelihood(model, key)
         path = {}
-    return Point(position, {**params, **path}, log_likelihood, zero_if_invalid(log_prior + log_likelihood))
+    log_posterior = zero_if_invalid(log_prior + log_likelihood)
+    return Point(position, {**params, **path}, log_likelihood, log_posterior, series_log_likelihood=estimates)
+
+
+def evaluate_near(
+    model: StateSpace, algorithm: Algorithm, key: Array, position: Array, with_path: bool, guess: Any
+) -> Point:
+    """Run the filter at a position from a `guess`, which may be None. The point has a guess of that form."""
+    model = replace(model, guess=guess)
+    if guess is not None and algorithm.searches:
+        _, guess, fit = algorithm.locate(model_at(model, position))
+        model = replace(model, guess=fit)
+    return evaluate(ParameterSpace(model), algorithm, key, position, with_path)._replace(guess=guess)
 
 
 @functools.partial(jax.jit, static_argnames="with_path")
@@ -76,6 +96,86 @@ def trial(
 ) -> Point:
     """Run `evaluate` as compiled code, with the key that belongs to this run's `number`."""
     return evaluate(ParameterSpace(model), algorithm, random.fold_in(key, number), position, with_path)
+
+
+def starting_guess(model: StateSpace, algorithm: Algorithm, point: Point) -> Any:
+    """Return the guess with which a chain leaves its first point."""
+    return algorithm.first_guess(model.given_parameters(point.sites)) if point.guess is None else point.guess
+
+
+@jax.jit
+def model_at(model: StateSpace, position: Array) -> StateSpace:
+    """Return the model with its parameters at a position."""
+    return model.given(ParameterSpace(model).values(position)) if len(position) else model
+
+
+@jax.jit
+def _first_guess(model: StateSpace, algorithm: Algorithm, position: Array, number: Array) -> Any:
+    return algorithm.first_guess(model_at(model, position), number)
+
+
+@jax.jit
+def _locate(model: StateSpace, algorithm: Algorithm, position: Array) -> Located:
+    return algorithm.locate(model_at(model, position))
+
+
+class Runs:
+    """Runs a filter from Python, by compiled functions that a pilot and a chain's start share.
+
+    A filter's search for the path's mode is compiled apart from its run, so that clouds of all sizes share
+    it. It starts from the mode at the best position so far, and begins afresh only if that fails.
+
+    :ivar guess: that mode, or None if there is none yet.
+    """
+
+    def __init__(self, model: StateSpace, with_path: bool, key: Array, guess: Any = None) -> None:
+        self.model = jax.device_put(model)
+        self.with_path = with_path
+        self.key = key
+        self.numbers = itertools.count()
+        self.guess = guess
+        self.highest = -np.inf
+
+    def located(self, algorithm: Algorithm, position: np.ndarray, number: int | None = None) -> Located:
+        """Search from the first guess with this `number`, or by default from the best mode."""
+        searcher = algorithm.with_options(num_particles=1)
+        guess = self.guess
+        if number is not None or guess is None:
+            guess = _first_guess(self.model, searcher, position, np.int32(number or 0))
+        found = _locate(replace(self.model, guess=guess), searcher, position)
+        if guess is self.guess and not np.isfinite(found.log_mass).all():
+            return self.located(algorithm, position, 0)
+        return found
+
+    def points(self, algorithm: Algorithm, position: np.ndarray, count: int) -> list[Point]:
+        """Return independent runs at one position."""
+        position = position.astype(jnp.result_type(float))
+        found = self.located(algorithm, position) if algorithm.searches else None
+        model = self.model if found is None else replace(self.model, guess=found.fit)
+        numbers = map(np.int32, itertools.islice(self.numbers, count))
+        points = [trial(model, algorithm, self.with_path, position, self.key, one) for one in numbers]
+        if found is None:
+            return points
+        if np.isfinite(found.log_mass).all() and float(points[0].log_posterior) > self.highest:
+            self.highest = float(points[0].log_posterior)
+            self.guess = found.guess
+        return [point._replace(guess=found.guess) for point in points]
+
+    def heights(self, algorithm: Algorithm, position: np.ndarray) -> Heights:
+        """Return what one run says of a position."""
+        (point,) = self.points(algorithm, position, 1)
+        return Heights.of(point.log_likelihood, point.log_posterior)
+
+    def possible(self, algorithm: Algorithm, positions: np.ndarray, count: int) -> list[Point]:
+        """Return runs at the first `count` positions that are possible, or else one that is not."""
+        found = []
+        for position in positions:
+            (point,) = jax.device_get(self.points(algorithm, position, 1))
+            if point.log_posterior > -np.inf:
+                found.append(point)
+            if len(found) == count:
+                break
+        return found or [point]
 
 
 @jax.jit
@@ -132,51 +232,20 @@ def find_start(
     # Chains whose keys are traced each take one of several starts that are found beforehand.
     is_shared = not is_concrete(key)
     with eval_context():
-        runs = _Runs(model, algorithm, with_path, random.key(0) if is_shared else key)
+        runs = Runs(model, with_path, random.key(0) if is_shared else key)
         if suggested is None:
             found = _searched(_Request(model, algorithm, dict(given), with_path, is_central))
             positions = _scattered(found, runs.key)
             draws = found.draws
+            runs.guess = found.guess
         else:
             _, draws, _, _ = candidates(model, runs.key, given, is_central)
             positions = np.resize(suggested, draws.shape)
-        points = runs.possible(positions, _NUM_SHARED if is_shared else 1)
+        points = runs.possible(algorithm, positions, _NUM_SHARED if is_shared else 1)
         if len(points) == 1:
             return jax.device_put((points[0], draws))
     number = random.randint(key, (), 0, len(points))
     return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves))[number], *points), jnp.asarray(draws)
-
-
-class _Runs:
-    """Runs the filter from Python, by the one function that a pilot has compiled too."""
-
-    def __init__(self, model: StateSpace, algorithm: Algorithm, with_path: bool, key: Array) -> None:
-        self.model = jax.device_put(model)
-        self.algorithm = algorithm
-        self.with_path = with_path
-        self.key = key
-        self.numbers = itertools.count()
-
-    def _point(self, position: np.ndarray) -> Point:
-        position = position.astype(jnp.result_type(float))
-        return trial(
-            self.model, self.algorithm, self.with_path, position, self.key, np.int32(next(self.numbers))
-        )
-
-    def heights(self, position: np.ndarray) -> Heights:
-        point = self._point(position)
-        return Heights.of(point.log_likelihood, point.log_posterior)
-
-    def possible(self, positions: np.ndarray, count: int) -> list[Point]:
-        """Return runs at the first `count` positions that are possible, or else one that is not."""
-        found = []
-        for position in positions:
-            point = jax.device_get(self._point(position))
-            if point.log_posterior > -np.inf:
-                found.append(point)
-            if len(found) == count:
-                break
-        return found or [point]
 
 
 class _Request:
@@ -206,13 +275,14 @@ class _Found(NamedTuple):
     rivals: list[Peak]  # The highest peaks, or one candidate if there are none.
     draws: np.ndarray  # Draws (S, d) from the prior, made narrower where the highest peak is narrow.
     num_attempts: int  # How many starts are worth trying around the peaks.
+    guess: Any = None  # The path's mode at the highest position, if the filter searches for it.
 
 
 @functools.lru_cache(maxsize=4)
 def _searched(request: _Request) -> _Found:
     """Search for peaks with a fixed key, so that a pilot and all the chains after it share one search."""
     model, algorithm, given, with_path, is_central = request.arguments
-    runs = _Runs(model, algorithm, with_path, random.key(0))
+    runs = Runs(model, with_path, random.key(0))
     positions, draws, drawn, is_given = jax.device_get(candidates(model, runs.key, given, is_central))
     unmoved = [Peak(positions[0], np.zeros(len(is_given)), Heights(-np.inf, -np.inf))]
     if is_given.all():
@@ -221,20 +291,21 @@ def _searched(request: _Request) -> _Found:
     effort = _EFFORT._replace(max_scan_points=affordable_scan(model, algorithm))
     if algorithm.capabilities.is_costly:
         effort = _SPARING_EFFORT
-    search = Search(runs.heights, draws, ~is_given, periodic_coordinates(space), effort)
+    measure = functools.partial(runs.heights, algorithm)
+    search = Search(measure, draws, ~is_given, periodic_coordinates(space), effort)
     peaks = search.peaks(positions)
     if not peaks:
         return _Found(unmoved, draws, 1)
 
     def loss_at(index: int, value: float) -> float:
         position = np.where(np.arange(len(is_given)) == index, value, peaks[0].position)
-        return peaks[0].heights.log_likelihood - runs.heights(position).log_likelihood
+        return peaks[0].heights.log_likelihood - measure(position).log_likelihood
 
     space.check_rounding(drawn, loss_at)
     lowest = peaks[0].heights.log_posterior - _RIVAL
     rivals = [peak for peak in peaks if peak.heights.log_posterior >= lowest]
     narrowing = np.divide(_WIDTH * peaks[0].steps, search.spread, np.ones(len(is_given)), where=~is_given)
-    return _Found(rivals, (draws * np.fmin(narrowing, 1.0)).astype(draws.dtype), MAX_STARTS)
+    return _Found(rivals, (draws * np.fmin(narrowing, 1.0)).astype(draws.dtype), MAX_STARTS, runs.guess)
 
 
 def _scattered(found: _Found, key: Array) -> np.ndarray:

@@ -40,12 +40,13 @@ _ALIKE = 0.3  # Two priors that differ by less in log-width and relative centre 
 _LEAST_DIP = 0.05  # in log-likelihood. A shallower dip does not keep a climb from the peak behind it.
 _ROUNDING = 1e-5  # of a log-likelihood, relative, by which a dip must be deeper still
 _DEEPEST = 10.0  # dip below a scan's median, as a multiple of the scan's rise above it
-_DIP_ERRORS = 2.5  # standard errors, by which a dip must lie below both its sides
+_DIP_ERRORS = 4.0  # standard errors, by which a dip must lie below both its sides
 
 # The fine scans.
 _REFINEMENT = 3  # of a scan that has not seen all peaks
 _POINTS_PER_PEAK = 40  # of one that has
 _LEAST_PROMINENCE = 0.03  # of a peak, as a share of the highest one's rise above the median
+_NOISE_PROMINENCE = 5.0  # standard deviations of a run. Lesser peaks call for no finer scan.
 _NUM_TRIED = 3  # peaks of a scan, from which to climb
 _MAX_ROUNDS = 3  # of scans, each through the highest peak of the round before
 _SCAN_WORK = 4e8  # particles times steps times series, in one fine scan
@@ -320,11 +321,14 @@ class Search:
 
     def _climbs_along(self, base: Peak, index: int) -> list[Peak]:
         """Climb from the highest peaks, and the deepest trough, that a fine scan of one coordinate shows."""
+        repeats = [self._heights(base.position).log_posterior for _ in range(_NUM_REPEATS)]
+        noise = np.std(repeats, ddof=1) if np.isfinite(repeats).all() else 0.0
         for power in itertools.count(2):
             count = min(_NUM_COARSE * _REFINEMENT**power, self.effort.max_scan_points)
             positions, log_likelihoods, log_posteriors = self._scan(base.position, index, count)
             tops = _tops(log_posteriors)
-            if _POINTS_PER_PEAK * len(tops) <= count or count == self.effort.max_scan_points:
+            num_peaks = len(_tops(log_posteriors, _NOISE_PROMINENCE * noise))
+            if _POINTS_PER_PEAK * num_peaks <= count or count == self.effort.max_scan_points:
                 break
         highest = tops[np.argsort(-log_posteriors[tops])[:_NUM_TRIED]]
         # At the right period with the opposite phase, the scan has a trough and hardly a peak.
@@ -342,7 +346,7 @@ def _level(peak: Peak) -> float:
     return peak.heights.log_posterior
 
 
-def _tops(levels: np.ndarray) -> np.ndarray:
+def _tops(levels: np.ndarray, least_prominence: float = 0.0) -> np.ndarray:
     """Return the places of the peaks along a scan, without those that are noise on a large one's flank."""
     # Imported here because it is slow to import, and few searches come so far.
     from scipy.signal import find_peaks
@@ -353,7 +357,8 @@ def _tops(levels: np.ndarray) -> np.ndarray:
     median = np.median(possible)
     # The padding lets either end of the scan be a peak.
     padded = np.pad(levels, 1, constant_values=-np.inf)
-    places, _ = find_peaks(padded, height=median, prominence=_LEAST_PROMINENCE * (possible.max() - median))
+    prominence = max(_LEAST_PROMINENCE * (possible.max() - median), least_prominence)
+    places, _ = find_peaks(padded, height=median, prominence=prominence)
     return places - 1
 
 

@@ -14,13 +14,14 @@ import numpy as np
 from jax import Array
 
 from numpyro_smc.errors import ModelError, is_concrete, warn
-from numpyro_smc.filters.algorithm import Algorithm, Capabilities, Expectation, Flag, derived
+from numpyro_smc.filters.algorithm import Algorithm, Capabilities, Expectation, Flag, Located, derived
 from numpyro_smc.filters.marginals import Filtered
 from numpyro_smc.filters.series_result import SeriesRun, each_series, keys_by_series
 from numpyro_smc.model.dynamics import Dynamics, Sites
 from numpyro_smc.model.series import join_sites, num_series, one_series, places_of, split_sites
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
+from numpyro_smc.particles.trees import where
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,15 +100,20 @@ class BySeries(Algorithm):
 
     @jax.jit
     def log_likelihood(self, model: StateSpace, rng_key: Array) -> Array:
-        return each_series(self.inner.log_likelihood, model, keys_by_series(model, rng_key)).sum()
+        return self.by_series(model, rng_key, with_path=False)[0].sum()
 
     @jax.jit
     def draw_path(self, model: StateSpace, rng_key: Array) -> tuple[Array, Sites]:
-        estimates, paths = each_series(self.inner.draw_path, model, keys_by_series(model, rng_key))
-        path = join_sites(model, paths)
-        if lacking := [name for name in model.path_sites if name not in path]:
-            path |= Dynamics(model).replay(path, "value", lacking).sites
+        estimates, path = self.by_series(model, rng_key, with_path=True)
         return estimates.sum(), path
+
+    def by_series(self, model: StateSpace, rng_key: Array, with_path: bool) -> tuple[Array, Sites]:
+        """Return each series' log-likelihood (series,), and a path from the same run if one is wanted."""
+        keys = keys_by_series(model, rng_key)
+        if not with_path:
+            return each_series(self.inner.log_likelihood, model, keys), {}
+        estimates, paths = each_series(self.inner.draw_path, model, keys)
+        return estimates, _whole_path(model, paths)
 
     def approximation(self, model: StateSpace) -> str | None:
         return self.inner.approximation(one_series(model, 0))
@@ -116,8 +122,16 @@ class BySeries(Algorithm):
         values, guesses = each_series(self.inner.surrogate, model)
         return values.sum(), guesses
 
-    def first_guess(self, model: StateSpace) -> Any:
-        return each_series(self.inner.first_guess, model)
+    def first_guess(self, model: StateSpace, number: Array | int = 0) -> Any:
+        return each_series(functools.partial(self.inner.first_guess, number=number), model)
+
+    @property
+    def searches(self) -> bool:
+        return self.inner.searches
+
+    def locate(self, model: StateSpace) -> Located:
+        """Search in every series. The `log_mass` has an element for each."""
+        return each_series(self.inner.locate, model)
 
     def move_path(self, model: StateSpace, rng_key: Array, sites: Sites) -> tuple[Sites, Array]:
         rows = keys_by_series(model, rng_key), split_sites(model, sites)
@@ -178,6 +192,22 @@ class SumOverSeries(NamedTuple):
             return hidden.expect(Dynamics(model), is_centred)
 
         return each_series(one, dynamics.model, self.stacked).sum()
+
+
+def _whole_path(model: StateSpace, paths: Sites) -> Sites:
+    """Join the paths of the series, and add the recorded sites that mix them."""
+    path = join_sites(model, paths)
+    lacking = [name for name in model.path_sites if name not in path]
+    return path | Dynamics(model).replay(path, "value", lacking).sites if lacking else path
+
+
+def merged_paths(model: StateSpace, is_new: Array, new: Sites, old: Sites) -> Sites:
+    """Return the path that has the series `is_new` (series,) from `new`, and the others from `old`."""
+    stacked = split_sites(model, new), split_sites(model, old)
+    if not stacked[0]:
+        return {}
+    path = _whole_path(model, jax.vmap(where)(is_new, *stacked))
+    return {name: value for name, value in path.items() if name in old}
 
 
 def apart(algorithm: Algorithm, model: StateSpace) -> Algorithm:

@@ -160,6 +160,7 @@ class Learner(ABC):
     """Base class of the estimators. `EM` describes the options."""
 
     _needs_particles: ClassVar[bool] = False  # Whether it works on a plain cloud, even if a filter is exact.
+    _needs_filtering: ClassVar[bool] = True  # Whether it needs filtering distributions, and not just paths.
     _most_particles: ClassVar[int | None] = None  # The largest cloud that it can afford, if there is a limit.
 
     def __init__(
@@ -190,7 +191,7 @@ class Learner(ABC):
         """Raise if this estimator cannot use the algorithm that the user gave."""
         name = type(self).__name__
         check_unbiased(algorithm, name)
-        if not algorithm.capabilities.is_online:
+        if self._needs_filtering and not algorithm.capabilities.is_online:
             raise ValueError(
                 f"{name} smooths the filtering distributions of a plain filter, so it cannot use "
                 f"{algorithm.name}. Leave filter out, or give one such as smc.SIR(num_particles=1000)."
@@ -216,13 +217,20 @@ class Learner(ABC):
     def _choose(self, fit: Estimation, size: int | None) -> Algorithm:
         """Choose the algorithm, with `size` particles if the user asked for a number."""
         if not self._needs_particles:
-            return fit.exact or fit.particle_choice(Needs(DEFAULT_NUM_PARTICLES, size, is_online))
+            return fit.exact or self._choose_for_paths(fit, size)
         size = size or self._most_particles
         if fit.exact:
             return apart(ImportanceSampling(num_particles=size or DEFAULT_NUM_PARTICLES), fit.problem.outline)
         chosen = fit.particle_choice(Needs(DEFAULT_NUM_PARTICLES, size, lambda one: one.is_plain))
         # The particles stand for the parameters or the paths too, so every series needs a whole cloud.
         return chosen.with_options(num_particles=size or max(chosen.size or 0, DEFAULT_NUM_PARTICLES))
+
+    def _choose_for_paths(self, fit: Estimation, size: int | None) -> Algorithm:
+        # Backward sampling serves continuous states well. It cannot pair the particles of counts or regimes.
+        if self._needs_filtering or not fit.problem.outline.has_discrete_states:
+            return fit.particle_choice(Needs(DEFAULT_NUM_PARTICLES, size, is_online))
+        chosen = fit.particle_choice(Needs(DEFAULT_NUM_PARTICLES, size))
+        return chosen.for_paths() if chosen.capabilities.has_surrogate and size is None else chosen
 
     def _read(self, pf: Filter, args: tuple[Any, ...], kwargs: dict[str, Any]) -> StateSpace:
         return pf.read(args, kwargs)

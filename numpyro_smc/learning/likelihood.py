@@ -26,6 +26,8 @@ _MIN_RUNS_TO_JUDGE = 16  # With fewer E-steps, the Monte Carlo error of the scor
 class LikelihoodLearner(Learner):
     """Base class of the estimators that look for the maximum of the likelihood."""
 
+    _needs_filtering = False
+
     def __init__(
         self,
         model: Callable[..., Any],

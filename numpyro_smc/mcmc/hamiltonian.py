@@ -33,9 +33,10 @@ from jax.scipy.special import ndtr
 
 from numpyro_smc.errors import MISSING_DERIVATIVE
 from numpyro_smc.filters.algorithm import Algorithm
-from numpyro_smc.filters.points import Point, evaluate
+from numpyro_smc.filters.points import Point, starting_guess
 from numpyro_smc.mcmc.adaptation import FIRST_SCALE, GAIN_DECAY, SEARCH_SHARE
 from numpyro_smc.model.analysis.jumps import has_jump
+from numpyro_smc.model.hierarchy import Hierarchy, Pull
 from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
 from numpyro_smc.model.parameters import ParameterSpace, spread_of
 from numpyro_smc.model.state_space import StateSpace
@@ -108,6 +109,8 @@ class Hamiltonian(NamedTuple):
     num_draws: Array  # in this window of warm-up
     means: Array  # (2, d): of those draws' positions and of their forces, in whitened coordinates
     covariances: Array  # (2, d, d): likewise
+    # Those of a `Hierarchy`, whose coordinates then stand for positions in all the above.
+    pulls: dict[str, Pull] | None = None
 
 
 class Progress(NamedTuple):
@@ -141,13 +144,16 @@ class _Trajectory(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames=("algorithm", "is_forward"))
-def _surrogate(model: StateSpace, algorithm: Algorithm, is_forward: bool, position: Array) -> Surrogate:
+def _surrogate(
+    model: StateSpace, algorithm: Algorithm, is_forward: bool, pulls: dict[str, Pull], position: Array
+) -> Surrogate:
     """Evaluate the surrogate and its gradient, in forward mode if `is_forward`."""
 
     def log_posterior(position: Array) -> tuple[Array, tuple[Array, Guess]]:
+        position, log_jacobian = Hierarchy(model, pulls).position(position)
         params, log_prior = ParameterSpace(model).constrain(position)
         log_likelihood, guess = algorithm.surrogate(model.given(params))
-        level = log_prior + log_likelihood
+        level = log_prior + log_jacobian + log_likelihood
         return level, (level, guess)
 
     differentiate = jax.jacfwd if is_forward else jax.grad
@@ -166,7 +172,7 @@ def is_steerable(model: StateSpace, algorithm: Algorithm, point: Point) -> bool:
     try:
         guess = jax.eval_shape(algorithm.first_guess, model.given_parameters(point.sites))
         is_forward = has_gaps_in_inputs(model)
-        _surrogate.eval_shape(replace(model, guess=guess), algorithm, is_forward, point.position)
+        _surrogate.eval_shape(replace(model, guess=guess), algorithm, is_forward, {}, point.position)
     except MISSING_DERIVATIVE:
         return False
     return True
@@ -183,35 +189,39 @@ def _has_threshold(model: StateSpace) -> bool:
 
 
 @functools.partial(jax.jit, static_argnames="algorithm")
-def start(model: StateSpace, algorithm: Algorithm, point: Point, prior_draws: Array) -> Hamiltonian:
+def start(
+    model: StateSpace, algorithm: Algorithm, point: Point, prior_draws: Array, pulls: dict[str, Pull]
+) -> Hamiltonian:
     """Return the proposal before warm-up, with a diagonal metric from the `prior_draws` (S, d)."""
     size = len(point.position)
     scales = FIRST_SCALE * jnp.minimum(spread_of(prior_draws), _MAX_PRIOR_SPREAD)
+    hierarchy = Hierarchy(model, pulls)
+    scales = jnp.where(hierarchy.space.by_coordinate(dict.fromkeys(pulls, 1)), 1.0, scales)
     zero = jnp.zeros(())
     return Hamiltonian(
         root=jnp.diag(scales),
         inverse_root=jnp.diag(1 / scales),
         step_size=zero + _FIRST_STEP_SIZE,
         scales=jnp.ones(size),
-        centre=point.position,
-        guess=algorithm.first_guess(model.given_parameters(point.sites)),
+        centre=hierarchy.coordinates(point.position)[0],
+        guess=starting_guess(model, algorithm, point),
         here=Surrogate(zero, jnp.zeros(size), None),
         num_draws=zero,
         means=jnp.zeros((2, size)),
         covariances=jnp.zeros((2, size, size)),
+        pulls=pulls or None,
     )
 
 
 def move(
     model: StateSpace,
     algorithm: Algorithm,
-    is_forward: bool,
     key: Array,
     proposal: Hamiltonian,
     position: Array,
     level: Array | Callable[[Guess], Array],
     progress: Progress,
-    with_path: bool,
+    run: Callable[[Array, Array, Guess], Point],
 ) -> tuple[Hamiltonian, Point, Array, Array]:
     """Make one Metropolis-Hastings step from x = `position` (d,).
 
@@ -220,26 +230,28 @@ def move(
 
     :param level: l(x), the log-posterior by the filter's estimate. If other moves have been made since the
         last of these, it is a function that computes l(x) from the surrogate's guess at x.
-    :param with_path: whether the filter's run at x' also draws a path.
+    :param run: runs the filter with a key at x', where the surrogate's search has ended in a guess.
     :returns: the proposal for the next move, the point x', the probability of accepting it, and whether it
         was accepted.
     """
     draw_key = fast_key(key)
+    hierarchy = Hierarchy(model, proposal.pulls or {})
+    position, old_log_jacobian = hierarchy.coordinates(position)
     plan = _plan(draw_key, proposal, position, progress)
     anchored = replace(model, guess=proposal.guess)
-    surrogate_at = functools.partial(_surrogate, anchored, algorithm, is_forward)
+    surrogate_at = functools.partial(_surrogate, anchored, algorithm, algorithm.is_forward, hierarchy.pulls)
     # The stored force is out of date if another move came between, or if warm-up has changed the guess.
     is_stale = callable(level) | progress.is_warming_up | (progress.iteration == progress.num_warmup)
     trajectory = _leapfrog(surrogate_at, proposal, plan, position, is_stale, progress)
     here = trajectory.first
     there = trajectory.last
-    space = ParameterSpace(replace(model, guess=there.guess))
-    point = evaluate(space, algorithm, neighbour(draw_key, 1), trajectory.position, with_path)
+    end, log_jacobian = hierarchy.position(trajectory.position)
+    point = run(neighbour(draw_key, 1), end, there.guess)
 
     kinetic_loss = (jnp.square(plan.momentum).sum() - jnp.square(trajectory.momentum).sum()) / 2
     log_hastings = jnp.where(plan.is_independent, plan.log_cauchy_ratio, kinetic_loss)
     old_level = level(here.guess) if callable(level) else level
-    log_ratio = point.log_posterior - old_level + log_hastings
+    log_ratio = point.log_posterior - old_level + log_hastings + log_jacobian - old_log_jacobian
     smooth_log_ratio = there.log_posterior - here.log_posterior + log_hastings
     # Far from the posterior the estimates are so noisy that one lucky value would end the search.
     is_searching = progress.iteration < SEARCH_SHARE * progress.num_warmup

@@ -4,7 +4,7 @@ import contextlib
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from numpyro_smc.filters.algorithm import Algorithm, check_has_steps
 from numpyro_smc.filters.particle.algorithm import ImportanceSampling
 from numpyro_smc.filters.points import MAX_STARTS, Point, find_start
 from numpyro_smc.mcmc import diagnostics, hamiltonian
+from numpyro_smc.mcmc.funnels import pulls_for
 from numpyro_smc.mcmc.kernel import ParticleKernel, for_each_chain
 from numpyro_smc.model.dynamics import Dynamics, Sites
 from numpyro_smc.model.missing.gaps import NAN_INPUT, has_gaps_in_inputs
@@ -29,6 +30,15 @@ from numpyro_smc.model.tracing.program import labels
 from numpyro_smc.tracking.inference.algorithm import tracker_for
 
 _NUM_SUGGESTED = 100  # draws from an `init_strategy`, as many as NumPyro tries
+
+
+class Beginning(NamedTuple):
+    """Where one chain begins, and how that was found."""
+
+    point: Point
+    draws: Array  # (S, d), which spread as a first proposal may
+    searcher: Algorithm  # the algorithm of the search, which is compiled already
+    with_path: bool  # whether its runs draw a path
 
 
 class ParameterKernel(ParticleKernel):
@@ -82,10 +92,26 @@ class ParameterKernel(ParticleKernel):
         size = self.filter.algorithm.size or self._default_num_particles
         return self._tracker(model) or ImportanceSampling(num_particles=size)
 
+    def _is_own(self, algorithm: Algorithm, state: Any) -> bool:
+        """Tell whether a state's steering suits the algorithm. One from other options is another filter's."""
+        return algorithm.capabilities.has_surrogate and self._is_auto == (state.algorithm is not None)
+
     def _is_steered(self, algorithm: Algorithm, state: Any) -> bool:
-        """Tell whether moves follow a gradient. A state from other options has another filter's."""
-        is_own = self._is_auto == (state.algorithm is not None)
-        return state.hamiltonian is not None and algorithm.capabilities.has_surrogate and is_own
+        """Tell whether moves follow a gradient."""
+        return state.hamiltonian is not None and self._is_own(algorithm, state)
+
+    def _with_steering(
+        self, model: StateSpace, algorithm: Algorithm, state: Any, num_warmup: int, start: Beginning
+    ) -> Any:
+        """Return a first state whose moves will make use of the algorithm's surrogate, if it has one."""
+        if not algorithm.capabilities.has_surrogate or not hamiltonian.is_steerable(
+            model, algorithm, start.point
+        ):
+            return state
+        pulls = pulls_for(model, start.searcher, start.with_path, start.point)
+        return state._replace(
+            hamiltonian=hamiltonian.start(model, algorithm, start.point, start.draws, pulls)
+        )
 
     def init(
         self,
@@ -128,8 +154,9 @@ class ParameterKernel(ParticleKernel):
                 raise ModelError(self._no_start(model))
             state = self._first_state(model, algorithm, num_warmup, key, point, draws)
             state = state._replace(algorithm=algorithm if self._is_auto else None)
-            if has_surrogate and hamiltonian.is_steerable(model, algorithm, point):
-                state = state._replace(hamiltonian=hamiltonian.start(model, algorithm, point, draws))
+            state = self._with_steering(
+                model, algorithm, state, num_warmup, Beginning(point, draws, searcher, with_path)
+            )
             parameters = {name: state.z[name] for name in model.free_parameters}
             # A path that moves only together with the parameters needs no watch of its own.
             path = state.z if self._moves_path or not parameters else {}

@@ -16,7 +16,7 @@ from numpyro_smc.filters.algorithm import Algorithm, Capabilities, refuse_condit
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.particle.algorithm import MIN_PARTICLES_TO_START
 from numpyro_smc.filters.particle.conditional import ConditionalPF
-from numpyro_smc.filters.points import Point
+from numpyro_smc.filters.points import Point, evaluate
 from numpyro_smc.mcmc import diagnostics, hamiltonian
 from numpyro_smc.mcmc.forms import has_other_form
 from numpyro_smc.mcmc.hamiltonian import Hamiltonian
@@ -58,8 +58,8 @@ class ParticleGibbs(ParameterKernel):
 
     Each sweep redraws the path with a conditional particle filter, and then the parameters given the
     path with NUTS. States may be discrete. The posterior is exact for any number of particles from 2.
-    With neither `num_particles` nor `filter`, it chooses both as `AutoFilter` does. With an exact filter or
-    `TwistedPF`, each sweep adds a move of `PMMH`. With others, parameters that the path pins down tightly
+    With neither `num_particles` nor `filter`, it chooses both as `AutoFilter` does. With a filter that
+    has a surrogate, each sweep adds a move of `PMMH`. With others, parameters that the path pins down tightly
     move slowly, less so with `interweave`. Samples hold the parameters, the initial state, one path
     (T, ...) and the deterministic sites.
 
@@ -140,10 +140,8 @@ class ParticleGibbs(ParameterKernel):
 
     def _choose(self, model: StateSpace, given: Sites) -> Algorithm:
         def suits(capabilities: Capabilities) -> bool:
-            # Ancestors can be sampled only from a filtering cloud.
-            return capabilities.has_conditional_form and (
-                capabilities.is_online or not self.ancestor_sampling
-            )
+            renews_whole_paths = capabilities.has_particles and capabilities.has_surrogate
+            return capabilities.has_conditional_form and not (renews_whole_paths and self.ancestor_sampling)
 
         size = self.filter.algorithm.size
         needs = Needs(MIN_PARTICLES_TO_START, size, suits, with_path=True)
@@ -262,17 +260,12 @@ class ParticleGibbs(ParameterKernel):
             fixed = replace(model.given(params), guess=guess)
             return log_prior + algorithm.log_likelihood_given(fixed, given_key, path)
 
+        def run(key: Array, position: Array, guess: Any) -> Point:
+            return evaluate(ParameterSpace(replace(model, guess=guess)), algorithm, key, position, True)
+
         progress = hamiltonian.Progress(state.i - 1, state.num_warmup, is_warming_up)
         proposal, point, _, is_accepted = hamiltonian.move(
-            model,
-            algorithm,
-            algorithm.is_forward,
-            move_key,
-            state.hamiltonian,
-            state.nuts.z,
-            level,
-            progress,
-            True,
+            model, algorithm, move_key, state.hamiltonian, state.nuts.z, level, progress, run
         )
         new = point.position, {name: point.sites[name] for name in path}
         position, path = where(is_accepted, new, (state.nuts.z, path))

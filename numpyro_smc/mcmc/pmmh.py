@@ -1,6 +1,7 @@
 """Particle marginal Metropolis-Hastings."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +13,18 @@ from numpyro_smc.choosing.rules import Needs, choose
 from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.particle.sir import SIR
-from numpyro_smc.filters.points import Point, evaluate
-from numpyro_smc.mcmc import adaptation, diagnostics, hamiltonian
+from numpyro_smc.filters.points import Point, evaluate, evaluate_near, starting_guess
+from numpyro_smc.filters.series import BySeries
+from numpyro_smc.mcmc import adaptation, diagnostics, hamiltonian, panel
 from numpyro_smc.mcmc.hamiltonian import Hamiltonian
-from numpyro_smc.mcmc.parameter_kernel import ParameterKernel
+from numpyro_smc.mcmc.panel import Panel
+from numpyro_smc.mcmc.parameter_kernel import Beginning, ParameterKernel
+from numpyro_smc.model.distributions.placement import mark_placement
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.parameters import ParameterSpace
+from numpyro_smc.model.series_parameters import own_parameters
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.model.tracing.program import Describer
 from numpyro_smc.particles.metropolis import acceptance
 from numpyro_smc.particles.trees import where
 
@@ -27,6 +33,11 @@ _REMEDY = (
     "the kernel chooses. Or use more particles (see smc.recommend_num_particles), a longer warm-up, or "
     "smc.ParticleGibbs. A state that was saved on other data sticks too."
 )
+
+_FEW_PARAMETERS = 10  # A surface for more would need more runs than a warm-up has.
+_WARMUP_FOR_SURFACE = 500  # iterations. In fewer, a gradient finds its way better.
+_VARIANCE_FOR_SURFACE = 0.5  # of a plain filter. Long moves are worth less noise than a walk's steps.
+_GUESS_RATE = 0.05  # In warm-up the guess moves so far towards the mode at each new position.
 
 
 class PMMHState(NamedTuple):
@@ -46,6 +57,8 @@ class PMMHState(NamedTuple):
     monitor: diagnostics.Monitor | None = None
     hamiltonian: Hamiltonian | None = None  # if the moves follow a gradient
     algorithm: Algorithm | None = None  # if the kernel chose it
+    guess: Any = None  # from which the filter searches for the path's mode, unless `hamiltonian` has that
+    panel: Panel | None = None  # if each series moves its own parameters
 
 
 class PMMH(ParameterKernel):
@@ -55,8 +68,10 @@ class PMMH(ParameterKernel):
     posterior is exact for any number of particles; too few make the chain stick, and it then warns. With
     neither `num_particles` nor `filter`, it chooses both as `AutoFilter` does.
 
-    With an exact filter or `TwistedPF`, moves follow the gradient of a smooth likelihood. Otherwise each is
-    a step of a random walk, or a draw from a Student t fitted to the posterior. Warm-up learns them all.
+    If it chose the filter, or that has a surrogate, up to ten parameters follow a smooth surface through the
+    runs of warm-up. More parameters, and those of an exact filter, follow the surrogate's gradient. Otherwise
+    each move is a step of a random walk, or a draw from a Student t fitted to the posterior, and the series
+    of a panel move their own parameters apart. Warm-up learns them all.
     Each sample holds the parameters, the initial state, one path (T, ...) and the deterministic sites.
     `extra_fields=["log_likelihood"]` collects the estimates.
 
@@ -104,12 +119,17 @@ class PMMH(ParameterKernel):
         stuck = ", stuck" if state.num_stalled >= diagnostics.STUCK_AFTER else ""
         return f"acc. prob={float(state.mean_accept_prob):.2f}{stuck}"
 
+    def _describers(self) -> tuple[Describer, ...]:
+        return (mark_placement,)  # which shows hierarchical priors
+
     def _choose(self, model: StateSpace, given: Sites) -> Algorithm:
         needs = Needs(self._default_num_particles, self.filter.algorithm.size, with_path=self.store_paths)
+        if _has_few_parameters(model):
+            needs = needs._replace(variance=_VARIANCE_FOR_SURFACE)
         return choose(model, needs, model.free_parameters, given).algorithm
 
     def _for_start(self, algorithm: Algorithm, model: StateSpace) -> Algorithm:
-        return as_tried(algorithm) if self._is_auto else algorithm
+        return as_tried(algorithm, model) if self._is_auto else algorithm
 
     def _prepare(self, algorithm: Algorithm, model: StateSpace) -> Algorithm:
         return algorithm.prepared(model)
@@ -125,13 +145,42 @@ class PMMH(ParameterKernel):
     ) -> PMMHState:
         return _first_state(num_warmup, rng_key, point, prior_draws)
 
+    def _with_steering(
+        self, model: StateSpace, algorithm: Algorithm, state: Any, num_warmup: int, start: Beginning
+    ) -> PMMHState:
+        if self._suits_surface(model, algorithm, num_warmup):
+            state = state._replace(adapt_state=adaptation.with_surface(state.adapt_state))
+        else:
+            state = super()._with_steering(model, algorithm, state, num_warmup, start)
+        if state.hamiltonian is not None:
+            return state
+        if algorithm.capabilities.has_surrogate:
+            state = state._replace(guess=starting_guess(model, algorithm, start.point))
+        if _has_few_parameters(model) or not isinstance(algorithm, BySeries):
+            return state
+        own = own_parameters(model)
+        return state._replace(panel=panel.start(model, own, start.point, start.draws)) if own else state
+
+    def _suits_surface(self, model: StateSpace, algorithm: Algorithm, num_warmup: int) -> bool:
+        """Tell whether moves should follow a surface, which needs few parameters and little noise."""
+        capabilities = algorithm.capabilities
+        if not (capabilities.has_particles and model.free_parameters and _has_few_parameters(model)):
+            return False
+        if not capabilities.has_surrogate:
+            return self._is_auto and self._tracker(model) is None  # The pilot has seen to its noise.
+        # With discrete states, the gradient takes longer to compile than a chain takes to run.
+        return model.has_discrete_states or num_warmup >= _WARMUP_FOR_SURFACE
+
     def _step(
         self, model: StateSpace, algorithm: Algorithm, state: PMMHState, is_warming_up: Array
     ) -> PMMHState:
         keys = random.split(state.rng_key, 5)
-        current = Point(state.position, state.z, state.log_likelihood, -state.potential_energy)
-        move = self._follow_gradient if self._is_steered(algorithm, state) else self._walk
-        state, point, is_accepted = move(model, algorithm, state, keys, current, is_warming_up)
+        point = Point(state.position, state.z, state.log_likelihood, -state.potential_energy)
+        if state.panel is not None and isinstance(algorithm, BySeries):
+            move = self._move_panel
+        else:
+            move = self._follow_gradient if self._is_steered(algorithm, state) else self._walk
+        state, point, is_accepted = move(model, algorithm, state, keys, point, is_warming_up)
         count = state.i + 1 - jnp.where(is_warming_up, 0, state.num_warmup)
         return state._replace(
             i=state.i + 1,
@@ -155,23 +204,50 @@ class PMMH(ParameterKernel):
         is_warming_up: Array,
     ) -> tuple[PMMHState, Point, Array]:
         assert state.hamiltonian is not None
+
+        def run(key: Array, position: Array, guess: Any) -> Point:
+            space = ParameterSpace(replace(model, guess=guess))
+            return _like(current, evaluate(space, algorithm, key, position, self.store_paths))
+
+        progress = hamiltonian.Progress(state.i, state.num_warmup, is_warming_up)
         proposal, point, accept_prob, is_accepted = hamiltonian.move(
             model,
             algorithm,
-            algorithm.is_forward,
             keys[0],
             state.hamiltonian,
             current.position,
             current.log_posterior,
-            hamiltonian.Progress(state.i, state.num_warmup, is_warming_up),
-            self.store_paths,
+            progress,
+            run,
         )
         shown = state.adapt_state._replace(
             step_size=proposal.step_size, covariance=proposal.root @ proposal.root.T
         )
         state = state._replace(hamiltonian=proposal, adapt_state=shown, accept_prob=accept_prob)
-        point = point._replace(sites={name: point.sites[name] for name in state.z})
         return state, where(is_accepted, point, current), is_accepted
+
+    def _move_panel(
+        self,
+        model: StateSpace,
+        algorithm: Algorithm,
+        state: PMMHState,
+        keys: Array,
+        current: Point,
+        is_warming_up: Array,
+    ) -> tuple[PMMHState, Point, Array]:
+        assert state.panel is not None
+        guess = state.guess if self._is_own(algorithm, state) else None
+        point = current._replace(series_log_likelihood=state.panel.log_likelihoods)
+
+        def run(key: Array, position: Array) -> Point:
+            return _like(point, evaluate_near(model, algorithm, key, position, self.store_paths, guess))
+
+        iteration = jnp.where(is_warming_up, state.i, -1)
+        moves, point, share = panel.sweep(model, run, keys[0], state.panel, point, iteration)
+        state = state._replace(
+            panel=replace(moves, log_likelihoods=point.series_log_likelihood), accept_prob=share
+        )
+        return state, point, (point.position != current.position).any()
 
     def _walk(
         self,
@@ -182,17 +258,18 @@ class PMMH(ParameterKernel):
         current: Point,
         is_warming_up: Array,
     ) -> tuple[PMMHState, Point, Array]:
-        space = ParameterSpace(model)
+        guess = state.guess if self._is_own(algorithm, state) else None
+        current = current._replace(guess=guess)
+        has_parameters = len(current.position) > 0
         move_key = keys[3]
         accept_key = keys[4]
         move = adaptation.propose(move_key, state.adapt_state, state.i, is_warming_up, current.position)
-        is_tuning = is_warming_up & (space.size > 0)
+        is_tuning = is_warming_up & has_parameters
 
         def run_filter(turn: Array, runs: tuple[Array, Point]) -> tuple[Array, Point]:
             position = jnp.where(turn == 0, move.old, move.new)
-            new = evaluate(space, algorithm, keys[turn], position, self.store_paths)
-            # A state that is continued keeps its own sites, even if the filter now records more.
-            return runs[1].log_posterior, new._replace(sites={name: new.sites[name] for name in state.z})
+            new = evaluate_near(model, algorithm, keys[turn], position, self.store_paths, guess)
+            return runs[1].log_posterior, _like(current, new)
 
         # Turn 0 gives a fresh estimate here, which only steers warm-up. In a loop, the filter compiles once.
         first_turn = jnp.where(is_tuning & ~move.is_independent, 0, 1)
@@ -202,12 +279,31 @@ class PMMH(ParameterKernel):
         is_accepted = random.uniform(accept_key) < accept_prob
         point = where(is_accepted, proposed, current)
         tuned = state.adapt_state
-        if space.size:
+        if has_parameters:
             tuned = adaptation.update(
                 tuned, state.i, move, point, accept_prob, proposed.log_posterior - fresh
             )
         tuned = where(is_tuning, tuned, state.adapt_state)
+        if tuned.surface is not None:
+            tuned = adaptation.with_iteration(tuned, state.i, proposed, point, is_warming_up)
+        if guess is not None:
+            rate = _GUESS_RATE * (is_warming_up & is_accepted)
+            guess = jax.tree.map(lambda old, new: old + rate * (new - old), guess, point.guess)
+            state = state._replace(guess=guess)
         return state._replace(adapt_state=tuned, accept_prob=accept_prob), point, is_accepted
+
+
+def _has_few_parameters(model: StateSpace) -> bool:
+    return sum(model.type_of(name).size for name in model.free_parameters) <= _FEW_PARAMETERS
+
+
+def _like(current: Point, new: Point) -> Point:
+    """Return a run with only what the chain keeps. A continued state has its own sites, if it had fewer."""
+    return new._replace(
+        sites={name: new.sites[name] for name in current.sites},
+        guess=None if current.guess is None else new.guess,
+        series_log_likelihood=None if current.series_log_likelihood is None else new.series_log_likelihood,
+    )
 
 
 @jax.jit

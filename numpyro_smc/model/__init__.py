@@ -10,7 +10,8 @@ algorithms pass to compiled code, and evaluate there through `dynamics.Dynamics`
     missing/         gaps in the data
     resuming/        a new reading as the continuation of an earlier one
 
-`series` finds independent series, and `lookups` indices that leave their array.
-`readings` keeps the data of a run.
-`parameters` and `unconstraining` map sites to free vectors, and `replication` draws the data afresh.
+`series` finds independent series, and `series_parameters` what each has of its own.
+`lookups` finds indices that leave their array, and `readings` keeps the data of a run.
+`parameters`, `hierarchy` and `unconstraining` map sites to free vectors.
+`replication` draws the data afresh.
 """

@@ -66,6 +66,11 @@ def num_series(model: StateSpace) -> int:
     return math.prod(_find_series(model.program, model.drawn).sizes)
 
 
+def random_sites_of(model: StateSpace) -> list[str]:
+    """The sites of which each series has a part: the drawn ones, and the observed ones that read any."""
+    return _random_sites(model.program, model.drawn)
+
+
 def one_series(model: StateSpace, index: ArrayLike) -> StateSpace:
     """The model of the series with this number, counted from 0. It has the labels of all describers."""
     layout = _find_series(model.program, model.drawn)

@@ -74,6 +74,11 @@ class StateSpace:
         return (*self.drawn, *self.states)
 
     @property
+    def has_discrete_states(self) -> bool:
+        """Whether any latent site of the step is discrete."""
+        return any(self.program[name].is_discrete for name in self.program.names("step", "latent"))
+
+    @property
     def coordinates(self) -> tuple[str, ...]:
         """The sites over which a step has a density.
 

@@ -1,4 +1,4 @@
-"""Exact binomial, multinomial and Poisson draws that stay fast when a whole cloud takes them at once.
+"""Exact binomial, multinomial, Poisson and gamma draws that stay fast when a whole cloud takes them at once.
 
 A loop over a cloud runs until its slowest particle is done, so each round must be cheap, and rounds few.
 Small means are drawn by inversion, from one uniform number and many terms to a round. Large means use
@@ -14,6 +14,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax, random
+from jax.scipy.special import ndtri
 
 from numpyro_smc.particles.streams import neighbour
 from numpyro_smc.particles.trees import where
@@ -52,7 +53,7 @@ def binomial(key: Array, count: Array, probability: Array, complement: Array) ->
         is_inside = (offset >= -mode) & (offset <= n - mode)
         return offset, is_inside & (jnp.log(v * (2.83 + 5.1 / b) * spread / slope) <= log_ratio)
 
-    large = mode.astype(int) + _by_rejection(key, is_large, trial, p.dtype)
+    large = mode.astype(int) + _by_rejection(key, is_large, trial, p.dtype).astype(int)
     rarer = jnp.where(is_large, large, small)
     return jnp.where(is_valid & (probability > complement), count.astype(int) - rarer, rarer)
 
@@ -92,9 +93,29 @@ def poisson(key: Array, rate: Array) -> Array:
         level = v * (1.1239 + 1.1328 / (b - 3.4)) / slope * jnp.sqrt(2 * math.pi * (k + 1))
         return offset, (k >= 0) & (jnp.log(level) <= log_mass)
 
-    offset = _by_rejection(key, is_large, trial, rate.dtype)
+    offset = _by_rejection(key, is_large, trial, rate.dtype).astype(int)
     start = whole.astype(int)
     return jnp.where(is_large, start + jnp.minimum(offset, jnp.iinfo(start.dtype).max - start), small)
+
+
+def log_gamma(key: Array, concentration: Array) -> Array:
+    """Draw the logs of gamma variables with a rate of 1. An invalid concentration gives NaN.
+
+    Marsaglia and Tsang's method draws one whose concentration is greater by 1, and a power of a uniform
+    number scales that down. On a CPU, JAX's own sampler takes a cloud's particles one by one.
+    """
+    is_valid = (concentration > 0) & (concentration < jnp.inf)
+    centre = jnp.where(is_valid, concentration, 1.0) + 2 / 3
+
+    def trial(u: Array, v: Array) -> tuple[Array, Array]:
+        normal = ndtri(u + 0.5)
+        w = normal * lax.rsqrt(9 * centre)
+        log_ratio = normal**2 / 6 + centre * (3 * (jnp.log1p(w) - w) - w**3)
+        return 3 * jnp.log1p(w), (w > -1) & (jnp.log(v) < log_ratio)
+
+    log_cube = _by_rejection(key, is_valid, trial, centre.dtype)
+    uniform, _ = _uniforms(key, 0, centre)
+    return jnp.where(is_valid, jnp.log(centre) + log_cube + jnp.log1p(-uniform) / concentration, jnp.nan)
 
 
 def _by_inversion(key: Array, is_wanted: Array, log_first: Array, growth: Callable[[Array], Array]) -> Array:
@@ -148,7 +169,7 @@ def _by_rejection(
     # NaN marks a draw that is still wanted. A second array for that would have the trial computed twice.
     start = jnp.uint32(1), jnp.where(is_wanted, jnp.nan, 0.0).astype(dtype)
     _, found = lax.while_loop(is_pending, attempt, start)
-    return found.astype(int)
+    return found
 
 
 def _uniforms(key: Array, round_: Array | int, like: Array) -> tuple[Array, Array]:

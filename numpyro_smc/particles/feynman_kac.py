@@ -76,6 +76,8 @@ class FeynmanKac(ABC):
     :ivar particle_axis: the axis of each leaf of the state along which the particles lie.
     :ivar may_resample: (T,), whether the loop may resample before each step. None allows it before all.
     :ivar rejuvenates: whether `rejuvenate` takes the place of copying the particles that are resampled.
+    :ivar num_children: K, if a step can go only so many ways and the cloud tries them all. Before each step
+        the loop then keeps P = N // K different particles, and particle i is child i // P of one of them.
 
     Reference: Chopin and Papaspiliopoulos, An Introduction to Sequential Monte Carlo.
     """
@@ -85,6 +87,7 @@ class FeynmanKac(ABC):
     particle_axis: int = 0
     may_resample: Array | None = None
     rejuvenates: bool = False
+    num_children: int = 0
 
     @abstractmethod
     def start(self, key: Array, num_particles: int, slot: Array | None) -> Move:
@@ -129,6 +132,10 @@ class FeynmanKac(ABC):
         Ancestor sampling draws the reference's parent in proportion to the weights times this density. A term
         that all particles share may be left out. With NaN, the reference keeps its ancestor.
         """
+        raise NotImplementedError
+
+    def reference_child(self, time: Array | None) -> Array:
+        """Return which of `num_children` ways the reference goes at a step, or with None its first slot."""
         raise NotImplementedError
 
     def summarise(self, record: Any, log_weights: Array) -> Any:

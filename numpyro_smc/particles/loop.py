@@ -20,7 +20,7 @@ from jax.sharding import Mesh
 
 from numpyro_smc.errors import positive_count, quoted
 from numpyro_smc.particles.feynman_kac import End, FeynmanKac, History, Move, copies
-from numpyro_smc.particles.resampling import SCHEMES, resample, resample_around
+from numpyro_smc.particles.resampling import SCHEMES, resample, resample_around, select
 from numpyro_smc.particles.sharding import particle_mesh, resample_sharded, spread
 from numpyro_smc.particles.streams import fast_key, for_mesh, later_key
 from numpyro_smc.particles.weights import Weights, choose, normalize, zero_if_invalid
@@ -79,6 +79,8 @@ def _select(
         the cloud was resampled.
     """
     n = options.num_particles
+    if model.num_children:
+        return *_branch(model, n, key, time, cloud), jnp.bool(True)
     weights = cloud.weights
     other_key, ahead_key = random.split(key)
     favour = model.look_ahead(ahead_key, time, cloud.state, weights.log) if options.ess_threshold else None
@@ -90,7 +92,7 @@ def _select(
     def keep() -> tuple:
         return spread(jnp.arange(n, dtype=jnp.int32), options.mesh), cloud.state, weights.log, cloud.slot
 
-    def select() -> tuple:
+    def draw() -> tuple:
         if options.mesh is not None:
             return *resample_sharded(key, weights.log, cloud.state, options.resampling, options.mesh), None
         own_key, fresh_key = random.split(key) if model.rejuvenates else (key, None)
@@ -121,10 +123,21 @@ def _select(
     if options.ess_threshold == 0:
         return *keep(), jnp.bool(False)
     if options.ess_threshold == 1 and allowed is None:
-        return *select(), jnp.bool(True)
+        return *draw(), jnp.bool(True)
     is_due = (favoured.ess < options.ess_threshold * n) | (options.ess_threshold == 1)
     is_due &= True if allowed is None else allowed[time]
-    return *lax.cond(is_due, select, keep), is_due
+    return *lax.cond(is_due, draw, keep), is_due
+
+
+def _branch(model: FeynmanKac, n: int, key: Array, time: Array, cloud: _Cloud) -> tuple:
+    """Keep the best particles without duplicates, and copy each once for every child. Return as `_select`."""
+    num_parents = n // model.num_children
+    kept, log_chances, place = select(key, cloud.weights.log, num_parents, cloud.slot)
+    numbers = jnp.arange(n) % num_parents
+    is_spare = jnp.arange(n) >= num_parents * model.num_children
+    log_weights = jnp.where(is_spare, -jnp.inf, (cloud.weights.log[kept] - log_chances)[numbers])
+    slot = None if place is None else place + num_parents * model.reference_child(time)
+    return kept[numbers], copies(cloud.state, kept[numbers], model.particle_axis), log_weights, slot
 
 
 def _step(
@@ -167,6 +180,8 @@ def run_loop(
     allowed = model.may_resample
     if start is None:
         slot = random.randint(slot_key, (), 0, n, jnp.int32) if model.is_conditional else None
+        if model.is_conditional and model.num_children:
+            slot = model.reference_child(None)
         first = model.start(start_key, n, slot)
         if model.rejuvenates:
             allowed = (times > 0) & (True if allowed is None else allowed)

@@ -1,4 +1,4 @@
-"""Four unbiased resampling schemes, each with its conditional form.
+"""Four unbiased resampling schemes, each with its conditional form, and selection without duplicates.
 
 Lay the particles end to end on [0, N), each as long as its expected number of offspring. A scheme
 places N points on that line, and each point picks the particle under it. Positions are fixed-point
@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 _ONE = 2.0**32  # a length of 1, in units of the fraction
+_SMALLEST_SHARE = 1e-30  # of the top priority: no child's chance may underflow to 0
 T = TypeVar("T")
 
 
@@ -191,3 +192,43 @@ def resample_around(key: Array, offspring: Array, scheme: str, parent: Array) ->
     ancestors, slot = SCHEMES[scheme](key, offspring, pin)
     assert slot is not None
     return ancestors.at[slot].set(parent), slot
+
+
+def select(
+    key: Array, log_priorities: Array, size: int, pinned: Array | None = None
+) -> tuple[Array, Array, Array | None]:
+    """Keep `size` of the children, each with probability min(1, c priority), where these add up to `size`.
+
+    Returns their indices, and the log-probability of keeping each. If too few children have any priority,
+    the places left over get +inf, and so no weight. If the child `pinned` must be among them, they are drawn
+    given that, and its place is returned too.
+
+    Reference: Fearnhead and Clifford, On-Line Inference for Hidden Markov Models via Particle Filters.
+    """
+    shares = jnp.maximum(jnp.exp(log_priorities - log_priorities.max()), _SMALLEST_SHARE)
+    shares = jnp.where(log_priorities > -jnp.inf, shares, 0.0)
+
+    def has_grown(loop: tuple[Array, Array, Array]) -> Array:
+        *_, has_more_certain = loop
+        return has_more_certain
+
+    def raise_scale(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Solve for c as if no more children became certain. That is repeated until none do."""
+        scale, earlier_count, _ = loop
+        is_certain = scale * shares >= 1
+        count = is_certain.sum()
+        rest = jnp.where(is_certain, 0.0, shares).sum()
+        scale = jnp.where(rest > 0, jnp.maximum((size - count) / rest, scale), scale)
+        return scale, count, count > earlier_count
+
+    scale, _, _ = lax.while_loop(has_grown, raise_scale, (jnp.zeros(()), jnp.array(-1), jnp.array(True)))
+    chances = jnp.minimum(scale * shares, 1.0)
+    place = None
+    if pinned is None:
+        kept = resample(key, chances, "systematic")[:size]
+    else:
+        kept, place = resample_around(key, chances, "systematic", pinned)
+        place = jnp.minimum(place, size - 1)  # Rounding can make the line a little long.
+        kept = kept[:size].at[place].set(pinned)
+    is_kept = (jnp.diff(kept, prepend=-1) > 0) & (chances[kept] > 0)
+    return kept, jnp.where(is_kept, jnp.log(chances[kept]), jnp.inf), place

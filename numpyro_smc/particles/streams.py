@@ -9,6 +9,7 @@ keys, consecutive ones included, so a key per particle costs an addition instead
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jax import Array, random
 # The first word of a key counts streams from the bottom, and `neighbour` counts in steps of this size.
 _MAX_STREAMS = 2**20
 _IS_SHARDED = ContextVar("is_sharded", default=False)
+_Drawn = TypeVar("_Drawn")
 
 
 @contextlib.contextmanager
@@ -76,7 +78,7 @@ def neighbour(key: Array, number: Array | int) -> Array:
     return random.wrap_key_data(data, impl=random.key_impl(key))
 
 
-def draw_with(seed: Array, sample: Callable[[Array], Array]) -> Array:
+def draw_with(seed: Array, sample: Callable[[Array], _Drawn]) -> _Drawn:
     """Call `sample(key)` with the key that one row of `particle_seeds` stands for."""
     try:
         return sample(random.wrap_key_data(seed, impl=generator()))

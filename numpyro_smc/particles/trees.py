@@ -1,10 +1,11 @@
 """Selecting from pytrees of arrays, and flattening them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 
@@ -39,3 +40,21 @@ def voided(tree: Any, is_void: ArrayLike) -> Any:
         return jnp.where(is_void, jnp.nan, leaf)
 
     return jax.tree.map(void, tree)
+
+
+def apply_if(is_wanted: ArrayLike, function: Callable[[Any], Any], value: Any) -> Any:
+    """Return `function(value)` if that is wanted, or else `value`.
+
+    Unlike `cond`, this skips the work under `vmap` too, unless some member of the batch wants it.
+    """
+
+    def is_due(state: tuple[Array, Any]) -> Array:
+        is_wanted, _ = state
+        return is_wanted
+
+    def apply_once(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        _, value = state
+        return jnp.bool(False), function(value)
+
+    _, result = lax.while_loop(is_due, apply_once, (jnp.asarray(is_wanted), value))
+    return result

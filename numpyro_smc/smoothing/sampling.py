@@ -151,7 +151,9 @@ def new_paths(filtered: ParticleRun, rng_key: Array, num_samples: int) -> Sites:
 
 def can_sample_backward(filtered: Filtered) -> bool:
     """Tell whether backward sampling applies to every series of a run."""
-    return all(isinstance(one, ClosedForm) or not obstacle_to_pairing(one) for one in series_of(filtered))
+    return filtered.algorithm.capabilities.is_online and all(
+        isinstance(one, ClosedForm) or not obstacle_to_pairing(one) for one in series_of(filtered)
+    )
 
 
 def best_sampler(filtered: Filtered) -> Callable[..., Sites]:

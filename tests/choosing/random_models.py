@@ -3,6 +3,7 @@
 The number of a model fixes everything. Numbers that differ by `len(FORMS)` share compiled code.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -31,6 +32,24 @@ class Part(NamedTuple):
 
 def drift(is_curved, xp, x, slope, bend):
     return slope * x + bend * xp.sin(2 * x) if is_curved else slope * x
+
+
+def contaminated(name, location, scale):
+    """A normal that is five times as wide in one step out of ten."""
+    return dist.Normal(location, scale * (1 + 4 * numpyro.sample(name, dist.Bernoulli(0.1))))
+
+
+class Contaminated(NamedTuple):
+    location: np.ndarray
+    scale: float
+
+    def logpdf(self, value):
+        narrow, wide = (stats.norm.logpdf(value, self.location, one * self.scale) for one in (1, 5))
+        return np.logaddexp(narrow + np.log(0.9), wide + np.log(0.1))
+
+    def rvs(self, random_state):
+        is_wide = random_state.random(np.shape(self.location)) < 0.1
+        return random_state.normal(self.location, self.scale * (1 + 4 * is_wide))
 
 
 NOISES = {
@@ -67,17 +86,30 @@ FORMS = [
     *itertools.product(["linear"], ["laplace"], ["normal", "student", "softplus counts"]),
     *itertools.product(["births"], ["poisson"], HEAD_COUNTS),
 ]
+# Further forms, whose numbers follow the others': sites that are tried or summed out, and small counts.
+NUM_PLAIN = 200
+NOISES["jumpy"] = Part(functools.partial(contaminated, "jump"), Contaminated)
+SENSORS["outliers"] = Part(functools.partial(contaminated, "outlier"), Contaminated)
+HEAD_COUNTS["precise"] = Part(lambda n, s: dist.Normal(n, s), lambda n, s: stats.norm(n, s))
+DISCRETE_FORMS = [
+    ("linear", "jumpy", "normal"),
+    ("linear", "jumpy", "outliers"),
+    ("curved", "normal", "outliers"),
+    ("curved", "student", "outliers"),
+    ("births", "poisson", "precise"),
+]
 
 
 def log_density(law, value):
-    return law.logpmf(value) if hasattr(law.dist, "pmf") else law.logpdf(value)
+    return law.logpmf(value) if hasattr(law, "pmf") and hasattr(law.dist, "pmf") else law.logpdf(value)
 
 
 class RandomModel:
     """A state that drifts by noise of scale `q`, or a population to which about 5 q are born in each step."""
 
     def __init__(self, number):
-        self.form = FORMS[number % len(FORMS)]
+        forms = FORMS if number < NUM_PLAIN else DISCRETE_FORMS
+        self.form = forms[number % len(forms)]
         self.is_counted = self.form[0] == "births"
         self.is_curved = self.form[0] == "curved"
         self.sensor = (HEAD_COUNTS if self.is_counted else SENSORS)[self.form[2]]

@@ -60,8 +60,8 @@ def births(y):
         (ar1, Y, ["GaussianFilter"]),
         (hmm, Y, ["DiscreteFilter"]),
         (poisson_ar1, COUNTS, ["TwistedPF", "SIR", "SIR"]),
-        (switching, Y, ["RaoBlackwellizedPF", "SIR", "SIR"]),
-        (births, Y, ["SIR"]),
+        (switching, Y, ["RaoBlackwellizedPF", "RaoBlackwellizedPF", "SIR", "SIR"]),
+        (births, Y, ["BoundedPF", "TwistedPF", "SIR"]),
     ],
 )
 def test_the_graph_says_which_filters_are_valid(model, y, names):

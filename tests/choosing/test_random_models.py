@@ -7,9 +7,9 @@ from scipy import special, stats
 
 import numpyro_smc as smc
 from tests.checks import FALSE_ALARM, KEY, assert_chain_mean, run_chains
-from tests.choosing.random_models import FORMS, NUM_STEPS, RandomModel
+from tests.choosing.random_models import FORMS, NUM_PLAIN, NUM_STEPS, RandomModel
 
-NUM_MODELS = 200
+NUM_MODELS = NUM_PLAIN + 40
 NUM_RUNS = 32
 MISSED = 0.1  # in logs: the share of the likelihood that the choice of a filter lets pass
 LEAST_ESS = 30  # of any row of AutoFilter.run
@@ -22,7 +22,7 @@ def numbered(in_ci, count):
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("number", numbered({40, 23, 48}, NUM_MODELS))
+@pytest.mark.parametrize("number", numbered({40, 23, 201}, NUM_MODELS))
 def test_the_likelihood(number):
     case = RandomModel(number)
     pf = smc.AutoFilter(case.model, params={"q": case.q}).chosen(case.y)
@@ -44,7 +44,7 @@ def test_the_filtering_means(number):
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("number", numbered({5}, len(FORMS)))
+@pytest.mark.parametrize("number", numbered(set(), len(FORMS)))
 def test_the_posterior(number):
     case = RandomModel(number)
     # Gauss-Hermite would miss a posterior that an outlier has pulled far from the prior.

@@ -274,3 +274,24 @@ def test_the_result_gives_paths_and_no_filtering_distributions():
 def test_discrete_states_are_refused():
     with pytest.raises(smc.ModelError, match="'s0' is discrete"):
         smc.TwistedPF(hmm, num_particles=4, params={"level": 1.0}).log_likelihood(KEY, Y)
+
+
+@pytest.mark.exact
+def test_plain_draws_do_not_take_over_a_state_with_a_long_memory():
+    # Six seasons that the data pin down, from a vague start and with next to no noise. With so many degrees
+    # of freedom the errors are normal, but no single peak is proved, so plain draws stand by.
+    def seasonal(y):
+        def step(seasons, y_t):
+            latest = numpyro.sample("season", dist.Normal(seasons[0], 1e-3))
+            numpyro.sample("y", dist.StudentT(1e4, latest, 0.05), obs=y_t)
+            return jnp.append(seasons[1:], latest), None
+
+        scan(step, numpyro.sample("first", dist.Normal().expand([6])), y)
+
+    y = np.tile([0.3, -1.0, 0.5, 1.2, 0.0, -0.4], 8) + 0.05 * np.random.default_rng(0).normal(size=48)
+    years = np.arange(1, 9)
+    covariance = 1 + 1e-6 * np.minimum.outer(years, years) + 0.05**2 * np.eye(8)
+    log_truth = stats.multivariate_normal.logpdf(y.reshape(8, 6).T, cov=covariance).sum()
+    pf = smc.TwistedPF(seasonal, num_particles=16, num_fits=1)
+    errors = replicate(lambda key: pf.log_likelihood(key, y), 200) - log_truth
+    assert np.abs(errors).max() < 2

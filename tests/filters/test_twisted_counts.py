@@ -122,7 +122,7 @@ def branching_tables():
 
 def test_counts_beside_continuous_noise():
     log_truth = exact.hidden_markov(*branching_tables())[0]
-    assert_unbiased(twisted(branching), log_truth, BRANCHING_Y, count=4000)
+    assert_unbiased(twisted(branching), log_truth, BRANCHING_Y, count=16_000)
 
 
 @pytest.mark.heavy
@@ -167,10 +167,10 @@ def test_a_few_particles_do_for_large_counts():
 
 
 @pytest.mark.heavy
-def test_the_surrogate_steers_a_chain():
-    kernel = smc.PMMH(thinned, filter=smc.TwistedPF(num_particles=16, num_fits=1))
-    mcmc = run_chains(kernel, THINNED_Y, num_warmup=200, num_samples=1000, num_chains=1)
-    assert mcmc.last_state.hamiltonian is not None
+def test_a_surface_steers_the_chain_of_the_chosen_filter():
+    kernel = smc.PMMH(thinned)
+    mcmc = run_chains(kernel, THINNED_Y, num_warmup=300, num_samples=2000, num_chains=1)
+    assert mcmc.last_state.algorithm.name == "TwistedPF"
     grid = np.linspace(0.74, 0.86, 41)
     log_density = [thinned_log_likelihood(one) + stats.beta.logpdf(one, 8, 2) for one in grid]
     mean, _ = exact.grid_moments(grid, np.array(log_density))

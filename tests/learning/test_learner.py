@@ -72,7 +72,7 @@ def test_bad_options():
     with pytest.raises(ValueError, match="needs an unbiased likelihood"):
         EM(models.ar1, filter=LiuWest(num_particles=10))
     with pytest.raises(ValueError, match=r"cannot use TwistedPF\. Leave filter out"):
-        MaximumLikelihood(models.ar1, filter=smc.TwistedPF(num_particles=16))
+        JointMAP(models.ar1, filter=smc.TwistedPF(num_particles=16))
     with pytest.raises(ValueError, match="not GaussianFilter"):
         JointMAP(models.ar1, filter=smc.GaussianFilter())
     with pytest.raises(TypeError, match="must be one key"):

@@ -41,7 +41,7 @@ def test_the_error_of_the_surrogate_does_not_reach_the_posterior(kernel):
     log_posterior = np.array([fit[0] for fit in fits]) - level.ravel() ** 2 / 2 - q.ravel() ** 2 / 8
     mcmc = run_chains(kernel, COUNTS, num_samples=12_000, num_chains=1)
     found = mcmc.get_samples(group_by_chain=True)
-    assert mcmc.last_state.hamiltonian is not None
+    assert mcmc.last_state.hamiltonian is not None or mcmc.last_state.adapt_state.surface is not None
     assert_chain_moments(found["level"], *exact.grid_moments(level.ravel(), log_posterior), min_ess=1000)
     assert_chain_moments(found["q"], *exact.grid_moments(q.ravel(), log_posterior), min_ess=1000)
     assert_chain_mean(

@@ -289,8 +289,7 @@ def test_changed_data_after_the_scan_gives_new_paths():
     assert_moments(drawn, mean + gain * (4.0 - mean), (1 - gain) * variance)
 
 
-@pytest.mark.heavy
-@pytest.mark.exact
+@pytest.mark.slow
 def test_a_partly_missing_row_is_replicated_whole():
     def model(y):
         x = jnp.cumsum(numpyro.sample("z", dist.Normal().expand(y.shape).to_event(2)), 0)

@@ -6,8 +6,9 @@ import pytest
 from scipy import stats
 
 from numpyro_smc.model.distributions.samplers import sample
+from numpyro_smc.particles.counts import log_gamma
 from numpyro_smc.particles.streams import draw_with, fast_key, particle_seeds
-from tests.checks import KEY, assert_frequencies
+from tests.checks import FALSE_ALARM, KEY, assert_frequencies, replicate
 
 LEVELS = np.concatenate(
     [10.0 ** -np.arange(8, 1, -1), np.linspace(0.03, 0.97, 48), 1 - 10.0 ** -np.arange(2, 9)]
@@ -75,3 +76,11 @@ def test_invalid_arguments_end_the_loop():
     for count, probability, drawn in [(5, np.nan, 0), (-3, 0.5, 0), (500, 1.5, 500)]:
         fn = jax.jit(dist.Binomial)(np.int32(count), np.float32(probability))
         assert (cloud_of(fn, 300_000) == drawn).all()
+
+
+@pytest.mark.parametrize("concentration", [0.02, 0.7, 3.0, 1e5])
+def test_gamma_draws_have_their_law(concentration):
+    draws = np.asarray(
+        replicate(lambda key: log_gamma(fast_key(key), jnp.float32(concentration)), 20_000), float
+    )
+    assert stats.kstest(draws, stats.loggamma(concentration).cdf).pvalue > FALSE_ALARM

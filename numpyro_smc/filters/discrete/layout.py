@@ -71,6 +71,12 @@ class Digits(NamedTuple):
 SiteGroup = tuple[Digits, ...]  # sites that are counted together, the last one fastest
 
 
+def digits_of(program: Program, name: str) -> Digits:
+    """Return how a site that has a `Range` is counted."""
+    found: Range = program.graph.type_of(("range", name))
+    return Digits(name, program.graph.type_of(("value", name)).shape, found.low, found.high - found.low + 1)
+
+
 def size_of(group: SiteGroup) -> int:
     """Return the number of a group's joint values."""
     return math.prod(site.base ** math.prod(site.shape) for site in group)
@@ -188,9 +194,7 @@ def _digits(program: Program, name: str) -> Digits | None:
     site = program[name]
     graph = program.graph
     found: Range | None = graph.type_of(("range", name)) if ("range", name) in graph else None
-    digits = None
-    if found is not None:
-        digits = Digits(name, graph.type_of(("value", name)).shape, found.low, found.high - found.low + 1)
+    digits = None if found is None else digits_of(program, name)
     if site.kind == "imputed":
         is_affordable = digits is not None and size_of((digits,)) <= _MAX_GAP_VALUES
         return digits if is_affordable else None

@@ -12,7 +12,7 @@ from jax import Array
 from numpyro_smc.errors import ModelError, quoted, warn
 from numpyro_smc.filters.algorithm import Algorithm, Capabilities, Flag, missing_density
 from numpyro_smc.filters.marginals import Filtered
-from numpyro_smc.filters.particle import checks
+from numpyro_smc.filters.particle import checks, summing
 from numpyro_smc.filters.particle.importance import ImportanceSampler, Record
 from numpyro_smc.filters.particle.run import ParticleRun
 from numpyro_smc.model.dynamics import Sites
@@ -68,12 +68,13 @@ class ParticleAlgorithm(LoopOptions, Algorithm):
     The one loop resamples, moves and weighs the cloud of that sampler. With normalised weights W and new
     weights w, the product over steps of sum_i W_i w_i estimates the likelihood without bias.
 
-    Its options are those of `SIR` that do not concern the model: `num_particles`, `proposal`, `resampling`,
-    `ess_threshold`, `store_history` and `mesh`. A subclass adds its own as further fields.
+    Its options are those of `SIR` that do not concern the model: `num_particles`, `proposal`, `sum_out`,
+    `resampling`, `ess_threshold`, `store_history` and `mesh`. A subclass adds its own as further fields.
     """
 
     capabilities = WITH_PARTICLES
     proposal: Proposal | Callable[..., Any] | None = None
+    sum_out: bool = False
     store_history: bool = True
 
     def __post_init__(self) -> None:
@@ -86,6 +87,8 @@ class ParticleAlgorithm(LoopOptions, Algorithm):
                 "proposal must be a function proposal(carry, x, values), or one of smc.proposals, such as "
                 "smc.proposals.Linearized()."
             )
+        if self.sum_out and proposal is not None:
+            raise ValueError("sum_out draws its sites given the observations. Leave it or the proposal out.")
         object.__setattr__(self, "store_history", bool(self.store_history))
 
     def sampler(self, model: StateSpace, reference: Sites | None) -> FeynmanKac:
@@ -104,7 +107,7 @@ class ParticleAlgorithm(LoopOptions, Algorithm):
 
     def describers(self) -> tuple[Describer, ...]:
         own = () if self.automatic is None else self.automatic.describers()
-        return (*own, *super().describers())
+        return (*own, *super().describers(), *(summing.DESCRIBERS if self.sum_out else ()))
 
     def functions(self) -> dict[str, Any]:
         return {"proposal": None if isinstance(self.proposal, Proposal) else self.proposal}
@@ -277,7 +280,7 @@ class ParticleAlgorithm(LoopOptions, Algorithm):
 
     def plain(self, **changes: Any) -> "ImportanceSampling":
         """Return importance sampling with this algorithm's proposal and resampling, on one device."""
-        shared = ("num_particles", "resampling", "ess_threshold", "proposal")
+        shared = ("num_particles", "resampling", "ess_threshold", "proposal", "sum_out")
         return ImportanceSampling(**{name: getattr(self, name) for name in shared} | changes)
 
     def conditional(
@@ -336,6 +339,8 @@ class ParticleAlgorithm(LoopOptions, Algorithm):
     def describe(self) -> dict[str, Any]:
         described = super().describe() | {"ancestor_sampling": bool(self.ancestor_sampling)}
         del described["store_history"]
+        if not self.sum_out:
+            del described["sum_out"]
         if self.mesh is not None:
             described["mesh"] = self.mesh.size
         return described

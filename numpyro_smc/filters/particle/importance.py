@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_smc.filters.particle.summing import SummedSites, log_weights, summed_sites
 from numpyro_smc.model.dynamics import Dynamics, Sites, State
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Scope
@@ -55,6 +56,7 @@ class ImportanceSampler(FeynmanKac):
         self.num_steps = model.program.num_steps
         self.is_conditional = reference is not None
         self.guided = None if algorithm.automatic is None else algorithm.automatic.bind(self.dynamics)
+        self.summed = summed_sites(model.program) if algorithm.sum_out else SummedSites()
         # In a model written with noise, a new ancestor must leave the reference's states where they are.
         recorded = model.structure.centring.states
         is_recorded = reference is not None and all(name in reference for name in recorded)
@@ -111,8 +113,14 @@ class ImportanceSampler(FeynmanKac):
                 scope.get("log_prob", states),
             )
 
+        def redraw(state: State, values: Sites, seeds: Sites) -> Sites:
+            return self.summed.draw(self.dynamics.step(time, state, values), seeds[self.summed.latent[0]])
+
         if self.guided is None:
-            return recorded_move(num_particles, *_each(weigh, num_particles)(state, draw(states, {})))
+            values = draw(states, {})
+            if self.summed.latent:
+                values |= _pinned(_each(redraw, num_particles)(state, values, seeds), slot, row)
+            return recorded_move(num_particles, *_each(weigh, num_particles)(state, values))
         early = draw(self.guided.proposed.early, {})
         proposed = self.guided.propose(key, time, state, early, seeds, slot, row)
         values = draw(states, early | proposed.values)
@@ -162,9 +170,7 @@ class ImportanceSampler(FeynmanKac):
 
     def _terms(self, stage: Stage, scope: Scope, latent: Iterable[str]) -> Sites:
         """Return each site's share of one particle's log-weight."""
-        terms = {
-            name: term.sum() for name, term in scope.get("log_weight", self.dynamics.scored(stage)).items()
-        }
+        terms = log_weights(self.dynamics, stage, scope, self.summed)
         for name, is_valid in scope.get("valid", latent).items():
             if self.is_conditional:
                 # Unlike a draw, a reference can be impossible.

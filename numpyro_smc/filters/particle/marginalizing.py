@@ -43,7 +43,7 @@ class KalmanParticles(FeynmanKac):
         self.num_steps = model.program.num_steps
 
     def start(self, key: Array, num_particles: int, slot: Array | None) -> Move:
-        outcome = self.step.start(key)
+        outcome = self._first_stage(key)
         wanted = labels("value", self.model.drawn)
         known = self._with_draws(key, outcome, wanted)
         return recorded_move(num_particles, outcome.belief, outcome.terms, _clouds(known, wanted), {})
@@ -52,7 +52,7 @@ class KalmanParticles(FeynmanKac):
         model = self.model
         step = self.step
         linearity = self.linearity
-        outcome = step.advance(time, state, key)
+        outcome = self._next_stage(key, time, state)
         carried = [
             name
             for name in model.structure.static_sites
@@ -72,6 +72,12 @@ class KalmanParticles(FeynmanKac):
 
     def finish(self, state: Belief, num_particles: int) -> Move:
         return recorded_move(num_particles, state, self.step.finish(state)[1], {}, {})
+
+    def _first_stage(self, key: Array) -> StageResult:
+        return self.step.start(key)
+
+    def _next_stage(self, key: Array, time: Array, state: Belief) -> StageResult:
+        return self.step.advance(time, state, key)
 
     def _with_draws(self, key: Array, outcome: StageResult, wanted: list[Label]) -> Known:
         """Return the known values with a draw of the others, which is only recorded and moves no particle."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 from jax.scipy.special import ndtr, ndtri
 
-from numpyro_smc.errors import ModelError
+from numpyro_smc.errors import ModelError, is_concrete
 from numpyro_smc.filters.kalman.summaries import variance_of
 from numpyro_smc.filters.particle.marginalizing import KalmanParticles, mixture_moments
 from numpyro_smc.filters.particle.result import FilterResult
@@ -18,6 +18,7 @@ from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.particles.pairwise import map_in_blocks
 from numpyro_smc.particles.weights import weighted_mean
 
+OPTIMAL = "optimal"  # the resampling that keeps no particle twice
 _SPARE_BITS = 8
 
 
@@ -36,6 +37,13 @@ class MixtureRun(ParticleRun):
     @property
     def has_paths(self) -> bool:
         return not self.is_resumed
+
+    def collapse(self, row: int | None = None) -> str | None:
+        # Where every regime was tried, one that takes all the weight has earned it.
+        return None if self.algorithm.resampling == OPTIMAL else super().collapse(row)
+
+    def coalescence(self) -> str | None:
+        return None if self.algorithm.resampling == OPTIMAL else super().coalescence()
 
     def _mixture_moments(self) -> tuple[Sites, Sites]:
         conditional = self.conditional_means, self.conditional_covariances
@@ -61,6 +69,8 @@ class MixtureRun(ParticleRun):
                 "ancestral_sample cannot draw marginalised sites of a resumed result. Use `run` on all the "
                 "data."
             )
+        if self.algorithm.resampling == OPTIMAL and num_samples > 1 and is_concrete(self):
+            return self.rerun(rng_key, num_samples)  # The lines of one run share their early regimes.
         return _draw_paths(rng_key, self, num_samples)
 
 

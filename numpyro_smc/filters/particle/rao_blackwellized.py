@@ -3,13 +3,14 @@
 import contextlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from numpyro_smc.errors import ModelError, quoted
-from numpyro_smc.filters.algorithm import refuse_conditional_form
+from numpyro_smc.filters.algorithm import check_renews_whole_paths, refuse_conditional_form, renewed_path
+from numpyro_smc.filters.discrete.layout import mark_range
 from numpyro_smc.filters.handler import Filter, site_names
 from numpyro_smc.filters.kalman.step import Belief
 from numpyro_smc.filters.particle.algorithm import (
@@ -17,14 +18,18 @@ from numpyro_smc.filters.particle.algorithm import (
     Earlier,
     ParticleAlgorithm,
 )
+from numpyro_smc.filters.particle.branching import Branches, Regimes, merged_log_likelihood, regimes_of
 from numpyro_smc.filters.particle.marginalizing import CONDITIONAL, KalmanParticles
-from numpyro_smc.filters.particle.mixtures import MixtureRun
+from numpyro_smc.filters.particle.mixtures import OPTIMAL, MixtureRun
 from numpyro_smc.filters.particle.run import ParticleRun
 from numpyro_smc.model.analysis.linearity import DESCRIBERS, linearity_of
 from numpyro_smc.model.dynamics import Sites
+from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer, labels, named
 from numpyro_smc.particles.feynman_kac import FeynmanKac, History
+
+_PARTICLES_FOR_PATHS = 64  # of a switching model, whose few particles have little noise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +75,10 @@ class RaoBlackwellized(ParticleAlgorithm):
             )
 
     def prepared(self, model: StateSpace) -> ParticleAlgorithm:
+        return super().prepared(model).with_options(marginalize=self.integrated(model))
+
+    def integrated(self, model: StateSpace) -> tuple[str, ...]:
+        """Return the sites to marginalise, with as much of their initial state as can join them."""
         chosen = linearity_of(model, self.marginalize)
         starts = named("value", model.program.sources(labels("init", chosen.leaves)))
         for name in (name for name in model.initial if name in starts and name in model.drawn):
@@ -77,11 +86,11 @@ class RaoBlackwellized(ParticleAlgorithm):
                 wider = linearity_of(model, tuple(dict.fromkeys((*chosen.gaussian, name))))
                 if not wider.flaws and model.program[name].kind == "latent":
                     chosen = wider
-        return super().prepared(model).with_options(marginalize=chosen.gaussian)
+        return chosen.gaussian
 
     def conditional(
         self, model: StateSpace, ancestor_sampling: bool | None, association_sweeps: int = 0
-    ) -> NoReturn:
+    ) -> ParticleAlgorithm:
         refuse_conditional_form(self)
 
     def run_silently(
@@ -118,6 +127,61 @@ class RaoBlackwellized(ParticleAlgorithm):
         return super().describe() | {"marginalize": list(self.marginalize)}
 
 
+@dataclass(frozen=True, kw_only=True)
+class Switching(RaoBlackwellized):
+    """The algorithm of `RaoBlackwellizedPF` with optimal resampling. Its surrogate is Kim's filter."""
+
+    name = "RaoBlackwellizedPF"
+    capabilities = replace(WITH_PARTICLES, draws_states=False, has_surrogate=True)
+
+    def schemes(self) -> tuple[str, ...]:
+        return (OPTIMAL,)
+
+    def sampler(self, model: StateSpace, reference: Sites | None) -> FeynmanKac:
+        return Branches(model, self.marginalize, self.num_particles, reference)
+
+    def describers(self) -> tuple[Describer, ...]:
+        return (*super().describers(), mark_range)
+
+    def regimes(self, model: StateSpace) -> Regimes:
+        """Return the sites that are not marginalised, or raise if they have more than a few values."""
+        return regimes_of(model, self.integrated(model))
+
+    def check(self, model: StateSpace) -> None:
+        super().check(model)
+        self.regimes(model)
+
+    def prepared(self, model: StateSpace) -> ParticleAlgorithm:
+        least = self.regimes(model).least_particles
+        if self.num_particles < least:
+            raise ModelError(
+                f'With resampling="optimal" each regime needs a particle, so give num_particles of at '
+                f"least {least}."
+            )
+        return replace(super().prepared(model), is_forward=self.is_forward or has_gaps_in_inputs(model))
+
+    def essentials(self) -> ParticleAlgorithm:
+        return replace(self, store_history=True, is_forward=False)
+
+    def surrogate(self, model: StateSpace) -> tuple[Array, None]:
+        return merged_log_likelihood(model, self.marginalize), None
+
+    def conditional(
+        self, model: StateSpace, ancestor_sampling: bool | None, association_sweeps: int = 0
+    ) -> ParticleAlgorithm:
+        check_renews_whole_paths(self, ancestor_sampling)
+        return self.prepared(model)
+
+    def move_path(self, model: StateSpace, rng_key: Array, sites: Sites) -> tuple[Sites, Array]:
+        return renewed_path(self, model, rng_key, sites)
+
+    def for_start(self) -> ParticleAlgorithm:
+        return self
+
+    def for_paths(self) -> ParticleAlgorithm:
+        return replace(self, num_particles=max(self.num_particles, _PARTICLES_FOR_PATHS))
+
+
 class RaoBlackwellizedPF(Filter):
     """Particle filter that samples some sites, and integrates the others out with a Kalman filter each.
 
@@ -128,6 +192,9 @@ class RaoBlackwellizedPF(Filter):
 
     :param marginalize: latent sites of the step, or from before the scan. A Gaussian initial state of
         theirs is integrated out with them where it can be. Keep them in leaves of the carry of their own.
+    :param resampling: as for `SIR`, or `"optimal"` if the other sites have at most 16 joint values, as
+        regimes do. The particles then try every value, and at each step the best are kept without duplicates.
+        That has far less noise, and `ParticleGibbs` takes it too.
 
     The other options are those of `SIR`, except `proposal` and `mesh`. Sampled sites come from the model.
 
@@ -149,7 +216,8 @@ class RaoBlackwellizedPF(Filter):
         names = site_names(marginalize)
         if not names:
             raise ValueError("marginalize names no site. Name the linear-Gaussian ones, or use smc.SIR.")
-        algorithm = RaoBlackwellized(
+        kind = Switching if resampling == OPTIMAL else RaoBlackwellized
+        algorithm = kind(
             num_particles=num_particles,
             marginalize=names,
             resampling=resampling,

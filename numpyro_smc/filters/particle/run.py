@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax, random
 
 from numpyro_smc.errors import ModelError, is_concrete
+from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.collapse import (
     LEAST_PARTICLES,
     CloudTests,
@@ -278,12 +279,8 @@ class ParticleRun(WeightedClouds, Filtered):
     def rerun(self, rng_key: Array, num_runs: int) -> Sites:
         """Draw one path from each of S new runs, by the standby if there is one. Raise if they disagree."""
         algorithm = self.algorithm if self.standby is None else self.standby.algorithm
-        estimates, paths = _rerun(random.split(rng_key, num_runs), self.model, algorithm)
-        spread = float(jnp.std(estimates)) if is_concrete(estimates) else 0.0
-        if not spread < _MAX_DISAGREEMENT:
-            cause = self.coalescence() or "its lines of ancestors coalesce"
-            refuse("A sample of paths", f"{cause}, and new runs differ by {spread:.1f} in log-likelihood")
-        return paths
+        cause = (is_concrete(self) and self.coalescence()) or "its lines of ancestors coalesce"
+        return paths_of_new_runs(rng_key, num_runs, self.model, algorithm, cause)
 
     def draw_last(self, key: Array, num_samples: int) -> State:
         resample_key, pick_key, state_key = random.split(key, 3)
@@ -312,10 +309,21 @@ def _follow_ancestors(rng_key: Array, filtered: ParticleRun, num_samples: int) -
     return voided(paths, ~jnp.isfinite(filtered.log_likelihood))
 
 
+def paths_of_new_runs(
+    rng_key: Array, num_runs: int, model: StateSpace, algorithm: Algorithm, cause: str
+) -> Sites:
+    """Draw one path from each of S new runs. If their estimates disagree, raise and name this `cause`."""
+    estimates, paths = _rerun(random.split(rng_key, num_runs), model, algorithm)
+    spread = float(jnp.std(estimates)) if is_concrete(estimates) else 0.0
+    if not spread < _MAX_DISAGREEMENT:
+        refuse("A sample of paths", f"{cause}, and new runs differ by {spread:.1f} in log-likelihood")
+    return paths
+
+
 @jax.jit
-def _rerun(keys: Array, model: StateSpace, algorithm: "ParticleAlgorithm") -> tuple[Array, Sites]:
+def _rerun(keys: Array, model: StateSpace, algorithm: Algorithm) -> tuple[Array, Sites]:
     # The runs of a batch share their fits, if they have any. A second size of batch would compile again.
-    most = max(_BATCH_WORK // (algorithm.num_particles * model.program.num_steps), 1)
+    most = max(_BATCH_WORK // ((algorithm.size or 1) * model.program.num_steps), 1)
     batch_size = max(size for size in range(1, min(most, len(keys)) + 1) if len(keys) % size == 0)
     estimates, paths = lax.map(lambda key: algorithm.draw_path(model, key), keys, batch_size=batch_size)
     return estimates, jax.vmap(Dynamics(model).with_deterministic)(paths)

@@ -26,6 +26,8 @@ class SIR(Filter):
         step's latent sites by name. `x` is the step's input and `values` holds the sites before the
         scan. It must be able to reach whatever the model can. Or one of `smc.proposals`, which need
         nothing but the model. By default the model itself proposes.
+    :param sum_out: whether to sum out the discrete sites that only their own step's observations read, with
+        any Normal site that only shifts those. Their particles are then drawn given the observations.
     :param resampling: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
     :param ess_threshold: resample when the ESS is below this fraction of N: 0 never, 1 always.
     :param initial_state: the sites before the scan that each particle draws. By default, those that
@@ -45,6 +47,7 @@ class SIR(Filter):
         num_particles: int,
         params: Mapping[str, Any] | None = None,
         proposal: Callable[..., Any] | Proposal | None = None,
+        sum_out: bool = False,
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
         initial_state: Iterable[str] | None = None,
@@ -55,6 +58,7 @@ class SIR(Filter):
             num_particles=num_particles,
             mesh=mesh,
             proposal=proposal,
+            sum_out=bool(sum_out),
             resampling=resampling,
             ess_threshold=ess_threshold,
             store_history=store_history,

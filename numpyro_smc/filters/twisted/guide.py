@@ -87,10 +87,14 @@ class Guide(NamedTuple):
     def log_twist(self, vector: Array) -> Array:
         """Return the fit's log-density of all later data given the (s, 1) handed on, up to a constant."""
         distance = vector - self.following
+        log_twist = _quadratic(self.future, distance)
         if self.spreads is not None:
+            # A stray particle gains nothing beyond the reach, but must not be spared its loss either.
             _, following_spread = self.spreads
-            distance = _within_reach(distance, following_spread)
-        return jnp.clip(jnp.nan_to_num(_quadratic(self.future, distance)), -_MAX_TWIST, _MAX_TWIST)
+            log_twist = jnp.minimum(
+                log_twist, _quadratic(self.future, _within_reach(distance, following_spread))
+            )
+        return jnp.clip(jnp.nan_to_num(log_twist), -_MAX_TWIST, _MAX_TWIST)
 
     def _stretch_of(self, score: Array) -> Array:
         """Return for each score the stretch of its side."""
@@ -175,17 +179,17 @@ def _unstretched_guide(
 
 
 def _with_response(noise: Noise, guide: Guide, precision: Array) -> Guide:
-    """Return the guide with the regression of all its noise on the surprise in each site's, in their order.
+    """Return the guide with the regression of all its noise on the surprise in each block's, in their order.
 
     A count's score s stands for a surprise of s / information in its tilt, as in a step of Fisher's scoring.
     """
     if not noise.tilted:
         return guide
-    same_site = np.zeros((noise.size, noise.size), bool)
+    same_block = np.zeros((noise.size, noise.size), bool)
     for span in noise.spans.values():
-        same_site[span, span] = True
+        same_block[span, span] = True
     surprise_of_score = jnp.where(noise.is_tilted, TILT_UNIT / precision, 1.0)
-    regression = qd.product(guide.root, jnp.where(same_site, guide.whitener, 0.0))
+    regression = qd.product(guide.root, jnp.where(same_block, guide.whitener, 0.0))
     return guide._replace(response=regression * surprise_of_score[..., None, :])
 
 
@@ -221,8 +225,7 @@ def _stretch(guide: Guide, stage: Callable[[Array], tuple[Array, Array]]) -> Arr
 
 def _with_spreads(stages: Stages, found: PathFit, first: Guide, steps: Guide) -> tuple[Guide, Guide]:
     """Return the guides with the standard deviations of their states, which limit their reach."""
-    variances = jnp.diagonal(qd.covariances(found.chain, found.first, found.stages), axis1=1, axis2=2)
-    spreads = jnp.sqrt(jnp.abs(variances[:, stages.size :]))
+    spreads = found.spreads()[:, stages.size :]
     if stages.has_tilts:
         spreads = jnp.maximum(spreads, 1.0)  # However rare an event is, it moves a count by a whole unit.
     first = first._replace(spreads=(spreads[0], spreads[1]))

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_smc.errors import ModelError, is_concrete, positive_count
-from numpyro_smc.filters.algorithm import Algorithm
+from numpyro_smc.filters.algorithm import Algorithm, Located, check_renews_whole_paths
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.particle.algorithm import WITH_PARTICLES, ParticleAlgorithm
 from numpyro_smc.filters.particle.run import ParticleRun
 from numpyro_smc.filters.result import Result, Shown
-from numpyro_smc.filters.twisted.laplace import log_evidence, modes
+from numpyro_smc.filters.twisted.laplace import locate, log_evidence, modes
 from numpyro_smc.filters.twisted.noise import DESCRIBERS, check_has_noise
 from numpyro_smc.filters.twisted.sampler import TwistedSampler
 from numpyro_smc.filters.twisted.stages import Guess, Stages
@@ -37,6 +37,7 @@ class Twisted(ParticleAlgorithm):
 
     name = "TwistedPF"
     capabilities = replace(WITH_PARTICLES, is_online=False, has_surrogate=True, can_pause=False)
+    sum_out: bool = True
     num_fits: int = 1
 
     def sampler(self, model: StateSpace, reference: Sites | None) -> FeynmanKac:
@@ -59,17 +60,20 @@ class Twisted(ParticleAlgorithm):
     def surrogate(self, model: StateSpace) -> tuple[Array, Guess]:
         return log_evidence(model, self.is_forward)
 
-    def first_guess(self, model: StateSpace) -> Guess:
-        return _first_guess(model, self.is_forward, self.num_fits)
+    def first_guess(self, model: StateSpace, number: Array | int = 0) -> Guess:
+        return _first_guess(model, self.is_forward, self.num_fits, jnp.int32(number))
+
+    @property
+    def searches(self) -> bool:
+        return self.num_fits == 1
+
+    def locate(self, model: StateSpace) -> Located:
+        return Located(*locate(model, self.is_forward))
 
     def conditional(
         self, model: StateSpace, ancestor_sampling: bool | None, association_sweeps: int = 0
     ) -> "Twisted":
-        if ancestor_sampling:
-            raise ValueError(
-                "TwistedPF seldom resamples, so it renews whole paths without ancestor sampling. Leave "
-                "ancestor_sampling out."
-            )
+        check_renews_whole_paths(self, ancestor_sampling)
         return self.prepared(model)
 
     def advance(self, model: StateSpace, rng_key: Array, state: Any, span: Array) -> tuple[Any, Array]:
@@ -89,9 +93,9 @@ class Twisted(ParticleAlgorithm):
 
 
 @functools.partial(jax.jit, static_argnames=("is_forward", "num_fits"))
-def _first_guess(model: StateSpace, is_forward: bool, num_fits: int) -> Guess:
+def _first_guess(model: StateSpace, is_forward: bool, num_fits: int, number: Array) -> Guess:
     if num_fits == 1:
-        return first_guess(Stages(model, is_forward))
+        return first_guess(Stages(model, is_forward), None if has_one_peak(model) else number)
     log_masses, found = modes(model, is_forward, num_fits)
     best = rows_of(found, log_masses.argmax())
     return where(log_masses.max() > -jnp.inf, best, first_guess(Stages(model, is_forward)))
@@ -106,9 +110,9 @@ class TwistedPF(Filter):
     several searches, and a share of them is a plain filter, which grows where the fits do badly.
 
     States may be continuous, with densities that have two derivatives, or binomial, Poisson, negative
-    binomial and multinomial counts. A count is drawn from its own family with a shifted mean. The clouds have
-    seen later data, so they are no filtering distributions. `run` gives a `TwistedResult`, with the
-    likelihood and paths only.
+    binomial and multinomial counts. A count is drawn from its own family with a shifted mean. Discrete sites
+    that only their step's observations read are summed out. The clouds have seen later data, so they are no
+    filtering distributions. `run` gives a `TwistedResult`, with the likelihood and paths only.
 
     :param fn: the model.
     :param num_particles: N, at least 1. 16 is often enough for one mode, and 256 for several.

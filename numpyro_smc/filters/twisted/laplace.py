@@ -8,11 +8,13 @@ Far from the mode the curvature may have the wrong sign, and Newton's steps then
 fails begins again with cautious steps, for which the path obeys the dynamics and every stage's quadratic is
 made concave, as in the method of Gauss and Newton.
 
+With counts the quadratics are always concave. Each step is then walked through the dynamics, with the noise
+answering any departure of the state from the plan, so that no count leaves its support.
+
 Reference: Nocedal and Wright, Numerical Optimization, chapter 18.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -27,10 +29,11 @@ from numpyro_smc.gaussian.kalman import LOG_ROOT_TWO_PI
 from numpyro_smc.gaussian.quadratic import Chain, Conditional
 from numpyro_smc.model.analysis.peaks import has_one_peak
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.particles.trees import where
+from numpyro_smc.particles.trees import apply_if, where
 
 # A step's size is the slope of the merit along it, which is its squared length in standard deviations.
 _TOLERANCE = 2e-3  # A search stops at a smaller step, which would gain a thousandth in log-density.
+_ROUGH_TOLERANCE = 0.1  # is enough for a guide, which unlike a surrogate need not be smooth
 _NEAR = 1.0  # From a step below one standard deviation, the Gaussian is worth using.
 _STALLED = 0.8  # Near the mode, only rounding keeps a step above this share of the one before.
 _MAX_EVALUATIONS = 80  # bounds the cost of a search that leads nowhere
@@ -61,6 +64,11 @@ class PathFit(NamedTuple):
         """Whether the guess is near enough to the mode for the Gaussian to be used."""
         return self.slope < _NEAR
 
+    def spreads(self) -> Array:
+        """Return the standard deviations (T + 2, n) of each stage's z under the Gaussian."""
+        covariances = qd.covariances(self.chain, self.first, self.stages)
+        return jnp.sqrt(jnp.abs(jnp.diagonal(covariances, axis1=1, axis2=2)))
+
 
 class _Line(NamedTuple):
     """A Newton step from the best point so far."""
@@ -69,6 +77,7 @@ class _Line(NamedTuple):
     target: Guess  # the end of the whole step
     merit: Array  # at the base: the log-density less the penalty
     slope: Array  # of the merit along the step
+    gains: Array | None  # (T, size, w): with counts, the regression of each step's noise on its state
 
 
 class _Search(NamedTuple):
@@ -81,16 +90,19 @@ class _Search(NamedTuple):
     is_done: Array
 
 
-def fit(stages: Stages, guess: Guess) -> PathFit:
+def fit(stages: Stages, guess: Guess, tolerance: float = _TOLERANCE) -> PathFit:
     """Search for a mode from a guess. The outcome is a function of the guess and of the model alone."""
     one = jnp.ones(())
-    line = _Line(base=guess, target=guess, merit=-jnp.inf * one, slope=one)
+    gains = (
+        jnp.zeros((stages.model.program.num_steps, stages.size, stages.width)) if stages.has_tilts else None
+    )
+    line = _Line(base=guess, target=guess, merit=-jnp.inf * one, slope=one, gains=gains)
     start = _Search(line, one, num_tries=jnp.int32(0), is_cautious=jnp.bool(False), is_done=jnp.bool(False))
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
     def attempt(search: _Search) -> tuple[_Search, PathFit]:
-        search, found = _try(stages, search)
-        if has_one_peak(stages.model):
+        search, found = _try(stages, search, tolerance)
+        if not _has_cautious_search(stages):
             return search, found
         has_failed = search.is_done & ~search.is_cautious & ~found.has_converged
         return where(has_failed, start._replace(is_cautious=jnp.bool(True)), search), found
@@ -108,7 +120,12 @@ def fit(stages: Stages, guess: Guess) -> PathFit:
     return found
 
 
-def _try(stages: Stages, search: _Search) -> tuple[_Search, PathFit]:
+def _has_cautious_search(stages: Stages) -> bool:
+    """Tell whether a quadratic may fail to be concave, so that a second search stands by."""
+    return not (stages.has_tilts or has_one_peak(stages.model))
+
+
+def _try(stages: Stages, search: _Search, tolerance: float) -> tuple[_Search, PathFit]:
     """Fit the Gaussian at the next point of the line, and begin a new line there if the merit is higher.
 
     The merit is the log-density less 2 sum_r |multiplier_r|' |defect_r|, where a defect is the difference
@@ -117,6 +134,9 @@ def _try(stages: Stages, search: _Search) -> tuple[_Search, PathFit]:
     line = search.line
     guess = jax.tree.map(lambda base, target: base + search.length * (target - base), line.base, line.target)
     is_modified = search.is_cautious & (line.slope >= _NEAR)
+    if stages.has_tilts:
+        obey = functools.partial(stages.obeying_dynamics, gains=line.gains)
+        guess = guess._replace(points=apply_if(search.num_tries > 0, obey, guess.points))
     guess, log_densities, chain = _expanded(stages, guess, is_modified)
     first, others, newton = _solve(chain)
     mode = Guess(guess.points + newton.points, newton.multipliers)
@@ -137,13 +157,14 @@ def _try(stages: Stages, search: _Search) -> tuple[_Search, PathFit]:
     is_better = log_density - old_penalty >= line.merit - rounding * jnp.abs(line.merit)
     is_better &= jnp.isfinite(log_density + slope)
     has_stalled = (slope < _NEAR) & (slope > _STALLED * line.slope) & (line.slope < _NEAR)
-    has_arrived = (slope < _TOLERANCE) | (has_stalled & (search.num_tries > 0))
+    has_arrived = (slope < tolerance) | (has_stalled & (search.num_tries > 0))
     is_finished = (has_arrived & ~is_modified) | (search.num_tries >= _MAX_EVALUATIONS)
     # A failure at the first try leaves no line to go back along.
     is_last = jnp.where(is_better, is_finished, search.num_tries == 0)
     longer = jnp.minimum(_LENGTHENING * search.length, 1.0)
+    gains = others.lift[1:-1, : stages.size] if stages.has_tilts else None
     following_search = _Search(
-        line=where(is_better, _Line(guess, mode, log_density - penalty, slope), line),
+        line=where(is_better, _Line(guess, mode, log_density - penalty, slope, gains), line),
         length=jnp.where(is_better, longer, _shortened(search, log_density)),
         num_tries=search.num_tries + 1,
         is_cautious=search.is_cautious,
@@ -164,13 +185,13 @@ def _shortened(search: _Search, log_density: Array) -> Array:
 
 def _expanded(stages: Stages, guess: Guess, is_modified: Array) -> tuple[Guess, Array, Chain]:
     """Return the guess with what `Stages.expand` gives there, all made cautious if `is_modified`."""
-    can_be_modified = not has_one_peak(stages.model)
+    can_be_modified = _has_cautious_search(stages)
     if can_be_modified:
-        guess = guess._replace(points=_apply_if(is_modified, stages.obeying_dynamics, guess.points))
+        guess = guess._replace(points=apply_if(is_modified, stages.obeying_dynamics, guess.points))
     # Without multipliers, the quadratics leave out the curvature of the dynamics.
     log_densities, chain = stages.expand(Guess(guess.points, jnp.where(is_modified, 0.0, guess.multipliers)))
     if can_be_modified:
-        chain = chain._replace(curvature=_apply_if(is_modified, _concave, chain.curvature))
+        chain = chain._replace(curvature=apply_if(is_modified, _concave, chain.curvature))
     return guess, log_densities, chain
 
 
@@ -180,22 +201,6 @@ def _solve(chain: Chain) -> tuple[Conditional, Conditional, Guess]:
     means, multipliers = qd.means(chain, first, stages)
     is_variable = np.arange(means.shape[1]) < means.shape[1] - 1  # the constant 1 does not move
     return first, stages, Guess(means * is_variable, multipliers)
-
-
-def _apply_if(is_wanted: Array, function: Callable[[Array], Array], value: Array) -> Array:
-    """Return `function(value)` if that is wanted, or else `value`."""
-
-    def is_due(state: tuple[Array, Array]) -> Array:
-        is_wanted, _ = state
-        return is_wanted
-
-    def apply_once(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        _, value = state
-        return jnp.bool(False), function(value)
-
-    # Unlike `cond`, a loop is skipped under `vmap` too.
-    _, result = lax.while_loop(is_due, apply_once, (is_wanted, value))
-    return result
 
 
 def _concave(curvature: Array) -> Array:
@@ -223,6 +228,14 @@ def log_mass(stages: Stages, found: PathFit) -> Array:
     log_peak = found.log_density - found.first.curvature[0, 0] / 2
     value = log_peak + log_volume + stages.log_normaliser(found.guess.points)
     return jnp.where(found.has_converged & jnp.isfinite(value), value, -jnp.inf)
+
+
+@functools.partial(jax.jit, static_argnames="is_forward")
+def locate(model: StateSpace, is_forward: bool) -> tuple[Array, Guess, PathFit]:
+    """Search from the model's `guess`. Return the `log_mass`, the mode or else that guess, and the fit."""
+    stages = Stages(model, is_forward)
+    found = fit(stages, model.guess, _ROUGH_TOLERANCE)
+    return log_mass(stages, found), where(found.has_converged, found.mode, model.guess), found
 
 
 def log_evidence(model: StateSpace, is_forward: bool) -> tuple[Array, Guess]:

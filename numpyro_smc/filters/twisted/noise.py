@@ -13,7 +13,8 @@ are computed from noise need no transition density, and no count can leave its s
 Reference: Daniels, Saddlepoint Approximations in Statistics.
 """
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -23,35 +24,43 @@ from jax import Array
 from numpyro.distributions import biject_to
 
 from numpyro_smc.errors import ModelError
+from numpyro_smc.filters.particle.summing import summed_sites
 from numpyro_smc.gaussian import quadratic as qd
 from numpyro_smc.gaussian.kalman import LOG_ROOT_TWO_PI
 from numpyro_smc.model.analysis.peaks import mark_arguments
 from numpyro_smc.model.distributions.moments import mark_moments
 from numpyro_smc.model.distributions.placement import mark_placement, placed, standardised
-from numpyro_smc.model.distributions.tilting import mark_family
+from numpyro_smc.model.distributions.tilting import Family, joined, kind_of, mark_family
 from numpyro_smc.model.dynamics import Dynamics, Sites, State
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Scope
-from numpyro_smc.model.tracing.program import Stage
+from numpyro_smc.model.tracing.program import Program, Stage, named
 from numpyro_smc.model.tracing.relaxing import RelaxedGraph
 from numpyro_smc.particles.streams import draw_with
 from numpyro_smc.particles.trees import flattened
 from numpyro_smc.proposals.description import mark_origin
 
+Block = tuple[str, ...]  # the names of sites that are drawn at once
 DESCRIBERS = (mark_placement, mark_origin, mark_moments, mark_arguments, mark_family)
 _NORMAL = ("Normal", "MultivariateNormal")  # the families whose noise is exactly standard normal
 # A count that is certain, as from an empty group, says nothing about its tilt. So a fit gives every tilt
 # this much further precision.
 _LEAST_INFORMATION = 1e-3
+_LEAST_PRECISION = 0.3  # of other noise beside counts, whose log-density may be straight or curve upwards
 # The tilt of one unit of noise. With it, that least precision is above the floor of Riccati's recursion.
 TILT_UNIT = 10.0
 _MAX_TILT = 8.0  # of a particle's draw. Beyond it, a linear guide means nothing.
 
 
+def _with_noise(model: StateSpace) -> list[str]:
+    """Return the random sites that are not summed out."""
+    return [name for name in model.random_sites if name not in summed_sites(model.program).latent]
+
+
 def tilted_sites(model: StateSpace) -> tuple[str, ...]:
     """Return the latent sites that are tilted. A model without counts has none."""
     program = model.program
-    latent = [name for name in model.random_sites if program[name].kind == "latent"]
+    latent = [name for name in _with_noise(model) if program[name].kind == "latent"]
     names = tuple(name for name in latent if ("family", name) in program.graph)
     return names if any(program[name].is_discrete for name in names) else ()
 
@@ -60,13 +69,14 @@ def check_has_noise(model: StateSpace) -> None:
     """Raise unless each latent site can be written as a function of continuous noise."""
     program = model.program
     tilted = tilted_sites(model)
-    for name in model.random_sites:
+    for name in _with_noise(model):
         if program[name].kind != "latent" or name in tilted:
             continue
         if program[name].is_discrete:
             raise ModelError(
                 "TwistedPF needs states that are continuous, or binomial, Poisson, negative binomial or "
-                f"multinomial counts, but site {name!r} is discrete ({program[name].family}). Use "
+                f"multinomial counts, but site {name!r} is discrete ({program[name].family}), and other "
+                "states read it. Use "
                 "smc.AutoFilter, which picks among DiscreteFilter, RaoBlackwellizedPF and SIR."
             )
         model.check_has_density([name], "TwistedPF", "use smc.SIR")
@@ -84,7 +94,7 @@ class Drawn(NamedTuple):
     sites: Sites
     log_density: Array  # That of the noise under the model. For a particle it leaves out the tilted sites.
     noise: Array  # The noise (size,) that was used, which differs from that given where a site drew its own.
-    precision: Array  # In a fit, that of each tilted coordinate (size,) under the model, and 1 for others.
+    precision: Array  # In a fit with counts, that of each coordinate (size,) under the model.
 
 
 class Drawing(NamedTuple):
@@ -106,8 +116,9 @@ class Drawing(NamedTuple):
 class Noise:
     """The noise of one stage. Gaps in the data that later code reads have none: they come from the model.
 
-    :ivar sites: the stage's random sites, such gaps included, in the model's order.
-    :ivar shapes: the shape of each latent site's part of the noise, and `spans` its place there.
+    :ivar sites: the stage's random sites, with such gaps but none that is summed out, in the model's order.
+    :ivar blocks: those sites in the order in which they are drawn, with the counts that are drawn at once.
+    :ivar shapes: the shape of the noise of each block of latent sites, and `spans` its place in the whole.
     :ivar size: the length of the noise.
     :ivar is_placed: (size,), whether a coordinate belongs to a placed site, and `is_tilted` to a tilted one.
     """
@@ -115,20 +126,24 @@ class Noise:
     def __init__(self, model: StateSpace, stage: Stage) -> None:
         self.program = model.program
         graph = model.program.graph
-        self.sites = {"before": model.drawn, "step": model.states, "after": ()}[stage]
+        self.sites = [name for name in _with_noise(model) if self.program[name].stage == stage]
         tilted = tilted_sites(model)
         self.tilted = [name for name in self.sites if name in tilted]
-        self.shapes: dict[str, tuple[int, ...]] = {}
-        self.spans: dict[str, slice] = {}
+        self.has_tilts = bool(tilted)
+        self.blocks = _blocks(model.program, self.sites, self.tilted)
+        self.shapes: dict[Block, tuple[int, ...]] = {}
+        self.spans: dict[Block, slice] = {}
         roles: list[str] = []
-        for name in self.sites:
-            if self.program[name].kind != "latent":
+        for block in self.blocks:
+            if self.program[block[0]].kind != "latent":
                 continue
-            role = "value" if ("placement", name) in graph else "origin"
-            role = "family" if name in self.tilted else role
-            self.shapes[name] = graph.type_of((role, name)).shape
-            self.spans[name] = slice(len(roles), len(roles) + int(np.prod(self.shapes[name])))
-            roles += [role] * int(np.prod(self.shapes[name]))
+            role = "value" if ("placement", block[0]) in graph else "origin"
+            role = "family" if block[0] in self.tilted else role
+            types = [graph.type_of((role, name)) for name in block]
+            self.shapes[block] = (jax.eval_shape(joined, types) if len(block) > 1 else types[0]).shape
+            size = math.prod(self.shapes[block])
+            self.spans[block] = slice(len(roles), len(roles) + size)
+            roles += [role] * size
         self.size = len(roles)
         self.is_placed = np.array([role == "value" for role in roles], bool)
         self.is_tilted = np.array([role == "family" for role in roles], bool)
@@ -142,24 +157,28 @@ class Noise:
         used = []
         precisions = []
         log_density = jnp.zeros(())
-        # This is the model's order, because a site's distribution may read the sites before it.
-        for name in self.sites:
+        for block in self.blocks:
+            name = block[0]
             known = scope.given("value", values)
-            if name not in self.shapes:
+            if block not in self.shapes:
                 values[name] = _gap_filled(known, name, particle)
                 continue
-            own = noise[self.spans[name]].reshape(self.shapes[name])
+            own = noise[self.spans[block]].reshape(self.shapes[block])
             precision = jnp.ones_like(own)
             if name not in self.tilted:
                 own, values[name], term = self._continuous(known, name, own, particle)
                 log_density += term
+                if self.has_tilts and particle is None and self.program[name].family not in _NORMAL:
+                    precision = self._precision(known, name, own)
             elif particle is None:
-                values[name], term, precision = _saddle_point(known, name, own)
+                means, term, precision = _saddle_point(known, block, own)
+                values |= means
                 log_density += term
             else:
-                values[name], score = _tilted_draw(known, name, own, particle)
+                draws, score = _tilted_draw(known, block, own, particle)
+                values |= draws
                 assert particle.response is not None
-                noise += qd.apply(particle.response[:, self.spans[name]], score.ravel())
+                noise += qd.apply(particle.response[:, self.spans[block]], score.ravel())
             used.append(own)
             precisions.append(precision)
         return Drawn(values, log_density, flattened(used), flattened(precisions))
@@ -178,13 +197,23 @@ class Noise:
             return noise, value, -(noise**2 / 2 + LOG_ROOT_TWO_PI).sum()
         return noise, value, _read(scope.given("value", {name: value}), "log_prob", name) + log_slope
 
+    def _precision(self, scope: Scope, name: str, noise: Array) -> Array:
+        """Return the curvature of a continuous site's log-density along each coordinate of its noise."""
+        slope = jax.grad(lambda noise: self._continuous(scope, name, noise, None)[2])
+        _, curvature = jax.jvp(slope, (noise,), (jnp.ones_like(noise),))
+        return jnp.maximum(-curvature, _LEAST_PRECISION)
+
+    def within_limits(self, noise: Array) -> Array:
+        """Return the noise (size,) with no tilt greater than a particle would take."""
+        return jnp.where(self.is_tilted, _bounded(noise) / TILT_UNIT, noise) if self.tilted else noise
+
     def of(self, scope: Scope, values: Mapping[str, Array]) -> Array:
         """Return the noise (size,) that gives these values. It is 0 where it has no effect, and for tilts."""
         known = scope.given("value", {name: values[name] for name in self.sites})
         found = flattened(
             [
                 jnp.zeros(shape) if name in self.tilted else _noise_of(known, name, values[name])
-                for name, shape in self.shapes.items()
+                for (name, *_), shape in self.shapes.items()
             ]
         )
         return jnp.where(jnp.isnan(found), 0.0, found)
@@ -201,33 +230,72 @@ class Noise:
         known = scope.given("value", {name: values[name] for name in self.sites})
         log_ratio = jnp.zeros(())
         expected = centre
-        for name, span in self.spans.items():
+        for block, span in self.spans.items():
             surprise = noise[span] - expected[span]
-            if name in self.tilted:
-                tilted = _read(known, "family", name).at(
-                    _bounded(expected[span].reshape(self.shapes[name])), values[name]
-                )
+            if block[0] in self.tilted:
+                tilt = _bounded(expected[span].reshape(self.shapes[block]))
+                tilted = _family(known, block).at(tilt, _together(values, block, tilt))
                 log_ratio += tilted.log_ratio.sum()
                 surprise = tilted.score.ravel()
             expected += qd.apply(response[:, span], surprise)
         return expected, log_ratio
 
 
-def _saddle_point(scope: Scope, name: str, noise: Array) -> tuple[Array, Array, Array]:
-    """Return the mean of a tilted site, the log-density of its noise, and that noise's own precision."""
+def _blocks(program: Program, sites: Sequence[str], tilted: Sequence[str]) -> list[Block]:
+    """Group the tilted sites of one kind that can be drawn at once, which compiles and runs much faster.
+
+    Each joins the first block of its kind that comes after all the sites that it reads.
+    """
+    blocks: list[Block] = []
+    kinds: list[Hashable] = []
+    for name in sites:
+        kind = kind_of(program.graph.type_of(("family", name))) if name in tilted else name
+        parents = named("value", program.sources([("draw", name), ("log_prob", name)]))
+        first = max((place + 1 for place, block in enumerate(blocks) if parents & {*block}), default=0)
+        if kind in kinds[first:]:
+            blocks[kinds.index(kind, first)] += (name,)
+        else:
+            blocks.append((name,))
+            kinds.append(kind)
+    return blocks
+
+
+def _family(scope: Scope, block: Block) -> Family:
+    return joined(list(scope.get("family", block).values()))
+
+
+def _together(values: Sites, block: Block, tilt: Array) -> Array:
+    """Return the value of a block's joined family, in the tilt's shape but for the length of an event."""
+    flat = jnp.concatenate([values[name].ravel() for name in block])
+    return flat.reshape(*tilt.shape[:-1], -1) if tilt.ndim else flat.reshape(())
+
+
+def _apart(scope: Scope, block: Block, value: Array) -> Sites:
+    """Undo `_together`."""
+    shapes = [scope.graph.type_of(("value", name)).shape for name in block]
+    parts = jnp.split(value.ravel(), np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+    return {name: part.reshape(shape) for name, part, shape in zip(block, parts, shapes, strict=True)}
+
+
+def _saddle_point(scope: Scope, block: Block, noise: Array) -> tuple[Sites, Array, Array]:
+    """Return the means of tilted sites, the log-density of their noise, and that noise's own precision."""
     tilt = TILT_UNIT * noise
-    tilted = _read(scope, "family", name).at(tilt, None)
+    tilted = _family(scope, block).at(tilt, None)
     log_density = -(tilted.log_ratio + _LEAST_INFORMATION * tilt**2 / 2).sum()
-    return tilted.value, log_density, TILT_UNIT**2 * (jnp.abs(tilted.information) + _LEAST_INFORMATION)
+    precision = TILT_UNIT**2 * (jnp.abs(tilted.information) + _LEAST_INFORMATION)
+    return _apart(scope, block, tilted.value), log_density, precision
 
 
-def _tilted_draw(scope: Scope, name: str, noise: Array, particle: Drawing) -> tuple[Array, Array]:
-    """Return a particle's draw of a tilted site, and its score."""
-    family = _read(scope, "family", name)
+def _tilted_draw(scope: Scope, block: Block, noise: Array, particle: Drawing) -> tuple[Sites, Array]:
+    """Return a particle's draws of tilted sites, and their score."""
+    family = _family(scope, block)
     tilt = _bounded(noise)
-    value = draw_with(particle.seeds[name], lambda key: family.draw(key, tilt))
-    value = particle.pin(name, value.astype(scope.graph.type_of(("value", name)).dtype))
-    return value, family.at(tilt, value).score
+    drawn = draw_with(particle.seeds[block[0]], lambda key: family.draw(key, tilt))
+    values = {
+        name: particle.pin(name, value.astype(scope.graph.type_of(("value", name)).dtype))
+        for name, value in _apart(scope, block, drawn).items()
+    }
+    return values, family.at(tilt, _together(values, block, tilt)).score
 
 
 def _bounded(noise: Array) -> Array:

@@ -28,7 +28,7 @@ from jax.nn import log_softmax, logsumexp
 from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
 from numpyro_smc.filters.particle.importance import ImportanceSampler, recorded_move
 from numpyro_smc.filters.twisted.guide import Guide, Guides, guides_of
-from numpyro_smc.filters.twisted.laplace import fit
+from numpyro_smc.filters.twisted.laplace import PathFit, fit
 from numpyro_smc.filters.twisted.noise import Drawing, Noise
 from numpyro_smc.filters.twisted.stages import Stages
 from numpyro_smc.filters.twisted.starts import first_guess
@@ -80,7 +80,8 @@ def _fitted(stages: Stages, num_fits: int, is_trusted: bool) -> Guides:
     """Return the guides (K, ...) of searches from several starts, first from the model's `guess`."""
     given = stages.model.guess
     if num_fits == 1:
-        guides = guides_of(stages, fit(stages, first_guess(stages) if given is None else given), is_trusted)
+        start = first_guess(stages) if given is None else given
+        guides = guides_of(stages, start if isinstance(start, PathFit) else fit(stages, start), is_trusted)
         return jax.tree.map(lambda leaf: leaf[None], guides)
 
     def search(number: Array) -> Guides:
@@ -171,6 +172,8 @@ class TwistedSampler(ImportanceSampler):
         vector = self.stages.vector
         fits = jnp.arange(len(self.log_fit_shares))
         deterministic = self.model.program.names("step", "deterministic") if stage.name == "step" else ()
+        summed = self.summed.latent if stage.name == "step" else ()
+        names = (*noise.sites, *summed)
         carried = self.model.free_parameters if stage.name == "step" else ()
 
         def move(old: TwistedParticle, normal: Array, choice: Array, seeds: Sites, index: Array) -> tuple:
@@ -224,23 +227,26 @@ class TwistedSampler(ImportanceSampler):
                 log_ratio = log_prior - logsumexp(log_terms)
                 plainness = jnp.nan_to_num(jnp.exp(old.log_choices[-1] + log_ratio))
 
+            if summed:
+                redrawn = self.summed.draw(stage.scope(old.state, values), seeds[summed[0]])
+                values |= {name: pin(name, value) for name, value in redrawn.items()}
             scope = stage.scope(old.state, values)
             new = stage.state_after(old.state, values)
             log_twists = jax.vmap(lambda guide: guide.log_twist(vector(new)))(stage.guides)
             recorded = {name: old.state.static[name] for name in carried if name in old.state.static}
             recorded |= values | scope.get("value", deterministic)
             moved = _Moved(new, log_twists, old.plain_share, plainness)
-            return moved, self._terms(stage.name, scope, noise.sites), recorded, log_ratio - old.log_twist
+            return moved, self._terms(stage.name, scope, names), recorded, log_ratio - old.log_twist
 
         def draw(sample: Callable[[Array, tuple[int, ...]], Array], stream: int, *shape: int) -> Array:
-            seed = particle_seeds(key, 1, len(noise.sites) + stream)[0]
+            seed = particle_seeds(key, 1, len(names) + stream)[0]
             return draw_with(seed, lambda key: sample(key, (count, *shape)))
 
         choices = jnp.zeros(count, int)
         if cloud.log_choices is not None:
             choices = (draw(random.uniform, 1, 1) >= jnp.exp(cloud.log_choices[:, :-1]).cumsum(1)).sum(1)
         normals = draw(random.normal, 0, noise.size)
-        seeds = seeds_by_site(key, count, noise.sites)
+        seeds = seeds_by_site(key, count, names)
         state, terms, recorded, log_ratios = jax.vmap(move)(cloud, normals, choices, seeds, jnp.arange(count))
         moved = recorded_move(count, state, terms, recorded, {})
         return moved._replace(log_weights=moved.log_weights + log_ratios)

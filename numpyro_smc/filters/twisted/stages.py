@@ -7,8 +7,6 @@ which halves the time to compile it. The constant 1 lets one matrix hold quadrat
 `gaussian/quadratic.py` explains.
 """
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from numpyro_smc.filters.twisted.noise import Drawn, Noise, as_state, tilted_sites
+from numpyro_smc.filters.particle.summing import log_weights, summed_sites
+from numpyro_smc.filters.twisted.expansion import Entered, StageFunctions, by_newton, by_scoring
+from numpyro_smc.filters.twisted.noise import Noise, as_state, tilted_sites
 from numpyro_smc.gaussian.kalman import LOG_ROOT_TWO_PI
-from numpyro_smc.gaussian.quadratic import Chain, later
+from numpyro_smc.gaussian.quadratic import Chain, apply, later
 from numpyro_smc.model.dynamics import Dynamics, State, total
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Scope
@@ -52,6 +52,7 @@ class Stages:
         if self.has_tilts:
             self.dynamics.scope = self.dynamics.scope._replace(graph=RelaxedGraph(model.program.graph))
         self.is_forward = is_forward
+        self.summed = summed_sites(model.program)
         self.first_noise = Noise(model, "before")
         self.noise = Noise(model, "step")
         self.size = self.noise.size
@@ -69,35 +70,67 @@ class Stages:
 
     def first(self, point: Array) -> tuple[Array, Array]:
         """Return the log-density of the code before the scan at z, and the (s, 1) that it hands on."""
-        used = slice(self.size, self.size + self.first_noise.size)
-        values, log_density, *_ = self._first_sites(point)
-        log_density += self._log_weight("before", self.dynamics.before(values))
-        is_unused = np.ones(len(point), bool)
-        is_unused[used] = False
-        is_unused[-1] = False
-        return log_density - (is_unused * point**2).sum() / 2, self.vector(self.dynamics.first_state(values))
+        return self._first_stage().at(point)
 
     def step(self, time: Array, point: Array) -> tuple[Array, Array]:
         """Return the log-density of one step at z, and the (s, 1) that it hands on."""
-        dynamics = self.dynamics
-        state = as_state(dynamics, point[self.size :])
-        values, log_density, *_ = self._step_sites(time, point)
-        log_density += self._log_weight("step", dynamics.step(time, state, values))
-        return log_density, self.vector(dynamics.next_state(time, state, values))
+        return self._step_stage(time).at(point)
 
-    def _first_sites(self, point: Array) -> Drawn:
-        return self.first_noise.values(
-            self.dynamics.scope, point[self.size : self.size + self.first_noise.size]
+    def _first_stage(self) -> StageFunctions:
+        dynamics = self.dynamics
+        used = slice(self.size, self.size + self.first_noise.size)
+        is_unused = np.ones(self.size + self.width, bool)
+        is_unused[used] = False
+        is_unused[-1] = False
+
+        def draw(point: Array) -> Entered:
+            drawn = self.first_noise.values(dynamics.scope, point[used])
+            log_density = drawn.log_density - (is_unused * point**2).sum() / 2
+            return Entered(
+                drawn.sites, log_density, jnp.asarray(is_unused, float).at[used].set(drawn.precision)
+            )
+
+        return StageFunctions(
+            draw,
+            weigh=lambda values: self._log_weight("before", dynamics.before(values)),
+            hand_on=lambda values: self.vector(dynamics.first_state(values)),
         )
 
-    def _step_sites(self, time: Array, point: Array) -> Drawn:
-        scope = self.dynamics.step(time, as_state(self.dynamics, point[self.size :]), {})
-        return self.noise.values(scope, point[: self.size])
+    def _step_stage(self, time: Array) -> StageFunctions:
+        dynamics = self.dynamics
+
+        def draw(point: Array) -> Entered:
+            state = as_state(dynamics, point[self.size :])
+            drawn = self.noise.values(dynamics.step(time, state, {}), point[: self.size])
+            return Entered((state, drawn.sites), drawn.log_density, jnp.pad(drawn.precision, (0, self.width)))
+
+        return StageFunctions(
+            draw,
+            weigh=lambda values: self._log_weight("step", dynamics.step(time, *values)),
+            hand_on=lambda values: self.vector(dynamics.next_state(time, *values)),
+        )
+
+    def _last_stage(self) -> StageFunctions:
+        """The code after the scan hands nothing on."""
+
+        def draw(point: Array) -> Entered:
+            precision = jnp.pad(jnp.ones(self.size), (0, self.width))
+            state = as_state(self.dynamics, point[self.size :])
+            return Entered(state, -(point[: self.size] ** 2).sum() / 2, precision)
+
+        return StageFunctions(
+            draw,
+            weigh=lambda state: self._log_weight("after", self.dynamics.after(state)),
+            hand_on=lambda _: jnp.zeros(self.width),
+        )
 
     def precisions(self, points: Array) -> tuple[Array, Array]:
-        """Return `Drawn.precision` along a path: before the scan, and (T, size) for the steps."""
-        steps = jax.vmap(self._step_sites)(self.dynamics.times, points[1:-1])
-        return self._first_sites(points[0]).precision, steps.precision
+        """Return the precision of the noise along a path: before the scan, and (T, size) for the steps."""
+        first = self._first_stage().draw(points[0]).precision
+        steps = jax.vmap(lambda time, point: self._step_stage(time).draw(point).precision)
+        return first[self.size :][: self.first_noise.size], steps(self.dynamics.times, points[1:-1])[
+            :, : self.size
+        ]
 
     def log_normaliser(self, points: Array) -> Array | float:
         """Return the sum of log sqrt(precision / 2 pi), which completes the density of each tilt.
@@ -106,29 +139,31 @@ class Stages:
         """
         if not self.has_tilts:
             return 0.0
-        count = self.first_noise.is_tilted.sum() + self.noise.is_tilted.sum() * len(self.dynamics.times)
-        return total(map(jnp.log, self.precisions(points))) / 2 - count * LOG_ROOT_TWO_PI
-
-    def _last(self, point: Array) -> tuple[Array, Array]:
-        """Return the log-density of the code after the scan at z, and zeros, since it hands nothing on."""
-        scope = self.dynamics.after(as_state(self.dynamics, point[self.size :]))
-        return self._log_weight("after", scope) - (point[: self.size] ** 2).sum() / 2, jnp.zeros(self.width)
+        first, steps = self.precisions(points)
+        tilted = first[self.first_noise.is_tilted], steps[:, self.noise.is_tilted]
+        return total(jnp.log(precision) / 2 - LOG_ROOT_TWO_PI for precision in tilted)
 
     def _log_weight(self, stage: Stage, scope: Scope) -> Array:
         """Return the log-density of a stage's observations."""
-        return total(scope.get("log_weight", self.dynamics.scored(stage)).values())
+        return total(log_weights(self.dynamics, stage, scope, self.summed).values())
 
-    def obeying_dynamics(self, points: Array) -> Array:
-        """Return the points (T + 2, n) with the same noise, and with the states that follow from it."""
+    def obeying_dynamics(self, points: Array, gains: Array | None = None) -> Array:
+        """Return a path near the points (T + 2, n), whose states follow from its noise.
 
-        def advance(state: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            time, noise = row
+        :param gains: (T, size, w), by which each step's noise answers a state that differs from its point's.
+        """
+
+        def advance(state: Array, row: tuple[Array, Array, Array | None]) -> tuple[Array, Array]:
+            time, wanted, gain = row
+            noise = wanted[: self.size]
+            if gain is not None:
+                noise = self.noise.within_limits(noise + apply(gain, state - wanted[self.size :]))
             point = jnp.append(noise, state)
             _, following = self.step(time, point)
             return jnp.nan_to_num(following), point
 
         _, first_state = self.first(points[0])
-        last_state, steps = lax.scan(advance, first_state, (self.dynamics.times, points[1:-1, : self.size]))
+        last_state, steps = lax.scan(advance, first_state, (self.dynamics.times, points[1:-1], gains))
         return points.at[1:-1].set(steps).at[-1, self.size :].set(last_state)
 
     def expand(self, guess: Guess) -> tuple[Array, Chain]:
@@ -138,15 +173,20 @@ class Stages:
         the state that the stage hands on, less the one with which the guess enters the next.
         """
 
+        def expand_stage(stage: StageFunctions, point: Array, multipliers: Array) -> tuple[Array, Chain]:
+            if self.has_tilts:
+                return by_scoring(stage, point, self.is_forward)
+            return by_newton(stage, point, multipliers, self.is_forward)
+
         def expand_step(time: Array, point: Array, multipliers: Array) -> tuple[Array, Chain]:
-            return self._expand_stage(functools.partial(self.step, time), point, multipliers)
+            return expand_stage(self._step_stage(time), point, multipliers)
 
         def joined(first: Array, steps: Array, last: Array) -> Array:
             return jnp.concatenate([first[None], steps, last[None]])
 
-        first = self._expand_stage(self.first, guess.points[0], guess.multipliers[0])
+        first = expand_stage(self._first_stage(), guess.points[0], guess.multipliers[0])
         steps = jax.vmap(expand_step)(self.dynamics.times, guess.points[1:-1], guess.multipliers[1:-1])
-        last = self._expand_stage(self._last, guess.points[-1], guess.multipliers[-1])
+        last = expand_stage(self._last_stage(), guess.points[-1], guess.multipliers[-1])
         log_densities, chain = jax.tree.map(joined, first, steps, last)
         constant = np.pad(self.one, (self.size, 0))  # picks the 1 out of z
         following = later(guess.points[:, self.size :]) - self.one
@@ -159,33 +199,6 @@ class Stages:
         is_noise = np.arange(len(constant)) < self.size
         idle = Chain(jnp.diag(is_noise), jnp.asarray(np.outer(self.one, constant)))
         return jnp.where(is_counted, log_densities, 0.0), where(is_counted[:, None, None], chain, idle)
-
-    def _expand_stage(
-        self, stage: Callable[[Array], tuple[Array, Array]], point: Array, multipliers: Array
-    ) -> tuple[Array, Chain]:
-        """Return one stage's log-density l at z, and its quadratic model there.
-
-        The curvature (n, n) is minus the Hessian of the Lagrangian l + multipliers' f, with minus the
-        gradient of l in the constant's row and column. The transition (w, n) is the Jacobian of f, with the
-        value of f in the constant's column.
-        """
-
-        def lagrangian(point: Array) -> tuple[Array, tuple[Array, Array]]:
-            log_density, state = stage(point)
-            return log_density + (multipliers * state).sum(), (log_density, state)
-
-        # One more derivative of this gives the Hessian, the gradient and the Jacobian together.
-        def slope_and_values(point: Array) -> tuple[tuple, tuple[Array, Array]]:
-            differentiate = jax.jacfwd if self.is_forward else jax.grad
-            slope, values = differentiate(lagrangian, has_aux=True)(point)
-            return (slope, values), values
-
-        derivatives, (log_density, state) = jax.jacfwd(slope_and_values, has_aux=True)(point)
-        hessian, (gradient, jacobian) = derivatives
-        is_one = np.arange(len(point)) == len(point) - 1
-        bordered = jnp.where(is_one[:, None], gradient, hessian)
-        bordered = jnp.where(is_one, gradient[:, None], bordered)
-        return log_density, Chain(-bordered, jnp.where(is_one, state[:, None], jacobian))
 
 
 def _state_size(dynamics: Dynamics) -> int:

@@ -7,6 +7,7 @@ the mean. The ratio q / p is known exactly, so a draw from q can be weighed with
 Reference: Siegmund, Importance Sampling in the Monte Carlo Study of Sequential Tests.
 """
 
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple, Protocol
 
 import jax
@@ -19,7 +20,7 @@ from numpyro_smc.model.distributions.densities import chances
 from numpyro_smc.model.distributions.euler import EulerMultinomial
 from numpyro_smc.model.distributions.layers import layers
 from numpyro_smc.model.tracing.graph import Mark
-from numpyro_smc.particles.counts import binomial, multinomial, poisson
+from numpyro_smc.particles.counts import binomial, log_gamma, multinomial, poisson
 
 
 class Tilted(NamedTuple):
@@ -32,7 +33,7 @@ class Tilted(NamedTuple):
 
 
 class Family(Protocol):
-    """The arguments of a site's law, each broadcast to the site's shape."""
+    """The arguments of a site's law, each broadcast to the site's shape. The first has that of its batch."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -109,7 +110,7 @@ class _NegativeBinomial(NamedTuple):
 
     def draw(self, key: Array, tilt: Array) -> Array:
         rate_key, key = random.split(key)
-        return poisson(key, random.gamma(rate_key, self.concentration) * self.odds * jnp.exp(tilt))
+        return poisson(key, self.odds * jnp.exp(log_gamma(rate_key, self.concentration) + tilt))
 
 
 class _Gamma(NamedTuple):
@@ -129,7 +130,7 @@ class _Gamma(NamedTuple):
         return Tilted(value, log_ratio, standard * jnp.exp(-tilt) - self.concentration, self.concentration)
 
     def draw(self, key: Array, tilt: Array) -> Array:
-        draw = jnp.exp(random.loggamma(key, self.concentration) + tilt - jnp.log(self.rate))
+        draw = jnp.exp(log_gamma(key, self.concentration) + tilt - jnp.log(self.rate))
         return jnp.maximum(draw, jnp.finfo(draw.dtype).tiny)
 
 
@@ -184,6 +185,24 @@ class _Multinomial(NamedTuple):
 
     def draw(self, key: Array, tilt: Array) -> Array:
         return self._completed(self.exits.draw(key, tilt))
+
+
+def kind_of(family: Family) -> Hashable:
+    """Return a key that all families share which can be `joined`."""
+    leaves = jax.tree.leaves(family)
+    return type(family), *((leaf.dtype, leaf.shape[leaves[0].ndim :]) for leaf in leaves)
+
+
+def joined(families: Sequence[Family]) -> Family:
+    """Join several families of one kind, with their batches end to end. A single one stays as it is."""
+
+    def flat(family: Family) -> Family:
+        batch_rank = jax.tree.leaves(family)[0].ndim
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[batch_rank:]), family)
+
+    if len(families) == 1:
+        return families[0]
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *map(flat, families))
 
 
 def mark_family(mark: Mark, name: str, fn: dist.Distribution) -> None:

@@ -15,7 +15,7 @@ from jax import Array, lax, random
 
 from numpyro_smc.gaussian.kalman import Factored
 from numpyro_smc.particles.feynman_kac import History, copies
-from numpyro_smc.particles.resampling import resample
+from numpyro_smc.particles.resampling import select
 from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.weights import normalize, zero_if_invalid
 from numpyro_smc.tracking.inference.particles import BIRTH, CLUTTER, LEAST_MISS, Associator, TargetCloud
@@ -26,38 +26,8 @@ _HORIZON = 3  # the scans in which a birth looks for its second detection
 _MAX_LOG_GAIN = 11.0  # the rows' gains are added up and taken off again, which must survive rounding
 _LEAST_UNSEEN = 1e-3  # the least probability of staying unseen, which is divided by
 _MOST_RAISED = 3  # later detections may be an older target's, so a birth gains at most this times clutter
-_SMALLEST_SHARE = 1e-30  # of the top priority: no child's chance may underflow to 0
 
 _NEGLIGIBLE = -20.0  # a birth that finds no slot is dropped if its log-priority is so far below the top
-
-
-def select(key: Array, log_priorities: Array, size: int) -> tuple[Array, Array]:
-    """Keep `size` of the children, each with probability min(1, c priority), where these add up to `size`.
-
-    Returns their indices, and the log-probability of keeping each. If too few children have any priority,
-    the places left over get +inf, and so no weight.
-    """
-    shares = jnp.maximum(jnp.exp(log_priorities - log_priorities.max()), _SMALLEST_SHARE)
-    shares = jnp.where(log_priorities > -jnp.inf, shares, 0.0)
-
-    def has_grown(loop: tuple[Array, Array, Array]) -> Array:
-        *_, has_more_certain = loop
-        return has_more_certain
-
-    def raise_scale(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """Solve for c as if no more children became certain. That is repeated until none do."""
-        scale, earlier_count, _ = loop
-        is_certain = scale * shares >= 1
-        count = is_certain.sum()
-        rest = jnp.where(is_certain, 0.0, shares).sum()
-        scale = jnp.where(rest > 0, jnp.maximum((size - count) / rest, scale), scale)
-        return scale, count, count > earlier_count
-
-    scale, _, _ = lax.while_loop(has_grown, raise_scale, (jnp.zeros(()), jnp.array(-1), jnp.array(True)))
-    chances = jnp.minimum(scale * shares, 1.0)
-    kept = resample(key, chances, "systematic")[:size]
-    is_kept = (jnp.diff(kept, prepend=-1) > 0) & (chances[kept] > 0)
-    return kept, jnp.where(is_kept, jnp.log(chances[kept]), jnp.inf)
 
 
 class _ScanAhead(NamedTuple):
@@ -179,7 +149,7 @@ class Selector(Associator):
             is_dropped = is_full & (priorities[BIRTH] < priorities.max() + _NEGLIGIBLE)
             priorities = priorities.at[BIRTH].set(jnp.where(is_dropped, -jnp.inf, priorities[BIRTH]))
             # Children are in order of origin, so that systematic draws do not give like particles like ones.
-            kept, log_chances = select(key, priorities.ravel(), size)
+            kept, log_chances, _ = select(key, priorities.ravel(), size)
             origins, parents = jnp.divmod(kept, size)
             (cloud, prediction), ahead = copies((state, ahead), parents, -1)
             cloud, log_rest, record = self._assign(death_key, row, cloud, origins, None)

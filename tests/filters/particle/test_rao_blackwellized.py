@@ -171,7 +171,7 @@ def test_gaps_that_later_steps_read():
     assert_mean(np.exp(resumed - truth.log_likelihood), 1.0)
 
 
-@pytest.mark.exact
+@pytest.mark.slow
 def test_pmmh_draws_the_marginalised_sites():
     grid = np.linspace(0.2, 2.0, 91)[1::2]
     cases = [enumerated(DATA, r) for r in grid]

@@ -25,7 +25,7 @@ slow = pytest.mark.slow
     ("kernel", "name"),
     [
         (smc.PMMH, "lifetimes"),
-        (smc.ParticleGibbs, "scans"),
+        pytest.param(smc.ParticleGibbs, "scans", marks=slow),
         pytest.param(smc.ParticleGibbs, "all options", marks=slow),
         pytest.param(smc.PMMH, "all options", marks=slow),
         pytest.param(smc.ParticleGibbs, "lifetimes", marks=slow),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import numpyro_smc as smc
-from numpyro_smc.tracking.inference.selection import select
+from numpyro_smc.particles.resampling import select
 from tests.checks import KEY, assert_mean, replicate
 from tests.tracking.enumeration import features
 from tests.tracking.models import OPTIONS, PARAMS, PROBLEMS, Scene
@@ -17,13 +17,13 @@ def test_selection_has_no_duplicates_and_no_bias():
     weights = np.array([0.02, 0.5, 0.0, 0.1, 0.2, 0.08, 0.1])
     with np.errstate(divide="ignore"):
         log_weights = jnp.array(np.log(weights))
-    kept, log_chances = map(np.asarray, replicate(lambda key: select(key, log_weights, 4), 4000))
+    kept, log_chances = map(np.asarray, replicate(lambda key: select(key, log_weights, 4)[:2], 4000))
     assert (np.diff(kept) > 0).all()
     # The two heaviest are certain, and the others share the two places that are left.
     chances = np.minimum(weights * 2 / 0.3, 1)
     np.testing.assert_allclose(np.exp(log_chances), chances[kept], rtol=1e-5)
     assert_mean((kept[..., None] == np.arange(7)).sum(1), chances)
-    kept, log_chances = select(KEY, jnp.append(log_weights[:3], jnp.full(4, -np.inf)), 4)
+    kept, log_chances, _ = select(KEY, jnp.append(log_weights[:3], jnp.full(4, -np.inf)), 4)
     assert list(kept[:2]) == [0, 1] and list(log_chances) == [0, 0, np.inf, np.inf]
 
 
