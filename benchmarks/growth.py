@@ -12,11 +12,13 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from numpyro.contrib.control_flow import scan
 
 import numpyro_smc as smc
-from benchmarks import posterior_models
+from benchmarks import hard_models, posterior_models
 from benchmarks.clock import median_seconds
 from benchmarks.model import volatility
+from numpyro_smc.filters.series import BySeries
 
 KEY = jax.random.key(0)
 # The estimates of Kim, Shephard and Chib (1998).
@@ -55,14 +57,56 @@ def iterating(kernel_type):
 
 def twisted(size, returns):
     pf = smc.TwistedPF(posterior_models.volatility, num_particles=size, params=VOLATILITY)
-    return functools.partial(jax.jit(lambda key: pf.log_likelihood(key, returns)), KEY)
+    return estimating(pf, returns)
 
 
 def panel(size, returns):
     counts = np.random.default_rng(0).poisson(np.exp(1.0 + returns[:, None]), (len(returns), size))
     params = {"mu": 1.0, "phi": 0.3, "spread": 0.7}
     pf = smc.AutoFilter(posterior_models.seizures, num_particles=16, params=params)
-    return functools.partial(jax.jit(lambda key: pf.log_likelihood(key, counts)), KEY)
+    return estimating(pf, counts)
+
+
+def estimating(pf, *args):
+    return functools.partial(jax.jit(lambda key: pf.log_likelihood(key, *args)), KEY)
+
+
+def births(counts, num_series, num_steps):
+    """Populations of about 200, which are too large to sum over."""
+
+    def step(alive, count):
+        alive = numpyro.sample("stayed", dist.Binomial(alive, 0.8))
+        alive += numpyro.sample("born", dist.Poisson(40.0).expand([num_series]))
+        numpyro.sample("count", dist.Poisson(alive), obs=count)
+        return alive, None
+
+    scan(step, np.full(num_series, 200), counts, length=num_steps)
+
+
+def each_apart(pf):
+    return pf.replace(algorithm=BySeries(inner=pf.algorithm))
+
+
+def large_counts(size, returns):
+    (counts,) = hard_models.simulated(births, "count", {}, size, len(returns))
+    pf = smc.TwistedPF(births, num_particles=64, num_fits=1)
+    return estimating(each_apart(pf), counts, size, len(returns))
+
+
+def small_counts(size, returns):
+    (counts,) = hard_models.abundance_data(size, len(returns))
+    params = {"start": 4.0, "survival": 0.7, "detection": 0.5, "level": 0.3, "spread": 0.5, "effect": 0.0}
+    pf = smc.BoundedPF(hard_models.abundance, num_particles=16, bound=40, params=params)
+    return estimating(each_apart(pf), counts, size, len(returns))
+
+
+def regimes(size, returns):
+    params = {"stay": 0.9, "persistence": np.array([0.2, 0.8]), "pace": np.array([0.3, 1.0]), "error": 0.2}
+    options = {"marginalize": "velocity", "resampling": "optimal", "params": params}
+    fixes = np.column_stack([returns, returns[::-1]]).cumsum(0)
+    return estimating(
+        smc.RaoBlackwellizedPF(hard_models.movement, num_particles=size, **options), fixes, len(fixes)
+    )
 
 
 # The smaller N and T, and how to make the call.
@@ -85,11 +129,19 @@ GUIDED_JOBS = {
     "`TwistedPF.log_likelihood`": (16, 945, twisted),
     "`AutoFilter.log_likelihood`, N series of counts with 16 particles each": (100, 100, panel),
 }
+# For `benchmarks.hard_filters`.
+DISCRETE_JOBS = {
+    "`TwistedPF`, N series of large counts": (4, 100, large_counts),
+    "`BoundedPF`, N series of small counts": (20, 20, small_counts),
+    "`RaoBlackwellizedPF` with optimal resampling, N particles": (32, 100, regimes),
+}
 
 
 def measure(job, size, num_steps):
-    call = (JOBS | GUIDED_JOBS)[job][2](size, np.random.default_rng(0).normal(0.0, 0.7, num_steps))
-    seconds = median_seconds(call, 7 if job in GUIDED_JOBS else 1)
+    call = (JOBS | GUIDED_JOBS | DISCRETE_JOBS)[job][2](
+        size, np.random.default_rng(0).normal(0.0, 0.7, num_steps)
+    )
+    seconds = median_seconds(call, 1 if job in JOBS else 7)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     print(f"{seconds:.3g} s, {peak / 1e9:.2f} GB")
 

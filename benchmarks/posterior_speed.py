@@ -1,4 +1,4 @@
-"""ESS per second on real posteriors, beside NUTS tuned by hand: `python -m benchmarks.posterior_speed`.
+"""ESS per second beside tuned NUTS or a bootstrap filter: `python -m benchmarks.posterior_speed`.
 
 Every run is one chain in a new process, and our kernels get no options. Seconds include warm-up and
 compilation, but not imports. The ESS is the least over the parameters, and is rough below about 100. Each
@@ -17,7 +17,7 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
 from benchmarks.filter_speed import print_row
-from benchmarks.posterior_models import CASES
+from benchmarks.posterior_models import CASES, HARD_CASES, SMOOTH_CASES
 from benchmarks.posterior_peers import PEER_CASES, PEERS, start_from
 from examples.csv_files import add_file_options
 from examples.volatility import read_returns
@@ -26,18 +26,22 @@ ROOT = Path(__file__).parents[1]
 # The title, and the share of the draws that each takes. The slow ones get fewer.
 SAMPLERS = {
     "tuned": ("NUTS, tuned by hand", 1.0),
+    "bootstrap": ("`PMMH` with a bootstrap filter", 1.0),
     "pmmh": ("`PMMH`", 1.0),
     "gibbs": ("`ParticleGibbs`", 1.0),
     "nuts": ("NUTS", 1.0),
     "pypomp": ("pypomp's PMMH", 0.6),
     "particles": ("particles' PMMH", 0.2),
 }
+BOOTSTRAP_SHARES = {"influenza": 0.2, "measles": 0.05, "seir": 1.0, "movement": 0.2}
 
 
 def can_run(sampler, case):
     if sampler in PEERS:
         return case in PEER_CASES[sampler]
-    return sampler == "pmmh" or (case != "influenza" and (sampler, case) != ("nuts", "geyser"))
+    if sampler == "nuts":
+        return case in SMOOTH_CASES and case != "geyser"
+    return {"tuned": CASES[case].tuned, "bootstrap": CASES[case].bootstrap}.get(sampler, True)
 
 
 def digest(*parts):
@@ -46,8 +50,11 @@ def digest(*parts):
 
 def source_of(sampler):
     """A digest of the code that a run depends on."""
-    package = sorted((ROOT / "numpyro_smc").rglob("*.py")) if sampler in ("pmmh", "gibbs") else []
-    return digest([path.read_text() for path in [ROOT / "benchmarks/posterior_models.py", *package]])
+    package = (
+        sorted((ROOT / "numpyro_smc").rglob("*.py")) if sampler in ("bootstrap", "pmmh", "gibbs") else []
+    )
+    models = [ROOT / f"benchmarks/{name}.py" for name in ("posterior_models", "hard_models", "measles")]
+    return digest([path.read_text() for path in [*models, *package]])
 
 
 def summary(draws):
@@ -83,7 +90,7 @@ def results_of(options):
     for case in options.cases:
         data = [part.tolist() for part in data_of(case, options)]
         for sampler in (name for name in SAMPLERS if name in options.samplers and can_run(name, case)):
-            share = 0.2 if case == "influenza" else SAMPLERS[sampler][1]  # It is slow for every sampler.
+            share = BOOTSTRAP_SHARES[case] if sampler == "bootstrap" else SAMPLERS[sampler][1]
             lengths = [max(10, round(n * options.fraction * share)) for n in (1000, 4000)]
             for seed in options.seeds:
                 task = {"case": case, "sampler": sampler, "seed": seed}
@@ -115,12 +122,12 @@ def data_of(case, options):
 
 
 def reference_of(found, case):
-    """The runs that others are compared with: those of NUTS tuned by hand, or else of our PMMH."""
-    return found.get((case, "tuned" if CASES[case].tuned else "pmmh"), [])
+    """The runs that others are compared with: those of tuned NUTS, or else of the bootstrap filter."""
+    return found.get((case, "tuned" if CASES[case].tuned else "bootstrap"), [])
 
 
 def start_for_peer(found, case):
-    if not (runs := reference_of(found, case)):
+    if not (runs := found.get((case, "tuned" if CASES[case].tuned else "pmmh"))):
         raise SystemExit("The peers start from another sampler's draws: add tuned and pmmh to --samplers.")
     return runs[0]["start"]
 
@@ -163,8 +170,9 @@ def print_speed(found):
     for (case, sampler), runs in found.items():
         reference = reference_of(found, case)
         ratio = rate(runs) / rate(reference) if reference and runs is not reference else None
-        if ratio and CASES[case].tuned:
-            ratios.setdefault(sampler, []).append(ratio)
+        if ratio:
+            peer = SAMPLERS[reference[0]["sampler"]][0]
+            ratios.setdefault((SAMPLERS[sampler][0], peer), []).append(ratio)
         far = max(map(abs, distances(runs, reference).values()), default=None)
         print_row(
             case,
@@ -178,10 +186,10 @@ def print_speed(found):
             "" if far is None else f"{far:.1f}",
             str(sum(bool(run["warnings"]) for run in runs)),
         )
-    print_header("Over NUTS tuned by hand", "Cases", "Geometric mean", "Least")
-    for sampler, values in ratios.items():
+    print_header("Sampler", "Over", "Cases", "Geometric mean", "Least")
+    for titles, values in ratios.items():
         mean = np.exp(np.log(values).mean())
-        print_row(SAMPLERS[sampler][0], str(len(values)), f"{mean:.2g}", f"{min(values):.2g}")
+        print_row(*titles, str(len(values)), f"{mean:.2g}", f"{min(values):.2g}")
 
 
 def print_means(found):
@@ -200,10 +208,13 @@ def print_means(found):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(SMOOTH_CASES))
     parser.add_argument(
-        "--cases", nargs="+", choices=CASES, default=[name for name in CASES if CASES[name].tuned]
+        "--hard", dest="cases", action="store_const", const=list(HARD_CASES), help="those cases"
     )
-    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=["tuned", "pmmh", "gibbs"])
+    parser.add_argument(
+        "--samplers", nargs="+", choices=SAMPLERS, default=["tuned", "bootstrap", "pmmh", "gibbs"]
+    )
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--fraction", type=float, default=1.0, help="of the 1,000 + 4,000 iterations")
     parser.add_argument("--results", type=Path, default=ROOT / "build/posteriors.jsonl")

@@ -22,7 +22,14 @@ def in_numpyro(sampler, case, data, num_warmup, num_samples, seed):
     from benchmarks.posterior_models import CASES
 
     nuts = functools.partial(NUTS, init_strategy=init_to_median)
-    kernel = {"tuned": nuts, "nuts": nuts, "pmmh": smc.PMMH, "gibbs": smc.ParticleGibbs}[sampler]
+    bootstrap = functools.partial(smc.PMMH, num_particles=CASES[case].bootstrap)
+    kernel = {
+        "tuned": nuts,
+        "nuts": nuts,
+        "bootstrap": bootstrap,
+        "pmmh": smc.PMMH,
+        "gibbs": smc.ParticleGibbs,
+    }[sampler]
     model = CASES[case].tuned if sampler == "tuned" else CASES[case].plain
 
     def run():
