@@ -6,6 +6,7 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro import sample
@@ -13,6 +14,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import numpyro_smc as smc
+from numpyro_smc.choosing.pilot import Pilot
 from tests import exact, models
 from tests.checks import KEY, assert_chain_mean, assert_mean, assert_unbiased, replicate, run_chains
 
@@ -164,6 +166,13 @@ def test_a_few_particles_do_for_large_counts():
     assert_mean(np.exp(errors), 1.0, max_error=0.03)
     plain = smc.SIR(thinned, num_particles=160, params={"survival": 0.75})
     assert errors.var() < replicate(lambda key: plain.log_likelihood(key, THINNED_Y), 400).var() / 4
+
+
+def test_counts_with_no_clear_mode_get_no_further_fits_if_a_plain_filter_does(monkeypatch):
+    monkeypatch.setattr(Pilot, "finds_one_mode", lambda *_: False)
+    explanation = smc.explain(numpyro.handlers.condition(thinned, {"survival": 0.8}), THINNED_Y)
+    assert "several modes" in explanation.reason
+    assert "TwistedPF" not in explanation.filter + explanation.reason
 
 
 @pytest.mark.heavy
