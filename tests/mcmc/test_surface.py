@@ -23,7 +23,6 @@ def exact_draws(count, seed):
     return np.column_stack([np.log(np.abs(normals[0])), np.abs(normals[0]) + normals[1] / 2])
 
 
-@jax.jit
 def moved(runs, heights, positions):
     """The probability of accepting one move from each position, and where it goes, with a fit to the runs."""
 
@@ -42,11 +41,20 @@ def moved(runs, heights, positions):
     return jax.lax.map(move, (jax.random.split(KEY, len(positions)), positions))
 
 
-@pytest.mark.parametrize(("error", "accepted"), [(0.0, (0.85, 1.0)), (1.5, (0.1, 0.6))])
-def test_a_move_keeps_the_posterior_however_wrong_the_surface_is(error, accepted):
+# With many candidates their total weight hardly varies, so only a few can show a fault in that term.
+@pytest.mark.parametrize(
+    ("error", "num_candidates", "accepted"),
+    [(0.0, 48, (0.85, 1.0)), (1.5, 48, (0.1, 0.6)), (1.5, 2, (0.1, 1.0))],
+)
+def test_a_move_keeps_the_posterior_however_wrong_the_surface_is(
+    monkeypatch, error, num_candidates, accepted
+):
+    monkeypatch.setattr("numpyro_smc.mcmc.surface._NUM_CANDIDATES", num_candidates)
     runs = exact_draws(300, 0)
     old = exact_draws(8000, 1)
-    chances, new = map(np.asarray, moved(runs, jax.vmap(log_posterior)(runs) + error * runs[:, 1], old))
+    heights = jax.vmap(log_posterior)(runs) + error * runs[:, 1]
+    # If no candidate is valid the move is NaN, which a kernel rejects.
+    chances, new = map(np.nan_to_num, jax.jit(lambda: moved(runs, heights, old))())
     assert accepted[0] < chances.mean() < accepted[1]
     changes = np.hstack([new - old, new**2 - old**2])
     assert_mean(chances[:, None] * changes, 0.0)
