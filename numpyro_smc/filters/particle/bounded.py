@@ -220,7 +220,9 @@ class BoundedRun(Filtered):
         )
 
     def draw_paths(self, rng_key: Array, num_samples: int) -> Sites:
-        return paths_of_new_runs(rng_key, num_samples, self.model, self.algorithm, "the bound is too low")
+        return paths_of_new_runs(
+            rng_key, num_samples, self.model, self.algorithm, lambda: "the bound is too low"
+        )
 
     def draw_last(self, key: Array, num_samples: int) -> State:
         ends = functools.partial(Dynamics(self.model).map_steps, lambda *_: None)

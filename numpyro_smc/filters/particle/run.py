@@ -279,7 +279,10 @@ class ParticleRun(WeightedClouds, Filtered):
     def rerun(self, rng_key: Array, num_runs: int) -> Sites:
         """Draw one path from each of S new runs, by the standby if there is one. Raise if they disagree."""
         algorithm = self.algorithm if self.standby is None else self.standby.algorithm
-        cause = (is_concrete(self) and self.coalescence()) or "its lines of ancestors coalesce"
+
+        def cause() -> str:
+            return self.coalescence() or "its lines of ancestors coalesce"
+
         return paths_of_new_runs(rng_key, num_runs, self.model, algorithm, cause)
 
     def draw_last(self, key: Array, num_samples: int) -> State:
@@ -310,13 +313,13 @@ def _follow_ancestors(rng_key: Array, filtered: ParticleRun, num_samples: int) -
 
 
 def paths_of_new_runs(
-    rng_key: Array, num_runs: int, model: StateSpace, algorithm: Algorithm, cause: str
+    rng_key: Array, num_runs: int, model: StateSpace, algorithm: Algorithm, cause: Callable[[], str]
 ) -> Sites:
-    """Draw one path from each of S new runs. If their estimates disagree, raise and name this `cause`."""
+    """Draw one path from each of S new runs. If their estimates disagree, raise with what `cause` finds."""
     estimates, paths = _rerun(random.split(rng_key, num_runs), model, algorithm)
     spread = float(jnp.std(estimates)) if is_concrete(estimates) else 0.0
     if not spread < _MAX_DISAGREEMENT:
-        refuse("A sample of paths", f"{cause}, and new runs differ by {spread:.1f} in log-likelihood")
+        refuse("A sample of paths", f"{cause()}, and new runs differ by {spread:.1f} in log-likelihood")
     return paths
 
 
