@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
-from jax.scipy.special import gammaln, i0e
+from jax.scipy.special import i0e
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import RecursiveLinearTransform
@@ -26,9 +26,10 @@ from numpyro_smc.model.distributions.layers import WRAPPERS
 
 # Names a value that NumPyro may have got by dividing by a mean of 0. `tracing/refining` mends its slope.
 INFINITE_RATIO = "numpyro_smc: infinite ratio"
-# The coefficients of Stirling's series. From a count of `_LARGE_COUNT` on, its next term is below 1e-15.
+# The coefficients of Stirling's series, and by the bytes of a float, the count from which they are enough.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
-_LARGE_COUNT = 15
+_STIRLING_SHIFTS = {4: 3, 8: 15}
+_NEGLIGIBLE_COUNT = 1e-17
 # Where count and mean differ by less than this share of their sum, the deviance's terms would cancel.
 _NEAR_MEAN = 0.1
 
@@ -191,13 +192,21 @@ def _pair(first: ArrayLike, second: ArrayLike) -> Array:
 
 
 def _peak(count: Array) -> Array:
-    """The log-probability of a count under the Poisson distribution with that mean."""
-    # Each formula is kept near its own range, and the two overlap so that no clip halves a slope at the join.
-    small = jnp.clip(count, 0.0, _LARGE_COUNT + 1.0)
-    large = jnp.maximum(count, _LARGE_COUNT - 1.0)
-    direct = small * jnp.log(jnp.where(small > 0, small, 1.0)) - small - gammaln(small + 1)
-    error = sum(term * (1 / large) ** (2 * i + 1) for i, term in enumerate(_STIRLING))
-    return jnp.where(count < _LARGE_COUNT, direct, -0.5 * jnp.log(2 * math.pi * large) - error)
+    """The log-probability of a count under the Poisson distribution with that mean.
+
+    The count is raised into the range of Stirling's series, and the factorial's recurrence brings it back.
+    `gammaln` would be a call into a library, which keeps XLA from making one kernel of a filter's loop.
+    """
+    is_positive = count > 0
+    safe = jnp.where(is_positive, count, 1.0)
+    shift = _STIRLING_SHIFTS[safe.dtype.itemsize]
+    raised = safe + shift
+    inverse = 1 / raised
+    error = sum(term * inverse ** (2 * i + 1) for i, term in enumerate(_STIRLING))
+    recurrence = math.prod(1 - k * inverse for k in range(1, shift))
+    # The floor keeps the ratio finite. Below it the product is far smaller than the rounding.
+    powers = shift - safe * jnp.log1p(shift / jnp.maximum(safe, _NEGLIGIBLE_COUNT))
+    return jnp.where(is_positive, powers + jnp.log(recurrence**2 * inverse / (2 * math.pi)) / 2 - error, 0.0)
 
 
 def _deviance(count: Array, mean: Array, log_mean: Array) -> Array:
