@@ -94,6 +94,8 @@ bench: $(BENCH_VENVS:=/installed)
 	.venv-bench-newest/bin/python -m benchmarks.posterior_speed $(RETURNS)
 	.venv-bench-newest/bin/python -m benchmarks.posterior_speed $(RETURNS) --cases volatility influenza --seeds 0 \
 		--samplers tuned pmmh nuts pypomp particles --particles-python .venv-bench-particles/bin/python
+	.venv-bench-newest/bin/python -m benchmarks.posterior_speed $(RETURNS) --draws 20000 --samplers tuned pmmh
+	.venv-bench-newest/bin/python -m benchmarks.posterior_speed --large --samplers tuned pmmh
 	.venv-bench-newest/bin/python -m benchmarks.posterior_speed --hard --samplers tuned bootstrap pmmh
 	.venv-bench-newest/bin/python -m benchmarks.hard_filters
 	.venv-bench-newest/bin/python -m benchmarks.twisted $(RETURNS)

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jax import lax
 from numpyro import factor, sample
 from numpyro.contrib.control_flow import scan
+from scipy import signal, special
 
 from benchmarks import hard_models as hard
 from benchmarks import measles
@@ -202,6 +203,61 @@ def lynx_without_a_loop(trapped):
     sample("trapped", dist.Poisson(jnp.exp(log_count)), obs=trapped)
 
 
+def _polls_prior():
+    mu = sample("mu", dist.Normal(0.0, 2.0))
+    phi = sample("phi", dist.Beta(5.0, 1.5))
+    scale = sample("scale", dist.HalfNormal(1.0))
+    return mu, phi, scale
+
+
+def polls(in_favour, asked):
+    """A share that drifts, seen in 1,000 small polls: a long series."""
+    mu, phi, scale = _polls_prior()
+
+    def step(log_odds, row):
+        count, size = row
+        log_odds = sample("log_odds", dist.Normal(mu + phi * (log_odds - mu), scale))
+        sample("in_favour", dist.Binomial(size, logits=log_odds), obs=count)
+        return log_odds, None
+
+    scan(step, sample("first", dist.Normal(mu, 1.0)), (in_favour, asked))
+
+
+def polls_non_centred(in_favour, asked):
+    mu, phi, scale = _polls_prior()
+    log_odds = mu + _autoregression(_noise("first", ()), phi, scale * _noise("noise", asked.shape))
+    sample("in_favour", dist.Binomial(asked, logits=log_odds), obs=in_favour)
+
+
+def _chicks_prior():
+    growth = sample("growth", dist.Normal(0.0, 0.5))
+    slowing = sample("slowing", dist.Normal(0.0, 0.5))
+    scale = sample("scale", dist.HalfNormal(0.3))
+    error = sample("error", dist.LogNormal(-3.0, 0.5))
+    return growth, slowing, scale, error
+
+
+def chicks(log_weights):
+    """The weights of 45 chicks, 12 times each (Crowder and Hand 1990): a wide panel with Student t errors."""
+    growth, slowing, scale, error = _chicks_prior()
+
+    def step(size, row):
+        size = sample("size", dist.Normal(size + growth - slowing * (size - 4.5), scale))
+        sample("weight", dist.StudentT(5.0, size, error), obs=row)
+        return size, None
+
+    scan(step, sample("first", dist.Normal(3.5, 0.3).expand(log_weights.shape[1:])), log_weights)
+
+
+def chicks_by_errors(log_weights):
+    """The weights are precise, so their standardised errors are the coordinates that have no funnel."""
+    growth, slowing, scale, error = _chicks_prior()
+    first = sample("first", dist.Normal(3.5, 0.3).expand(log_weights.shape[1:]))
+    size = log_weights - error * sample("errors", dist.StudentT(5.0).expand(log_weights.shape))
+    before = jnp.concatenate([first[None], size[:-1]])
+    factor("growing", dist.Normal(before + growth - slowing * (before - 4.5), scale).log_prob(size).sum())
+
+
 def _column(package, item, name, kind=float):
     return lambda: (_table(package, item)[name].to_numpy(kind),)
 
@@ -232,6 +288,20 @@ def _seizures_data():
     return (_table("MASS", "epil").sort_values(["period", "subject"])["y"].to_numpy().reshape(4, -1),)
 
 
+def _polls_data():
+    """Simulated with mu = -0.5, phi = 0.95 and scale = 0.2."""
+    generator = np.random.default_rng(0)
+    asked = generator.integers(5, 40, 1000)
+    log_odds = -0.5 + signal.lfilter([0.2], [1.0, -0.95], generator.normal(size=len(asked)))
+    return generator.binomial(asked, special.expit(log_odds)), asked
+
+
+def _chicks_data():
+    """The chicks that lived to the end."""
+    table = _table("datasets", "ChickWeight").pivot(index="Time", columns="Chick", values="weight")
+    return (np.log(table.dropna(axis=1).to_numpy(float)),)
+
+
 class Case(NamedTuple):
     plain: object
     tuned: object
@@ -249,6 +319,10 @@ SMOOTH_CASES = {
     ),
     "seizures": Case(seizures, seizures_non_centred, ("mu", "phi", "spread"), _seizures_data),
     "lynx": Case(lynx, lynx_without_a_loop, ("growth", "scale"), _column("datasets", "lynx", "value", int)),
+}
+LARGE_CASES = {
+    "polls": Case(polls, polls_non_centred, ("mu", "phi", "scale"), _polls_data),
+    "chicks": Case(chicks, chicks_by_errors, ("growth", "slowing", "scale", "error"), _chicks_data),
 }
 HARD_CASES = {
     "influenza": Case(
@@ -283,4 +357,4 @@ HARD_CASES = {
     ),
     "panel": Case(hard.panel, hard.panel_non_centred, ("centres", "spreads"), hard.panel_data),
 }
-CASES = SMOOTH_CASES | HARD_CASES
+CASES = SMOOTH_CASES | LARGE_CASES | HARD_CASES

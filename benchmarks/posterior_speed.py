@@ -17,7 +17,7 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
 from benchmarks.filter_speed import print_row
-from benchmarks.posterior_models import CASES, HARD_CASES, SMOOTH_CASES
+from benchmarks.posterior_models import CASES, HARD_CASES, LARGE_CASES, SMOOTH_CASES
 from benchmarks.posterior_peers import PEER_CASES, PEERS, start_from
 from examples.csv_files import add_file_options
 from examples.volatility import read_returns
@@ -91,7 +91,7 @@ def results_of(options):
         data = [part.tolist() for part in data_of(case, options)]
         for sampler in (name for name in SAMPLERS if name in options.samplers and can_run(name, case)):
             share = BOOTSTRAP_SHARES[case] if sampler == "bootstrap" else SAMPLERS[sampler][1]
-            lengths = [max(10, round(n * options.fraction * share)) for n in (1000, 4000)]
+            lengths = [max(10, round(n * options.fraction * share)) for n in (1000, options.draws)]
             for seed in options.seeds:
                 task = {"case": case, "sampler": sampler, "seed": seed}
                 task |= {"num_warmup": lengths[0], "num_samples": lengths[1]}
@@ -209,14 +209,14 @@ def print_means(found):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(SMOOTH_CASES))
-    parser.add_argument(
-        "--hard", dest="cases", action="store_const", const=list(HARD_CASES), help="those cases"
-    )
+    for option, cases in (("--large", LARGE_CASES), ("--hard", HARD_CASES)):
+        parser.add_argument(option, dest="cases", action="store_const", const=list(cases), help="those cases")
     parser.add_argument(
         "--samplers", nargs="+", choices=SAMPLERS, default=["tuned", "bootstrap", "pmmh", "gibbs"]
     )
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--fraction", type=float, default=1.0, help="of the 1,000 + 4,000 iterations")
+    parser.add_argument("--draws", type=int, default=4000, help="after 1,000 iterations of warm-up")
+    parser.add_argument("--fraction", type=float, default=1.0, help="of all those iterations")
     parser.add_argument("--results", type=Path, default=ROOT / "build/posteriors.jsonl")
     parser.add_argument("--no-run", action="store_true", help="show the stored results, of other code too")
     parser.add_argument("--particles-python", default=sys.executable, help="a Python that has `particles`")
