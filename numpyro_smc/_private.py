@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax._src.config import trace_context as trace_settings  # noqa: F401
 from jax.core import eval_context as eval_context
 from numpyro.contrib.control_flow.scan import scan_wrapper
 from numpyro.distributions.util import sum_rightmost as sum_rightmost
@@ -15,6 +16,7 @@ from numpyro.infer.util import ParamInfo as ParamInfo
 from numpyro.infer.util import _substitute_default_key, _unconstrain_params
 from numpyro.ops.pytree import PytreeTrace
 from numpyro.primitives import _PYRO_STACK
+from numpyro.util import _is_under_jax_transform as is_being_traced  # noqa: F401
 from numpyro.util import is_prng_key as is_prng_key
 
 POTENTIAL_HANDLERS = (_unconstrain_params, _substitute_default_key)
@@ -26,23 +28,17 @@ def active_handlers() -> list[Any]:
     return list(_PYRO_STACK)
 
 
-def _running_mcmc() -> MCMC | None:
-    """Return the `MCMC` whose `run` is on the call stack, if there is one."""
+def calling_mcmc(method: Callable[..., Any]) -> MCMC | None:
+    """Return the `MCMC` that has this method on the call stack. No hook of a kernel is told it."""
     frame = inspect.currentframe()
-    while frame and frame.f_code is not MCMC.run.__code__:
+    while frame and frame.f_code is not method.__code__:
         frame = frame.f_back
     return frame.f_locals["self"] if frame else None
 
 
-def run_length() -> int | None:
-    """Return the `num_samples` of the `MCMC` that is running. No hook of a kernel is told it."""
-    mcmc = _running_mcmc()
-    return None if mcmc is None else mcmc.num_samples
-
-
 def forget_compiled_loops() -> None:
-    """Make that `MCMC` trace its kernel again. It knows an array by its identity, whatever that holds now."""
-    mcmc = _running_mcmc()
+    """Make a running `MCMC` trace its kernel again. It knows an array by its identity alone."""
+    mcmc = calling_mcmc(MCMC.run)
     if mcmc is not None:
         mcmc._cache.clear()
 

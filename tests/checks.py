@@ -86,12 +86,12 @@ def run_chains(kernel, *args, num_warmup=500, num_samples=4000, num_chains=2, ex
 
 @contextlib.contextmanager
 def compilations():
-    """Collects an entry for each compilation."""
+    """Collects the name of each program that is compiled."""
     seen = []
 
-    def listen(event, seconds, **_):
+    def listen(event, seconds, fun_name="", **_):
         if event.endswith("backend_compile_duration"):
-            seen.append(event)
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

@@ -28,6 +28,7 @@ LAYERS = [
     "model",
     "gaussian",
     "particles",
+    "compiling progress",
     "errors _private version",
 ]
 

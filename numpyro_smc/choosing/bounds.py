@@ -10,8 +10,8 @@ import numpy as np
 from numpyro_smc.choosing.candidates import LEAST_BOUND, MAX_TABLE
 from numpyro_smc.filters.discrete.bounded_sum import table_size
 from numpyro_smc.filters.particle.bounded import Bounded
-from numpyro_smc.filters.points import model_at
 from numpyro_smc.filters.series_result import each_series
+from numpyro_smc.filters.trials.points import model_at
 from numpyro_smc.model.dynamics import observations
 from numpyro_smc.model.series import one_series
 from numpyro_smc.model.state_space import StateSpace

@@ -6,6 +6,7 @@ believed. The filter that looks cheapest gets more particles until its runs are 
 another looks cheaper. Cost is counted, not timed, so the same model and data give the same choice.
 """
 
+import contextlib
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -28,6 +29,7 @@ from numpyro_smc.model.series import num_series, one_series
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.sizing import GROWTH, STEADY, particles_for, variance_with
 
+_WALK_VARIANCE = 1.0
 # A filter's surrogate steers long moves, which are worth a variance of 0.4 rather than 1. Its first
 # particles cost about as much as that steering, so they are not spared until it is 0.1.
 _TWISTED_VARIANCES = (0.4, 0.1)
@@ -55,10 +57,12 @@ class Contest:
     :param fixed: the model, with its parameters marked as known.
     :param most: the greatest number of particles.
     :param effort: the factor by which the variance should be below what suits a chain.
-    :param variance: what suits a chain on a filter without a surrogate.
+    :param variance: what suits a chain. By default that depends on whether the filter has a surrogate.
     """
 
-    def __init__(self, pilot: Pilot, fixed: StateSpace, most: int, effort: int, variance: float) -> None:
+    def __init__(
+        self, pilot: Pilot, fixed: StateSpace, most: int, effort: int, variance: float | None
+    ) -> None:
         self.pilot = pilot
         self.fixed = fixed
         self.most = most
@@ -99,6 +103,10 @@ class Contest:
         """Try each algorithm once, and return those that run. Stop after one that is good enough."""
         entrants: list[ParticleAlgorithm] = []
         plain = [one for one in valid if one.capabilities.is_plain and one.proposal is None]
+        # Unless one peak is proved, the second will have to confirm a twisted filter.
+        for entrant in valid[: 2 if isinstance(valid[0], Twisted) and not is_single else 1]:
+            with contextlib.suppress(*MISSING_DERIVATIVE):
+                self.pilot.prepare(self._prepared(entrant))
         for entrant in valid:
             try:
                 entered = self._entered(entrant, is_single, plain)
@@ -187,8 +195,8 @@ class Contest:
     def _needed(self, entrant: ParticleAlgorithm) -> float:
         """Return the number of particles that a chain needs."""
         variance = self._estimates(entrant).variance
-        if not entrant.capabilities.has_surrogate:
-            return particles_for(self.variance, entrant.num_particles, variance)
+        if self.variance or not entrant.capabilities.has_surrogate:
+            return particles_for(self.variance or _WALK_VARIANCE, entrant.num_particles, variance)
         least, ample = (
             particles_for(target, entrant.num_particles, variance) for target in _TWISTED_VARIANCES
         )

@@ -13,6 +13,7 @@ from numpyro_smc.model.series_parameters import own_parameters
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import SCORED
 from numpyro_smc.model.tracing.sites import NORMALISER
+from numpyro_smc.progress import progress_line
 
 Shapes = dict[str, tuple[int, ...]]
 _MAX_LISTED = 20  # a Python loop has a site for each step
@@ -76,7 +77,8 @@ def explain(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Explanat
     A model that is refused raises no error here: the result gives the cause.
     """
     try:
-        return _explanation(AutoFilter(model).read(args, kwargs))
+        with progress_line(True):
+            return _explanation(AutoFilter(model).read(args, kwargs))
     except ModelError as error:
         return Explanation(refusal=str(error))
 
@@ -90,7 +92,9 @@ def _explanation(model: StateSpace) -> Explanation:
 
     # The kernels move continuous parameters only, and the pilot does the same.
     moved = () if any(program[name].is_discrete for name in model.free_parameters) else model.free_parameters
-    decision = choose(model, Needs(LEAST_PARTICLES, is_repeated=bool(moved)), moved)
+    # With a path, as a kernel runs it, so that a fit which follows finds its code compiled.
+    needs = Needs(LEAST_PARTICLES, with_path=bool(moved), is_repeated=bool(moved))
+    decision = choose(model, needs, moved)
     found: dict[str, Any] = {
         "parameters": shapes(model.free_parameters),
         "filter": str(decision.algorithm),

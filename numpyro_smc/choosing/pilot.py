@@ -14,12 +14,16 @@ import numpy as np
 from jax import Array, random
 
 from numpyro_smc.filters.algorithm import Algorithm
-from numpyro_smc.filters.points import Runs, find_start
+from numpyro_smc.filters.trials.runs import Runs
+from numpyro_smc.filters.trials.starts import find_start, prepare_search
 from numpyro_smc.filters.twisted.laplace import PathFit
 from numpyro_smc.filters.twisted.starts import NUM_STYLES
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.progress import report
 
 _NUM_SWEEPS = 30
+_FIRST_STEP = 0.5
+_STEPS_IN_SPREAD = 3  # of a start's draws. Longer steps would only make the search for the path's mode slow.
 _MAX_MOVES = 1500
 _NUM_RUNS = 64
 _MOSTLY_ZERO = 16.0  # the variance that stands for estimates of which most are zero
@@ -79,16 +83,26 @@ class Pilot:
         self.given = given
         self.visited = [np.zeros(0)]  # by the last search for a centre, after each sweep
 
+    def prepare(self, algorithm: Algorithm) -> None:
+        """Begin to compile an algorithm that will be tried, if the model has parameters."""
+        if self.model.free_parameters:
+            report("Compiling the filters")
+            prepare_search(self.runs, algorithm, self.given, True)
+
     def centre(self, algorithm: Algorithm, position: np.ndarray | None = None) -> np.ndarray:
         """Find a typical position, which a mode need not be, by Metropolis steps along each coordinate."""
         if not self.model.free_parameters:
             return np.zeros(0, jnp.result_type(float))
+        widest = np.inf
         if position is None:
-            start, _ = find_start(self.model, algorithm, self.runs.key, self.given, self.runs.with_path, True)
+            found = find_start(self.model, algorithm, self.runs.key, self.given, self.runs.with_path, True)
+            (start,) = found.choices
             position = np.asarray(start.position)
             self.runs.guess = start.guess
+            widest = np.asarray(found.draws).std(0) / _STEPS_IN_SPREAD
+        report("Looking for typical parameters")
         generator = np.random.default_rng(0)
-        scales = np.full(len(position), 0.5)
+        scales = np.minimum(np.full(len(position), _FIRST_STEP), widest)
         self.visited = []
         for _ in range(min(_NUM_SWEEPS, _MAX_MOVES // len(position) + 1)):
             # Afresh, so that a lucky estimate does not end the search.
@@ -105,6 +119,7 @@ class Pilot:
 
     def estimates(self, algorithm: Algorithm, position: np.ndarray, work: float) -> Estimates:
         """Return the log-likelihoods of independent runs. There may be fewer if each takes much `work`."""
+        report(f"Trying {algorithm}")
         first = self._estimates(algorithm, position, _NUM_RUNS // 4)
         # So few can tell only a variance that is very small or very large.
         if work >= _MUCH_WORK and not _DOUBTFUL[0] < first.variance < _DOUBTFUL[1]:
@@ -115,12 +130,16 @@ class Pilot:
 
     def _estimates(self, algorithm: Algorithm, position: np.ndarray, count: int) -> Estimates:
         if len(position):
-            found = [point.log_likelihood for point in self.runs.points(algorithm, position, count)]
+            # The first run finds the mode here, from which the others start.
+            guess = self.runs.guess
+            self.runs.guess = self.runs.point(algorithm, position).guess
+            found = np.asarray(self.runs.points(algorithm, np.tile(position, (count, 1))).log_likelihood)
+            self.runs.guess = guess
         else:
             # The very function that will give the estimate, so that it is compiled once.
-            keys = (random.fold_in(self.runs.key, next(self.runs.numbers)) for _ in range(count))
-            found = [algorithm.log_likelihood(self.model, key) for key in keys]
-        return Estimates(np.nan_to_num(jax.device_get(found), nan=-np.inf, neginf=-np.inf).astype(float))
+            keys = (random.fold_in(self.runs.key, number) for number in self.runs.counted(count))
+            found = np.array([algorithm.log_likelihood(self.model, key) for key in keys])
+        return Estimates(np.nan_to_num(found, nan=-np.inf, neginf=-np.inf).astype(float))
 
     def finds_one_mode(self, algorithm: Algorithm, position: np.ndarray) -> bool:
         """Tell whether the usual search for the path's mode finds one, and no other finds a rival."""

@@ -52,7 +52,7 @@ class Needs(NamedTuple):
     suits: Callable[[Capabilities], bool] = lambda _: True  # Which algorithms the caller can use.
     with_path: bool = False  # Whether the pilot's runs should draw a path, as the caller's will.
     is_repeated: bool = True  # Whether the errors of many runs will average out.
-    variance: float = 1.0  # What suits the log-likelihood of a filter without a surrogate, if it is repeated.
+    variance: float | None = None  # What suits a repeated log-likelihood, if the caller knows its own moves.
 
 
 def is_online(capabilities: Capabilities) -> bool:

@@ -151,6 +151,10 @@ class Algorithm(metaclass=ABCMeta):  # With `ABC` as a base, no old pickle's sta
         """Return the algorithm with its `derived` fields filled in. A second call must change nothing."""
         return replace(self, is_forward=self.is_forward or has_gaps_in_inputs(model))
 
+    def among(self, num_series: int) -> "Algorithm":
+        """Return the prepared algorithm for one of so many independent series, whose errors add up."""
+        return self
+
     def unprepared(self) -> Self:
         """Return the algorithm without what it has derived from a model, so that it suits other data."""
         defaults: dict[str, Any] = {

@@ -67,7 +67,8 @@ class BySeries(Algorithm):
         return self._around(self.inner.conditional(one_series(model, 0), ancestor_sampling), model)
 
     def _around(self, inner: Algorithm, model: StateSpace) -> "BySeries":
-        return BySeries(inner=inner, count=num_series(model), is_forward=inner.is_forward)
+        count = num_series(model)
+        return BySeries(inner=inner.among(count), count=count, is_forward=inner.is_forward)
 
     def filter(self, model: StateSpace, rng_key: Array) -> SeriesRun:
         return self._stacked(self.inner.filter, model, keys_by_series(model, rng_key))

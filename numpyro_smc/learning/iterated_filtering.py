@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array, lax, random
 
 from numpyro_smc.choosing.auto_filter import Auto
+from numpyro_smc.compiling import Compiled, compiled
 from numpyro_smc.errors import ModelError, positive_count, quoted
 from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.online.perturbed import perturbed_pass, rows_with_data
 from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
 from numpyro_smc.filters.series import BySeries, of_one_series
+from numpyro_smc.filters.trials.runs import threads_for
 from numpyro_smc.learning.convergence import judge_by_values
 from numpyro_smc.learning.estep.smoothers import Failure
 from numpyro_smc.learning.learner import Estimation, HistoryRow, Learner, Termination
@@ -138,17 +140,26 @@ class IteratedFiltering(Learner):
         def fresh(positions: np.ndarray) -> np.ndarray:
             """Return the log-likelihood (P,) of a new run of the filter at each position (P, d)."""
             seeds = rng.integers(2**31, size=len(positions))
-            found = [_log_likelihood(problem, scorer, *one) for one in zip(seeds, positions, strict=True)]
-            return np.array(jax.device_get(found), float)
+            calls = [(problem, scorer, *one) for one in zip(seeds, positions, strict=True)]
+            return np.array(run_all(_log_likelihood, calls), float)
 
-        swarms = jnp.asarray(np.repeat(starts[:, None], algorithm.num_particles, 1))
+        def run_all(function: Compiled, calls: list[tuple[Any, ...]]) -> list[Any]:
+            if threads_for(problem.model, fit.algorithm) > 1:
+                return function.side_by_side(calls)
+            return jax.device_get([function(*call) for call in calls])
+
+        _log_likelihood.ahead(problem, scorer, np.int64(0), starts[0])
+        swarms = np.repeat(starts[:, None], algorithm.num_particles, 1)
+        # A batch would resample and perturb at every step, which only an accelerator makes up for.
+        is_batched = jax.default_backend() != "cpu" and not algorithm.mesh
+        groups = np.arange(len(starts)).reshape((1, -1) if is_batched else (-1, 1))
         means = [starts]
         heights = []
         for iteration, share in enumerate(np.geomspace(1, self.cooling, self.max_iterations)):
-            swarms, mean, height = _iterate(
-                problem, algorithm, walk_key, iteration, swarms, share * scale, has_data, is_read
-            )
-            means.append(np.asarray(mean, float))
+            common = problem, algorithm, walk_key, iteration, share * scale, has_data, is_read
+            passes = run_all(_iterate, [(*common, group, swarms[group]) for group in groups])
+            swarms, height = (np.concatenate(parts) for parts in zip(*passes, strict=True))
+            means.append(swarms.mean(1, float))
             heights.append(np.asarray(height, float))
             if np.isneginf(heights).all() and iteration + 1 in (_HOPELESS_PASSES, self.max_iterations):
                 fit.rows.clear()
@@ -245,36 +256,35 @@ def _from_prior(problem: Problem, key: Array, first: np.ndarray) -> tuple[Array,
     return draws, _spread(draws)
 
 
-@jax.jit
+@compiled(is_brief=True)
 def _spread(draws: Array) -> Array:
     return jnp.where(jnp.ptp(draws, 0) > 0, spread_of(draws), jnp.nan)
 
 
-@jax.jit
+@compiled()
 def _iterate(
     problem: Problem,
     algorithm: ParticleAlgorithm,
     key: Array,
     iteration: int,
-    swarms: Array,
     scale: Array,
     has_data: Array,
     is_read: Array | None,
-) -> tuple[Array, Array, Array]:
-    """Make one pass for each start. Return the swarms (R, N, d), their means, and the log-likelihoods."""
+    numbers: Array,
+    swarms: Array,
+) -> tuple[Array, Array]:
+    """Make one pass for the starts with these numbers. Return their swarms (R, N, d) and log-likelihoods."""
 
     def one(inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, swarm = inputs
+        own_key = random.fold_in(random.fold_in(key, iteration), number)
         if is_read is not None:
-            return panel_pass(problem, algorithm, *inputs, scale, has_data, is_read)
-        return perturbed_pass(problem.space, algorithm, *inputs, scale, has_data)
+            return panel_pass(problem, algorithm, own_key, swarm, scale, has_data, is_read)
+        return perturbed_pass(problem.space, algorithm, own_key, swarm, scale, has_data)
 
-    # A batch would resample and perturb at every step, which only an accelerator makes up for.
-    batch_size = None if jax.default_backend() == "cpu" or algorithm.mesh else len(swarms)
-    keys = random.split(random.fold_in(key, iteration), len(swarms))
-    swarms, log_likelihoods = lax.map(one, (keys, swarms), batch_size=batch_size)
-    return swarms, swarms.mean(1), log_likelihoods
+    return lax.map(one, (numbers, swarms), batch_size=len(swarms) if len(swarms) > 1 else None)
 
 
-@jax.jit
+@compiled()
 def _log_likelihood(problem: Problem, algorithm: Algorithm, seed: Array, position: Array) -> Array:
     return algorithm.log_likelihood(problem.at(position), random.key(seed))

@@ -1,4 +1,4 @@
-"""Finds where an estimator starts: on the highest peak that `filters/search.py` finds."""
+"""Finds where an estimator starts: on the highest peak that `filters/trials/search.py` finds."""
 
 from typing import NamedTuple
 
@@ -8,8 +8,16 @@ import numpy as np
 from jax import Array, lax, random
 from numpyro.distributions import constraints
 
+from numpyro_smc.compiling import compiled
 from numpyro_smc.filters.algorithm import Algorithm
-from numpyro_smc.filters.search import Effort, Heights, Peak, Search, affordable_scan, periodic_coordinates
+from numpyro_smc.filters.trials.search import (
+    Effort,
+    Heights,
+    Peak,
+    Search,
+    affordable_scan,
+    periodic_coordinates,
+)
 from numpyro_smc.learning.problem import Problem
 from numpyro_smc.model.parameters import ParameterSpace
 
@@ -97,7 +105,7 @@ def is_real(problem: Problem) -> np.ndarray:
     return problem.space.by_coordinate(flags) > 0
 
 
-@jax.jit
+@compiled(is_brief=True)
 def prior_draws(problem: Problem, key: Array, usual: Array) -> Array:
     """Draw positions (S, d). A `numpyro.param` stays at `usual`, and an improper prior gives NaN."""
     space = problem.space
@@ -106,7 +114,7 @@ def prior_draws(problem: Problem, key: Array, usual: Array) -> Array:
     return lax.map(lambda one: space.position(space.by_name(usual) | sampled.draw(one)), keys)
 
 
-@jax.jit
+@compiled()
 def _heights(problem: Problem, algorithm: Algorithm, seed: Array, position: Array) -> Array:
     """Return the log-likelihood, and the log-density of the position under the priors that there are."""
     model = problem.model

@@ -5,7 +5,7 @@ PMMH's warm-up has three phases.
 1. It moves one coordinate at a time, and so finds each one's scale however much they differ.
 2. It moves all together, by x' = x + h L z, where L L' is the chain's running covariance. While the chain
    still climbs, its memory stays short, so that it can follow a ridge in from a distant start.
-3. It also tries the Student t of `independence.py` between the walk's steps, or else `surface.py`.
+3. It also tries the Student t of `independence.py` between the walk's steps.
 
 Noise in the likelihood lowers the acceptance rate however short the step, so tuning for a fixed rate
 would shrink the step to nothing. We tune instead the rate that a proposal would have against a second,
@@ -19,16 +19,17 @@ Reference: Andrieu and Thoms, A Tutorial on Adaptive MCMC.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, random
 from jax.scipy.special import ndtr
 
-from numpyro_smc.filters.points import Point
+from numpyro_smc.filters.trials.points import Point
 from numpyro_smc.mcmc.independence import DEGREES, RIDGE, IndependenceProposal, first_fit
-from numpyro_smc.mcmc.surface import Surface, first_surface
 from numpyro_smc.model.parameters import spread_of
 from numpyro_smc.particles.metropolis import root_of, step_from, updated_moments
-from numpyro_smc.particles.trees import apply_if, where
+from numpyro_smc.particles.trees import where
 
 # The phases of warm-up.
 SEARCH_SHARE = 0.7  # of warm-up, in which a lucky estimate of the likelihood is not let hold the chain
@@ -37,8 +38,6 @@ _SCALAR_SHARE_PER_COORDINATE = 0.03  # with this much more for each coordinate, 
 _MAX_SCALAR_SHARE = 0.5  # but so that half is left for the correlations
 _WALK_SHARE = 0.25  # of the rest, before the independence proposal is tried
 _MAX_LUCK = 2.0  # in log-density: the most by which the kept estimate counts as above a fresh one
-_HASTE_WITH_SURFACE = 2  # by which the first two phases are shorter, as a surface learns from rejections too
-_REFIT_INTERVAL = 25  # iterations, after which the surface is fitted anew
 
 # The size of a step. For a Gaussian target the best is 2.38 / sqrt(d) standard deviations, and its acceptance
 # rate falls from 0.44 at d = 1 to about 0.24 (Gelman, Roberts and Gilks, Efficient Metropolis Jumping Rules).
@@ -71,7 +70,6 @@ class Adaptation(NamedTuple):
     walk_end: Array  # the iteration from which the independence proposal is tried
     search_end: Array  # the iteration from which moves are accepted by the exact rule
     independence: IndependenceProposal
-    surface: Surface | None = None  # If there is one, its draws take the place of the Student t's.
 
 
 class ProposedMove(NamedTuple):
@@ -121,33 +119,16 @@ def propose(
     walked = step_from(position, jnp.where(iteration < adaptation.scalar_end, scalar_root, joint_root), noise)
 
     fit = adaptation.independence
-    if adaptation.surface is None:
-        drawn, log_ratio = fit.draw(normals[1:], position)
-    else:
-        drawn, log_ratio = adaptation.surface.draw(random.fold_in(key, 0), position)
+    drawn, log_ratio = fit.draw(normals[1:], position)
     is_independent = (iteration >= adaptation.walk_end) & (ndtr(normals[0]) < fit.share(is_warming_up))
     new = jnp.where(is_independent, drawn, walked)
     return ProposedMove(position, new, jnp.where(is_independent, log_ratio, 0.0), is_independent)
 
 
-def with_surface(adaptation: Adaptation) -> Adaptation:
-    """Return the proposals before warm-up, with a surface that is yet to be fitted."""
-    return adaptation._replace(
-        scalar_end=adaptation.scalar_end // _HASTE_WITH_SURFACE,
-        walk_end=adaptation.walk_end // _HASTE_WITH_SURFACE,
-        surface=first_surface(adaptation.mean, adaptation.covariance),
-    )
-
-
-def with_iteration(
-    adaptation: Adaptation, iteration: Array, run: Point, kept: Point, is_warming_up: Array
-) -> Adaptation:
-    """Add an iteration to the surface, and fit that anew from time to time in warm-up."""
-    assert adaptation.surface is not None
-    since_first_fit = iteration + 1 - adaptation.walk_end
-    is_due = is_warming_up & (since_first_fit >= 0) & (since_first_fit % _REFIT_INTERVAL == 0)
-    surface = adaptation.surface.with_iteration(run, kept)
-    return adaptation._replace(surface=apply_if(is_due, Surface.refitted, surface))
+def with_moments(adaptation: Adaptation, mean: np.ndarray, covariance: np.ndarray) -> Adaptation:
+    """Return the proposals before warm-up, shaped by moments of the posterior that are known already."""
+    known = {"mean": mean, "covariance": covariance, "scalar_end": np.int32(0)}
+    return adaptation._replace(**jax.device_put(known))
 
 
 def level_to_beat(adaptation: Adaptation, iteration: Array, kept: Array, fresh: Array) -> Array:

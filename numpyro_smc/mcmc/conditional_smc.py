@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -19,6 +19,7 @@ from numpyro_smc.filters.own_shapes import layout_of
 from numpyro_smc.filters.particle.conditional import ConditionalPF
 from numpyro_smc.mcmc import diagnostics
 from numpyro_smc.mcmc.kernel import ParticleKernel, for_each_chain
+from numpyro_smc.mcmc.loop.moves import Moves
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.missing.skipping import skip_missing
 from numpyro_smc.model.state_space import StateSpace
@@ -34,6 +35,18 @@ class ConditionalSMCState(NamedTuple):
     update_rate: Array  # the fraction of times at which the last move changed the path
     rng_key: Array
     monitor: diagnostics.Monitor | None = None
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _PathMove(Moves):
+    def step(
+        self, model: StateSpace, algorithm: Algorithm, state: ConditionalSMCState, is_warming_up: Array
+    ) -> ConditionalSMCState:
+        rng_key, path_key = random.split(state.rng_key)
+        path, update_rate = algorithm.move_path(model, path_key, state.z)
+        monitor = diagnostics.count_changes(state.monitor, state.z, path, is_warming_up)
+        return ConditionalSMCState(state.i + 1, state.num_warmup, path, update_rate, rng_key, monitor)
 
 
 class _SharedModel(skip_missing):
@@ -152,13 +165,8 @@ class ConditionalSMC(ParticleKernel):
         self._check_start(model, algorithm, state, moves_path=True, needs_density=False)
         return state
 
-    def _step(
-        self, model: StateSpace, algorithm: Algorithm, state: ConditionalSMCState, is_warming_up: Array
-    ) -> ConditionalSMCState:
-        rng_key, path_key = random.split(state.rng_key)
-        path, update_rate = algorithm.move_path(model, path_key, state.z)
-        monitor = diagnostics.count_changes(state.monitor, state.z, path, is_warming_up)
-        return ConditionalSMCState(state.i + 1, state.num_warmup, path, update_rate, rng_key, monitor)
+    def _moves(self) -> Moves:
+        return _PathMove()
 
     def refresh(self, state: ConditionalSMCState, model_args: Any, model_kwargs: Any) -> ConditionalSMCState:
         """Return the state as it is, because it caches nothing that depends on other blocks."""

@@ -1,8 +1,7 @@
 """Tells the user of a chain that has failed: it is stuck, its parameters have not mixed, or a path is frozen.
 
-`MCMC` never shows a kernel its draws. So the state keeps a `Monitor`, which is judged at the last draw of a
-run, at fixed points before it, and again by the export. That is done on the host, where it compiles nothing.
-The limits are set so that a chain which is merely slow passes.
+The state keeps a `Monitor`, since the user may keep none of the draws. `loop/watching.py` says when it is
+judged, and the export judges it again. The limits are set so that a chain which is merely slow passes.
 """
 
 import functools
@@ -17,10 +16,11 @@ from jax.flatten_util import ravel_pytree
 from numpyro.diagnostics import effective_sample_size
 from scipy.stats import rankdata
 
-from numpyro_smc._private import run_length
-from numpyro_smc.errors import quoted, warn, warn_if
+from numpyro_smc.compiling import compiled
+from numpyro_smc.errors import quoted, warn
 from numpyro_smc.model.dynamics import Dynamics, Sites, State
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.trees import rows_of
 
 KernelState = Any  # the named tuple of any kernel, which has `i`, `num_warmup`, `z` and `monitor`
 
@@ -29,9 +29,8 @@ STUCK_AFTER = 250  # iterations without a move
 _STALLS_PER_RUN = 4  # A short run counts as stuck once it has stood still for a quarter of its length,
 _LEAST_STALL = 50  # but not for fewer iterations than this, which a sound chain may do too.
 
-# When a chain is judged, and by which draws. All count from the end of warm-up.
-_CHECKS = np.array([200, 500, 1000, 4000, 16_000, 64_000])
-# The draws that are kept. Whenever the chain ends, up to 256 and at least half as many are evenly spaced.
+# The draws that are kept, counted from the end of warm-up. Whenever the chain ends, up to 256 and at least
+# half as many are evenly spaced.
 _KEPT = np.unique(np.outer(2 ** np.arange(10), np.arange(1, 257)))
 # A monitor's length tells which it keeps: stored states may have fewer.
 _SCHEDULES = {len(kept): kept for kept in (_KEPT, np.unique(np.outer([10, 40, 160, 640], np.arange(1, 101))))}
@@ -119,51 +118,19 @@ def keep_draw(state: KernelState, sites: Sites) -> KernelState:
     return state._replace(monitor=state.monitor._replace(draws=draws))
 
 
-def check_while_running(model: StateSpace, state: KernelState, remedies: Remedies) -> None:
-    """Warn of failure if it is time to look. Call this after each iteration, of one chain or of a batch."""
-    count = (state.i - state.num_warmup).max()
-    if hasattr(state, "num_stalled"):
-        has_just_stuck = state.num_stalled == STUCK_AFTER
-        stuck_in_warmup = (count == 1) & (state.num_stalled > STUCK_AFTER)
-        is_news = (count > 0) & (has_just_stuck | stuck_in_warmup)
-        message = f"A chain is stuck: it has not moved in {STUCK_AFTER} iterations. {remedies.parameters}"
-        warn_if(is_news.any(), message)
-    if state.monitor is None:
-        return
-    timed = model.program.names("step")
-    length = run_length()
-
-    # These two serve both the compiled code, with an array, and the host, with an int.
-    def is_last(count: Any) -> Any:
-        if not length:
-            return False
-        # A run that goes on from an earlier one ends at a later multiple.
-        return (count > 0) & (count % length == 0)
-
-    def is_due(count: Any) -> Any:
-        return is_last(count) | (count == _CHECKS).any()
-
-    def tell(count: Array, draws: Sites, frozen: Sites) -> None:
-        if is_due(int(count)):  # `vmap` runs both branches
-            _judge(int(count), draws, frozen, timed, remedies, is_last=bool(is_last(int(count))))
-
-    def look() -> None:
-        draws, frozen = _evidence(model, count, state.z, state.monitor, state.i.ndim > 0)
-        jax.debug.callback(tell, count, draws, frozen)
-
-    lax.cond(is_due(count), look, lambda: None)
+def num_draws(state: KernelState) -> int:
+    """Return how many iterations a chain, or a batch of them, has made since warm-up."""
+    return int((np.asarray(state.i) - np.asarray(state.num_warmup)).max())
 
 
-def check_finished(model: StateSpace, state: KernelState, remedies: Remedies) -> None:
-    """Warn if the chains that ended in `state` have failed."""
-    if state.monitor is None:
-        return
-    count = int(np.max(state.i - state.num_warmup))
-    if count > 0:
+def check_mixing(model: StateSpace, state: KernelState, remedies: Remedies, is_last: bool = True) -> None:
+    """Warn if the monitor shows that the chains in `state` have not mixed, or that a path is frozen."""
+    count = num_draws(state)
+    if state.monitor is not None and count > 0:
         # Parallel chains leave their state on a mesh, which the model's own arrays do not share.
         sites, monitor = jax.device_get((state.z, state.monitor))
-        draws, frozen = _evidence(model, count, sites, monitor, state.i.ndim > 0)
-        _judge(count, draws, frozen, model.program.names("step"), remedies, is_last=True)
+        draws, frozen = evidence(model, count, sites, monitor, state.i.ndim > 0)
+        judge(count, draws, frozen, model.program.names("step"), remedies, is_last)
 
 
 def check_stalls(num_stalled: Array, thinning: int, remedies: Remedies) -> None:
@@ -176,16 +143,20 @@ def check_stalls(num_stalled: Array, thinning: int, remedies: Remedies) -> None:
         warn(f"Chains {stuck} were stuck, for up to {longest.max()} iterations. {remedies.parameters}")
 
 
-@functools.partial(jax.jit, static_argnames="is_batch")
-def _evidence(
-    model: StateSpace, count: Array, sites: Sites, monitor: Monitor, is_batch: bool
+def evidence(
+    model: StateSpace, count: Array | int, sites: Sites, monitor: Monitor, is_batch: bool
 ) -> tuple[Sites, Sites]:
     """Return the kept draws and the masks of frozen elements, each with a first axis of chains."""
     if not is_batch:
-        sites, monitor = jax.tree.map(lambda leaf: leaf[None], (sites, monitor))
+        sites, monitor = rows_of((sites, monitor), None)
     if not monitor.num_changes:
         return monitor.draws, {}
-    return monitor.draws, jax.vmap(functools.partial(_frozen, model, count))(sites, monitor.num_changes)
+    return monitor.draws, _frozen_in_each(model, count, sites, monitor.num_changes)
+
+
+@compiled(is_brief=True)
+def _frozen_in_each(model: StateSpace, count: Array, sites: Sites, num_changes: Sites) -> Sites:
+    return jax.vmap(functools.partial(_frozen, model, count))(sites, num_changes)
 
 
 def _frozen(model: StateSpace, count: Array, sites: Sites, num_changes: Sites) -> Sites:
@@ -260,10 +231,10 @@ def _are_uncertain(dynamics: Dynamics, path: Sites, still: Sites) -> Array:
     return (num_uncertain >= _LEAST_UNCERTAIN) & (_PROBES_PER_UNCERTAIN * num_uncertain >= is_distinct.sum())
 
 
-def _judge(
+def judge(
     count: int, draws: Sites, frozen: Sites, timed: tuple[str, ...], remedies: Remedies, is_last: bool = False
 ) -> None:
-    """Warn of what `_evidence` shows after `count` draws. The sites `timed` have an axis of time."""
+    """Warn of what `evidence` shows after `count` draws. The sites `timed` have an axis of time."""
     places = ""
     if count >= _LEAST_FOR_PATHS:
         masks = {name: np.asarray(mask) for name, mask in frozen.items()}

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from numpyro_smc._private import eval_context
-from numpyro_smc.errors import is_concrete
 from numpyro_smc.filters.algorithm import Algorithm
-from numpyro_smc.filters.points import Point, Runs, find_start
+from numpyro_smc.filters.trials.points import Point
+from numpyro_smc.filters.trials.runs import Runs
 from numpyro_smc.model.hierarchy import Hierarchy, Pull, parents_of
 from numpyro_smc.model.state_space import StateSpace
 
@@ -22,13 +22,11 @@ _FACTORS = (1.0, 3.0, 10.0, 30.0)
 
 
 def pulls_for(model: StateSpace, algorithm: Algorithm, with_path: bool, point: Point) -> dict[str, Pull]:
-    """Return the pull on each member. There are none where `jit` or `vmap` hides the data."""
+    """Return the pull on each member, measured at a point of NumPy arrays."""
     members = parents_of(model)
-    if not members or not is_concrete(model):
+    if not members:
         return {}
     with eval_context():
-        if not is_concrete(point):  # as for chains that run side by side
-            point, _ = find_start(model, algorithm, jax.random.key(0), {}, with_path, is_central=True)
         runs = Runs(model, with_path, jax.random.key(0), point.guess)
         position = np.asarray(point.position)
         # Random signs make the terms between elements cancel.

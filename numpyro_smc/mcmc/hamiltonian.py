@@ -33,7 +33,7 @@ from jax.scipy.special import ndtr
 
 from numpyro_smc.errors import MISSING_DERIVATIVE
 from numpyro_smc.filters.algorithm import Algorithm
-from numpyro_smc.filters.points import Point, starting_guess
+from numpyro_smc.filters.trials.points import Point, starting_guess
 from numpyro_smc.mcmc.adaptation import FIRST_SCALE, GAIN_DECAY, SEARCH_SHARE
 from numpyro_smc.model.analysis.jumps import has_jump
 from numpyro_smc.model.hierarchy import Hierarchy, Pull

@@ -1,31 +1,41 @@
 """What the kernels share: reading the model, and running several chains at once."""
 
-import functools
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-from jax import Array, lax
+from jax import Array
+from jax.tree_util import Partial
 from numpyro import handlers
+from numpyro.infer import MCMC
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 
-from numpyro_smc._private import eval_context, forget_compiled_loops, is_prng_key, is_scan
+from numpyro_smc._private import calling_mcmc, eval_context, forget_compiled_loops, is_prng_key, is_scan
 from numpyro_smc.choosing.auto_filter import Auto, AutoFilter
-from numpyro_smc.errors import is_concrete, warn_if
+from numpyro_smc.errors import is_concrete
 from numpyro_smc.filters.algorithm import Algorithm, check_unbiased
 from numpyro_smc.filters.handler import Filter, checked_filter, on_model
 from numpyro_smc.mcmc import diagnostics
+from numpyro_smc.mcmc.loop.driver import Driver, adopt
+from numpyro_smc.mcmc.loop.moves import Moves
+from numpyro_smc.mcmc.loop.watching import check_in_loop
 from numpyro_smc.model.analysis.resolution import check_resolution
-from numpyro_smc.model.analysis.stability import UNSTABLE, amplifies_rounding
-from numpyro_smc.model.dynamics import Dynamics, Sites, own_sites
+from numpyro_smc.model.dynamics import Sites, own_sites
 from numpyro_smc.model.missing.skipping import skip_missing
 from numpyro_smc.model.readings import Readings
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
 
-_NOTED_BY_INIT = {"_sample_fn", "_known_complete", "_never_missing", "_prepared", "_step_nuts"}
+_NOTED_BY_INIT = {
+    "_sample_fn",
+    "_known_complete",
+    "_never_missing",
+    "_prepared",
+    "_step_nuts",
+    "_first_chain",
+}
 
 
 class _FixParams(handlers.substitute):
@@ -42,7 +52,7 @@ class _FixParams(handlers.substitute):
 
 
 class ParticleKernel(MCMCKernel):
-    """Base class of the kernels. States have `i`, `num_warmup`, `monitor`, and every latent site in `z`.
+    """Base class of the kernels.
 
     A kernel holds options. `init` notes what `MCMC` may later hide by tracing the data, and `sample` changes
     nothing: all that a chain learns, and the algorithm if it was chosen, is in its state.
@@ -89,10 +99,17 @@ class ParticleKernel(MCMCKernel):
 
     @property
     def sample_field(self) -> str:
+        # A new `MCMC` asks this first. A subclass with a `sample` of its own needs the loop that calls that.
+        mcmc = calling_mcmc(MCMC.__init__)
+        if mcmc is not None and mcmc.sampler is self and type(self).sample is ParticleKernel.sample:
+            adopt(mcmc)
         return "z"
 
     def _describers(self) -> tuple[Describer, ...]:
-        """Return what this kernel needs to know of each site's distribution, beyond what its filter does."""
+        """Return what this kernel needs to know of each site's distribution, beyond what its filter does.
+
+        `AutoFilter` records all of it already.
+        """
         return ()
 
     @abstractmethod
@@ -123,7 +140,7 @@ class ParticleKernel(MCMCKernel):
             forget_compiled_loops()
         self._readings.keep(args, kwargs, model)
         self._known_complete = frozenset(model.program.written.names(None, "observed"))
-        self._sample_fn = self._step
+        self._sample_fn = self.sample
         return model
 
     def _check_start(
@@ -141,31 +158,35 @@ class ParticleKernel(MCMCKernel):
         algorithm.check_start(fixed, sites, moves_path, needs_density)
 
     @abstractmethod
-    def _step(self, model: StateSpace, algorithm: Algorithm, state: Any, is_warming_up: Array) -> Any:
-        """Make one iteration of one chain."""
+    def _moves(self) -> Moves:
+        """Return what an iteration does."""
+
+    def _chain(self, state: Any, args: Any, kwargs: Any) -> tuple[StateSpace, Algorithm, Moves]:
+        model = self._read(args, kwargs)
+        self._readings.keep(args, kwargs, model)
+        return model, self._algorithm_of(model, state), self._moves()
+
+    def _model_of(self, args: Any, kwargs: Any) -> StateSpace:
+        """Return the model as the run on these very arguments read it, if that is still known."""
+        reading = self._readings.find(args, kwargs)
+        if reading is None or reading.model is None:
+            return self._read(*((args, kwargs) if reading is None else reading.arguments))
+        return reading.model
 
     def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
-        """Make one iteration of one chain, or of a batch of them. `MCMC` calls this."""
-        model = self._read(model_args, model_kwargs)
-        self._readings.keep(model_args, model_kwargs, model)
-        algorithm = self._algorithm_of(model, state)
-        # Outside `vmap`, so that work for warm-up alone is really skipped afterwards.
-        is_warming_up = (state.i < state.num_warmup).any()
-
-        def step(one: Any) -> Any:
-            one = self._step(model, algorithm, one, is_warming_up)
-            # As a block of `Gibbs`, the kernel also sees the other blocks' parameters.
-            return diagnostics.keep_draw(one, one.z | (model_kwargs or {}).get(GIBBS_SITES_KWARG, {}))
-
-        state = jax.vmap(step)(state) if state.i.ndim else step(state)
-        _warn_if_unstable(model, state)
-        diagnostics.check_while_running(model, state, self._remedies)
+        """Make one iteration of one chain, or of a batch of them."""
+        model, algorithm, moves = self._chain(state, model_args, model_kwargs)
+        # As a block of `Gibbs`, the kernel also sees the other blocks' parameters.
+        state = moves.iterate(model, algorithm, state, (model_kwargs or {}).get(GIBBS_SITES_KWARG, {}))
+        mcmc = calling_mcmc(MCMC.run)
+        if mcmc is not None and not isinstance(mcmc, Driver):
+            check_in_loop(model, state, mcmc.num_samples, self._remedies)
         return state
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Sites], Sites]:
         """Return the function with which `MCMC` adds the deterministic sites to a sample."""
         model = self._read(model_args, model_kwargs)
-        return functools.partial(_sample_of, self._requested(model, None), model)
+        return Partial(_sample_of, self._requested(model, None), model)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in _NOTED_BY_INIT}
@@ -186,21 +207,12 @@ def setup_of(kernel: ParticleKernel, state: Any, args: Any, kwargs: Any) -> Setu
     """Return what the export and predictions need of a kernel, which reached `state` on these arguments."""
     reading = kernel._readings.find(args, kwargs)
     arguments = (args, kwargs) if reading is None else reading.arguments
-    model = kernel._read(*arguments) if reading is None or reading.model is None else reading.model
+    model = kernel._model_of(args, kwargs)
     own = kernel.filter.algorithm
     pf = kernel.filter.replace(algorithm=kernel._requested(model, state) if isinstance(own, Auto) else own)
     return Setup(
         model, arguments, pf, kernel._algorithm_of(model, state), reading is not None, kernel._remedies
     )
-
-
-def _warn_if_unstable(model: StateSpace, state: Any) -> None:
-    """Look at the first path after warm-up, when the parameters are no longer a guess."""
-    sites = jax.tree.map(lambda leaf: leaf[0], state.z) if state.i.ndim else state.z
-    fixed = model.given_parameters(sites)
-    if fixed.states and {*fixed.states} <= {*sites} and not fixed.structure.is_memoryless:
-        is_due = (state.i == state.num_warmup + 1).any()
-        warn_if(lax.cond(is_due, lambda: amplifies_rounding(Dynamics(fixed), sites), lambda: False), UNSTABLE)
 
 
 @jax.jit

@@ -21,8 +21,8 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 from jax.scipy.special import ndtr
 
-from numpyro_smc.filters.points import Point
 from numpyro_smc.filters.series import merged_paths
+from numpyro_smc.filters.trials.points import Point
 from numpyro_smc.mcmc.adaptation import FIRST_SCALE, stretched_along
 from numpyro_smc.model.parameters import ParameterSpace, spread_of
 from numpyro_smc.model.series_parameters import SeriesParameters

@@ -10,14 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 from numpyro import handlers
+from numpyro.infer import MCMC
 
-from numpyro_smc._private import eval_context, is_prng_key
+from numpyro_smc._private import calling_mcmc, eval_context, is_prng_key
 from numpyro_smc.choosing.auto_filter import Auto
 from numpyro_smc.errors import ModelError, is_concrete, quoted, warn, warn_if
 from numpyro_smc.filters.algorithm import Algorithm, check_has_steps
 from numpyro_smc.filters.particle.algorithm import ImportanceSampling
-from numpyro_smc.filters.points import MAX_STARTS, Point, find_start
+from numpyro_smc.filters.trials.points import Point
+from numpyro_smc.filters.trials.starts import MAX_STARTS, ChainStart, find_start
 from numpyro_smc.mcmc import diagnostics, hamiltonian
 from numpyro_smc.mcmc.funnels import pulls_for
 from numpyro_smc.mcmc.kernel import ParticleKernel, for_each_chain
@@ -27,18 +30,27 @@ from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.arguments import with_usable_arguments
 from numpyro_smc.model.tracing.program import labels
+from numpyro_smc.progress import progress_line
 from numpyro_smc.tracking.inference.algorithm import tracker_for
 
 _NUM_SUGGESTED = 100  # draws from an `init_strategy`, as many as NumPyro tries
 
 
-class Beginning(NamedTuple):
-    """Where one chain begins, and how that was found."""
+def is_own(algorithm: Algorithm, state: Any, is_auto: bool) -> bool:
+    """Tell whether a state's steering suits the algorithm. One from other options is another filter's."""
+    return algorithm.capabilities.has_surrogate and is_auto == (state.algorithm is not None)
 
-    point: Point
-    draws: Array  # (S, d), which spread as a first proposal may
-    searcher: Algorithm  # the algorithm of the search, which is compiled already
-    with_path: bool  # whether its runs draw a path
+
+def is_steered(algorithm: Algorithm, state: Any, is_auto: bool) -> bool:
+    """Tell whether moves follow a gradient."""
+    return state.hamiltonian is not None and is_own(algorithm, state, is_auto)
+
+
+class _FirstChain(NamedTuple):
+    """The start of a run's first chain. `MCMC` stacks all states, so the others must have its form."""
+
+    kwargs: Any
+    state: Any
 
 
 class ParameterKernel(ParticleKernel):
@@ -49,6 +61,7 @@ class ParameterKernel(ParticleKernel):
     _default_num_tracking_particles: ClassVar[int]
     _moves_path: ClassVar[bool]
     _chooses = True
+    _first_chain: _FirstChain | None = None  # `init` notes it
 
     @abstractmethod
     def _choose(self, model: StateSpace, given: Sites) -> Algorithm:
@@ -74,6 +87,10 @@ class ParameterKernel(ParticleKernel):
     def _is_auto(self) -> bool:
         return isinstance(self.filter.algorithm, Auto)
 
+    @property
+    def _needs_path(self) -> bool:
+        return self.store_paths or self._moves_path
+
     def _tracker(self, model: StateSpace) -> Algorithm | None:
         """Return the algorithm for a model with many targets, unless the user has named a filter."""
         if not (self._has_default_filter or self._is_auto):
@@ -92,23 +109,16 @@ class ParameterKernel(ParticleKernel):
         size = self.filter.algorithm.size or self._default_num_particles
         return self._tracker(model) or ImportanceSampling(num_particles=size)
 
-    def _is_own(self, algorithm: Algorithm, state: Any) -> bool:
-        """Tell whether a state's steering suits the algorithm. One from other options is another filter's."""
-        return algorithm.capabilities.has_surrogate and self._is_auto == (state.algorithm is not None)
-
-    def _is_steered(self, algorithm: Algorithm, state: Any) -> bool:
-        """Tell whether moves follow a gradient."""
-        return state.hamiltonian is not None and self._is_own(algorithm, state)
-
     def _with_steering(
-        self, model: StateSpace, algorithm: Algorithm, state: Any, num_warmup: int, start: Beginning
+        self, model: StateSpace, algorithm: Algorithm, state: Any, key: Array, start: ChainStart
     ) -> Any:
         """Return a first state whose moves will make use of the algorithm's surrogate, if it has one."""
         if not algorithm.capabilities.has_surrogate or not hamiltonian.is_steerable(
             model, algorithm, start.point
         ):
             return state
-        pulls = pulls_for(model, start.searcher, start.with_path, start.point)
+        searcher = self._for_start(algorithm, model.outline)
+        pulls = pulls_for(model, searcher, self._needs_path, start.choices[0]) if start.choices else {}
         return state._replace(
             hamiltonian=hamiltonian.start(model, algorithm, start.point, start.draws, pulls)
         )
@@ -122,6 +132,21 @@ class ParameterKernel(ParticleKernel):
         model_kwargs: Any = None,
     ) -> Any:
         """Return the first state. As for `NUTS`, `init_params` are unconstrained. Some may be left out."""
+        mcmc = calling_mcmc(MCMC.run)
+        with progress_line(mcmc is not None and mcmc.progress_bar):
+            return self._init(rng_key, num_warmup, init_params, model_args, model_kwargs)
+
+    def _init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Mapping[str, Any] | None,
+        model_args: Any,
+        model_kwargs: Any,
+    ) -> Any:
+        # Each run of an `MCMC` has a dict of its own, which all its chains share.
+        if self._first_chain and (model_kwargs is None or self._first_chain.kwargs is not model_kwargs):
+            self._first_chain = None
         model = self._read_first(model_args, model_kwargs)
         _check_parameters(model, init_params or {})
         if not self.store_paths:
@@ -143,20 +168,18 @@ class ParameterKernel(ParticleKernel):
         has_surrogate = algorithm.capabilities.has_surrogate
 
         def start(key: Array, given: Sites) -> Any:
-            start_key, key = jax.random.split(key)
-            with_path = self.store_paths or self._moves_path
+            start_key, steering_key, key = jax.random.split(key, 3)
             positions = None if suggested is None else _positions(model, suggested, given)
             searcher = self._for_start(algorithm, fixed)
-            point, draws = find_start(model, searcher, start_key, given, with_path, has_surrogate, positions)
+            found = find_start(model, searcher, start_key, given, self._needs_path, has_surrogate, positions)
+            point = found.point
             if is_concrete(point) and np.isneginf(point.log_posterior):
                 with eval_context():
                     self._check_sites(model, algorithm, point.sites, moves_path=False, needs_density=False)
                 raise ModelError(self._no_start(model))
-            state = self._first_state(model, algorithm, num_warmup, key, point, draws)
+            state = self._first_state(model, algorithm, num_warmup, key, point, found.draws)
             state = state._replace(algorithm=algorithm if self._is_auto else None)
-            state = self._with_steering(
-                model, algorithm, state, num_warmup, Beginning(point, draws, searcher, with_path)
-            )
+            state = self._with_steering(model, algorithm, state, steering_key, found)
             parameters = {name: state.z[name] for name in model.free_parameters}
             # A path that moves only together with the parameters needs no watch of its own.
             path = state.z if self._moves_path or not parameters else {}
@@ -170,6 +193,8 @@ class ParameterKernel(ParticleKernel):
             raise ModelError(self._no_start(model))
         needs_density = self._moves_path and bool(model.free_parameters)
         self._check_start(model, algorithm, state, moves_path=self._moves_path, needs_density=needs_density)
+        if self._first_chain is None and is_concrete(state):
+            self._first_chain = _FirstChain(model_kwargs, state)
         return state
 
     def _suggested(self, model: StateSpace, rng_key: Array, args: Any, kwargs: Any) -> Sites | None:
@@ -201,7 +226,7 @@ class ParameterKernel(ParticleKernel):
         """Return the function with which `MCMC` adds deterministic sites, and may drop the path."""
         if self.store_paths:
             return super().postprocess_fn(model_args, model_kwargs)
-        return functools.partial(_without_path, self._read(model_args, model_kwargs))
+        return Partial(_without_path, self._read(model_args, model_kwargs))
 
 
 def _settled(suggested: Sites | None) -> Sites:

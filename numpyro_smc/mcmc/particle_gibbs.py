@@ -1,7 +1,8 @@
 """Particle Gibbs: conditional SMC for the path, then NUTS for the parameters."""
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -16,13 +17,14 @@ from numpyro_smc.filters.algorithm import Algorithm, Capabilities, refuse_condit
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.particle.algorithm import MIN_PARTICLES_TO_START
 from numpyro_smc.filters.particle.conditional import ConditionalPF
-from numpyro_smc.filters.points import Point, evaluate
+from numpyro_smc.filters.trials.points import Point, evaluate
 from numpyro_smc.mcmc import diagnostics, hamiltonian
 from numpyro_smc.mcmc.forms import has_other_form
 from numpyro_smc.mcmc.hamiltonian import Hamiltonian
 from numpyro_smc.mcmc.interweaving import Interweaving, interweave
 from numpyro_smc.mcmc.interweaving import start as start_interweaving
-from numpyro_smc.mcmc.parameter_kernel import ParameterKernel
+from numpyro_smc.mcmc.loop.moves import Moves
+from numpyro_smc.mcmc.parameter_kernel import ParameterKernel, is_steered
 from numpyro_smc.model.analysis.stability import amplifies_rounding
 from numpyro_smc.model.distributions.placement import mark_placement
 from numpyro_smc.model.dynamics import Dynamics, Sites
@@ -85,6 +87,7 @@ class ParticleGibbs(ParameterKernel):
     _default_num_particles = 32
     _default_num_tracking_particles = 8
     _moves_path = True
+    _step_nuts: Any = None  # `init` notes it
     _remedies = diagnostics.Remedies(
         parameters="The path leaves the parameters little room, or itself moves slowly. Try smc.PMMH, or, if "
         "you gave num_particles or filter, leave them out, so that the kernel chooses.",
@@ -136,7 +139,7 @@ class ParticleGibbs(ParameterKernel):
         return f"path renewed={float(state.update_rate):.2f}{nuts}"
 
     def _describers(self) -> tuple[Describer, ...]:
-        return (mark_placement,) if self.interweave else ()
+        return (mark_placement,) if self.interweave and not self._is_auto else ()
 
     def _choose(self, model: StateSpace, given: Sites) -> Algorithm:
         def suits(capabilities: Capabilities) -> bool:
@@ -171,21 +174,7 @@ class ParticleGibbs(ParameterKernel):
         nuts = None
         is_interwoven = self.interweave and bool(model.states) and has_other_form(model)
         if model.free_parameters:
-            start_nuts, self._step_nuts = hmc(potential_fn_gen=_potential_given)
-
-            @jax.jit
-            def start(key: Array, position: Array, *args: Any) -> Any:
-                # Each sweep computes the gradient before NUTS uses it.
-                known = ParamInfo(position, jnp.zeros(()), jnp.zeros_like(position))
-                return start_nuts(
-                    known,
-                    num_warmup,
-                    trajectory_length=None,
-                    model_args=args,
-                    rng_key=key,
-                    **self._nuts_options,
-                )
-
+            start, self._step_nuts = _nuts(num_warmup, **self._nuts_options)
             nuts = start(nuts_key, point.position, algorithm, model, point.sites)
         return ParticleGibbsState(
             i=jnp.int32(0),
@@ -201,12 +190,38 @@ class ParticleGibbs(ParameterKernel):
             rng_key=rng_key,
         )
 
-    def _step(
+    def _moves(self) -> Moves:
+        return _Sweep(self._step_nuts, self._is_auto)
+
+
+@functools.lru_cache(maxsize=32)
+def _nuts(num_warmup: int, **options: Any) -> tuple[Callable[..., HMCState], Callable[..., HMCState]]:
+    """Return the functions that start and move NUTS. They are kept, so that later runs compile neither."""
+    start_nuts, step_nuts = hmc(potential_fn_gen=_potential_given)
+
+    @jax.jit
+    def start(key: Array, position: Array, *args: Any) -> HMCState:
+        # Each sweep computes the gradient before NUTS uses it.
+        known = ParamInfo(position, jnp.zeros(()), jnp.zeros_like(position))
+        return start_nuts(known, num_warmup, trajectory_length=None, model_args=args, rng_key=key, **options)
+
+    return start, step_nuts
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Sweep(Moves):
+    """An iteration of particle Gibbs."""
+
+    step_nuts: Any  # NumPyro's function, or None if there are no parameters
+    is_auto: bool
+
+    def step(
         self, model: StateSpace, algorithm: Algorithm, state: ParticleGibbsState, is_warming_up: Array
     ) -> ParticleGibbsState:
         rng_key, path_key, nuts_key, interweaving_key = random.split(state.rng_key, 4)
-        is_steered = self._is_steered(algorithm, state)
-        guess = state.hamiltonian.guess if state.hamiltonian and is_steered else None
+        has_gradient = is_steered(algorithm, state, self.is_auto)
+        guess = state.hamiltonian.guess if state.hamiltonian and has_gradient else None
         fixed = replace(model.given_parameters(state.z), guess=guess)
         path, update_rate = algorithm.move_path(fixed, path_key, state.z)
         monitor = diagnostics.count_changes(state.monitor, state.z, path, is_warming_up)
@@ -216,7 +231,7 @@ class ParticleGibbs(ParameterKernel):
 
         interweaving = state.interweaving
         position = state.nuts.z
-        if is_steered:
+        if has_gradient:
             state, position, path = self._move_together(model, algorithm, state, path, is_warming_up)
         if interweaving is not None:
             interweaving, position, path = interweave(
@@ -274,7 +289,7 @@ class ParticleGibbs(ParameterKernel):
     def _move_parameters(self, model: StateSpace, algorithm: Algorithm, nuts: HMCState, path: Sites) -> Any:
         # What NUTS remembers of the potential belongs to the old path.
         energy, gradient = jax.value_and_grad(_potential_given(algorithm, model, path))(nuts.z)
-        return self._step_nuts(
+        return self.step_nuts(
             nuts._replace(potential_energy=energy, z_grad=gradient), (algorithm, model, path)
         )
 

@@ -4,7 +4,6 @@
 """
 
 import contextlib
-import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 from numpyro.distributions import Distribution
 
+from numpyro_smc.compiling import compiled
 from numpyro_smc.model.distributions import samplers
 from numpyro_smc.model.distributions.layers import layers
 from numpyro_smc.model.distributions.supports import is_valid_draw
@@ -21,8 +21,10 @@ from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Mark, Scope
 from numpyro_smc.model.tracing.program import Program, Stage, labels, observed_sites
 from numpyro_smc.particles.streams import draw_with, named_seeds
+from numpyro_smc.particles.trees import num_bytes
 
 Recorded = TypeVar("Recorded")
+_BRIEF_BYTES = 4e6  # of all paths. So few are drawn in less time than optimising the code would take.
 _CORRELATED = ("MultivariateNormal", "LowRankMultivariateNormal")
 
 
@@ -102,7 +104,11 @@ def _replicas(key: Array, program: Program, stage: Stage, scope: Scope) -> tuple
     return replicas, seeded.get("replica_valid", names)
 
 
-@functools.partial(jax.jit, static_argnames="num_past")
+def _is_brief(model: StateSpace, keys: Array, *_: object) -> bool:
+    return len(keys) * num_bytes([model.type_of(name) for name in model.states]) <= _BRIEF_BYTES
+
+
+@compiled("num_past", is_brief=_is_brief)
 def replicate(model: StateSpace, keys: Array, draws: Sites, num_past: int) -> tuple[Sites, Sites]:
     """Draw all sites, each (S, ...), of a model that was read with `mark_replica`.
 
@@ -137,7 +143,7 @@ def replicate(model: StateSpace, keys: Array, draws: Sites, num_past: int) -> tu
     return jax.vmap(one)(keys, draws)
 
 
-@jax.jit
+@compiled(is_brief=_is_brief)
 def replicate_as_written(model: StateSpace, keys: Array, draws: Sites) -> tuple[Sites, Sites]:
     """Do what `replicate` does for a model that was put in time order, from whole paths in its own shapes."""
     form = model.program.form

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_smc.compiling import compiled
 from numpyro_smc.filters.origin import Arguments
 from numpyro_smc.model.dynamics import Dynamics, Sites, as_written, observations, own_observations
 from numpyro_smc.model.state_space import StateSpace
@@ -164,7 +165,7 @@ def _laws(model: StateSpace, sites: Sites, names: tuple[str, ...]) -> dict[str, 
     return laws
 
 
-@jax.jit
+@compiled(is_brief=True)
 def _densities(model: StateSpace, path: Sites) -> Sites:
     """Return each site's log-density along a path, whose last row is repeated if it is short.
 

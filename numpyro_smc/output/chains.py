@@ -130,4 +130,4 @@ def check_chains(mcmc: MCMC, chains: Chains) -> None:
     fields = mcmc.get_extra_fields(group_by_chain=True)
     if "num_stalled" in fields:
         diagnostics.check_stalls(fields["num_stalled"], mcmc.thinning, chains.remedies)
-    diagnostics.check_finished(chains.model, mcmc.last_state, chains.remedies)
+    diagnostics.check_mixing(chains.model, mcmc.last_state, chains.remedies)

@@ -6,6 +6,7 @@ the model's one scan, or in the model's own shapes if it had to be put in time o
 """
 
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -15,17 +16,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
+from numpyro_smc.compiling import compiled
 from numpyro_smc.errors import ModelError, positive_count, quoted, warn
 from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.forecasting import invalid_future
 from numpyro_smc.filters.handler import check_key
 from numpyro_smc.filters.origin import Arguments
+from numpyro_smc.filters.trials.runs import threads_for
 from numpyro_smc.model.dynamics import Dynamics, Sites, observations, own_observations, own_sites
 from numpyro_smc.model.replication import mark_replica, replicate, replicate_as_written
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import RANDOM, SCORED, observed_sites
 from numpyro_smc.output import agreement
 from numpyro_smc.output.fitted import Fitted, fitted_of
+from numpyro_smc.particles.trees import rows_of
 
 _WHOLE_SERIES = "Pass the whole series, and then a row of NaN for each future step."
 # Two readings are the same model if the log-densities of a path agree to float32's rounding of a long sum.
@@ -276,7 +280,12 @@ def _with_new_paths(rng_key: Array, source: Fitted, model: StateSpace, num_past:
     fixed = past.given(dict.fromkeys(parameters))
     source.filter.algorithm.check(fixed)
     algorithm = source.filter.algorithm.prepared(fixed)
-    log_likelihoods, paths = _draw_paths(past, algorithm, random.split(rng_key, size), parameters)
+    inputs = random.split(rng_key, size), parameters
+    # The last share wraps round, so that all have one length.
+    count = min(threads_for(past, algorithm), size)
+    shares = np.resize(np.arange(size), (count, math.ceil(size / count)))
+    found = _draw_paths.side_by_side([(past, algorithm, *rows_of(inputs, share)) for share in shares])
+    log_likelihoods, paths = jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *found)
     num_failed = np.count_nonzero(~np.isfinite(log_likelihoods))
     if num_failed:
         raise ModelError(
@@ -286,7 +295,7 @@ def _with_new_paths(rng_key: Array, source: Fitted, model: StateSpace, num_past:
     return parameters | paths
 
 
-@jax.jit
+@compiled()
 def _draw_paths(
     model: StateSpace, algorithm: Algorithm, keys: Array, parameters: Sites
 ) -> tuple[Array, Sites]:

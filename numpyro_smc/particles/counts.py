@@ -20,7 +20,7 @@ from numpyro_smc.particles.streams import neighbour
 from numpyro_smc.particles.trees import where
 
 _LARGE_MEAN = 48.0  # below it, the probability of zero cannot underflow in float32
-_TERMS_PER_ROUND = 12  # most small means then need a round or two, and the unrolled code stays short
+_TERMS_PER_ROUND = 6  # More are hardly quicker, and take longer to compile.
 _NEGLIGIBLE_MASS = 1 / 64  # in roundings of 1: a walk down the tail ends at a probability this small
 
 # A walk up the probabilities: the count so far, its probability, what is left of the uniform number, and a

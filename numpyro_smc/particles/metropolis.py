@@ -25,14 +25,14 @@ from jax import Array
 Numbers = TypeVar("Numbers", Array, np.ndarray)
 
 
-def _library(*arrays: Array | np.ndarray) -> ModuleType:
+def library_of(*arrays: Array | np.ndarray) -> ModuleType:
     """Return `jax.numpy` if any of the arrays is JAX's, and `numpy` otherwise."""
     return jnp if any(isinstance(array, Array) for array in arrays) else np
 
 
 def acceptance(log_ratio: Numbers) -> Numbers:
     """Return min(1, exp(log_ratio)), the probability of accepting a move. It is 0 if the ratio is NaN."""
-    xp = _library(log_ratio)
+    xp = library_of(log_ratio)
     capped = xp.minimum(log_ratio, 0.0)
     return xp.exp(xp.where(xp.isnan(capped), -xp.inf, capped))
 
@@ -63,7 +63,7 @@ def student_log_ratio(old: Numbers, new: Numbers, degrees: int) -> Numbers:
     The points (..., d) are in standard coordinates, u = L^-1 (x - m), in which the density q(u) is
     proportional to (nu + |u|^2)^(-(nu + d) / 2). The constant and the determinant of L cancel.
     """
-    xp = _library(old, new)
+    xp = library_of(old, new)
     old_square = xp.square(old).sum(-1)
     new_square = xp.square(new).sum(-1)
     return (degrees + old.shape[-1]) / 2 * xp.log((degrees + new_square) / (degrees + old_square))
@@ -75,7 +75,7 @@ def independent_share(walk_jump: Numbers, independent_jump: Numbers) -> Numbers:
     Here a and b are the mean squared jumps of the walk and of the Student t: the squared length of a
     proposed move in standard coordinates, times the probability that it was accepted.
     """
-    xp = _library(walk_jump, independent_jump)
+    xp = library_of(walk_jump, independent_jump)
     walk = xp.square(walk_jump)
     independent = xp.square(independent_jump)
     with np.errstate(invalid="ignore"):
@@ -91,7 +91,7 @@ def updated_moments(
 
         m' = m + s,     C' = (1 - sum_i w_i) C + sum_i w_i g_i g_i' - s s'.
     """
-    xp = _library(mean, covariance, points, weights)
+    xp = library_of(mean, covariance, points, weights)
     gaps = points - mean
     shift = weights @ gaps
     second_moment = (1 - weights.sum()) * covariance + (weights * gaps.T) @ gaps
@@ -103,5 +103,5 @@ def root_of(covariance: Numbers, ridge: float) -> Numbers:
 
     The ridge is relative, so that it does not disturb parameters of very different scales.
     """
-    xp = _library(covariance)
+    xp = library_of(covariance)
     return xp.linalg.cholesky(covariance + ridge * xp.diag(xp.diag(covariance)))

@@ -18,6 +18,7 @@ from jax import Array, lax, random
 
 _ONE = 2.0**32  # a length of 1, in units of the fraction
 _SMALLEST_SHARE = 1e-30  # of the top priority: no child's chance may underflow to 0
+_FEW_PARTICLES = 64  # Among so few, comparing all pairs is quicker than a scatter and a loop.
 T = TypeVar("T")
 
 
@@ -70,6 +71,8 @@ def _spread(points_so_far: Array) -> Array:
     n = len(points_so_far)
     # Rounding can leave the line a little short; the last particle with a point takes the rest.
     points_so_far = jnp.where(points_so_far < points_so_far[-1], points_so_far, n)
+    if n <= _FEW_PARTICLES:
+        return (points_so_far[:, None] <= jnp.arange(n)).sum(0, dtype=jnp.int32)
     steps = jnp.zeros(n, jnp.int32).at[points_so_far].add(1, mode="drop", wrap_negative_indices=False)
     return _running_sum(jnp.add, jnp.int32(0), steps)
 

@@ -24,6 +24,21 @@ def rows_of(cloud: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], cloud)
 
 
+def zeros_for(types: Any, count: int) -> Any:
+    """Return `count` rows of zeros for each leaf, which may be an array or its type."""
+    return jax.tree.map(lambda kind: jnp.zeros((count, *kind.shape), kind.dtype), types)
+
+
+def with_row(rows: Any, index: Array, row: Any) -> Any:
+    """Replace one row of each leaf."""
+    return jax.tree.map(lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 0), rows, row)
+
+
+def num_bytes(tree: Any) -> int:
+    """Return the size of all leaves, which may be arrays or their types."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
 def flattened(values: Any) -> Array:
     """Join the leaves of a pytree into one vector of floats."""
     return jnp.concatenate(

@@ -11,7 +11,7 @@ from numpyro.infer import MCMC, init_to_sample, init_to_value
 from scipy import signal, special
 
 import numpyro_smc as smc
-from numpyro_smc.filters.search import Effort, Heights, Search
+from numpyro_smc.filters.trials.search import Effort, Heights, Search
 from tests.checks import KEY
 
 EFFORT = Effort(least_gain=1.0, max_climb_runs=600, max_climbs=4, spare_runs=120, max_scan_points=3000)

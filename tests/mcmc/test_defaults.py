@@ -3,6 +3,7 @@
 import json
 import pickle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -18,12 +19,20 @@ from tests.checks import KEY, assert_chain_mean, assert_chain_moments, run_chain
 from tests.models import COUNTS, Y, ar1, hmm, hmm_tables, poisson_ar1, poisson_ar1_tables
 
 
+class ByGradient(smc.PMMH):
+    """Moves as a chain of many parameters does."""
+
+    def _suits_survey(self, model, algorithm):
+        return False
+
+
 @pytest.mark.heavy
 @pytest.mark.exact
 @pytest.mark.parametrize(
     "kernel",
     [
         smc.PMMH(poisson_ar1),
+        ByGradient(poisson_ar1),
         smc.ParticleGibbs(poisson_ar1, filter=smc.TwistedPF(num_particles=2), interweave=False),
         pytest.param(smc.ParticleGibbs(poisson_ar1), marks=pytest.mark.slow),
     ],
@@ -41,7 +50,7 @@ def test_the_error_of_the_surrogate_does_not_reach_the_posterior(kernel):
     log_posterior = np.array([fit[0] for fit in fits]) - level.ravel() ** 2 / 2 - q.ravel() ** 2 / 8
     mcmc = run_chains(kernel, COUNTS, num_samples=12_000, num_chains=1)
     found = mcmc.get_samples(group_by_chain=True)
-    assert mcmc.last_state.hamiltonian is not None or mcmc.last_state.adapt_state.surface is not None
+    assert mcmc.last_state.hamiltonian is not None or mcmc.last_state.renewal is not None
     assert_chain_moments(found["level"], *exact.grid_moments(level.ravel(), log_posterior), min_ess=1000)
     assert_chain_moments(found["q"], *exact.grid_moments(q.ravel(), log_posterior), min_ess=1000)
     assert_chain_mean(
@@ -50,7 +59,9 @@ def test_the_error_of_the_surrogate_does_not_reach_the_posterior(kernel):
 
 
 @pytest.mark.exact
-@pytest.mark.parametrize("kernel", [smc.PMMH, pytest.param(smc.ParticleGibbs, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "kernel", [smc.PMMH, ByGradient, pytest.param(smc.ParticleGibbs, marks=pytest.mark.slow)]
+)
 def test_a_discrete_model_gets_the_forward_algorithm(kernel):
     y, grid = Y[:10], np.linspace(-4, 6, 501)
     fits = [exact.hidden_markov(*hmm_tables(y, level)) for level in grid]
@@ -64,7 +75,14 @@ def test_a_discrete_model_gets_the_forward_algorithm(kernel):
 
 
 @pytest.mark.exact
-def test_a_stored_state_keeps_the_choice_and_stops_tuning():
+@pytest.mark.parametrize("is_surveyed", [False, True])
+def test_a_stored_state_keeps_the_choice_and_stops_tuning(monkeypatch, is_surveyed):
+    if not is_surveyed:
+        monkeypatch.setattr(smc.PMMH, "_suits_survey", lambda *_: False)
+
+    def tuning(state):
+        return state.renewal.density if is_surveyed else (state.hamiltonian.root, state.hamiltonian.step_size)
+
     def chain(kernel):
         return MCMC(kernel, num_warmup=200, num_samples=50, progress_bar=False)
 
@@ -73,8 +91,7 @@ def test_a_stored_state_keeps_the_choice_and_stops_tuning():
     state = second.post_warmup_state = pickle.loads(pickle.dumps(first.last_state))
     second.run(KEY, Y)
     assert str(second.last_state.algorithm) == "GaussianFilter()" and np.std(second.get_samples()["q"]) > 0
-    np.testing.assert_array_equal(second.last_state.hamiltonian.root, state.hamiltonian.root)
-    assert second.last_state.hamiltonian.step_size == state.hamiltonian.step_size
+    jax.tree.map(np.testing.assert_array_equal, tuning(second.last_state), tuning(state))
     # Version 0.1 could go on with any number of particles.
     third = chain(smc.PMMH(ar1, num_particles=100))
     third.post_warmup_state = state

@@ -35,7 +35,7 @@ def autoregressions(draws_for_one, count):
 def verdict(chain, count, is_last=False):
     kept = chain[None, np.minimum(diagnostics._KEPT, count) - 1]
     remedies = diagnostics.Remedies("", "")
-    return warnings_of(diagnostics._judge, count, {"a": kept}, {}, (), remedies, is_last)[1]
+    return warnings_of(diagnostics.judge, count, {"a": kept}, {}, (), remedies, is_last)[1]
 
 
 @pytest.mark.parametrize(("count", "bad", "good"), [(120, 1, 40), (350, 5, 60), (1500, 8, 80)])
@@ -165,7 +165,7 @@ def judged(model, args, path, num_changes):
     read = smc.ConditionalSMC(model)._read(args, {})
     monitor = diagnostics.Monitor({}, num_changes)
     state = smc.mcmc.conditional_smc.ConditionalSMCState(np.int32(1000), 0, path, None, None, monitor)
-    return warnings_of(diagnostics.check_finished, read, state, smc.ConditionalSMC._remedies)[1]
+    return warnings_of(diagnostics.check_mixing, read, state, smc.ConditionalSMC._remedies)[1]
 
 
 def test_one_frozen_series_of_a_panel_is_named():

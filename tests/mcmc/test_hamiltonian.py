@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pytest
 
 import numpyro_smc as smc
-from numpyro_smc.filters.points import Point
+from numpyro_smc.filters.trials.points import Point
 from numpyro_smc.mcmc.hamiltonian import is_steerable
 from tests.models import Y, observed_by
 

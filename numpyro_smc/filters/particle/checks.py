@@ -12,6 +12,7 @@ from numpyro_smc.filters.particle.importance import Record
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.feynman_kac import History
 from numpyro_smc.particles.loop import LoopOptions
+from numpyro_smc.particles.trees import num_bytes
 from numpyro_smc.proposals import Proposal
 
 _BYTES_BESIDE_SITES = 8  # Each particle also has a weight and an ancestor.
@@ -32,8 +33,7 @@ def check_history_fits(model: StateSpace, options: LoopOptions, remedy: str) -> 
     """Raise, before anything is allocated, if a device cannot hold its share of every cloud."""
     program = model.program
     names = program.names("step", "latent", "imputed", "deterministic")
-    leaves = jax.tree.leaves([program.graph.type_of(("value", name)) for name in names])
-    per_particle = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) + _BYTES_BESIDE_SITES
+    per_particle = num_bytes([program.graph.type_of(("value", name)) for name in names]) + _BYTES_BESIDE_SITES
     share = options.num_particles / (options.mesh.size if options.mesh else 1)
     needed = share * program.num_steps * per_particle
     if needed > device_memory():

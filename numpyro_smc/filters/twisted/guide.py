@@ -25,6 +25,7 @@ _MAX_TWIST = 1e3  # in logs. A larger one would not cancel in float32.
 _REACH = 4.0  # the distance from the mode within which the fit is believed, in its standard deviations
 _PROBE = 3.0  # the distance of a probe from the mode, in the same units: about as far as draws go
 _FLATTEST = 0.6  # the least normal score that a probe may stand for, which bounds the stretch
+_MAX_TAIL_STRETCH = 0.3  # that is added on both sides
 _RIDGE = 1e-5  # relative, on the diagonal of the normal equations for the correction
 
 
@@ -204,7 +205,8 @@ def _stretch(guide: Guide, stage: Callable[[Array], tuple[Array, Array]]) -> Arr
     """Return the stretch (2, k) with which each probe is as likely under the guide as under the model.
 
     If the log-density drops by D at a probe, it has the normal score n = sqrt(2 D), and the stretch solves
-    n + stretch n^2 = `_PROBE`. A guide is never made narrower.
+    n + stretch n^2 = `_PROBE`. A guide is never made narrower. What both sides share shows heavy tails,
+    which go on far beyond the probes, so it counts twice. That nearly gives the quantiles of Student's t.
 
     :param stage: gives the stage's log-density, and the (s, 1) that it hands on, for some noise.
 
@@ -220,7 +222,8 @@ def _stretch(guide: Guide, stage: Callable[[Array], tuple[Array, Array]]) -> Arr
     heights = jax.vmap(height)(jnp.concatenate([jnp.zeros((1, size)), axes, -axes]))
     drops = jnp.nan_to_num(heights[0] - heights[1:], nan=jnp.inf).reshape(2, size)
     scores = jnp.sqrt(jnp.clip(2 * drops, _FLATTEST**2, _PROBE**2))
-    return (_PROBE - scores) / scores**2
+    stretch = (_PROBE - scores) / scores**2
+    return stretch + jnp.minimum(stretch.min(0), _MAX_TAIL_STRETCH)
 
 
 def _with_spreads(stages: Stages, found: PathFit, first: Guide, steps: Guide) -> tuple[Guide, Guide]:

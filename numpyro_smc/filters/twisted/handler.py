@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_smc.errors import ModelError, is_concrete, positive_count
-from numpyro_smc.filters.algorithm import Algorithm, Located, check_renews_whole_paths
+from numpyro_smc.filters.algorithm import Algorithm, Located, check_renews_whole_paths, derived
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.particle.algorithm import WITH_PARTICLES, ParticleAlgorithm
 from numpyro_smc.filters.particle.run import ParticleRun
@@ -39,9 +39,10 @@ class Twisted(ParticleAlgorithm):
     capabilities = replace(WITH_PARTICLES, is_online=False, has_surrogate=True, can_pause=False)
     sum_out: bool = True
     num_fits: int = 1
+    num_series: int = derived(1)
 
     def sampler(self, model: StateSpace, reference: Sites | None) -> FeynmanKac:
-        return TwistedSampler(Stages(model, self.is_forward), self, reference, self.num_fits)
+        return TwistedSampler(Stages(model, self.is_forward), self, reference, self.num_fits, self.num_series)
 
     def describers(self) -> tuple[Describer, ...]:
         return (*super().describers(), *DESCRIBERS)
@@ -53,6 +54,9 @@ class Twisted(ParticleAlgorithm):
     def prepared(self, model: StateSpace) -> "Twisted":
         num_fits = 1 if self.num_fits == 1 or has_one_peak(model) else self.num_fits
         return replace(self, num_fits=num_fits, is_forward=self.is_forward or has_gaps_in_inputs(model))
+
+    def among(self, num_series: int) -> "Twisted":
+        return replace(self, num_series=num_series)
 
     def filter(self, model: StateSpace, rng_key: Array, reference: Sites | None = None) -> "TwistedRun":
         return TwistedRun(**vars(super().filter(model, rng_key, reference)))

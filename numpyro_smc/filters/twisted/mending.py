@@ -97,7 +97,7 @@ class _MendingSampler(ImportanceSampler):
         def redraw(loop: tuple[Array, Move]) -> tuple[Array, Move]:
             twisted = replace(self.algorithm.standby, num_particles=self.algorithm.num_particles)
             stages = Stages(self.model, twisted.is_forward, horizon=time + 1)
-            sampler = TwistedSampler(stages, twisted, None, twisted.num_fits)
+            sampler = TwistedSampler(stages, twisted, None, twisted.num_fits, num_series=1)
             new = run_until(sampler, twisted, random.fold_in(key, 0), time + 1)
             log_weights = zero_if_invalid(new.log_weights - new.state.log_twist - log_likelihood)
             is_better = normalize(log_weights).log_total > weights.log_total - _MAX_SHORTFALL

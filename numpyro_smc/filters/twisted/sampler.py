@@ -32,6 +32,7 @@ from numpyro_smc.filters.twisted.laplace import PathFit, fit
 from numpyro_smc.filters.twisted.noise import Drawing, Noise
 from numpyro_smc.filters.twisted.stages import Stages
 from numpyro_smc.filters.twisted.starts import first_guess
+from numpyro_smc.gaussian.matrices import stored
 from numpyro_smc.model.analysis.peaks import has_concave_steps
 from numpyro_smc.model.dynamics import Sites, State
 from numpyro_smc.model.tracing.graph import Scope
@@ -46,6 +47,7 @@ _FIRST_SHARES = (0.1, 0.5, 0.98)
 _LEAST_SHARE = 0.05
 # Where plain draws are of no use, they add this over N to the variance. A long series gets a smaller share.
 _MAX_WASTE = 2.0
+_FIRST_SHARE_ROWS = 5  # The first share wastes as much as if it lasted for so many steps.
 _LEARNING_RATE = 0.3  # of the plain share
 _LOG_DOUBTS = (-2.0, -30.0)  # log b_k for a search that did not converge, and for one that is not finite
 
@@ -97,11 +99,18 @@ class TwistedSampler(ImportanceSampler):
     """Importance sampling from Laplace fits."""
 
     def __init__(
-        self, stages: Stages, algorithm: ParticleAlgorithm, reference: Sites | None, num_fits: int
+        self,
+        stages: Stages,
+        algorithm: ParticleAlgorithm,
+        reference: Sites | None,
+        num_fits: int,
+        num_series: int,
     ) -> None:
         super().__init__(stages.model, algorithm, reference)
         self.stages = stages
         self.is_trusted = num_fits == 1 and has_concave_steps(stages.model)
+        # The errors of a panel's series add up, so they divide the waste, if each has one clear mode.
+        self.waste = _MAX_WASTE / (num_series if num_fits == 1 and not stages.has_tilts else 1)
         self.guides = _fitted(stages, num_fits, self.is_trusted)
         doubts = jnp.where(self.guides.is_finite, *_LOG_DOUBTS)
         self.log_fit_shares = log_softmax(jnp.where(self.guides.has_converged, 0.0, doubts))
@@ -116,8 +125,9 @@ class TwistedSampler(ImportanceSampler):
         )
         particle = TwistedParticle(State({}, {}), jnp.zeros(()))
         if not self.is_trusted:
+            least = min(_FIRST_SHARES[0], self.waste / _FIRST_SHARE_ROWS)
             outcomes = [self.guides.has_converged.any(), self.guides.is_finite.any()]
-            share = jnp.select(outcomes, _FIRST_SHARES[:2], _FIRST_SHARES[2]).astype(float)
+            share = jnp.select(outcomes, [least, _FIRST_SHARES[1]], _FIRST_SHARES[2]).astype(float)
             log_choices = jnp.append(jnp.log1p(-share) + self.log_fit_shares, jnp.log(share))
             particle = particle._replace(plain_share=share, log_choices=log_choices)
         cloud = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (num_particles, *leaf.shape)), particle)
@@ -153,7 +163,7 @@ class TwistedSampler(ImportanceSampler):
         log_terms = moved.log_twists - logsumexp(log_filtering + moved.log_twists, 0) + self.log_fit_shares
         earned = (jnp.exp(log_filtering + log_terms) * moved.plainness[:, None]).sum()
         share = moved.plain_share + _LEARNING_RATE * (earned - moved.plain_share)
-        share = jnp.clip(share, min(_LEAST_SHARE, _MAX_WASTE / self.num_steps), _FIRST_SHARES[2])
+        share = jnp.clip(share, min(_LEAST_SHARE, self.waste / self.num_steps), _FIRST_SHARES[2])
         log_terms = jnp.column_stack([jnp.log1p(-share[:, None]) + log_terms, jnp.log(share)])
         log_twist = logsumexp(log_terms, 1)
         twisted = TwistedParticle(moved.state, log_twist, share, log_terms - log_twist[:, None])
@@ -199,6 +209,7 @@ class TwistedSampler(ImportanceSampler):
                 point = jnp.where(index == slot, noise.of(entered, reference), point)
                 is_own &= index != slot
                 is_plain = None if is_plain is None else is_plain & (index != slot)
+            point = stored(point) if reference is None else point
             responses = stage.guides.response
             response = None
             if responses is not None:
@@ -232,7 +243,7 @@ class TwistedSampler(ImportanceSampler):
                 values |= {name: pin(name, value) for name, value in redrawn.items()}
             scope = stage.scope(old.state, values)
             new = stage.state_after(old.state, values)
-            log_twists = jax.vmap(lambda guide: guide.log_twist(vector(new)))(stage.guides)
+            log_twists = stored(jax.vmap(lambda guide: guide.log_twist(vector(new)))(stage.guides))
             recorded = {name: old.state.static[name] for name in carried if name in old.state.static}
             recorded |= values | scope.get("value", deterministic)
             moved = _Moved(new, log_twists, old.plain_share, plainness)
@@ -240,7 +251,7 @@ class TwistedSampler(ImportanceSampler):
 
         def draw(sample: Callable[[Array, tuple[int, ...]], Array], stream: int, *shape: int) -> Array:
             seed = particle_seeds(key, 1, len(names) + stream)[0]
-            return draw_with(seed, lambda key: sample(key, (count, *shape)))
+            return stored(draw_with(seed, lambda key: sample(key, (count, *shape))))
 
         choices = jnp.zeros(count, int)
         if cloud.log_choices is not None:
@@ -249,4 +260,4 @@ class TwistedSampler(ImportanceSampler):
         seeds = seeds_by_site(key, count, names)
         state, terms, recorded, log_ratios = jax.vmap(move)(cloud, normals, choices, seeds, jnp.arange(count))
         moved = recorded_move(count, state, terms, recorded, {})
-        return moved._replace(log_weights=moved.log_weights + log_ratios)
+        return moved._replace(log_weights=stored(moved.log_weights + log_ratios))

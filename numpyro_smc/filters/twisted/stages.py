@@ -18,6 +18,7 @@ from numpyro_smc.filters.particle.summing import log_weights, summed_sites
 from numpyro_smc.filters.twisted.expansion import Entered, StageFunctions, by_newton, by_scoring
 from numpyro_smc.filters.twisted.noise import Noise, as_state, tilted_sites
 from numpyro_smc.gaussian.kalman import LOG_ROOT_TWO_PI
+from numpyro_smc.gaussian.matrices import stored
 from numpyro_smc.gaussian.quadratic import Chain, apply, later
 from numpyro_smc.model.dynamics import Dynamics, State, total
 from numpyro_smc.model.state_space import StateSpace
@@ -179,7 +180,8 @@ class Stages:
             return by_newton(stage, point, multipliers, self.is_forward)
 
         def expand_step(time: Array, point: Array, multipliers: Array) -> tuple[Array, Chain]:
-            return expand_stage(self._step_stage(time), point, multipliers)
+            log_density, chain = expand_stage(self._step_stage(time), point, multipliers)
+            return log_density, chain._replace(curvature=stored(chain.curvature))
 
         def joined(first: Array, steps: Array, last: Array) -> Array:
             return jnp.concatenate([first[None], steps, last[None]])

@@ -1,4 +1,4 @@
-"""Runs the filter at a position of the parameters, and finds where a chain should start.
+"""Where a chain should start.
 
 `find_start` searches for the highest peaks once for each model and algorithm, and each chain then starts at a
 random point near one of them.
@@ -6,9 +6,7 @@ random point near one of them.
 
 import functools
 import hashlib
-import itertools
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -17,9 +15,12 @@ import numpy as np
 from jax import Array, lax, random
 
 from numpyro_smc._private import eval_context
+from numpyro_smc.compiling import compiled
 from numpyro_smc.errors import is_concrete
-from numpyro_smc.filters.algorithm import Algorithm, Located
-from numpyro_smc.filters.search import (
+from numpyro_smc.filters.algorithm import Algorithm
+from numpyro_smc.filters.trials.points import Point, evaluate
+from numpyro_smc.filters.trials.runs import Runs
+from numpyro_smc.filters.trials.search import (
     NUM_CANDIDATES,
     Effort,
     Heights,
@@ -28,13 +29,12 @@ from numpyro_smc.filters.search import (
     affordable_scan,
     periodic_coordinates,
 )
-from numpyro_smc.filters.series import BySeries
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.trees import where
-from numpyro_smc.particles.weights import zero_if_invalid
+from numpyro_smc.progress import report
 
 MAX_STARTS = 500  # So many positions are tried before a chain is said to have no possible start.
 _NUM_SHARED = 32  # So many starts are found beforehand for chains whose keys are traced.
@@ -49,136 +49,16 @@ _EFFORT = Effort(least_gain=1.0, max_climb_runs=600, max_climbs=4, spare_runs=12
 _SPARING_EFFORT = _EFFORT._replace(max_climb_runs=32, max_climbs=1)
 
 
-class Point(NamedTuple):
-    """A position with one run of the filter there."""
+class ChainStart(NamedTuple):
+    """Where one chain begins."""
 
-    position: Array  # (d,), unconstrained
-    sites: Sites  # The parameters, and a path drawn from that run if one is wanted.
-    log_likelihood: Array  # That run's estimate.
-    log_posterior: Array  # The estimate plus the log-prior of the position, or -inf if that is invalid.
-    guess: Any = None  # Where the filter's search ended, if that was done apart from the run.
-    series_log_likelihood: Any = None  # The estimate's terms (series,), if series are filtered apart.
+    point: Point  # Its `log_posterior` is -inf if nothing was possible.
+    draws: Array  # Positions (S, d) that spread as a first proposal may.
+    # The point as NumPy arrays, or under a traced key all that it may be. Traced data gives none.
+    choices: list[Point]
 
 
-def evaluate(
-    space: ParameterSpace, algorithm: Algorithm, key: Array, position: Array, with_path: bool
-) -> Point:
-    """Run the filter at a position."""
-    params, log_prior = space.constrain(position)
-    model = space.model.given(params)
-    estimates = None
-    if isinstance(algorithm, BySeries):
-        estimates, path = algorithm.by_series(model, key, with_path)
-        log_likelihood = estimates.sum()
-    elif with_path:
-        log_likelihood, path = algorithm.draw_path(model, key)
-    else:
-        log_likelihood = algorithm.log_likelihood(model, key)
-        path = {}
-    log_posterior = zero_if_invalid(log_prior + log_likelihood)
-    return Point(position, {**params, **path}, log_likelihood, log_posterior, series_log_likelihood=estimates)
-
-
-def evaluate_near(
-    model: StateSpace, algorithm: Algorithm, key: Array, position: Array, with_path: bool, guess: Any
-) -> Point:
-    """Run the filter at a position from a `guess`, which may be None. The point has a guess of that form."""
-    model = replace(model, guess=guess)
-    if guess is not None and algorithm.searches:
-        _, guess, fit = algorithm.locate(model_at(model, position))
-        model = replace(model, guess=fit)
-    return evaluate(ParameterSpace(model), algorithm, key, position, with_path)._replace(guess=guess)
-
-
-@functools.partial(jax.jit, static_argnames="with_path")
-def trial(
-    model: StateSpace, algorithm: Algorithm, with_path: bool, position: Array, key: Array, number: Array
-) -> Point:
-    """Run `evaluate` as compiled code, with the key that belongs to this run's `number`."""
-    return evaluate(ParameterSpace(model), algorithm, random.fold_in(key, number), position, with_path)
-
-
-def starting_guess(model: StateSpace, algorithm: Algorithm, point: Point) -> Any:
-    """Return the guess with which a chain leaves its first point."""
-    return algorithm.first_guess(model.given_parameters(point.sites)) if point.guess is None else point.guess
-
-
-@jax.jit
-def model_at(model: StateSpace, position: Array) -> StateSpace:
-    """Return the model with its parameters at a position."""
-    return model.given(ParameterSpace(model).values(position)) if len(position) else model
-
-
-@jax.jit
-def _first_guess(model: StateSpace, algorithm: Algorithm, position: Array, number: Array) -> Any:
-    return algorithm.first_guess(model_at(model, position), number)
-
-
-@jax.jit
-def _locate(model: StateSpace, algorithm: Algorithm, position: Array) -> Located:
-    return algorithm.locate(model_at(model, position))
-
-
-class Runs:
-    """Runs a filter from Python, by compiled functions that a pilot and a chain's start share.
-
-    A filter's search for the path's mode is compiled apart from its run, so that clouds of all sizes share
-    it. It starts from the mode at the best position so far, and begins afresh only if that fails.
-
-    :ivar guess: that mode, or None if there is none yet.
-    """
-
-    def __init__(self, model: StateSpace, with_path: bool, key: Array, guess: Any = None) -> None:
-        self.model = jax.device_put(model)
-        self.with_path = with_path
-        self.key = key
-        self.numbers = itertools.count()
-        self.guess = guess
-        self.highest = -np.inf
-
-    def located(self, algorithm: Algorithm, position: np.ndarray, number: int | None = None) -> Located:
-        """Search from the first guess with this `number`, or by default from the best mode."""
-        searcher = algorithm.with_options(num_particles=1)
-        guess = self.guess
-        if number is not None or guess is None:
-            guess = _first_guess(self.model, searcher, position, np.int32(number or 0))
-        found = _locate(replace(self.model, guess=guess), searcher, position)
-        if guess is self.guess and not np.isfinite(found.log_mass).all():
-            return self.located(algorithm, position, 0)
-        return found
-
-    def points(self, algorithm: Algorithm, position: np.ndarray, count: int) -> list[Point]:
-        """Return independent runs at one position."""
-        position = position.astype(jnp.result_type(float))
-        found = self.located(algorithm, position) if algorithm.searches else None
-        model = self.model if found is None else replace(self.model, guess=found.fit)
-        numbers = map(np.int32, itertools.islice(self.numbers, count))
-        points = [trial(model, algorithm, self.with_path, position, self.key, one) for one in numbers]
-        if found is None:
-            return points
-        if np.isfinite(found.log_mass).all() and float(points[0].log_posterior) > self.highest:
-            self.highest = float(points[0].log_posterior)
-            self.guess = found.guess
-        return [point._replace(guess=found.guess) for point in points]
-
-    def heights(self, algorithm: Algorithm, position: np.ndarray) -> Heights:
-        """Return what one run says of a position."""
-        (point,) = self.points(algorithm, position, 1)
-        return Heights.of(point.log_likelihood, point.log_posterior)
-
-    def possible(self, algorithm: Algorithm, positions: np.ndarray, count: int) -> list[Point]:
-        """Return runs at the first `count` positions that are possible, or else one that is not."""
-        found = []
-        for position in positions:
-            (point,) = jax.device_get(self.points(algorithm, position, 1))
-            if point.log_posterior > -np.inf:
-                found.append(point)
-            if len(found) == count:
-                break
-        return found or [point]
-
-
-@jax.jit
+@compiled(is_brief=True)
 def candidates(
     model: StateSpace, key: Array, given: Mapping[str, Array], is_central: bool
 ) -> tuple[Array, Array, Array, Array]:
@@ -217,10 +97,8 @@ def find_start(
     with_path: bool,
     is_central: bool,
     suggested: Array | None = None,
-) -> tuple[Point, Array]:
-    """Return a point near the highest peak, and positions (S, d) that spread as a first proposal may.
-
-    The point's `log_posterior` is -inf if nothing was possible.
+) -> ChainStart:
+    """Return a start near the highest peak.
 
     :param given: unconstrained values that some parameters keep.
     :param is_central: whether the first candidates lie near the middle of the prior. From a draw that fits
@@ -243,9 +121,32 @@ def find_start(
             positions = np.resize(suggested, draws.shape)
         points = runs.possible(algorithm, positions, _NUM_SHARED if is_shared else 1)
         if len(points) == 1:
-            return jax.device_put((points[0], draws))
+            return ChainStart(jax.device_put(points[0]), jax.device_put(draws), points)
     number = random.randint(key, (), 0, len(points))
-    return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves))[number], *points), jnp.asarray(draws)
+    point = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves))[number], *points)
+    return ChainStart(point, jnp.asarray(draws), points)
+
+
+def prepare_search(runs: Runs, algorithm: Algorithm, given: Mapping[str, Array], is_central: bool) -> None:
+    """Begin to compile, side by side, the programs that `find_start` will call."""
+    positions, *_ = candidates.ahead(runs.model, runs.key, dict(given), is_central)
+    runs.prepare(algorithm, positions.shape[1])
+
+
+def climbed(runs: Runs, algorithm: Algorithm, position: np.ndarray, draws: np.ndarray) -> Peak:
+    """Return the peak that lies uphill from a position, given the `draws` of a `ChainStart`."""
+    is_free = np.ones(len(position), bool)
+    search = Search(functools.partial(runs.heights, algorithm), draws, is_free, ~is_free, _EFFORT)
+    return search.climb(position.astype(float))
+
+
+def digest_of(tree: Any) -> bytes:
+    """Return a hash of all the numbers in a pytree."""
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(jax.device_put(tree)):
+        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(random.key_data(leaf) if is_key else leaf).tobytes())
+    return digest.digest()
 
 
 class _Request:
@@ -255,12 +156,8 @@ class _Request:
         self, model: StateSpace, algorithm: Algorithm, given: Sites, with_path: bool, is_central: bool
     ) -> None:
         self.arguments = model, algorithm, given, with_path, is_central
-        leaves, tree = jax.tree.flatten(jax.device_put((model, given)))
-        digest = hashlib.sha256()
-        for leaf in leaves:
-            is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-            digest.update(np.asarray(random.key_data(leaf) if is_key else leaf).tobytes())
-        self.identity = tree, digest.digest(), algorithm, with_path, is_central, jnp.result_type(float)
+        numbers = jax.tree.structure((model, given)), digest_of((model, given)), jnp.result_type(float)
+        self.identity = numbers, algorithm, with_path, is_central
 
     def __hash__(self) -> int:
         return hash(self.identity)
@@ -283,7 +180,9 @@ def _searched(request: _Request) -> _Found:
     """Search for peaks with a fixed key, so that a pilot and all the chains after it share one search."""
     model, algorithm, given, with_path, is_central = request.arguments
     runs = Runs(model, with_path, random.key(0))
-    positions, draws, drawn, is_given = jax.device_get(candidates(model, runs.key, given, is_central))
+    report("Compiling the filters")
+    prepare_search(runs, algorithm, given, is_central)
+    positions, draws, drawn, is_given = jax.device_get(candidates(runs.model, runs.key, given, is_central))
     unmoved = [Peak(positions[0], np.zeros(len(is_given)), Heights(-np.inf, -np.inf))]
     if is_given.all():
         return _Found(unmoved, draws, MAX_STARTS)
@@ -291,7 +190,12 @@ def _searched(request: _Request) -> _Found:
     effort = _EFFORT._replace(max_scan_points=affordable_scan(model, algorithm))
     if algorithm.capabilities.is_costly:
         effort = _SPARING_EFFORT
-    measure = functools.partial(runs.heights, algorithm)
+
+    def measure(position: np.ndarray) -> Heights:
+        heights = runs.heights(algorithm, position)
+        report("Looking for the posterior's peaks")
+        return heights
+
     search = Search(measure, draws, ~is_given, periodic_coordinates(space), effort)
     peaks = search.peaks(positions)
     if not peaks:
@@ -330,7 +234,7 @@ def _traced_start(
     with_path: bool,
     is_central: bool,
     suggested: Array | None,
-) -> tuple[Point, Array]:
+) -> ChainStart:
     """Return the best of all the candidates, because `jit` or `vmap` hides the numbers from a search.
 
     If positions are `suggested`, or all parameters are `given`, the first that is possible is taken.
@@ -340,17 +244,22 @@ def _traced_start(
     if suggested is not None:
         positions = jnp.resize(suggested, positions.shape)
 
+    @jax.jit  # so that it is traced once
+    def trial(attempt: Array) -> Point:
+        run_key = random.fold_in(key, attempt)
+        return evaluate(ParameterSpace(model), algorithm, run_key, positions[attempt], with_path)
+
     def is_searching(search: tuple[Array, Point]) -> Array:
         attempt, best = search
         return (attempt < MAX_STARTS) & ~(is_settled & (best.log_posterior > -np.inf))
 
     def improve(search: tuple[Array, Point]) -> tuple[Array, Point]:
         attempt, best = search
-        new = trial(model, algorithm, with_path, positions[attempt], key, attempt)
+        new = trial(attempt)
         return attempt + 1, where(new.log_posterior >= best.log_posterior, new, best)
 
-    types = trial.eval_shape(model, algorithm, with_path, positions[0], key, np.int32(0))
+    types = trial.eval_shape(np.int32(0))
     nothing = jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), types)
     nothing = nothing._replace(log_posterior=nothing.log_posterior - np.inf)
     _, best = lax.while_loop(is_searching, improve, (jnp.int32(0), nothing))
-    return best, draws
+    return ChainStart(best, draws, [])
