@@ -404,6 +404,9 @@ MIGRATIONS: dict[int, dict[str, Step]] = {
         "Checkpoint": _checkpoint,
         "TrackingResult": _renamed(_plan="_algorithm"),
         "TrackingPosterior": _renamed(_plan="_algorithm"),
+        # Labels are unique within a draw, and below the id of any track that begins later.
+        "Roster": lambda fields: fields | {"id": fields["label"]},
+        "Tracks": lambda fields: fields | {"id": fields["target"]},
     },
 }
 # For each tag whose class is gone: what takes the place of its objects.

@@ -9,10 +9,12 @@ import numpyro_smc as smc
 from tests.checks import KEY
 from tests.models import Y, ar1
 from tests.tracking.models import PROBLEMS
+from tests.tracking.varied import OPTIONS, Varied
 
 CASES = {"scan": (ar1, (Y,))} | {
     name: (PROBLEMS[name].model, PROBLEMS[name].data) for name in ("lifetimes", "scans")
 }
+CASES["varied"] = Varied(*OPTIONS).model, Varied().data
 
 
 @pytest.mark.exact
@@ -23,6 +25,7 @@ CASES = {"scan": (ar1, (Y,))} | {
         pytest.param("scan", smc.ParticleGibbs, marks=pytest.mark.versions),
         pytest.param("lifetimes", smc.ParticleGibbs, marks=pytest.mark.slow),
         ("scans", smc.ParticleGibbs),
+        pytest.param("varied", smc.ParticleGibbs, marks=pytest.mark.slow),
         ("lifetimes", smc.PMMH),
         pytest.param("scans", smc.PMMH, marks=pytest.mark.slow),
     ],

@@ -245,6 +245,9 @@ class Algorithm(metaclass=ABCMeta):  # With `ABC` as a base, no old pickle's sta
         if needs_density:
             missing_density(model, sites, is_needed=True)
 
+    def check_no_start(self, model: StateSpace) -> None:  # noqa: B027
+        """Raise with the cause, if one can be named, when a chain has found no start."""
+
     def sample_of(self, model: StateSpace, sites: Sites) -> Sites:
         """Return what the user gets of a chain's sites: with deterministic sites, and no private ones."""
         return Dynamics(model).with_deterministic(sites)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.arguments import with_usable_arguments
 from numpyro_smc.model.tracing.program import labels
+from numpyro_smc.particles.trees import rows_of
 from numpyro_smc.progress import progress_line
 from numpyro_smc.tracking.inference.algorithm import tracker_for
 
@@ -174,9 +175,7 @@ class ParameterKernel(ParticleKernel):
             found = find_start(model, searcher, start_key, given, self._needs_path, has_surrogate, positions)
             point = found.point
             if is_concrete(point) and np.isneginf(point.log_posterior):
-                with eval_context():
-                    self._check_sites(model, algorithm, point.sites, moves_path=False, needs_density=False)
-                raise ModelError(self._no_start(model))
+                self._refuse_start(model, algorithm, point.sites)
             state = self._first_state(model, algorithm, num_warmup, key, point, found.draws)
             state = state._replace(algorithm=algorithm if self._is_auto else None)
             state = self._with_steering(model, algorithm, state, steering_key, found)
@@ -189,8 +188,7 @@ class ParameterKernel(ParticleKernel):
         if not is_concrete(state.potential_energy):
             warn_if(jnp.isposinf(state.potential_energy).any(), self._no_start(model))
         elif np.isposinf(state.potential_energy).any():
-            self._check_start(model, algorithm, state, moves_path=False, needs_density=False)
-            raise ModelError(self._no_start(model))
+            self._refuse_start(model, algorithm, rows_of(state.z, 0) if state.i.ndim else state.z)
         needs_density = self._moves_path and bool(model.free_parameters)
         self._check_start(model, algorithm, state, moves_path=self._moves_path, needs_density=needs_density)
         if self._first_chain is None and is_concrete(state):
@@ -214,6 +212,13 @@ class ParameterKernel(ParticleKernel):
             # Compiled, so that the states are never simulated.
             draws = jax.jit(lambda key: lax.map(draw, jax.random.split(key, _NUM_SUGGESTED)))
             return draws(rng_key if is_own else jax.random.key(0))
+
+    def _refuse_start(self, model: StateSpace, algorithm: Algorithm, sites: Sites) -> NoReturn:
+        """Raise, with the cause if the sites of a failed start show one."""
+        with eval_context():
+            self._check_sites(model, algorithm, sites, moves_path=False, needs_density=False)
+            algorithm.check_no_start(model.given_parameters(sites))
+        raise ModelError(self._no_start(model))
 
     def _no_start(self, model: StateSpace) -> str:
         return (

@@ -20,11 +20,10 @@ from numpyro_smc.output.chains import chains_of
 from numpyro_smc.smc2.result import SMC2Result
 from numpyro_smc.smoothing.sampling import best_sampler
 from numpyro_smc.tracking.inference.algorithm import DataAssociation
-from numpyro_smc.tracking.results import Associations
 
 _NO_TARGETS = (
-    "Predictions need a model with a scan. For multi_target, the result's tracks() has the targets' states, "
-    "and numpyro.infer.Predictive simulates new data from the parameters when the model gets obs=None."
+    "Predictions for multi_target need an MCMC, or a result of RBMCDA. With parameters from elsewhere, "
+    "numpyro.infer.Predictive simulates new data when the model gets obs=None."
 )
 
 
@@ -42,8 +41,6 @@ class Fitted(NamedTuple):
 
 def fitted_of(key: Array, fitted: object, num_samples: int, draws: Sites | None = None) -> Fitted:
     """Return `num_samples` draws of whatever `fitted` holds. `draws` (S, ...) are used instead, if given."""
-    if isinstance(fitted, Associations):
-        raise ModelError(_NO_TARGETS)
     if isinstance(fitted, MCMC):
         return _of_chains(fitted, num_samples, draws)
     if isinstance(fitted, Smoothing):
@@ -97,8 +94,6 @@ def _for_paths(pf: Filter) -> Filter:
 def _of_chains(mcmc: MCMC, num_samples: int, draws: Sites | None) -> Fitted:
     """Return the fit of an `MCMC`, with samples taken at even intervals over all its chains."""
     chains = chains_of(mcmc)
-    if isinstance(chains.algorithm, DataAssociation):
-        raise ModelError(_NO_TARGETS)
     pf = chains.filter or SIR(mcmc.sampler.model, num_particles=MIN_PARTICLES_FOR_PATHS)
     if draws is None:
         draws = jax.tree.map(

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -24,10 +25,11 @@ from numpyro_smc.output.tracking import (
     add_particles,
     add_tracking,
     associations_of,
+    timed_sites,
     times_of,
 )
 from numpyro_smc.smc2.result import SMC2Result
-from numpyro_smc.tracking.model.specification import labels_site
+from numpyro_smc.tracking.prediction import replicated_rows
 from numpyro_smc.tracking.results import TrackingResult
 from numpyro_smc.version import __version__
 
@@ -72,7 +74,9 @@ def to_inference_data(
     tracking = obj if isinstance(obj, TrackingResult) else associations_of(obj, chains)
     coords = {**(coords or {}), "quantile": list(QUANTILES)}
     default_time = None if tracking is None else times_of(tracking)
-    layout = ExportLayout(model.program, time, coords, dims, default_time)
+    # A resumed run may have read its model with more rows, which are empty.
+    program = model.program if tracking is None else replace(model.program, num_steps=len(tracking.times))
+    layout = ExportLayout(program, time, coords, dims, default_time)
 
     if chains is not None:
         assert isinstance(obj, MCMC)
@@ -101,12 +105,14 @@ def to_inference_data(
         if model.program.names("step"):
             add_data(layout, model, draws, log_likelihood)
     else:
-        layout.add_sites(
-            "posterior", posterior, outer=("chain", "draw"), timed=[f"{labels_site(model)}_live"]
-        )
+        layout.add_sites("posterior", posterior, outer=("chain", "draw"), timed=timed_sites(model))
         add_tracking(layout, tracking, draws, log_likelihood)
     if posterior_predictive:
-        replicas = replicas_for_export(jax.random.fold_in(key, 1), obj, draws, num_samples)
+        replicas_key = jax.random.fold_in(key, 1)
+        if tracking is None:
+            replicas = replicas_for_export(replicas_key, obj, draws, num_samples)
+        else:
+            replicas = replicated_rows(replicas_key, tracking, draws)
         layout.add_sites("posterior_predictive", replicas, outer=("chain", "draw"))
     _add_estimates(layout, estimates or {})
     settings["params"] = jax.tree.map(lambda value: np.asarray(value).tolist(), model.params)

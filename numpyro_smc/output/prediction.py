@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
+from numpyro.infer import MCMC
 
 from numpyro_smc.compiling import compiled
 from numpyro_smc.errors import ModelError, positive_count, quoted, warn
@@ -28,8 +29,12 @@ from numpyro_smc.model.replication import mark_replica, replicate, replicate_as_
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import RANDOM, SCORED, observed_sites
 from numpyro_smc.output import agreement
+from numpyro_smc.output.chains import chains_of
 from numpyro_smc.output.fitted import Fitted, fitted_of
+from numpyro_smc.output.tracking import associations_of
 from numpyro_smc.particles.trees import rows_of
+from numpyro_smc.tracking.prediction import predicted_targets
+from numpyro_smc.tracking.results import Associations
 
 _WHOLE_SERIES = "Pass the whole series, and then a row of NaN for each future step."
 # Two readings are the same model if the log-densities of a path agree to float32's rounding of a long sum.
@@ -56,6 +61,9 @@ def predict(
     is one that reads a covariate beyond its end, or whose future has invalid arguments. Where a padded input
     leaves an observation of the past undefined, it is NaN.
 
+    For `multi_target` the arguments are those that were fitted: each draw keeps its labels, and gets
+    `"c_states"` and `"c_obs"` for every row. With `obs=None`, whole new scenes are simulated instead.
+
     :param fitted: an `MCMC` that has run, or the result of a filter, a smoother, an estimator or `SMC2`.
     :param num_samples: S. An `MCMC`'s samples are taken at even intervals over all chains, or repeated.
     :return: `{site: (S, T, ...)}` for the step's latent, observed and deterministic sites, and (S, ...) for
@@ -65,6 +73,9 @@ def predict(
     """
     check_key(rng_key, "predict")
     num_samples = positive_count("num_samples", num_samples)
+    targets = associations_of(fitted, chains_of(fitted)) if isinstance(fitted, MCMC) else fitted
+    if isinstance(targets, Associations):
+        return predicted_targets(rng_key, targets, (args, kwargs), num_samples)
     draws_key, key = random.split(rng_key)
     source = fitted_of(draws_key, fitted, num_samples)
     model = _read(source, args, kwargs)

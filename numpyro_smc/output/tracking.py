@@ -10,15 +10,17 @@ from jax import Array, lax
 from numpyro.infer import MCMC
 
 from numpyro_smc.errors import ModelError
+from numpyro_smc.filters.origin import Origin
 from numpyro_smc.gaussian.rules import Rule
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.output.chains import Chains, chains_of
 from numpyro_smc.output.layout import ExportLayout, storable_times
 from numpyro_smc.output.pointwise import NOT_FOR_LOO
+from numpyro_smc.particles.trees import rows_of
 from numpyro_smc.tracking.inference.algorithm import DataAssociation
 from numpyro_smc.tracking.model.links import Links
-from numpyro_smc.tracking.model.specification import labels_site, tracking_model_of
+from numpyro_smc.tracking.model.reading import labels_in, labels_site, tracking_model_of
 from numpyro_smc.tracking.model.timeline import as_given
 from numpyro_smc.tracking.results import Associations, TrackingPosterior, TrackingResult
 
@@ -48,14 +50,20 @@ def associations_of(mcmc: MCMC, chains: Chains | None) -> TrackingPosterior | No
     name = labels_site(model)
     _check_had_room(chains.algorithm, model, samples[f"{name}_live"].max(initial=0))
     size = len(samples[name])
+    facts = model.program.tracking
+    pf = chains.filter
+    assert pf is not None
     return TrackingPosterior(
         associations=samples[name],
         log_weights=jnp.full(size, -np.log(size)),
         num_targets=samples[f"{name}_count"],
         num_live=samples[f"{name}_live"].mean(0),
+        modes=samples.get(f"{name}_mode") if facts.num_modes else None,
+        components=samples.get(f"{name}_component") if facts.num_components else None,
         params={site: samples[site] for site in model.free_parameters},
         _model=model,
         _algorithm=chains.algorithm,
+        _origin=Origin(mcmc.sampler.model, pf, chains.arguments),
     )
 
 
@@ -86,14 +94,22 @@ def add_particles(layout: ExportLayout, result: TrackingResult, rng_key: Array, 
     layout.add("filtering", "step_log_likelihood", ("time",), result.step_log_likelihood)
     layout.add("filtering", "log_likelihood", (), result.log_likelihood)
     drawn = jax.random.choice(rng_key, len(result.log_weights), (1, num_samples), p=result.weights)
-    return {name: result.associations[drawn], f"{name}_count": result.num_targets[drawn]}
+    parts = {f"{name}_{ending}": part for ending, part in result.parts.items()}
+    for site, part in parts.items():
+        layout.add("filtering", site, ("time", "particle"), part.T)
+    return rows_of({name: result.associations, f"{name}_count": result.num_targets, **parts}, drawn)
+
+
+def timed_sites(model: StateSpace) -> list[str]:
+    """Return the names in a sample that have an entry for each row, beside the labels."""
+    return [f"{labels_site(model)}_{ending}" for ending in ("live", *model.program.tracking.variant_sites)]
 
 
 def add_tracking(layout: ExportLayout, result: Associations, draws: Sites, log_likelihood: bool) -> None:
     """Add the `tracking` and `tracks` groups, the data, and its densities under `draws`."""
     model = result.model
     data = f"{labels_site(model)}_obs"
-    layout.add_sites("observed_data", {data: model.scope.get("tracking", ["obs"])["obs"]})
+    layout.add_sites("observed_data", {data: result.measurements})
     # After a resumed run, a draw's densities would need the rows before these.
     if log_likelihood and not result.is_resumed:
         pointwise = _log_densities(model, result.rule, draws)
@@ -111,7 +127,8 @@ def add_tracking(layout: ExportLayout, result: Associations, draws: Sites, log_l
     columns = vars(tracks) | {"time": storable_times(as_given(tracks.time, tracks.date_type))}
     del columns["date_type"]
     for name, value in columns.items():
-        layout.add("tracks", name, ("entry", "state", "other_state")[: value.ndim], value)
+        if value is not None:
+            layout.add("tracks", name, ("entry", "state", "other_state")[: value.ndim], value)
 
 
 @functools.partial(jax.jit, static_argnames="rule")
@@ -120,7 +137,8 @@ def _log_densities(model: StateSpace, rule: str | Rule, draws: Sites) -> Array:
 
     def score(sites: Sites) -> Array:
         tracking = tracking_model_of(model.given_parameters(sites), rule)
-        links = Links.of(tracking.timeline.sorted(sites[labels_site(model)]))
-        return tracking.timeline.unsorted(tracking.log_densities(links), model.program.num_steps)
+        labels, variants = labels_in(model, tracking.timeline, sites)
+        log_densities = tracking.given(variants).log_densities(Links.of(labels))
+        return tracking.timeline.unsorted(log_densities, model.program.num_steps)
 
     return lax.map(lambda chain: lax.map(score, chain), draws)

@@ -12,11 +12,19 @@ from jax import Array
 
 from numpyro_smc.gaussian.rules import Rule
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.tracking.estimates import (
+    Table,
+    TargetDraw,
+    TargetRows,
+    alive_in_view,
+    estimates_of,
+    targets_of,
+)
 from numpyro_smc.tracking.inference.particles import TargetCloud
-from numpyro_smc.tracking.model.association import Past
-from numpyro_smc.tracking.model.specification import arrays_of, tracking_model_of
-from numpyro_smc.tracking.model.timeline import Time, as_given, date_type_of, timeline_of
-from numpyro_smc.tracking.tracks import moments_along, table_of, targets_of
+from numpyro_smc.tracking.model.priors.association import Past
+from numpyro_smc.tracking.model.reading import arrays_of, tracking_model_of
+from numpyro_smc.tracking.model.timeline import Time, Timeline, as_given, date_type_of, timeline_of
+from numpyro_smc.tracking.tracks import table_of
 
 _LEAST_ALIVE = 1e-3  # a target that is less likely to live now is left out, or the table would list the dead
 
@@ -48,17 +56,16 @@ class TargetForecast:
         return f"TargetForecast({len(np.unique(self.target))} targets, {len(self.target)} rows)"
 
 
-def forecast_of(
-    model: StateSpace,
-    rule: str | Rule,
-    labels: np.ndarray,
-    earlier: TargetCloud | None,
-    past: Past | None,
-    times: Any,
-) -> TargetForecast:
-    """The forecast for `labels`, in the caller's order. `earlier` and `past` are what a run resumed."""
+def forecast_of(draw: TargetDraw, times: Any) -> TargetForecast:
+    """The forecast for one draw."""
+    model, rule, labels, _, earlier, past, _ = draw
     times = times if np.ndim(times) else [times]
     facts = model.program.tracking
+    if facts.transition_reads_rows:
+        raise ValueError(
+            "The transition reads covariates, which the future lacks. Resume on rows of NaN that have them, "
+            "and call tracks(coast=...)."
+        )
     timeline, _ = arrays_of(model)
     timeline, earlier = jax.device_get((timeline, earlier))
     if len(times) and (date_type_of(times) is None) != (facts.date_type is None):
@@ -72,12 +79,16 @@ def forecast_of(
 
     labels = labels[timeline.order[: len(labels)]]
     in_order = np.pad(labels, (0, timeline.size - len(labels)))
-    alive = np.asarray(_alive(model, rule, in_order, earlier, past, now, future, np.cumsum(ahead > 0)))
+    targets = targets_of(labels, earlier)
+    at_end = _alive_at_end_in_view(draw, timeline, targets) if facts.has_view else None
+    alive = np.asarray(
+        _alive(model, rule, in_order, earlier, past, at_end, now, future, np.cumsum(ahead > 0))
+    )
     # Each live target is filtered along its own rows, and then along the future times, numbered from M on.
     entries = []
     chances = []
     size = timeline.size
-    for label, own, slot in targets_of(labels, earlier):
+    for label, own, slot in targets:
         alive_now, *alive_later = alive[:, own[-1] if len(own) else size + slot]
         if alive_now >= _LEAST_ALIVE:
             if slot >= 0:
@@ -89,7 +100,7 @@ def forecast_of(
     time = jax.tree.map(np.append, timeline.time, future).at(row)
     is_future = row >= size
     is_own = ~is_future & (slot < 0)
-    filtered, _ = moments_along(model, rule, target, np.where(is_future, 0, row), is_own, slot, time, earlier)
+    filtered = estimates_of(draw, Table(target, np.where(is_future, 0, row), is_own, slot, time)).filtered
     return TargetForecast(
         target=target[is_future],
         time=time.in_float64()[is_future],
@@ -100,6 +111,19 @@ def forecast_of(
     )
 
 
+def _alive_at_end_in_view(draw: TargetDraw, timeline: Timeline, targets: list[TargetRows]) -> np.ndarray:
+    """What `Prior.alive_at_end` gives, where detection depends on the state."""
+    entries = []
+    for label, own, slot in targets:
+        entries += [(label, 0, slot)] if slot >= 0 else []
+        entries += [(label, row, -1) for row in own]
+    target, row, slot = np.array(entries, int).reshape(-1, 3).T
+    found = np.zeros(timeline.size + (0 if draw.earlier is None else len(draw.earlier.roster.label)))
+    table = Table(target, row, slot < 0, slot, timeline.time.at(row))
+    found[np.where(slot < 0, row, timeline.size + slot)] = alive_in_view(draw, table)
+    return found
+
+
 @functools.partial(jax.jit, static_argnames="rule")
 def _alive(
     model: StateSpace,
@@ -107,13 +131,15 @@ def _alive(
     labels: Array,
     earlier: TargetCloud | None,
     past: Past | None,
+    at_end: Array | None,
     now: Time,
     future: Time,
     num_steps: Array,
 ) -> Array:
     """The probability that each target is alive now, and at each of F future times: (1 + F, M + K).
 
-    A target is listed by its last row, or if it has none, by its slot in `earlier`.
+    A target is listed by its last row, or if it has none, by its slot in `earlier`. `at_end` is the
+    first of those probabilities, if the prior alone cannot give it.
     """
     tracking = tracking_model_of(model, rule, past)
     roster = None if earlier is None else earlier.roster
@@ -123,4 +149,4 @@ def _alive(
         last_seen = Time(*map(jnp.append, last_seen, roster.last_seen))
     elapsed = Time(*map(jnp.append, now, future)).at((slice(None), None)).since(last_seen)
     lasting = prior.lasting(elapsed, jnp.append(0, num_steps)[:, None])
-    return prior.alive_at_end(tracking.is_present, labels, roster) * lasting
+    return lasting * (prior.alive_at_end(tracking.is_present, labels, roster) if at_end is None else at_end)

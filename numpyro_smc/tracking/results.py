@@ -10,15 +10,16 @@ from jax import Array, lax
 
 from numpyro_smc.errors import positive_count
 from numpyro_smc.filters.marginals import STATIC
+from numpyro_smc.filters.origin import Origin, PickledOrigin
 from numpyro_smc.filters.result import HeldModel, HoldsModel
 from numpyro_smc.gaussian.rules import Rule
-from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.trees import take
+from numpyro_smc.tracking.estimates import TargetDraw
 from numpyro_smc.tracking.forecasts import TargetForecast, forecast_of
+from numpyro_smc.tracking.inference.naming import representative
 from numpyro_smc.tracking.inference.particles import TargetCloud
-from numpyro_smc.tracking.model.association import Past
-from numpyro_smc.tracking.model.links import Links
-from numpyro_smc.tracking.model.specification import arrays_of
+from numpyro_smc.tracking.model.priors.association import Past
+from numpyro_smc.tracking.model.reading import arrays_of
 from numpyro_smc.tracking.tracks import Tracks, tracks_of
 
 if TYPE_CHECKING:
@@ -33,6 +34,8 @@ class Associations(HoldsModel):
     :ivar log_weights: (S,), normalised.
     :ivar num_targets: (S,), the distinct targets seen.
     :ivar num_live: (M,), the mean number of live targets at each row.
+    :ivar modes: (S, M), each row's mode under `switching`, with -1 where the label is 0; otherwise None.
+    :ivar components: the same for the components of a `mixture`.
     """
 
     associations: Array
@@ -41,6 +44,10 @@ class Associations(HoldsModel):
     num_live: Array
     _model: HeldModel
     _algorithm: "DataAssociation" = field(metadata=STATIC)
+    modes: Array | None = field(default=None, kw_only=True)
+    components: Array | None = field(default=None, kw_only=True)
+    _leader: Array | None = field(default=None, kw_only=True)  # The representative draw, if it is known.
+    _origin: Origin | PickledOrigin | None = field(default=None, kw_only=True, metadata=STATIC)
 
     @property
     def weights(self) -> np.ndarray:
@@ -58,6 +65,11 @@ class Associations(HoldsModel):
         timeline = arrays_of(self.model)[0]
         return timeline.time.in_float64()[np.argsort(timeline.order)][: self.associations.shape[1]]
 
+    @property
+    def measurements(self) -> np.ndarray:
+        """The data (M, p)."""
+        return np.asarray(self.model.scope.get("tracking", ["obs"])["obs"])[: self.associations.shape[1]]
+
     def count_probabilities(self) -> np.ndarray:
         """Return the probability that there are 0, 1, 2, ... distinct targets."""
         return np.bincount(np.asarray(self.num_targets), self.weights)
@@ -74,7 +86,7 @@ class Associations(HoldsModel):
 
         A row is right if it is clutter, a birth, or the successor of a given row, as it truly is.
         """
-        return np.asarray(self.associations[self._representative()])
+        return np.asarray(self.associations)[self._representative()]
 
     def tracks(self, draw: int | None = None, *, min_detections: int = 1, coast: int = 0) -> Tracks:
         """Return the filtered and smoothed tracks under one draw, by default that of `labelling`.
@@ -85,10 +97,7 @@ class Associations(HoldsModel):
         min_detections = positive_count("min_detections", min_detections)
         if coast:
             coast = positive_count("coast", coast)
-        draw = self._chosen(draw)
-        model, earlier, _ = self._setting_of(draw)
-        labels = np.asarray(self.associations[draw])
-        return tracks_of(model, self.rule, labels, earlier, min_detections, coast)
+        return tracks_of(self._draw(self._chosen(draw)), min_detections, coast)
 
     def forecast(self, times: Any, draw: int | None = None) -> TargetForecast:
         """Predict the targets of one draw, by default that of `labelling`, at later times.
@@ -98,9 +107,7 @@ class Associations(HoldsModel):
 
         :param times: (F,), none of them before the data's last time.
         """
-        draw = self._chosen(draw)
-        model, earlier, past = self._setting_of(draw)
-        return forecast_of(model, self.rule, np.asarray(self.associations[draw]), earlier, past, times)
+        return forecast_of(self._draw(self._chosen(draw)), times)
 
     def _chosen(self, draw: int | None) -> int:
         """Return the number of a draw, which counts from the end if negative, or else of the labelling."""
@@ -116,18 +123,24 @@ class Associations(HoldsModel):
         """Whether it covers only the later rows of the data."""
         return False
 
-    def _setting_of(self, draw: int) -> tuple[StateSpace, TargetCloud | None, Past | None]:
-        """Return the model at a draw's parameters, and the particle and data that it continues, if any."""
-        return self.model, None, None
+    @property
+    def parts(self) -> dict[str, Array]:
+        """The `modes` and `components` that the model has, by the endings of their sites' names."""
+        parts = {"mode": self.modes, "component": self.components}
+        return {ending: part for ending, part in parts.items() if part is not None}
+
+    def _draw(self, number: int) -> TargetDraw:
+        labels, parts = jax.tree.map(lambda draws: np.asarray(draws)[number], (self.associations, self.parts))
+        return TargetDraw(self.model, self.rule, labels, self.model.program.tracking.variants_of(parts))
 
     def _representative(self) -> int:
         """Return the number of the draw whose rows have the largest expected count of right origins."""
         weights = self.weights
+        if self._leader is not None:
+            return int(self._leader)
         if not self.associations.shape[1]:
             return int(weights.argmax())
-        origins = np.asarray(_origins(self.associations[:, arrays_of(self.model)[0].order]))
-        score = sum(np.bincount(column, weights)[column] for column in origins.T)
-        return int(np.argmax(np.where(weights > 0, score, -1)))
+        return int(representative(self.associations[:, arrays_of(self.model)[0].order], self.log_weights))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}((draws, rows)={jnp.shape(self.associations)})"
@@ -171,8 +184,14 @@ class TrackingResult(Associations):
         del options["association_sweeps"]  # Only particle Gibbs makes those.
         return {"algorithm": self._algorithm.name, **options}
 
-    def _setting_of(self, draw: int) -> tuple[StateSpace, TargetCloud | None, Past | None]:
-        return self.model, take(self._earlier, draw), self._past
+    def _draw(self, number: int) -> TargetDraw:
+        earlier = take(jax.device_get(self._earlier), number)
+        num_earlier_rows = int(self._num_rows) - self.associations.shape[1]
+        return (
+            super()
+            ._draw(number)
+            ._replace(earlier=earlier, past=self._past, num_earlier_rows=num_earlier_rows)
+        )
 
 
 def tracker_of(result: Associations) -> "DataAssociation":
@@ -195,15 +214,9 @@ class TrackingPosterior(Associations):
 
     params: dict[str, Array]
 
-    def _setting_of(self, draw: int) -> tuple[StateSpace, TargetCloud | None, Past | None]:
-        return self.model.given({name: values[draw] for name, values in self.params.items()}), None, None
-
-
-@jax.jit
-def _origins(labels: Array) -> Array:
-    """Return each row's origin (S, M): 0 for clutter, 1 for a birth, or 2 plus the row that it follows."""
-    links = jax.vmap(Links.of)(labels)
-    return jnp.where(links.is_target, links.previous + 2, 0)
+    def _draw(self, number: int) -> TargetDraw:
+        model = self.model.given({name: values[number] for name, values in self.params.items()})
+        return super()._draw(number)._replace(model=model)
 
 
 @jax.jit

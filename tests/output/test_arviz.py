@@ -216,8 +216,8 @@ def test_tracks_with_tied_dates_and_an_empty_row(name, tmp_path):
     assert terms[0, 0].size == 5 and "az.loo" in terms.attrs["warning"]
     assert_survives_netcdf(idata, tmp_path)
     assert smc.plot_tracks(result).lines[-1].get_xdata().dtype.kind == "M"
-    with pytest.raises(smc.ModelError, match="tracks"):
-        smc.predict(KEY, source, times, y)
+    replicas = smc.predict(KEY, source, times, y, num_samples=3)["c_obs"]
+    np.testing.assert_array_equal(np.isnan(replicas).reshape(3, -1), 3 * [np.isnan(y).ravel()])
 
 
 @pytest.mark.exact

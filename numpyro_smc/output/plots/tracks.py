@@ -36,7 +36,7 @@ def plot_tracks(
     ax = given_or_new(ax)
     tracks = result.tracks()
     labels = result.labelling()
-    rows = np.asarray(result.model.scope.get("tracking", ["obs"])["obs"])
+    rows = result.measurements
     by_default = range(min(rows.shape[1], tracks.mean.shape[1], 2))
     shown = list(by_default if elements is None else elements)
     if len(shown) not in (1, 2):

@@ -2,5 +2,6 @@
 
 Start with `rbmcda.py`, the filter that a user calls. `particles.py` is its Feynman-Kac model, and
 `selection.py` its optimal resampling. Particle Gibbs adds the MCMC moves of `moves.py` under `Sightings`, and
-those of `matchings.py` under `Scans`.
+those of `matchings.py` under `Scans`, and `varying.py` moves modes and components. `naming.py` gives tracks
+their ids.
 """

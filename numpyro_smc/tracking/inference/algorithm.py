@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, random
+from jax import Array, lax, random
 
 from numpyro_smc.errors import ModelError, is_concrete, quoted, warn_if
 from numpyro_smc.filters.algorithm import Algorithm, Capabilities, derived
@@ -16,14 +17,14 @@ from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import Describer
 from numpyro_smc.particles.loop import LoopOptions
 from numpyro_smc.particles.trees import where
-from numpyro_smc.tracking.inference import matchings, moves, running
+from numpyro_smc.tracking.inference import matchings, moves, running, starting, varying
 from numpyro_smc.tracking.inference.assembling import assembled
 from numpyro_smc.tracking.inference.matchings import Gate
 from numpyro_smc.tracking.inference.particles import Association
-from numpyro_smc.tracking.model.association import draw_deaths
 from numpyro_smc.tracking.model.checks import check_tracking_model
 from numpyro_smc.tracking.model.links import Links
-from numpyro_smc.tracking.model.specification import labels_site, tracking_model_of
+from numpyro_smc.tracking.model.priors.association import draw_deaths
+from numpyro_smc.tracking.model.reading import labels_in, labels_site, tracking_model_of
 from numpyro_smc.tracking.model.tracking_model import TrackingModel
 from numpyro_smc.tracking.results import carried_by
 
@@ -75,7 +76,7 @@ class DataAssociation(LoopOptions, Algorithm):
 
     def check_run(self, model: StateSpace) -> None:
         self.check(model)
-        check_tracking_model(model)
+        check_tracking_model(model, self.rule)
 
     def prepared(self, model: StateSpace, in_use: int = 0) -> "DataAssociation":
         """Choose the resampling and the slots, of which an earlier run has `in_use` so many."""
@@ -132,18 +133,34 @@ class DataAssociation(LoopOptions, Algorithm):
             )
 
     def _path_of(self, model: StateSpace, tracking: TrackingModel, sites: Sites) -> Association:
-        return Association(tracking.timeline.sorted(sites[labels_site(model)]), sites[_DEATHS])
+        labels, variants = labels_in(model, tracking.timeline, sites)
+        return Association(labels, sites[_DEATHS], variants)
+
+    @property
+    def _lanes(self) -> int:
+        return self.gate.width if self.gate else _LANES
+
+    def _deaths_of(self, tracking: TrackingModel, key: Array, path: Association) -> Array:
+        if tracking.view is None:
+            return path.deaths if tracking.prior.has_latent_deaths else draw_deaths(key, tracking.prior)
+        links = Links.of(path.labels)
+        tracks, _ = tracking.given(path.variants).filtered(links, self._lanes)
+        return tracking.view.draw_deaths(
+            key, tracks, jnp.where(links.is_last, jnp.arange(len(path.labels)), -1)
+        )
 
     def _sites_of(self, model: StateSpace, tracking: TrackingModel, key: Array, path: Association) -> Sites:
         name = labels_site(model)
         timeline = tracking.timeline
         num_rows = model.program.tracking.num_rows
-        deaths = path.deaths if tracking.prior.has_latent_deaths else draw_deaths(key, tracking.prior)
+        deaths = self._deaths_of(tracking, key, path)
+        parts = model.program.tracking.parts_of(path.variants, path.labels)
         num_live = tracking.at_scan_ends(Links.of(path.labels).num_live(deaths, from_birth=True))
         return {
             name: timeline.unsorted(path.labels, num_rows),
             f"{name}_count": path.labels.max(),
             f"{name}_live": timeline.unsorted(num_live, num_rows),
+            **{f"{name}_{ending}": timeline.unsorted(part, num_rows) for ending, part in parts.items()},
             _DEATHS: deaths,
         }
 
@@ -155,10 +172,8 @@ class DataAssociation(LoopOptions, Algorithm):
         filter_key, death_key = random.split(rng_key)
         if self.is_crowd:
             # The chain needs only a start, whose density it checks for itself.
-            labels = matchings.unlinked(tracking)
-            return running.log_factors(model), self._sites_of(
-                model, tracking, death_key, Association(labels, labels)
-            )
+            path, _ = starting.sparsest(tracking)
+            return running.log_factors(model), self._sites_of(model, tracking, death_key, path)
         estimate, path, overflowed = running.draw_path(tracking, self, filter_key, None)
         self._report(model, overflowed)
         return estimate + running.log_factors(model), self._sites_of(model, tracking, death_key, path)
@@ -171,21 +186,43 @@ class DataAssociation(LoopOptions, Algorithm):
             log_total, new, overflowed = running.draw_path(tracking, self, filter_key, old)
             self._report(model, overflowed)
             new = where(log_total > -jnp.inf, new, old)
-        if self.gate is not None:
-            count = -(-self.num_sweeps // 2) if self.is_crowd else self.num_sweeps
-            new = new._replace(labels=matchings.sweep(tracking, self.gate, sweep_key, new.labels, count))
-        elif self.num_sweeps:
-            new = moves.sweep(tracking, model.program.tracking.breadth, sweep_key, new, self.num_sweeps)
+        if self.num_sweeps:
+            new = self._swept(model, tracking, sweep_key, new)
         before = Links.of(old.labels)
         after = Links.of(new.labels)
         has_changed = (before.previous != after.previous) | (before.is_target != after.is_target)
         return self._sites_of(model, tracking, death_key, new), has_changed.mean(dtype=float)
 
+    def _swept(
+        self, model: StateSpace, tracking: TrackingModel, key: Array, path: Association
+    ) -> Association:
+        """Apply the sweeps. Those on the association hold the variants, which are redrawn in between."""
+        count = -(-self.num_sweeps // 2) if self.is_crowd else self.num_sweeps
+
+        def relink(key: Array, path: Association, count: int) -> Association:
+            given = tracking.given(path.variants)
+            if self.gate is None:
+                return moves.sweep(given, model.program.tracking.breadth, key, path, count)
+            return path._replace(labels=matchings.sweep(given, self.gate, key, path.labels, count))
+
+        if path.variants is None:
+            return relink(key, path, count)
+
+        def sweep(state: tuple[Association, Array], key: Array) -> tuple[tuple[Association, Array], None]:
+            path, variants = state
+            variant_key, link_key = random.split(key)
+            variants = varying.redraw(tracking, variant_key, Links.of(path.labels), variants, self._lanes)
+            return (relink(link_key, path._replace(variants=variants), 1), variants), None
+
+        shift_key, key = random.split(key)
+        (path, variants), _ = lax.scan(sweep, (path, path.variants), random.split(key, count))
+        return path._replace(variants=varying.shift(tracking, shift_key, path.labels, variants, self._lanes))
+
     def log_joint(self, model: StateSpace, sites: Sites) -> Array:
         tracking = tracking_model_of(model, self.rule)
         path = self._path_of(model, tracking, sites)
-        lanes = self.gate.width if self.gate else _LANES
-        return tracking.log_joint(Links.of(path.labels), path.deaths, lanes) + running.log_factors(model)
+        log_joint = tracking.given(path.variants).log_joint(Links.of(path.labels), path.deaths, self._lanes)
+        return log_joint + running.log_factors(model)
 
     def sample_of(self, model: StateSpace, sites: Sites) -> Sites:
         scope = model.scope.given("value", {labels_site(model): sites[labels_site(model)]})
@@ -196,7 +233,14 @@ class DataAssociation(LoopOptions, Algorithm):
         return replace(self, num_particles=max(self.num_particles, _PARTICLES_TO_START))
 
     def check_start(self, model: StateSpace, sites: Sites, moves_path: bool, needs_density: bool) -> None:
-        check_tracking_model(model)
+        check_tracking_model(model, self.rule)
+
+    def check_no_start(self, model: StateSpace) -> None:
+        if (row := int(_impossible_row(model, self))) >= 0:
+            raise ModelError(
+                f"Row {row} of the data is impossible: `clutter` and `birth` give it no density, and no "
+                "earlier row is left for it to follow. Widen those to cover it, or drop the row."
+            )
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -208,6 +252,14 @@ class DataAssociation(LoopOptions, Algorithm):
             "slots": self.slots[-1],
             "association_sweeps": self.num_sweeps,
         }
+
+
+@jax.jit
+def _impossible_row(model: StateSpace, algorithm: DataAssociation) -> Array:
+    """The first row that nothing can explain, in the caller's order, or -1."""
+    tracking = tracking_model_of(model, algorithm.rule)
+    _, is_unexplained = starting.sparsest(tracking)
+    return jnp.where(is_unexplained.any(), tracking.timeline.order[is_unexplained.argmax()], -1)
 
 
 def tracker_for(model: StateSpace, num_particles: int) -> DataAssociation | None:

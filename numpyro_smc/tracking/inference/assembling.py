@@ -1,5 +1,6 @@
 """Turns a run in time order into a `TrackingResult`, whose rows are in the caller's order."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import jax
@@ -11,9 +12,10 @@ from numpyro_smc.errors import is_concrete
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.trees import take
 from numpyro_smc.tracking.inference import running
-from numpyro_smc.tracking.model.association import Past
-from numpyro_smc.tracking.model.specification import arrays_of
-from numpyro_smc.tracking.results import Carried, TrackingResult
+from numpyro_smc.tracking.inference.naming import named, representative
+from numpyro_smc.tracking.model.priors.association import Past
+from numpyro_smc.tracking.model.reading import arrays_of
+from numpyro_smc.tracking.results import Carried, TrackingResult, carried_by
 
 _LEAST_MARKS = 64  # The marks are padded to at least this length, a power of two.
 
@@ -31,6 +33,19 @@ def assembled(
     """Return the result of a run that continues `earlier`, whose log-likelihood was `so_far`."""
     marks = _marks_so_far(model, None if earlier is None else earlier.end)
     return _assemble(model, algorithm, run, so_far, earlier, marks)
+
+
+def without_padding(result: TrackingResult, num_rows: int) -> TrackingResult:
+    """Cut a result down to its first rows. That is done on the host, so that no length compiles anything."""
+    last = np.asarray(arrays_of(result.model)[0].order)[num_rows - 1]
+    names = "associations", "modes", "components", "num_live", "step_log_likelihood", "ess"
+    rows = jax.tree.map(np.array, {name: getattr(result, name) for name in names})
+    # The empty rows end the last scan, so they hold what its misses cost.
+    rows["step_log_likelihood"][last] += rows["step_log_likelihood"][num_rows:].sum()
+    rows["ess"][last] = rows["ess"][-1]
+    rows = jax.tree.map(lambda leaf: leaf[..., :num_rows], rows)
+    so_far = np.uint32(int(carried_by(result).num_rows) - len(result.ess) + num_rows)
+    return replace(result, **jax.device_put(rows | {"_num_rows": so_far}))
 
 
 def _marks_so_far(model: StateSpace, past: Past | None) -> Array:
@@ -71,8 +86,17 @@ def _assemble(
     time = timeline.time.at(-1)
     if not num_rows:
         time = time._replace(high=jnp.array(-jnp.inf, float))
+    labels, variants = jax.tree.map(
+        lambda rows: timeline.unsorted(rows.T, num_rows).T, (run.labels, run.variants)
+    )
+    parts = facts.parts_of(variants, labels)
+    ancestors = take(cloud, run.roots)
+    leader = representative(run.labels, run.log_weights)
+    roster = named(run.cloud, run.labels, ancestors, jnp.uint32(old_rows), leader)
     return TrackingResult(
-        associations=timeline.unsorted(run.labels.T, num_rows).T,
+        associations=labels,
+        modes=parts.get("mode"),
+        components=parts.get("component"),
         log_weights=run.log_weights,
         num_targets=run.cloud.num_targets,
         num_live=timeline.unsorted(run.num_live, num_rows),
@@ -81,8 +105,9 @@ def _assemble(
         ess=timeline.unsorted(run.ess, num_rows),
         _model=model,
         _algorithm=algorithm,
-        _cloud=run.cloud,
-        _earlier=take(cloud, run.roots),
+        _leader=leader,
+        _cloud=run.cloud._replace(roster=roster),
+        _earlier=ancestors,
         _end=past if past and not num_rows else Past(time, timeline.sensor[-1], has_scanned, marks),
         _num_rows=jnp.uint32(old_rows + num_rows),
         _past=past,

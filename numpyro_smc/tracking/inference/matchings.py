@@ -19,13 +19,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from numpyro_smc.gaussian.kalman import Factored
 from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.trees import take
 from numpyro_smc.particles.weights import zero_if_invalid
 from numpyro_smc.tracking.inference.tails import Tails
 from numpyro_smc.tracking.model.links import NUM_LANES, Links
-from numpyro_smc.tracking.model.tracking_model import Track, TrackingModel
+from numpyro_smc.tracking.model.tracking_model import Prediction, Track, TrackingModel
 
 # Only speed and mixing depend on these constants.
 _WINDOW = 32  # the rows that the gate scores for each head: the nearest in their first element
@@ -140,9 +139,11 @@ class _Sweep:
         self.size = tracking.timeline.size
         rows = jnp.arange(self.size)
         self.log_clutter = zero_if_invalid(tracking.log_clutter(rows))
-        self.log_born = zero_if_invalid(tracking.prior.log_birth(rows) + tracking.log_newborn)
+        self.log_born = zero_if_invalid(tracking.log_born(rows))
         self.log_end = tracking.prior.log_end(rows)
-        self.log_single = jnp.logaddexp(self.log_clutter, self.log_born + self.log_end)
+        newborn, _ = tracking.newborn(rows)
+        log_once = self.log_born + self.log_end + tracking.log_end_ratio(newborn, rows)
+        self.log_single = jnp.logaddexp(self.log_clutter, log_once)
 
     def _log_ending(self, links: Links, heads: Array) -> Array:
         """The log-weight of a head that ends where it is. If it has only one row, it may be clutter too."""
@@ -155,7 +156,9 @@ class _Sweep:
         odds = log_link - jnp.maximum(self._log_ending(links, heads), _LEAST_LOG_PRIOR)
         return jnp.where(heads < 0, -jnp.inf, zero_if_invalid(odds))
 
-    def _window(self, key: Array, prediction: Factored, start: Array, block: Array, num_heads: int) -> Array:
+    def _window(
+        self, key: Array, prediction: Prediction, start: Array, block: Array, num_heads: int
+    ) -> Array:
         """For each head, the places in `block` of the rows that the gate scores: (at most `_WINDOW`, heads).
 
         The window is shifted by Cauchy noise, so that it can reach any row.
@@ -166,7 +169,7 @@ class _Sweep:
             return jnp.tile(jnp.arange(width)[:, None], num_heads)
         measured = jnp.where(block < 0, jnp.inf, tracking.wrap(tracking.rows.values[:, block], block)[0])
         order = jnp.argsort(measured)
-        expected = tracking.wrap(tracking.expected(prediction, start).mean, start)[0]
+        expected = tracking.wrap(tracking.expected(prediction, start).mean[:, 0], start)[0]
         shift = jnp.clip(random.cauchy(key, (num_heads,)), -width, width).astype(int) - _WINDOW // 2
         offsets = jnp.arange(_WINDOW)[:, None]
         num_rows = (block >= 0).sum()
@@ -183,7 +186,7 @@ class _Sweep:
         tracking = self.tracking
         start = block.max(keepdims=True)
         row_key, head_key, shift_key = random.split(key, 3)
-        prediction = tracking.prediction(tracks.state, jnp.abs(tracking.timeline.gap(heads, start)), start)
+        prediction = tracking.prediction(tracks, jnp.abs(tracking.timeline.gap(heads, start)), start)
         places = self._window(shift_key, prediction, start, block, len(heads))
         rows = block[places]
         # A score is the noisy log-ratio of a row's density given the head, to its weight on its own.
@@ -234,7 +237,7 @@ class _Sweep:
 
         def with_row() -> tuple[Track, Array, Array, Array]:
             longer, log_fit = tracking.extended(own, head, row)
-            return longer, row, tail[each], log_fit + tracking.prior.log_link(head, row)
+            return longer, row, tail[each], log_fit + tracking.log_link(own.mode, head, row)
 
         def with_tail() -> tuple[Track, Array, Array, Array]:
             return own, head, row, jnp.zeros(row.shape)
@@ -245,7 +248,7 @@ class _Sweep:
             (tracks, heads, tail),
             (tracking.blank, jnp.full(1, -1), block),
         )
-        without = jnp.where(tail < 0, self._log_ending(links, heads), without)
+        without = jnp.where((tail < 0) & (links.previous[heads] < 0), self._log_ending(links, heads), without)
         is_last = links.following[block] < 0
         born = jnp.where(is_last, self.log_single[block] - self.log_end[block], born)
         apart = jnp.where(is_alone, self.log_single[block], born)
@@ -334,12 +337,3 @@ def sweep(tracking: TrackingModel, gate: Gate, rng_key: Array, labels: Array, nu
 
     links = lax.fori_loop(0, num_sweeps, one, links)
     return sweeper.labels(last_key, links)
-
-
-def unlinked(tracking: TrackingModel) -> Array:
-    """Labels to start from: marks make tracks, and any other row is clutter, or if it cannot be, a target."""
-    marks = tracking.rows.marks
-    if marks is None:
-        marks = jnp.zeros(tracking.timeline.size, jnp.int32)
-    is_clutter = tracking.log_clutter(jnp.arange(len(marks))) > -jnp.inf
-    return Links.of(marks)._replace(is_target=tracking.is_present & ~is_clutter).labels()

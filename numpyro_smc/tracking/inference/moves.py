@@ -24,8 +24,8 @@ from numpyro_smc.particles.trees import take, where
 from numpyro_smc.particles.weights import zero_if_invalid
 from numpyro_smc.tracking.inference.particles import Association
 from numpyro_smc.tracking.inference.tails import Tails
-from numpyro_smc.tracking.model.association import draw_deaths
 from numpyro_smc.tracking.model.links import Links
+from numpyro_smc.tracking.model.priors.association import draw_deaths
 from numpyro_smc.tracking.model.tracking_model import Track, TrackingModel
 
 
@@ -79,7 +79,7 @@ class _Sweep:
         appended += crowding.choice(row, is_end & (deaths[heads] <= row))
         begun = crowding.stretch(row + 1, jnp.where(is_end, deaths[row], tails + 1))
         begun += jnp.where(is_end, 0.0, crowding.choice(tails, True))
-        origin = self.tracking.log_origin(heads, row)
+        origin = self.tracking.log_origin(states.mode, heads, row)
         gains = origin + log_fit + with_row + jnp.where(heads < 0, begun, appended)
 
         is_current = exists & (heads == old_head) & (tails == old_tail) & links.is_target[row]
@@ -196,4 +196,4 @@ def sweep(
         )
 
     links, deaths = lax.fori_loop(0, 2 * num_sweeps, one, (Links.of(path.labels), path.deaths))
-    return Association(links.labels(), deaths)
+    return path._replace(labels=links.labels(), deaths=deaths)

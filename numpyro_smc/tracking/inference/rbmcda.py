@@ -28,11 +28,12 @@ from numpyro_smc.particles.streams import later_key
 from numpyro_smc.particles.weights import choose
 from numpyro_smc.tracking.inference import running
 from numpyro_smc.tracking.inference.algorithm import DataAssociation
-from numpyro_smc.tracking.inference.assembling import assembled
-from numpyro_smc.tracking.model.association import Past
+from numpyro_smc.tracking.inference.assembling import assembled, without_padding
 from numpyro_smc.tracking.model.checks import check_tracking_model
+from numpyro_smc.tracking.model.padding import Padding
 from numpyro_smc.tracking.model.primitive import Labels, Measurements
-from numpyro_smc.tracking.model.specification import arrays_of
+from numpyro_smc.tracking.model.priors.association import Past
+from numpyro_smc.tracking.model.reading import arrays_of, inputs_of
 from numpyro_smc.tracking.results import Carried, TrackingResult, carried_by
 
 
@@ -85,57 +86,33 @@ class RBMCDA(Filter):
 
     def run(self, rng_key: Array, *args: Any, **kwargs: Any) -> TrackingResult:
         """Filter `model(*args, **kwargs)`, and return the last cloud of associations."""
-        return self._result(self._read_for_run(rng_key, args, kwargs), rng_key, None)
+        result = self._result(self._read_for_run(rng_key, args, kwargs), rng_key, None)
+        return replace(result, _origin=self._origin((args, kwargs)))
 
     def resume(self, result: TrackingResult, rng_key: Array, *args: Any, **kwargs: Any) -> TrackingResult:
         """Continue from `result` over new data only, with its parameters.
 
         The new times must not be earlier than the old, and under `Scans` a scan cannot be split. The
-        likelihood and the labels carry on; the arrays cover the new rows.
+        likelihood, the labels and the tracks' ids carry on; the arrays cover the new rows. Chunks of about
+        the same length share compiled code.
         """
         if not isinstance(result, TrackingResult):
             raise TypeError("The first argument of resume is the earlier result, and the second a key.")
         check_key(rng_key, "resume, after the result,")
         carried = carried_by(result)
         held = held_model(result)
-        model, is_early = self._read_later(
-            ending_of(held), carried, args, kwargs, isinstance(held, StateSpace)
+        padding = Padding(self._function())
+        pf = self.replace(fn=padding) if _is_eager((carried, rng_key)) else self
+        model, is_early = _read_later(
+            pf, ending_of(held), carried, args, kwargs, isinstance(held, StateSpace)
         )
-        return self._result(
-            model,
-            later_key(rng_key, carried.num_rows),
-            carried,
-            jnp.where(is_early, jnp.nan, result.log_likelihood),
-        )
+        so_far = jnp.where(is_early, jnp.nan, result.log_likelihood)
+        result = self._result(model, later_key(rng_key, carried.num_rows), carried, so_far, padding.num_rows)
+        return replace(result, _origin=self._origin(None))
 
     def _read_continued(self, earlier: Ending, state: Any, args: Any, kwargs: Any) -> tuple[StateSpace, Flag]:
-        model, is_early = self._read_later(earlier, state, args, kwargs, may_change=False)
+        model, is_early = _read_later(self, earlier, state, args, kwargs, may_change=False)
         return model, jnp.logical_not(is_early)
-
-    def _read_later(
-        self, earlier: Ending, carried: Carried | None, args: Any, kwargs: Any, may_change: bool
-    ) -> tuple[StateSpace, Flag]:
-        """Return the model of new rows, and under `jit` whether they come too early."""
-        model = self.replace(params=earlier.params).read(args, kwargs)
-        self.algorithm.check_run(model)
-        facts = model.program.tracking
-        sizes = (len(arrays_of(model)[-1].mean), self.num_particles)
-        is_same = earlier.tracking is not None and facts.without_sizes() == earlier.tracking.without_sizes()
-        if not is_same or (carried and sizes != carried.cloud.targets.mean.shape[::2]):
-            raise ModelError("resume needs a result of the same model, with the same number of particles.")
-        if parts := _changed_parts(earlier, model):
-            message = f"The {parts[0]} of multi_target differs from that of the run that gave the result."
-            if not may_change:
-                raise ModelError(f"{message} A pickled result, or SMC2's, resumes only under the same model.")
-            warn(f"{message} It applies from each target's last measurement on.")
-        is_early = carried is not None and (facts.num_rows > 0) & _is_early(model, carried.end)
-        if is_concrete(is_early) and is_early:
-            raise ModelError(
-                "The new data must come after the old, and a scan cannot be split. If old rows were passed "
-                "again, pass only the new ones. For rows that arrived late, keep an earlier result and "
-                "resume it with all rows since, or call run on all the data: rows may be in any order."
-            )
-        return model, is_early
 
     def log_likelihood(self, rng_key: Array, *args: Any, **kwargs: Any) -> Array:
         """Return the scalar `run(...).log_likelihood` alone. Under `jit` it is NaN if the slots run out."""
@@ -153,8 +130,7 @@ class RBMCDA(Filter):
     ) -> tuple[Any, DataAssociation]:
         """Repeat `attempt` with twice the slots until they suffice. Return its outcome and algorithm."""
         algorithm = self.algorithm.prepared(model, in_use)
-        # Under `jit` even a constant is traced.
-        if algorithm.max_targets is None and is_concrete((model, rng_key, jnp.zeros(()) + 0)):
+        if algorithm.max_targets is None and _is_eager((model, rng_key)):
             algorithm = replace(algorithm, slots=(in_use or min(running.FIRST_SLOTS, algorithm.slots[0]),))
         while True:
             outcome, overflowed = attempt(algorithm)
@@ -168,7 +144,12 @@ class RBMCDA(Filter):
             algorithm = replace(algorithm, slots=(max(2 * algorithm.slots[0], running.FIRST_SLOTS),))
 
     def _result(
-        self, model: StateSpace, rng_key: Array, earlier: Carried | None, so_far: Array | float = 0.0
+        self,
+        model: StateSpace,
+        rng_key: Array,
+        earlier: Carried | None,
+        so_far: Array | float = 0.0,
+        num_unpadded: int | None = None,
     ) -> TrackingResult:
         start = None
         past = None
@@ -181,8 +162,10 @@ class RBMCDA(Filter):
             model, rng_key, in_use, lambda one: running.full_run(model, one, rng_key, start, past)
         )
         result = assembled(model, algorithm, run, so_far, earlier)
+        if num_unpadded is not None:
+            result = without_padding(result, num_unpadded)
         if is_concrete(run.ess) and not (ess := np.asarray(run.ess)).all():
-            row = int(np.asarray(arrays_of(model)[0].order)[ess.argmin()])
+            row = int(np.asarray(arrays_of(model)[0].order)[min(int(ess.argmin()), len(result.ess) - 1)])
             warn(
                 f"The log-likelihood is -inf: no particle can explain row {row} of the data, or the scan "
                 "that it ends. Check that row and the parameters, or use more particles."
@@ -221,7 +204,7 @@ class RBMCDA(Filter):
             numpyro.sample(f"{name}_obs", Measurements(site.specification, drawn), obs=site.obs)
 
         model = read_model(with_outer_values(alone), (), {})
-        check_tracking_model(model)
+        check_tracking_model(model, self.algorithm.rule)
         filter_key, draw_key = random.split(required_key(numpyro.prng_key()))
         result = self._result(model, filter_key, None)
         numpyro.factor(LIKELIHOOD_SITE, result.log_likelihood)
@@ -230,10 +213,44 @@ class RBMCDA(Filter):
         msg["stop"] = True
 
 
+def _read_later(
+    pf: RBMCDA, earlier: Ending, carried: Carried | None, args: Any, kwargs: Any, may_change: bool
+) -> tuple[StateSpace, Flag]:
+    """Return the model of new rows, and under `jit` whether they come too early."""
+    model = pf.replace(params=earlier.params).read(args, kwargs)
+    pf.algorithm.check_run(model)
+    facts = model.program.tracking
+    sizes = (len(arrays_of(model)[-1].mean), pf.num_particles)
+    is_same = earlier.tracking is not None and facts.without_sizes() == earlier.tracking.without_sizes()
+    if not is_same or (carried and sizes != carried.cloud.targets.mean.shape[::2]):
+        raise ModelError("resume needs a result of the same model, with the same number of particles.")
+    if parts := _changed_parts(earlier, model):
+        message = f"The {parts[0]} of multi_target differs from that of the run that gave the result."
+        if not may_change:
+            raise ModelError(f"{message} A pickled result, or SMC2's, resumes only under the same model.")
+        warn(f"{message} It applies from each target's last measurement on.")
+    is_early = carried is not None and (facts.num_rows > 0) & _is_early(model, carried.end)
+    if is_concrete(is_early) and is_early:
+        raise ModelError(
+            "The new data must come after the old, and a scan cannot be split. If old rows were passed "
+            "again, pass only the new ones. For rows that arrived late, keep an earlier result and "
+            "resume it with all rows since, or call run on all the data: rows may be in any order."
+        )
+    return model, is_early
+
+
+def _is_eager(values: Any) -> bool:
+    """Tell whether results will be known at once. Under `jit` even a constant is traced."""
+    return is_concrete((values, jnp.zeros(()) + 0))
+
+
 def _changed_parts(earlier: Ending, model: StateSpace) -> list[str]:
     """Return the arguments of `multi_target` that are known to differ between two readings."""
     parts = {"transition": "transition", "observation": "observation", "numbers": "association"}
-    ends = labels("tracking", ("state", "elapsed", "entry")) + labels("value", model.params)
+    facts = model.program.tracking
+    parts |= {"variation": "switching or mixture"} if facts.variant_sites else {}
+    parts |= {"detection": "association"} if facts.has_view else {}
+    ends = inputs_of(model) + labels("value", model.params)
     agrees = agreement(earlier, model, labels("tracking", parts), ends)
     return [name for part, name in parts.items() if agrees["tracking", part] is False]
 

@@ -17,8 +17,9 @@ from numpyro_smc.particles.loop import run_loop
 from numpyro_smc.particles.weights import choose, zero_if_invalid
 from numpyro_smc.tracking.inference.particles import Association, Associator, TargetCloud, deaths_along
 from numpyro_smc.tracking.inference.selection import Selector
-from numpyro_smc.tracking.model.association import Past
-from numpyro_smc.tracking.model.specification import TrackingFacts, is_faulty, tracking_model_of
+from numpyro_smc.tracking.model.priors.association import Past
+from numpyro_smc.tracking.model.reading import is_faulty, tracking_model_of
+from numpyro_smc.tracking.model.specification import TrackingFacts
 from numpyro_smc.tracking.model.tracking_model import TrackingModel
 
 if TYPE_CHECKING:
@@ -51,6 +52,7 @@ class AssociationRun(NamedTuple):
     ess: Array  # (M,)
     num_live: Array  # (M,)
     cloud: TargetCloud
+    variants: Array | None  # (N, M)
 
 
 def log_factors(model: StateSpace) -> Array:
@@ -125,10 +127,12 @@ def full_run(
     def digest(increments: Array, history: History) -> AssociationRun:
         roots, lines = line_of(jnp.arange(algorithm.num_particles), history.ancestors)
         num_live = tracking.at_scan_ends((jnp.exp(history.log_weights) * history.steps.num_live).sum(1))
-        labels = jnp.take_along_axis(history.steps.label, lines, 1).T
+        labels, variants = jax.tree.map(
+            lambda steps: jnp.take_along_axis(steps, lines, 1).T, (history.steps.label, history.steps.variant)
+        )
         cloud = history.last.with_slots(algorithm.slots[-1])
         return AssociationRun(
-            increments, history.log_weights[-1], labels, roots, history.ess, num_live, cloud
+            increments, history.log_weights[-1], labels, roots, history.ess, num_live, cloud, variants
         )
 
     run, overflowed = _with_enough_slots(algorithm, tracking, rng_key, start, None, digest)
@@ -147,7 +151,7 @@ def draw_path(
     def digest(increments: Array, history: History) -> tuple[Array, Association]:
         _, line = line_of(choose(path_key, history.log_weights[-1]), history.ancestors)
         record = jax.tree.map(lambda leaf: leaf[jnp.arange(len(line)), ..., line], history.steps)
-        return increments.sum(), Association(record.label, deaths_along(record))
+        return increments.sum(), Association(record.label, deaths_along(record), record.variant)
 
     (estimate, path), overflowed = _with_enough_slots(
         algorithm, tracking, filter_key, None, reference, digest

@@ -8,18 +8,19 @@ in the scan, and of young tracks, which look like clutter until further detectio
 Reference: Fearnhead and Clifford, On-Line Inference for Hidden Markov Models via Particle Filters.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from numpyro_smc.gaussian.kalman import Factored
 from numpyro_smc.particles.feynman_kac import History, copies
 from numpyro_smc.particles.resampling import select
 from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.weights import normalize, zero_if_invalid
 from numpyro_smc.tracking.inference.particles import BIRTH, CLUTTER, LEAST_MISS, Associator, TargetCloud
-from numpyro_smc.tracking.model.association import Odds, Roster
+from numpyro_smc.tracking.model.priors.association import Odds, Roster
+from numpyro_smc.tracking.model.tracking_model import Prediction, over_variants
 
 # These shape only the priorities, so they affect the variance and cause no bias.
 _HORIZON = 3  # the scans in which a birth looks for its second detection
@@ -43,6 +44,11 @@ class Selector(Associator):
     # Without duplicates a draw is not averaged out, so it must be rare.
     existence_floor = 1e-5
 
+    @functools.cached_property
+    def _log_apart(self) -> Array:
+        """`log_alone` for all variants together, (2, M)."""
+        return over_variants(self.log_alone.swapaxes(0, 1))
+
     def _later_evidence(self) -> Array:
         """The likelihood ratio that later scans will give a birth at each row: (H + 1, M).
 
@@ -53,11 +59,13 @@ class Selector(Associator):
         size = self.num_steps
         rows = jnp.arange(size)
         ages = jnp.arange(1, _HORIZON + 1)[:, None]
-        log_alone = jnp.logaddexp(*self.log_alone)
+        log_alone = jnp.logaddexp(*self._log_apart)
+        newborn, _ = tracking.newborn(rows)
+        newborn = newborn._replace(mode=None)  # it may be any
 
         def add(offset: Array, gains: Array) -> Array:
             later = jnp.minimum(rows + offset, size - 1)
-            prediction = tracking.prediction(tracking.newborn.state, timeline.gap(rows, later), later)
+            prediction = tracking.prediction(newborn, timeline.gap(rows, later), later)
             log_link = tracking.prior.log_link(rows, later)
             log_gain = log_link + tracking.log_fit(prediction, later) - log_alone[later]
             counts = (rows + offset < size) & tracking.is_present[later] & ~jnp.isnan(log_gain)
@@ -71,7 +79,7 @@ class Selector(Associator):
         seen_so_far = jnp.cumulative_sum(jnp.exp(log_seen), axis=0, include_initial=True)
         unseen = jnp.maximum(1 - seen_so_far, _LEAST_UNSEEN)
         ratios = (jnp.pad(lax.cumsum(gains, reverse=True), [(0, 1), (0, 0)]) + unseen[-1]) / unseen
-        clutter_odds = jnp.exp(jnp.nan_to_num(self.log_alone[CLUTTER] - self.log_alone[BIRTH]))
+        clutter_odds = jnp.exp(jnp.nan_to_num(self._log_apart[CLUTTER] - self._log_apart[BIRTH]))
         return jnp.minimum(ratios, 1 + _MOST_RAISED * clutter_odds)
 
     def _if_missed(self, later_evidence: Array, roster: Roster, odds: Odds) -> Array:
@@ -90,7 +98,7 @@ class Selector(Associator):
         log_odds = zero_if_invalid(log_odds)
         top = log_odds.max(0)
         odds = jnp.exp(log_odds - top)
-        log_ratio = top + jnp.log(odds.sum(0)) - jnp.logaddexp(*self.log_alone[:, row])
+        log_ratio = top + jnp.log(odds.sum(0)) - jnp.logaddexp(*self._log_apart[:, row])
         whole = jnp.log1p(jnp.exp(jnp.minimum(log_ratio, _MAX_LOG_GAIN)))
         gain = jnp.exp(odds * (whole / odds.sum(0))) - 1
         return jnp.where(self.tracking.is_present[row] & (gain > 0), gain, 0.0)
@@ -98,7 +106,7 @@ class Selector(Associator):
     def _look_ahead(
         self,
         row: Array,
-        state: tuple[TargetCloud, Factored],
+        state: tuple[TargetCloud, Prediction],
         ahead: _ScanAhead,
         later_evidence: Array,
         odds: Odds,
@@ -113,7 +121,8 @@ class Selector(Associator):
             log_odds = jnp.log((1 - odds.miss) / missed)
 
             def add(later: Array, gain: Array) -> Array:
-                return gain + self._gain(later, log_odds + self._log_fit(later, prediction) + if_taken[later])
+                log_fit = over_variants(self._log_fits(later, prediction))
+                return gain + self._gain(later, log_odds + log_fit + if_taken[later])
 
             gain = lax.fori_loop(row + 1, self.tracking.timeline.scan_end[row] + 1, add, 0 * missed)
             return _ScanAhead(log_odds, gain)
@@ -143,17 +152,17 @@ class Selector(Associator):
             priorities = children
             if later_evidence is not None:
                 guess, ahead = self._look_ahead(row, state, ahead, later_evidence, odds, log_fit)
-                priorities = children + jnp.nan_to_num(guess, posinf=0.0, neginf=0.0)
+                priorities = children + jnp.nan_to_num(guess, posinf=0.0, neginf=0.0)[:, None]
             cloud, _ = state
             is_full = (cloud.roster.label > 0).all(0)
             is_dropped = is_full & (priorities[BIRTH] < priorities.max() + _NEGLIGIBLE)
             priorities = priorities.at[BIRTH].set(jnp.where(is_dropped, -jnp.inf, priorities[BIRTH]))
             # Children are in order of origin, so that systematic draws do not give like particles like ones.
             kept, log_chances, _ = select(key, priorities.ravel(), size)
-            origins, parents = jnp.divmod(kept, size)
+            options, parents = jnp.divmod(kept, size)
             (cloud, prediction), ahead = copies((state, ahead), parents, -1)
-            cloud, log_rest, record = self._assign(death_key, row, cloud, origins, None)
-            weights = normalize(zero_if_invalid(children[origins, parents] - log_chances + log_rest))
+            cloud, log_rest, record = self._assign(death_key, row, cloud, options, None)
+            weights = normalize(zero_if_invalid(children.ravel()[kept] - log_chances + log_rest))
             outputs = weights.log_total, record, weights.log, parents, weights.ess
             return ((cloud, prediction), ahead, weights.log), outputs
 

@@ -20,14 +20,15 @@ _Summary = tuple[Evidence, Array | None]
 class Tails:
     """Scores heads against the tails of one association.
 
-    For an affine model a backward pass summarises each tail, so that a score takes one step. For other models
-    a score runs the approximate filter itself along the tail.
+    For an affine model a backward pass summarises each tail, so that a score takes one step. For other
+    models, and where detection depends on the mean, a score runs the filter itself along the tail.
     """
 
     def __init__(self, tracking: TrackingModel, links: Links, lanes: int = NUM_LANES) -> None:
         self.tracking = tracking
         self.following = links.following
-        if tracking.is_affine:
+        self.has_summaries = tracking.is_affine and tracking.view is None
+        if self.has_summaries:
             size = len(tracking.birth.mean)
             blank = Evidence(jnp.zeros((size, size, 1)), jnp.zeros((size, 1)), jnp.zeros(1))
             any_mark = None if tracking.needed is None else jnp.full(1, -1, jnp.int32)
@@ -39,7 +40,7 @@ class Tails:
         tracking = self.tracking
         origin = jax.tree.map(jnp.zeros_like, take(tracking.birth, 0 * rows))
         later_evidence, later_needed = later
-        motion = tracking.motion(origin, tracking.timeline.gap(rows, came_from))
+        motion = tracking.motion(origin, tracking.timeline.gap(rows, came_from), came_from)
         rest = evidence.pulled_back(later_evidence, motion)
         rest, needed = where(came_from < 0, self._blank, (rest, later_needed))
         if tracking.needed is not None and tracking.rows.marks is not None:
@@ -50,7 +51,7 @@ class Tails:
     def _by_evidence(self, tracks: Track, heads: Array, tails: Array) -> Array:
         """The log-density of each tail's rows given its head, from the tail's summary."""
         summary, needed = take(self._summaries, tails)
-        moved = self.tracking.moved(tracks.state, jnp.abs(self.tracking.timeline.gap(heads, tails)))
+        moved = self.tracking.moved(tracks.state, jnp.abs(self.tracking.timeline.gap(heads, tails)), tails)
         score = evidence.log_expectation(summary, moved)
         if needed is not None:
             score = jnp.where((needed < 0) | (needed == tracks.mark), score, -jnp.inf)
@@ -65,13 +66,12 @@ class Tails:
 
         def step(loop: tuple[Track, Array, Array, Array]) -> tuple[Track, Array, Array, Array]:
             tracks, earlier, rows, total = loop
-            tracks, log_fit = self.tracking.extended(tracks, earlier, rows)
-            following = jnp.where(rows < 0, -1, self.following[rows])
-            return tracks, rows, following, total + jnp.where(rows < 0, 0.0, log_fit)
+            longer, log_fit = self.tracking.extended(tracks, earlier, rows)
+            return where(rows < 0, loop, (longer, rows, self.following[rows], total + log_fit))
 
         start = tracks, heads.astype(jnp.int32), tails.astype(jnp.int32), jnp.zeros(tails.shape)
-        *_, total = lax.while_loop(has_rows, step, start)
-        return total
+        tracks, last, _, total = lax.while_loop(has_rows, step, start)
+        return total + self.tracking.log_end_ratio(tracks, last)
 
     def log_onward(self, *parts: tuple[Track, Array, Array]) -> list[Array]:
         """For each part (tracks, heads, tails), the log-density of each head going on into its tail.
@@ -87,9 +87,10 @@ class Tails:
         ]
         tracks, heads, tails = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, -1), *whole)
         is_born = (heads < 0) & (tails >= 0)
-        born = take(tracking.newborn, tails), tails, self.following[tails]
-        score = self._by_evidence if tracking.is_affine else self._by_filtering
-        onward = score(*where(is_born, born, (tracks, heads, tails)))
-        onward += tracking.log_origin(heads, tails) + jnp.where(is_born, tracking.log_newborn[tails], 0.0)
-        terms = jnp.where(tails >= 0, onward, jnp.where(heads < 0, 0.0, tracking.prior.log_end(heads)))
+        newborn, log_newborn = tracking.newborn(tails)
+        score = self._by_evidence if self.has_summaries else self._by_filtering
+        onward = score(*where(is_born, (newborn, tails, self.following[tails]), (tracks, heads, tails)))
+        origin = tracking.log_origin(tracks.mode, heads, tails) + jnp.where(is_born, log_newborn, 0.0)
+        terms = jnp.where(tails >= 0, origin, tracking.prior.log_end(heads)) + onward
+        terms = jnp.where((tails < 0) & (heads < 0), 0.0, terms)
         return list(lax.split(terms, [size for (size,) in shapes]))

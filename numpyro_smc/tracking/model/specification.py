@@ -1,7 +1,7 @@
-"""The arguments of `multi_target`: checked, written into the graph, and read back as a `TrackingModel`."""
+"""The arguments of `multi_target`: checked, and written into the graph."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,17 +12,16 @@ from jax import Array
 from numpyro_smc.errors import ModelError, is_concrete, warn_if
 from numpyro_smc.gaussian import matrices as mx
 from numpyro_smc.gaussian.kalman import Gaussian
-from numpyro_smc.gaussian.rules import NoisyFunction, Rule, Secant
-from numpyro_smc.model.analysis.affine import AFFINE, CONSTANT, degrees
-from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.gaussian.rules import Rule
 from numpyro_smc.model.tracing.data import as_array
 from numpyro_smc.model.tracing.derivatives import with_forward_rules
 from numpyro_smc.model.tracing.graph import Mark
-from numpyro_smc.model.tracing.primitives import OWN_SLOPES, PIECEWISE
-from numpyro_smc.model.tracing.program import labels
 from numpyro_smc.particles.trees import take, where
-from numpyro_smc.tracking.model.association import Past, Prior
 from numpyro_smc.tracking.model.births import FromMeasurement, gaussian_of
+from numpyro_smc.tracking.model.priors.association import Past, Prior
+from numpyro_smc.tracking.model.priors.scans import DETECTIONS, Scans, ScansPrior, reads_state
+from numpyro_smc.tracking.model.priors.sightings import Sightings, SightingsPrior, survival_of
+from numpyro_smc.tracking.model.priors.view import NOMINAL_DETECTION
 from numpyro_smc.tracking.model.rows import (
     Entry,
     MeasuredRows,
@@ -31,11 +30,18 @@ from numpyro_smc.tracking.model.rows import (
     covariates_of,
     whole_numbers,
 )
-from numpyro_smc.tracking.model.scans import Scans, ScansPrior
-from numpyro_smc.tracking.model.sensors import Sensors, as_list, checked, of_sensor, with_row
-from numpyro_smc.tracking.model.sightings import Sightings, SightingsPrior, survival_of
+from numpyro_smc.tracking.model.sensors import (
+    Detections,
+    Sensors,
+    Transitions,
+    as_list,
+    checked,
+    one_of,
+    with_row,
+)
 from numpyro_smc.tracking.model.timeline import MOST_BLUR, Timeline, date_type_of, timeline_of
-from numpyro_smc.tracking.model.tracking_model import Births, TrackingModel
+from numpyro_smc.tracking.model.tracking_model import Births, Functions, TrackingModel
+from numpyro_smc.tracking.model.variants import SwitchingMotion, variation_of
 
 # The least `TrackingFacts.breadth`. It is a power of two, so that data of similar size shares compiled code.
 _LEAST_BREADTH = 32
@@ -55,13 +61,37 @@ class TrackingFacts(NamedTuple):
     date_type: Any = None  # the pandas dtype of the times, or None if they are numbers
     num_sensors: int = 0  # the length of the arguments that go by sensor, or 1; 0 without `sensor=`
     has_marks: bool = False  # whether `identities` were given
+    num_modes: int = 0  # of `switching`, or 0 without
+    num_components: int = 0  # the most of any `mixture`, or 0 without
+    transition_reads_rows: bool = False  # whether it takes the later row's covariates
+    has_view: bool = False  # whether detection depends on the state
+
+    @property
+    def variant_sites(self) -> dict[str, int]:
+        """The endings of the names of the sites that hold the variants, each with its number of values."""
+        counts = {"mode": self.num_modes, "component": self.num_components}
+        return {ending: count for ending, count in counts.items() if count}
+
+    def parts_of(self, variants: Any, labels: Any) -> dict[str, Any]:
+        """Split variants into the values of `variant_sites`, with -1 for the rows of no target."""
+        if not self.variant_sites:
+            return {}
+        parts = dict(zip(("mode", "component"), divmod(variants, max(self.num_components, 1)), strict=True))
+        return {ending: jnp.where(labels > 0, parts[ending], -1) for ending in self.variant_sites}
+
+    def variants_of(self, parts: Mapping[str, Any]) -> Any:
+        """Join the values of `variant_sites` into variants, or return None if there are none."""
+        if not self.variant_sites:
+            return None
+        modes, components = (parts[one].clip(0) if one in parts else 0 for one in ("mode", "component"))
+        return modes * max(self.num_components, 1) + components
 
     def without_sizes(self) -> "TrackingFacts":
         """What stays the same from one chunk of data to the next."""
         return self._replace(num_rows=0, breadth=0, date_type=None)
 
 
-def _prior(
+def prior_of(
     facts: TrackingFacts,
     timeline: Timeline,
     numbers: Sequence[Any],
@@ -89,7 +119,7 @@ class Specification:
         self,
         times: Any,
         birth: Any,
-        transition: NoisyFunction,
+        transition: Any,
         observation: Any,
         association: Sightings | Scans,
         clutter: Any,
@@ -112,27 +142,33 @@ class Specification:
 
         self.birth = birth if isinstance(birth, FromMeasurement) else gaussian_of(birth)
         state = jnp.zeros(self._read_birth())
-        self.transition, size = checked("transition", transition, state, jnp.ones(()))
-        if size != len(state):
-            raise ModelError(f"transition returns a mean of {size} elements, but birth has {len(state)}.")
-        self.sensors = Sensors(observation, angles, state, take(self.entries, 0))
+        entry = take(self.entries, 0)
+        self.transition = Transitions(transition, state, entry)
+        self.sensors = Sensors(observation, angles, state, entry)
+        self.variation = variation_of(transition, as_list(observation))
         self.size = self.sensors.size
-        self.state_size = size
+        self.state_size = len(state)
 
         lifetime = getattr(association, "lifetime", None)
         self.survival = None if lifetime is None else survival_of(lifetime)
         fields = [field.name for field in dataclasses.fields(association) if field.name != "lifetime"]
-        given = {field: as_array(getattr(association, field)) for field in fields}
+        given = {field: getattr(association, field) for field in fields}
+        by_sensor = {"observation": observation, "clutter": clutter}
+        self.detection = None
+        if isinstance(association, Scans) and any(reads_state(given[name]) for name in DETECTIONS):
+            self.detection = Detections(association, state, entry)
+            by_sensor |= {name: _listed(given[name]) for name in DETECTIONS}
+            given |= {"detection_prob": NOMINAL_DETECTION, "redetection_prob": None}
+        given = {field: as_array(value) for field, value in given.items()}
         self.numbers = [None if value is None else jnp.asarray(value, float) for value in given.values()]
         amount = given.get("clutter_rate", given.get("clutter_prob"))
         is_clean = clutter is None and is_concrete(amount) and not np.any(amount)
-        by_sensor = {"observation": observation, "clutter": clutter}
         if isinstance(birth, FromMeasurement):
             by_sensor |= vars(birth)
         lengths = {name: len(value) for name, value in by_sensor.items() if isinstance(value, list | tuple)}
         lengths |= {name: np.shape(x)[0] for name, x in given.items() if np.ndim(x)}
         if len(self.sensors.angles) > 1:
-            lengths["angles"] = len(angles)
+            lengths["angles"] = len(self.sensors.angles)
         num_sensors = _count_sensors(lengths, self.sensor)
         self.faults = []
         if not is_concrete(times) and jnp.issubdtype(jnp.asarray(times).dtype, jnp.floating):
@@ -154,11 +190,15 @@ class Specification:
             date_type=date_type_of(times),
             num_sensors=num_sensors,
             has_marks=identities is not None,
+            num_modes=len(self.transition.functions) if isinstance(transition, SwitchingMotion) else 0,
+            num_components=max(len(getattr(one, "observations", ())) for one in as_list(observation)),
+            transition_reads_rows=self.transition.read_rows,
+            has_view=self.detection is not None,
         )
 
     @property
     def prior(self) -> Prior:
-        return _prior(self.facts, self.timeline, self.numbers, self.survival)
+        return prior_of(self.facts, self.timeline, self.numbers, self.survival)
 
     def _read_birth(self) -> int:
         """Check the functions of `from_measurement`, if any, and return the size of the state."""
@@ -184,7 +224,7 @@ class Specification:
 
     def located(self, value: Array, entry: Entry) -> tuple[Array, Array]:
         """Under `from_measurement`, the state's mean and covariance given a first measurement (p,)."""
-        return of_sensor(entry.sensor, [locate(value[:width], entry) for locate, width in self.locators])
+        return one_of(entry.sensor, [locate(value[:width], entry) for locate, width in self.locators])
 
     def rows_of(self, obs: Any) -> Any:
         """Check the user's `obs`, and return it as an array (M, p)."""
@@ -246,10 +286,13 @@ class Specification:
         log_first = jnp.where(can_start, log_density("from_measurement's density", self.first_laws), -jnp.inf)
         return rows, Births(take(states, can_start.argmax()[None]), (states, log_first))
 
-    def tracking_model(self, values: Any) -> TrackingModel:
+    def tracking_model(self, values: Any, rule: str | Rule = "extended") -> TrackingModel:
         """The tracking model for data (M, p) in the caller's order."""
         arrays = self._arrays(jnp.asarray(values, float), values)
-        return TrackingModel(self.timeline, *arrays, self.transition, self.sensors.observation, self.prior)
+        functions = Functions(
+            self.transition, self.sensors.observation, self.detection, self.transition.read_rows
+        )
+        return TrackingModel(self.timeline, *arrays, functions, self.prior, self.variation, rule)
 
     def record(self, mark: Mark, obs: Any) -> TrackingFacts:
         """Write all that `tracking_model_of` needs into the graph that is being traced, under labels."""
@@ -272,9 +315,17 @@ class Specification:
         state = mark(("tracking", "state"), jnp.zeros(self.state_size))
         elapsed = mark(("tracking", "elapsed"), jnp.ones(()))
         entry = mark(("tracking", "entry"), take(self.entries, 0))
+        mode = mark(("tracking", "mode"), jnp.int32(0))
+        component = mark(("tracking", "component"), jnp.int32(0))
+        mark(("tracking", "variation"), self.variation)
+        if self.detection is not None:
+            # It has an input of its own, so that its edges do not make the state's functions nonlinear.
+            predicted = mark(("tracking", "predicted"), jnp.zeros(self.state_size))
+            was_missed = mark(("tracking", "was missed"), jnp.array(False))
+            mark(("tracking", "detection"), self.detection(predicted, entry, was_missed))
         functions = {
-            "transition": lambda x: self.transition(x, elapsed),
-            "observation": lambda x: self.sensors.observation(x, entry),
+            "transition": lambda x: self.transition(x, elapsed, entry, mode),
+            "observation": lambda x: self.sensors.observation(x, entry, component),
         }
         for name, function in functions.items():
             _, cov = mark(("tracking", name), function(state))
@@ -287,6 +338,11 @@ class Specification:
         if self.survival is not None:
             mark(("tracking", "survival"), self.survival(elapsed))
         return self.facts
+
+
+def _listed(value: Any) -> Any:
+    """An array by sensor as a list, and anything else as it is."""
+    return list(value) if getattr(value, "ndim", 0) else value
 
 
 def _count_sensors(lengths: dict[str, int], sensor: Any) -> int:
@@ -303,81 +359,3 @@ def _count_sensors(lengths: dict[str, int], sensor: Any) -> int:
         raise ModelError(message)
     warn_if(((sensor < 0) | (sensor >= count)).any(), message)
     return count
-
-
-def labels_site(model: StateSpace) -> str:
-    """The name that `multi_target` was given."""
-    return model.program.names(None, "labels")[0]
-
-
-def is_faulty(model: StateSpace) -> Any:
-    """Whether traced data has a fault for which known data is refused. The likelihood is then NaN."""
-    if ("tracking", "is_faulty") not in model.program.graph:
-        return False
-    return model.scope.get("tracking", ["is_faulty"])["is_faulty"]
-
-
-@jax.jit
-def arrays_of(model: StateSpace) -> tuple[Timeline, Gaussian]:
-    """The model's timeline and a birth law. Only the latter needs the parameters to have values."""
-    found = model.scope.get("tracking", ["timeline", "births"])
-    return found["timeline"], found["births"].law
-
-
-def tracking_model_of(model: StateSpace, rule: str | Rule, past: Past | None = None) -> TrackingModel:
-    """Read the `TrackingModel` back from the graph. All parameters must have values.
-
-    :param rule: how to linearise the model, unless it is affine.
-    :param past: what is known of the data before a `resume`.
-    """
-    facts: TrackingFacts = model.program.tracking
-    outputs = ["transition", "observation", *(["survival"] if facts.has_lifetime else [])]
-    scope = model.scope.computing(
-        labels("tracking", outputs), unless_reading=labels("tracking", ("state", "elapsed", "entry"))
-    )
-
-    def function(name: str, *inputs: str) -> Callable[..., Any]:
-        def at(*values: Array) -> Any:
-            given = scope.given("tracking", dict(zip(inputs, values, strict=True)))
-            return given.get("tracking", [name])[name]
-
-        return at
-
-    found = scope.get("tracking", ["timeline", "rows", "births", "numbers"])
-    survival = function("survival", "elapsed") if facts.has_lifetime else None
-    affine = is_affine(model)
-    if affine:
-        rule = Secant() if _operations(model) & OWN_SLOPES else "extended"
-    return TrackingModel(
-        found["timeline"],
-        found["rows"],
-        found["births"],
-        function("transition", "state", "elapsed"),
-        function("observation", "state", "entry"),
-        _prior(facts, found["timeline"], found["numbers"], survival, past),
-        rule,
-        affine,
-        past,
-    )
-
-
-def _operations(model: StateSpace) -> set[str]:
-    """The names of the operations on a target's state."""
-    graph = model.program.graph
-    return graph.primitives(graph.downstream(graph.nodes([("tracking", "state")]), set()))
-
-
-def is_affine(model: StateSpace) -> bool:
-    """Whether Kalman's formulas are exact: slopes and covariances do not depend on the state."""
-    graph = model.program.graph
-    state = [("tracking", "state")]
-    names = ("transition", "observation")
-    if model.program.tracking.angles or _operations(model) & PIECEWISE:
-        return False
-    if _operations(model) & OWN_SLOPES:
-        # An operation has a derivative rule of its own, so a constant Jacobian proves nothing.
-        values = degrees(graph, labels("tracking", names), state, unknown=())
-        noises = degrees(graph, labels("tracking", (f"{name} noise" for name in names)), state)
-        return max(values.values()) <= AFFINE and max(noises.values()) == CONSTANT
-    shapes = graph.nodes(labels("tracking", (f"{name} shape" for name in names)))
-    return not graph.downstream(graph.nodes(state), set()) & shapes

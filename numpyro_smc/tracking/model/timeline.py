@@ -109,7 +109,7 @@ def as_given(days: np.ndarray, date_type: Any) -> Any:
     return (index.tz_localize("UTC") if hasattr(date_type, "tz") else index).astype(date_type)
 
 
-def _as_numbers(times: Any) -> np.ndarray:
+def as_days(times: Any) -> np.ndarray:
     """Convert a user's times to numbers. Dates and durations count in days."""
     if np.ma.is_masked(times):
         raise ModelError("times has masked entries. Give every row a time, and mark gaps with NaN in obs.")
@@ -130,7 +130,7 @@ def _as_numbers(times: Any) -> np.ndarray:
 def timeline_of(times: Any, sensor: Any = None) -> tuple[Timeline, int, int]:
     """Sort times (M,). Returns their timeline, M, and the most rows in a scan, or 0 if that is traced."""
     xp: Any = np if is_concrete(times) else jnp
-    values: Any = _as_numbers(times) if xp is np else jnp.asarray(times)
+    values: Any = as_days(times) if xp is np else jnp.asarray(times)
     if values.ndim != 1:
         raise ModelError(f"times has shape {values.shape}. Give one time for each row of obs: (M,).")
     if not len(values):

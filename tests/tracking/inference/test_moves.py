@@ -8,12 +8,12 @@ import pytest
 import numpyro_smc as smc
 from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.tracking import Sightings
-from numpyro_smc.tracking.inference import matchings, moves
+from numpyro_smc.tracking.inference import matchings, moves, starting
 from numpyro_smc.tracking.inference.matchings import Gate
 from numpyro_smc.tracking.inference.particles import Association
-from numpyro_smc.tracking.model.association import draw_deaths
 from numpyro_smc.tracking.model.links import Links
-from numpyro_smc.tracking.model.specification import is_affine, tracking_model_of
+from numpyro_smc.tracking.model.priors.association import draw_deaths
+from numpyro_smc.tracking.model.reading import is_affine, tracking_model_of
 from tests.checks import assert_mean, replicate
 from tests.tracking.enumeration import features
 from tests.tracking.models import PARAMS, PROBLEMS, walkers
@@ -24,11 +24,11 @@ slow = pytest.mark.slow
 def assert_converges(problem, *stages, count=6000):
     """Many short chains, from no links, against the enumeration after each stage (move, repeats)."""
     pf = smc.RBMCDA(problem.model, num_particles=3, params=PARAMS, ess_threshold=0.9)
-    model, size = pf.read(problem.data, {}), len(problem.is_present)
+    model = pf.read(problem.data, {})
 
     def chain(key):
         tracking = tracking_model_of(model, "extended")
-        path = Association(matchings.unlinked(tracking), jnp.full(size, size, jnp.int32))
+        path = starting.sparsest(tracking)[0]
         found = []
         for (move, repeats), own in zip(stages, jax.random.split(key, len(stages)), strict=True):
             keys = jax.random.split(own, repeats + 1)

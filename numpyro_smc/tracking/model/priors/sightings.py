@@ -11,8 +11,14 @@ from jax import Array, lax, random
 from jax.typing import ArrayLike
 
 from numpyro_smc.errors import ModelError
-from numpyro_smc.tracking.model.association import Odds, ReferenceFuture, Roster, check_range, slot_uniforms
 from numpyro_smc.tracking.model.links import Links
+from numpyro_smc.tracking.model.priors.association import (
+    Odds,
+    ReferenceFuture,
+    Roster,
+    check_range,
+    slot_uniforms,
+)
 from numpyro_smc.tracking.model.timeline import Time, Timeline
 
 _NUM_SWEEPS = 500  # the Gibbs sampler for deaths averages exact conditionals, so its error is small by then

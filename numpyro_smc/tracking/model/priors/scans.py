@@ -4,7 +4,8 @@ Deaths are summed out: a slot carries the probability that its target still exis
 falls below a floor is it drawn, up to the floor or down to zero, which frees slots without bias.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,8 @@ from jax import Array, lax, random
 from jax.typing import ArrayLike
 
 from numpyro_smc.particles.streams import draw_with
-from numpyro_smc.tracking.model.association import (
+from numpyro_smc.tracking.model.links import Links
+from numpyro_smc.tracking.model.priors.association import (
     Odds,
     Past,
     ReferenceFuture,
@@ -21,10 +23,17 @@ from numpyro_smc.tracking.model.association import (
     check_range,
     slot_uniforms,
 )
-from numpyro_smc.tracking.model.links import Links
 from numpyro_smc.tracking.model.timeline import Timeline
 
 _MARKED_FLOOR = 1e-8  # a marked target is kept far longer, because data that has not come yet may need it
+
+Detection = ArrayLike | Callable[..., ArrayLike] | Sequence[ArrayLike | Callable[..., ArrayLike]]
+DETECTIONS = "detection_prob", "redetection_prob"
+
+
+def reads_state(value: Any) -> bool:
+    """Whether a detection probability is a function, or a list by sensor that holds one."""
+    return callable(value) or (isinstance(value, list | tuple) and any(map(callable, value)))
 
 
 @dataclass(frozen=True)
@@ -35,26 +44,31 @@ class Scans:
     no measurement, so it can mark an empty scan. Scans at one time follow in the order of their sensors.
     All arguments but `survival_prob` may be arrays, by sensor.
 
-    :param detection_prob: that a live target is detected in a scan.
+    :param detection_prob: that a live target is detected in a scan. It may be a function `fn(x)`, or with
+        covariates `fn(x, row)`, or a list of such by sensor. That is taken at the target's predicted mean,
+        with the covariates of the scan's first row, and gives a field of view or a fall with range.
     :param birth_rate: the mean number of first detections in a scan, which is Poisson.
     :param clutter_rate: the mean number of clutter measurements in a scan, which is Poisson.
     :param survival_prob: that a target lives from one distinct time to the next.
     :param redetection_prob: takes the place of `detection_prob` for a target that the scan before missed.
-        A low one lets a track outlast an occlusion.
+        A low one lets a track outlast an occlusion. It may be a function too.
     :param initial_rate: takes the place of `birth_rate` in the first scan, which finds the targets that
         are there already; or if it is an array, in each sensor's first scan.
     """
 
-    detection_prob: ArrayLike
+    detection_prob: Detection
     birth_rate: ArrayLike
     clutter_rate: ArrayLike
     survival_prob: ArrayLike = 1.0
-    redetection_prob: ArrayLike | None = None
+    redetection_prob: Detection | None = None
     initial_rate: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if value is not None or name not in ("redetection_prob", "initial_rate"):
+            if name in DETECTIONS and reads_state(value):
+                for number in () if callable(value) else itertools.filterfalse(callable, value):
+                    check_range(name, number)
+            elif value is not None or name not in ("redetection_prob", "initial_rate"):
                 upper = 1.0 if name.endswith("prob") else float("inf")
                 check_range(name, value, upper, by_sensor=name != "survival_prob")
 
@@ -201,6 +215,8 @@ class ScansPrior:
 
     def _chance(self, row: Array, roster: Roster) -> Array:
         """The probability that a row's scan detects each slot's target, (K, N), if that exists."""
+        if roster.chance is not None:
+            return roster.chance
         return jnp.where(roster.age > 1, self.redetection[row], self.detection[row])
 
     def odds(self, row: Array, roster: Roster) -> Odds:
@@ -232,7 +248,8 @@ class ScansPrior:
                 keep = jnp.where(is_due, 1.0, keep)
             if future is not None:
                 # The reference's draw is conditional on whether the target is seen again.
-                hidden = keep * (1 - floor * -jnp.expm1(self._log_hidden[row]))
+                log_hidden = self._log_hidden[row] if future.log_hidden is None else future.log_hidden()
+                hidden = keep * (1 - floor * -jnp.expm1(log_hidden))
                 known = jnp.where(future.is_seen_again, 1.0, hidden / (hidden + 1 - keep))
                 keep = jnp.where(future.is_reference, known, keep)
             label = jnp.where(slot_uniforms(key, roster) < keep, roster.label, 0)
@@ -245,7 +262,10 @@ class ScansPrior:
     def num_live(self, roster: Roster) -> Array:
         return jnp.where(roster.label > 0, roster.existence, 0.0).sum(0)
 
-    def simulate(self, key: Array) -> tuple[Array, Array, Array]:
+    def simulate(
+        self, key: Array, chances: Callable[[Array, Array], Array] | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Under a `View`, `chances(targets of the rows so far, row)` gives each target's detection, (M,)."""
         timeline = self.timeline
         size = timeline.size
         ranks = jnp.arange(timeline.size)
@@ -258,6 +278,8 @@ class ScansPrior:
             row = is_here.argmax()
             is_live &= random.bernoulli(survival_key, self.survival[row], (size,))
             chance = jnp.where(was_seen, self.detection[row], self.redetection[row])
+            if chances is not None:
+                chance = chances(jnp.maximum(numbers, 0), row)
             is_detected = is_live & random.bernoulli(detection_key, chance)
             rates = jnp.array([self.birth[row], self.clutter[row]])
             counts = draw_with(random.bits(count_key, (2,), jnp.uint32), lambda k: random.poisson(k, rates))

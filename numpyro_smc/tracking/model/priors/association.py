@@ -4,6 +4,7 @@ An association says for each of M rows, in time order, whether it is clutter, or
 filter keeps the live targets of each of N particles in K slots.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -28,6 +29,9 @@ class Roster(NamedTuple):
     row: Array  # the row of the last of them, or -1 if that was before a `resume`
     mark: Any = None  # its identity, or 0 if it has none yet; None without identities
     due: Any = None  # the next row that has its mark, or M; None without identities
+    mode: Any = None  # its mode at the last measurement; None without variants
+    chance: Any = None  # that the current scan detects it, if that depends on its state; otherwise None
+    id: Any = None  # the number that its track keeps across a `resume`; None during a run
 
 
 class Past(NamedTuple):
@@ -45,6 +49,8 @@ class ReferenceFuture(NamedTuple):
     is_reference: Array  # (N,), whether a particle follows the reference; the other fields hold only for it
     is_seen_again: Array  # (K, N), whether the target has a later measurement
     is_dead: Array  # (K, N), whether it has died by this row
+    # Under a `View`, this computes the log-probability (K, 1) that no later scan sees a live target.
+    log_hidden: Callable[[], Array] | None = None
 
 
 class Odds(NamedTuple):
