@@ -20,6 +20,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 from numpyro.infer import MCMC, init_to_median
+from scipy import special
 
 import numpyro_smc as smc
 from numpyro_smc import tracking
@@ -59,9 +60,14 @@ def walkers(frames, boxes, ranks):
     if ranks is not None:
         scales = scales * numpyro.sample("blur", dist.LogNormal(1.0, 1.0)) ** (0.5 - ranks[:, None])
         tilts = numpyro.sample("score_tilt", dist.LogNormal(0.5, 1.0).expand([2]).to_event(1))
-        if_person = dist.Beta(tilts[0], 1.0).log_prob(ranks)
-        if_clutter = dist.Beta(1.0, tilts[1]).log_prob(ranks)
-        attributes = (if_person, if_clutter)
+        attributes = score_densities(tilts, ranks)
+    # A box around part of a person, or around two, is far off.
+    stray = numpyro.sample("stray", dist.LogNormal(np.log(0.2), 0.5).expand([4]).to_event(1))
+    share = numpyro.sample("stray_share", dist.Beta(2.0, 10.0))
+
+    def detector(errors):
+        return lambda state, scale: (state[:4], jnp.diag(jnp.square(errors * scale)))
+
     moving = np.array([0, 1, 4, 5])  # the places in STATE of the centre and its velocity
 
     def transition(state, dt):
@@ -80,7 +86,7 @@ def walkers(frames, boxes, ranks):
         birth=(np.append(mean, [0, 0]), birth_cov),
         transition=transition,
         covariates=scales,
-        observation=lambda state, scale: (state[:4], jnp.diag(jnp.square(noise * scale))),
+        observation=tracking.mixture([detector(noise), detector(noise + stray)], [1 - share, share]),
         attributes=attributes,
         association=association,
         clutter=dist.MultivariateNormal(mean, cov),
@@ -124,6 +130,28 @@ def as_scans(detections):
     return rows["frame"].to_numpy(), np.hstack([corners + sizes / 2, np.log(sizes)]), ranks
 
 
+def score_densities(tilts, ranks):
+    """Returns the log-densities of the scores' ranks for a person's box, and for a false one."""
+    return dist.Beta(tilts[..., :1], 1.0).log_prob(ranks), dist.Beta(1.0, tilts[..., 1:]).log_prob(ranks)
+
+
+def likely_people(posterior, ranks):
+    """Returns those of the representative tracks that are more likely people than not.
+
+    A detector repeats its mistakes, so false boxes form tracks too. In each draw, a track is a person or such
+    a mistake by the odds of all its scores, under the two laws that were learnt.
+    """
+    labels = np.asarray(posterior.associations)
+    chances = 1.0 * (labels > 0)  # (draws, boxes), that a box shows a person
+    if ranks is not None:
+        log_odds = np.subtract(*score_densities(posterior.params["score_tilt"], ranks))
+        of_tracks = [np.bincount(own, odds)[own] for own, odds in zip(labels, log_odds, strict=True)]
+        chances *= special.expit(of_tracks)
+    tracks = posterior.tracks().to_dataframe(STATE)
+    of_rows = pd.Series(chances.mean(0)[tracks["row"]]).where(tracks["row"] >= 0)
+    return tracks[of_rows.groupby(tracks["target"]).transform("mean") > 0.5]
+
+
 def as_boxes(tracks, suffix=""):
     """Returns the tracks in MOTChallenge's columns. The suffix "_filtered" picks the filtered states."""
     x, y, *logs = tracks[[f"{name}{suffix}" for name in STATE[:4]]].to_numpy().T
@@ -158,7 +186,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--detections", type=Path)
     parser.add_argument("--truth", type=Path)
-    parser.add_argument("--min-detections", type=int, default=8, help="of a track that is reported")
     add_file_options(parser)
     parser.add_argument(
         "--output", type=Path, default=Path("build/pedestrians"), help="folder for the results"
@@ -186,8 +213,8 @@ def main():
     print(
         az.summary(idata, var_names=[*posterior.params, "person_count"], kind="stats", round_to=3).to_string()
     )
-    tracks = posterior.tracks(min_detections=options.min_detections).to_dataframe(STATE)
-    print(f"\n{tracks['target'].nunique()} tracks have {options.min_detections} detections or more.")
+    tracks = likely_people(posterior, ranks)
+    print(f"\n{tracks['target'].nunique()} tracks are more likely people than not.")
     if options.truth or not options.detections:
         for title, suffix in [("Smoothed", ""), ("Filtered", "_filtered")]:
             print(f"\n{title}:\n{score(as_boxes(tracks, suffix), truth[truth['frame'] <= last])}")

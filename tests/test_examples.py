@@ -28,6 +28,7 @@ def run_example(name, monkeypatch, *arguments):
         pytest.param("count_animals", "animal", marks=pytest.mark.slow),
         pytest.param("ship_radar", "boat", marks=pytest.mark.slow),
         pytest.param("pedestrians", "person", marks=pytest.mark.slow),
+        pytest.param("molecules", "molecule", marks=pytest.mark.slow),
     ],
 )
 def test_example(name, site, tmp_path, monkeypatch):
@@ -48,6 +49,7 @@ def test_example(name, site, tmp_path, monkeypatch):
             "has 1 sightings",
         ),
         ("pedestrians", "--detections FILE", "no column 'frame'"),
+        ("molecules", "FILE", "no column 'frame'.*--frame"),
         ("pedestrians", "--truth FILE", "no column 'frame'"),
     ],
 )
