@@ -106,6 +106,7 @@ bench: $(BENCH_VENVS:=/installed)
 	.venv-bench-newest/bin/python -m benchmarks.growth
 	.venv-bench-newest/bin/python -m benchmarks.forms
 	.venv-bench-newest/bin/python -m benchmarks.tracking
+	.venv-bench-newest/bin/python -m benchmarks.turning
 	.venv-bench-newest/bin/python -m benchmarks.mixing
 	.venv-bench-newest/bin/python -m benchmarks.evidence kalman 1000 20
 	.venv-bench-newest/bin/python -m benchmarks.evidence ours 1000 12

@@ -5,6 +5,7 @@ association, which like RBMCDA gives labelled Gaussian tracks for an unknown num
 """
 
 import datetime
+import resource
 import sys
 import time
 
@@ -92,30 +93,41 @@ def ours(scans, num_particles):
 
 
 def stone_soup(scans, gate, confirm):
-    """The same, with each track from its first detection to its last, as ours are."""
+    from stonesoup.models.transition.linear import CombinedLinearGaussianTransitionModel, ConstantVelocity
+
+    motion = CombinedLinearGaussianTransitionModel([ConstantVelocity(AGILITY**2)] * 2)
+    return stone_soup_tracks(scans, motion, [0, SPEED**2] * 2, gate, confirm)
+
+
+def stone_soup_tracks(scans, motion, variances, gate, confirm, joint=None):
+    """As `positions_of`, with each track from its first detection to its last, as ours are.
+
+    `joint` is the detection probability and the density of clutter, for JPDA in place of nearest neighbours.
+    """
     from stonesoup.dataassociator.neighbour import GNNWith2DAssignment
+    from stonesoup.dataassociator.probability import JPDAwithEHM2
     from stonesoup.deleter.time import UpdateTimeStepsDeleter
     from stonesoup.hypothesiser.distance import DistanceHypothesiser
+    from stonesoup.hypothesiser.probability import PDAHypothesiser
     from stonesoup.initiator.simple import MultiMeasurementInitiator
     from stonesoup.measures import Mahalanobis
     from stonesoup.models.measurement.linear import LinearGaussian
-    from stonesoup.models.transition.linear import CombinedLinearGaussianTransitionModel, ConstantVelocity
-    from stonesoup.predictor.kalman import KalmanPredictor
-    from stonesoup.tracker.simple import MultiTargetTracker
+    from stonesoup.predictor.kalman import ExtendedKalmanPredictor, KalmanPredictor
+    from stonesoup.tracker.simple import MultiTargetMixtureTracker, MultiTargetTracker
     from stonesoup.types.detection import Detection
     from stonesoup.types.state import GaussianState
     from stonesoup.types.update import Update
     from stonesoup.updater.kalman import KalmanUpdater
 
-    sensor = LinearGaussian(4, (0, 2), NOISE**2 * np.eye(2))
+    sensor = LinearGaussian(len(variances), (0, 2), NOISE**2 * np.eye(2))
     start = datetime.datetime(2000, 1, 1)
-    predictor = KalmanPredictor(CombinedLinearGaussianTransitionModel([ConstantVelocity(AGILITY**2)] * 2))
+    predictor = KalmanPredictor(motion) if hasattr(motion, "matrix") else ExtendedKalmanPredictor(motion)
     updater = KalmanUpdater(sensor)
     associator = GNNWith2DAssignment(
         DistanceHypothesiser(predictor, updater, Mahalanobis(), missed_distance=gate)
     )
     initiator = MultiMeasurementInitiator(
-        prior_state=GaussianState(np.zeros((4, 1)), np.diag([0, SPEED**2] * 2)),
+        prior_state=GaussianState(np.zeros((len(variances), 1)), np.diag(variances)),
         measurement_model=sensor,
         deleter=UpdateTimeStepsDeleter(2),
         data_associator=associator,
@@ -126,7 +138,11 @@ def stone_soup(scans, gate, confirm):
     detections = [
         (at, {Detection(y, at, sensor) for y in scan}) for at, scan in zip(stamps, scans, strict=True)
     ]
-    tracker = MultiTargetTracker(initiator, UpdateTimeStepsDeleter(3), detections, associator, updater)
+    if joint:
+        detection, clutter = joint
+        associator = JPDAwithEHM2(PDAHypothesiser(predictor, updater, clutter, detection, prob_gate=0.9997))
+    kind = MultiTargetMixtureTracker if joint else MultiTargetTracker
+    tracker = kind(initiator, UpdateTimeStepsDeleter(3), detections, associator, updater)
     positions = [[] for _ in scans]
     for track in set().union(*(set(current) for _, current in tracker)):
         last = max(index for index, state in enumerate(track) if isinstance(state, Update))
@@ -220,7 +236,30 @@ def large_crowd():
     crowd(9.5)
 
 
-PARTS = compare, growth, noise, pmmh, crowd, crowd_by_stone_soup, large_crowd
+def live(num_scans=10_000):
+    """Five targets and five false reports in each scan, fed one scan at a time."""
+    rng = np.random.default_rng(0)
+    pf = smc.RBMCDA(radar, num_particles=100)
+    result = None
+    seconds = []
+    for scan in range(num_scans):
+        targets = rng.normal(np.linspace(40, 160, 5)[:, None], NOISE, (5, 2))[rng.random(5) < DETECTION]
+        y = np.vstack([targets, rng.uniform(0, SIDE, (1 + rng.poisson(4), 2))])
+        arguments = jax.random.key(0), np.full(len(y), float(scan)), y
+        began = time.perf_counter()
+        result = pf.resume(result, *arguments) if scan else pf.run(*arguments)
+        result.tracks(min_detections=3)
+        seconds.append(time.perf_counter() - began)
+        if (scan + 1) % (num_scans // 5) == 0:
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+            print(
+                f"After {scan + 1} scans: a median of {1000 * np.median(seconds):.0f} ms, {peak:.0f} MB.",
+                flush=True,
+            )
+    print(f"{np.sum(np.array(seconds) > 0.5)} scans took more than half a second.")
+
+
+PARTS = live, compare, growth, noise, pmmh, crowd, crowd_by_stone_soup, large_crowd
 
 if __name__ == "__main__":
     for part in PARTS:
