@@ -192,3 +192,27 @@ def test_tracks_and_predictions_given_the_variants():
         smc.predict(KEY, result, TRACK_Y + 1, num_samples=2)
     idata = smc.to_inference_data(result, num_samples=7, posterior_predictive=True)
     assert idata.posterior_predictive["c_obs"].shape == (1, 7, 6, 1)
+
+
+@pytest.mark.exact
+def test_a_drift_from_the_later_row_moves_the_tracks_once():
+    """A drift that the data shares must shift the tracks by as much, at a missed time too."""
+
+    shifts = np.array([0, 2, 50, -5, 1.0])
+
+    def model():
+        smc.multi_target(
+            "c",
+            times=TRACK_TIMES[:5],
+            identities=np.ones(5, int),
+            covariates=shifts,
+            birth=dist.Normal(0.0, 3.0),
+            transition=lambda x, dt, shift: (x + shift, dt * jnp.eye(1)),
+            observation=SENSORS[0],
+            association=tracking.Sightings(0.3),
+            obs=TRACK_Y[:5] + np.cumsum(np.where(np.isnan(TRACK_Y[:5]), 0, shifts)),
+        )
+
+    tracks = smc.RBMCDA(model, num_particles=1).run(KEY).tracks()
+    mean, _ = smoothed(np.ones(5, int), np.zeros(5, int))
+    np.testing.assert_allclose(tracks.mean[:, 0], mean + np.array([0, 2, -3, -3, -2]), atol=1e-4)
