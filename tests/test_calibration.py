@@ -19,6 +19,8 @@ from tests.tracking.models import walkers
 pytestmark = [pytest.mark.calibration, pytest.mark.filterwarnings("ignore:A chain")]
 
 NUM_DRAWS = 9
+# A log-likelihood that is multiplied by 0.7 tilts the ranks by about 0.2 standard deviations in each.
+NUM_SCENES = 900
 TIMES = np.array([0.0, 0.5, 1.0, 2.0, 2.5, 3.0, 4.0, 5.0])
 
 
@@ -47,9 +49,11 @@ def tracking(y):
 
 def two_sensors(y):
     """Under `Scans`, with enough rows for each scan."""
-    times, sensor = np.repeat([0.0, 0.0, 1.0, 2.0], 10), np.repeat([0, 1, 0, 1], 10)
+    times, sensor = np.repeat([0.0, 0.0, 1.0, 2.0, 3.0, 4.0], 10), np.repeat([0, 1] * 3, 10)
+    detection = numpyro.sample("seen", dist.Beta(2.0, 1.0)) * np.array([0.95, 0.7])
+    clutter = numpyro.sample("false", dist.Uniform(0.0, 1.0)) * np.array([1.0, 0.7])
     walkers(
-        smc.tracking.Scans([0.8, 0.6], 0.1, [0.3, 0.1], 0.9, redetection_prob=0.4, initial_rate=0.8),
+        smc.tracking.Scans(detection, 0.1, clutter, 0.9, redetection_prob=0.4, initial_rate=1.5),
         birth=smc.tracking.from_measurement(lambda y, sd: (y, sd**2 * jnp.eye(1)), dist.Normal(0.0, 3.0)),
         sensor=sensor,
         covariates=1.0 + sensor,
@@ -61,6 +65,21 @@ def of_tracks(sites, y):
     together = (labels[..., :, None] == labels[..., None, :]) & (labels[..., None] > 0)
     misfit = (together * jnp.square(y - y.T)).sum((-1, -2))
     return {"walk": sites["walk"], "noise": sites["noise"], "count": labels.max(-1), "misfit": misfit}
+
+
+def of_scans(sites, y):
+    """Adds the likelihood, which is too low under a posterior that is too wide."""
+
+    def log_likelihood(*values):
+        pf = smc.RBMCDA(
+            two_sensors, num_particles=64, max_targets=16, params=dict(zip(names, values, strict=True))
+        )
+        return pf.log_likelihood(KEY, y)
+
+    names = "walk", "noise", "seen", "false"
+    return of_tracks(sites, y) | {
+        "likelihood": jnp.vectorize(log_likelihood)(*(sites[name] for name in names))
+    }
 
 
 def log_linear(shape):
@@ -171,8 +190,22 @@ def test_ranks_are_uniform_under_scans(kernel, options, is_crowd, thinning, monk
     if is_crowd:
         monkeypatch.setattr(algorithm, "_MOST_ROWS", 0)
     sampler = kernel(two_sensors, filter=smc.RBMCDA(num_particles=8, max_targets=16), **options)
-    assert_uniform_ranks(sampler, two_sensors, "c_obs", of_tracks, 200, 100, thinning)
+    assert_uniform_ranks(sampler, two_sensors, "c_obs", of_scans, NUM_SCENES, 100, thinning)
     assert sampler._prepared.is_crowd == is_crowd
+
+
+def test_a_flattened_likelihood_fails_under_scans(monkeypatch):
+    draw_path = algorithm.DataAssociation.draw_path
+
+    def flattened(*arguments):
+        estimate, sites = draw_path(*arguments)
+        return 0.7 * estimate, sites
+
+    monkeypatch.setattr(algorithm.DataAssociation, "draw_path", flattened)
+    # No other test has so many slots, so none has left compiled code for this one.
+    sampler = smc.PMMH(two_sensors, filter=smc.RBMCDA(num_particles=8, max_targets=17))
+    with pytest.raises(AssertionError, match="not uniform"):
+        assert_uniform_ranks(sampler, two_sensors, "c_obs", of_scans, NUM_SCENES, 100, 20)
 
 
 @KERNELS
@@ -228,5 +261,5 @@ def assert_uniform_ranks(kernel, model, site, quantities, num_data_sets, num_war
             2 * stats.norm.sf(abs(tilt)),
         )
         print(f"{name}: ranks {counts}, p = {chances[name, 'shape']:.2f}, z = {tilt:.1f}")
-    assert min(chances.values()) > FALSE_ALARM / len(chances)
+    assert min(chances.values()) > FALSE_ALARM / len(chances), "The ranks are not uniform."
     return algorithms[0]
