@@ -24,6 +24,7 @@ from numpyro_smc.filters.forecasting import invalid_future
 from numpyro_smc.filters.handler import check_key
 from numpyro_smc.filters.origin import Arguments
 from numpyro_smc.filters.trials.runs import threads_for
+from numpyro_smc.mcmc.kernel import ParticleKernel
 from numpyro_smc.model.dynamics import Dynamics, Sites, observations, own_observations, own_sites
 from numpyro_smc.model.replication import mark_replica, replicate, replicate_as_written
 from numpyro_smc.model.state_space import StateSpace
@@ -73,7 +74,8 @@ def predict(
     """
     check_key(rng_key, "predict")
     num_samples = positive_count("num_samples", num_samples)
-    targets = associations_of(fitted, chains_of(fitted)) if isinstance(fitted, MCMC) else fitted
+    may_track = isinstance(fitted, MCMC) and isinstance(fitted.sampler, ParticleKernel)
+    targets = associations_of(fitted, chains_of(fitted)) if may_track else fitted
     if isinstance(targets, Associations):
         return predicted_targets(rng_key, targets, (args, kwargs), num_samples)
     draws_key, key = random.split(rng_key)
