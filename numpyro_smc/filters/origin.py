@@ -57,3 +57,14 @@ class PickledOrigin:
             return pickle.loads(self.pickled)
         except _UNPICKLABLE:
             return None
+
+
+def filter_of(origin: Origin | PickledOrigin | None) -> "Filter":
+    """Return the filter with its model, for a prediction, or raise if a pickle has lost it."""
+    pf = None if origin is None else origin.filter
+    if pf is None:
+        raise ValueError(
+            "Predictions need the model, and this pickled result cannot find it. Define the model at the top "
+            "level of a module, under the name that it had, or run the filter again."
+        )
+    return pf

@@ -2,5 +2,5 @@
 
 Start with `pmmh`, and then `particle_gibbs`. `kernel` and `parameter_kernel` hold what they share,
 and `diagnostics` warns of chains that fail. The moves of the parameters are in `adaptation` (the walk, with
-`independence` or `surface`), `hamiltonian` (with `funnels`), `panel` and `interweaving`.
+`independence`), `renewal/`, `hamiltonian` (with `funnels`), `panel` and `interweaving`.
 """

@@ -9,7 +9,7 @@ from numpyro.infer import MCMC
 
 from numpyro_smc.errors import ModelError
 from numpyro_smc.filters.handler import Filter
-from numpyro_smc.filters.origin import Arguments
+from numpyro_smc.filters.origin import Arguments, filter_of
 from numpyro_smc.filters.particle.algorithm import MIN_PARTICLES_FOR_PATHS
 from numpyro_smc.filters.particle.sir import SIR
 from numpyro_smc.filters.result import Result, Smoothing, held_model, marginals_of, origin_of
@@ -51,13 +51,8 @@ def fitted_of(key: Array, fitted: object, num_samples: int, draws: Sites | None 
             f"{type(fitted).__name__}. An export holds no model, so to predict later, pickle the fit."
         )
     origin = origin_of(fitted)
-    pf = None if origin is None else origin.filter
-    if origin is None or pf is None:
-        raise ValueError(
-            "Predictions need the model, and this pickled result cannot find it. Define the model at the top "
-            "level of a module, under the name that it had, or run the filter again."
-        )
-    pf = _for_paths(pf)
+    pf = _for_paths(filter_of(origin))
+    assert origin is not None
     params = fitted.fixed_params
     held = held_model(fitted)
     model = held if isinstance(held, StateSpace) else None

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax, random
 from numpyro import handlers
 
-from numpyro_smc.filters.origin import Arguments
+from numpyro_smc.filters.origin import Arguments, filter_of
 from numpyro_smc.filters.result import held_model, origin_of
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
@@ -54,13 +54,7 @@ def replicated_rows(key: Array, fitted: Associations, draws: Sites) -> Sites:
 
 def _model_of(fitted: Associations, arguments: Arguments) -> Callable[[], Any]:
     """Return the call of the model on these arguments, with the parameters that all draws share."""
-    origin = origin_of(fitted)
-    pf = None if origin is None else origin.filter
-    if pf is None or pf.fn is None:
-        raise ValueError(
-            "Predictions need the model, and this pickled result cannot find it. Define the model at the top "
-            "level of a module, under the name that it had, or run the filter again."
-        )
+    pf = filter_of(origin_of(fitted))
     args, kwargs = arguments
     return functools.partial(handlers.substitute(pf.fn, data=fitted.fixed_params), *args, **kwargs)
 

@@ -116,11 +116,12 @@ def check_tracking_model(model: StateSpace, rule: str | Rule) -> None:
         warn_if(is_faulty(model), _FAULTY)
         return
     facts = model.program.tracking
+    affine = is_affine(model)
     for variant in np.arange(max(facts.num_modes, 1) * max(facts.num_components, 1), dtype=np.int32)[:, None]:
         with eval_context():
-            _check_samples(model, jax.device_get(_evaluate(model, variant)))
+            _check_samples(model, jax.device_get(_evaluate(model, variant)), affine)
             # An affine function is finite everywhere or nowhere, which the samples show.
-            if facts.has_view or not is_affine(model):
+            if facts.has_view or not affine:
                 _check_first_steps(model, jax.device_get(_first_steps(model, rule, variant)))
 
 
@@ -145,19 +146,19 @@ def _undefined(name: str, place: str) -> ModelError:
     )
 
 
-def _check_samples(model: StateSpace, samples: _Samples) -> None:
+def _check_samples(model: StateSpace, samples: _Samples, affine: bool) -> None:
     if samples.variation is not None:
         check_rates(samples.variation.rates)
         check_shares("initial", samples.variation.initial)
         check_shares("weights", samples.variation.weights)
     (mean, _), _ = samples.moments
-    if is_affine(model) and not np.isfinite(mean).all():
+    if affine and not np.isfinite(mean).all():
         raise _undefined("transition", "at every state")
     for name, batch in samples.covariances.items():
         _check_covariances(model, name, batch)
     _check_precision(samples)
     agree = (np.abs(one - two).max() <= _STEP_TOLERANCE * np.abs(one).max() for one, two in samples.moments)
-    if is_affine(model) and not model.program.tracking.transition_reads_rows and not all(agree):
+    if affine and not model.program.tracking.transition_reads_rows and not all(agree):
         warn(
             "Two steps of `transition` differ from one step that is twice as long. A target moves in one "
             "step from each of its measurements to the next, so the transition should hold for any dt, as "

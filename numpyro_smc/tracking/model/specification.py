@@ -67,10 +67,10 @@ class TrackingFacts(NamedTuple):
     has_view: bool = False  # whether detection depends on the state
 
     @property
-    def variant_sites(self) -> dict[str, int]:
-        """The endings of the names of the sites that hold the variants, each with its number of values."""
+    def variant_sites(self) -> list[str]:
+        """The endings of the names of the sites that hold the variants."""
         counts = {"mode": self.num_modes, "component": self.num_components}
-        return {ending: count for ending, count in counts.items() if count}
+        return [ending for ending, count in counts.items() if count]
 
     def parts_of(self, variants: Any, labels: Any) -> dict[str, Any]:
         """Split variants into the values of `variant_sites`, with -1 for the rows of no target."""
