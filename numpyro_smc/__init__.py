@@ -36,8 +36,8 @@ from numpyro_smc.learning.joint_map import JointMAP
 from numpyro_smc.learning.maximum_likelihood import MaximumLikelihood
 from numpyro_smc.learning.result import LearningResult
 from numpyro_smc.learning.smoothed_map import SmoothedMAP
-from numpyro_smc.mcmc.conditional_smc import ConditionalSMC, ConditionalSMCState
-from numpyro_smc.mcmc.particle_gibbs import ParticleGibbs, ParticleGibbsState
+from numpyro_smc.mcmc.gibbs.conditional_smc import ConditionalSMC, ConditionalSMCState
+from numpyro_smc.mcmc.gibbs.particle_gibbs import ParticleGibbs, ParticleGibbsState
 from numpyro_smc.mcmc.pmmh import PMMH
 from numpyro_smc.mcmc.pmmh_moves import PMMHState
 from numpyro_smc.model.distributions.euler import EulerMultinomial

@@ -90,8 +90,7 @@ def _explanation(model: StateSpace) -> Explanation:
     def shapes(names: Iterable[str]) -> Shapes:
         return {name: (program.form or model).type_of(name).shape for name in names}
 
-    # The kernels move continuous parameters only, and the pilot does the same.
-    moved = () if any(program[name].is_discrete for name in model.free_parameters) else model.free_parameters
+    moved = model.free_parameters
     # With a path, as a kernel runs it, so that a fit which follows finds its code compiled.
     needs = Needs(LEAST_PARTICLES, with_path=bool(moved), is_repeated=bool(moved))
     decision = choose(model, needs, moved)
@@ -118,6 +117,6 @@ def _explanation(model: StateSpace) -> Explanation:
         time_order=program.time_order,
         num_steps=program.num_steps,
         num_series=num_series(fixed),
-        own_parameters=own_parameters(model) if moved else (),
+        own_parameters=() if model.discrete_parameters or not moved else own_parameters(model),
         obstacle=fixed.structure.obstacle,
     )

@@ -189,7 +189,7 @@ def _replay_without_path(model: StateSpace) -> Replay:
 
     Any number in their place would make later code plausibly wrong.
     """
-    program = model.program.written
+    program = model.program.traced
     zeros: Sites = {name: jnp.zeros_like(model.type_of(name)) for name in model.random_sites}
     replay = splicing.replay_path(model, zeros)
     path = labels("value", program.names(None, *RANDOM))

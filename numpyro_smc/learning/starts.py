@@ -16,7 +16,7 @@ from numpyro_smc.filters.trials.search import (
     Peak,
     Search,
     affordable_scan,
-    periodic_coordinates,
+    rough_coordinates,
 )
 from numpyro_smc.learning.problem import Problem
 from numpyro_smc.model.parameters import ParameterSpace
@@ -70,7 +70,7 @@ def search_start(
 
     effort = _NOISY_EFFORT if algorithm.capabilities.has_particles else _EXACT_EFFORT
     effort = effort._replace(max_scan_points=affordable_scan(problem.model, algorithm))
-    search = Search(measure, draws, is_free, periodic_coordinates(problem.space), effort)
+    search = Search(measure, draws, is_free, rough_coordinates(problem.space), effort)
     candidates = draws.copy()
     candidates[1::2] = generator.uniform(-_BOX, _BOX, candidates[1::2].shape)
     peaks = search.peaks(np.where(is_free, candidates, usual))

@@ -70,7 +70,7 @@ class Remedies(NamedTuple):
 
 
 def start(model: StateSpace, parameters: Sites, path: Sites) -> Monitor:
-    """Return an empty monitor of these continuous parameters, and of the states among the sites in `path`."""
+    """Return an empty monitor of these parameters, and of the states among the sites in `path`."""
     draws = {
         name: jnp.asarray(np.zeros((len(_KEPT), *jnp.shape(value)), jnp.result_type(value)))
         for name, value in parameters.items()
@@ -315,6 +315,6 @@ def _least_ess(values: np.ndarray) -> float:
     with np.errstate(invalid="ignore", divide="ignore"):
         usual = effective_sample_size(ranks.swapaxes(0, 1)[None])
     ess = np.where(usual > 0, np.minimum(ess, _DOUBT * usual), ess)
-    # Where a site moves, an element that does not is fixed by its constraint.
-    is_fixed = (variance == 0) & (variance > 0).any(1, keepdims=True)
+    # Where a site moves, an element that does not is fixed by its constraint. A discrete one may be certain.
+    is_fixed = (variance == 0) & ((variance > 0).any(1, keepdims=True) | (values.dtype.kind != "f"))
     return max(float(np.where(is_fixed, np.inf, ess).min(initial=np.inf)), 1.0)

@@ -267,6 +267,12 @@ def move(
     return tuned._replace(here=kept), point, accept_prob, is_accepted
 
 
+def guess_at(model: StateSpace, algorithm: Algorithm, proposal: Hamiltonian, position: Array) -> Guess:
+    """Return the guess from which `move` would run the filter at a position."""
+    anchored = replace(model, guess=proposal.guess)
+    return _surrogate(anchored, algorithm, algorithm.is_forward, {}, position).guess
+
+
 def _plan(key: Array, proposal: Hamiltonian, position: Array, progress: Progress) -> _Plan:
     """Draw the kind of a move, its momentum, and the number and size of its steps."""
     size = len(position)

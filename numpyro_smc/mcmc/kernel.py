@@ -139,7 +139,7 @@ class ParticleKernel(MCMCKernel):
         if self._readings.was_refilled(args, kwargs, model):
             forget_compiled_loops()
         self._readings.keep(args, kwargs, model)
-        self._known_complete = frozenset(model.program.written.names(None, "observed"))
+        self._known_complete = frozenset(model.program.traced.names(None, "observed"))
         self._sample_fn = self.sample
         return model
 

@@ -21,7 +21,7 @@ from numpyro_smc.filters.algorithm import Algorithm, check_has_steps
 from numpyro_smc.filters.particle.algorithm import ImportanceSampling
 from numpyro_smc.filters.trials.points import Point
 from numpyro_smc.filters.trials.starts import MAX_STARTS, ChainStart, find_start
-from numpyro_smc.mcmc import diagnostics, hamiltonian
+from numpyro_smc.mcmc import diagnostics, discrete, hamiltonian
 from numpyro_smc.mcmc.funnels import pulls_for
 from numpyro_smc.mcmc.kernel import ParticleKernel, for_each_chain
 from numpyro_smc.model.dynamics import Dynamics, Sites
@@ -119,7 +119,10 @@ class ParameterKernel(ParticleKernel):
         ):
             return state
         searcher = self._for_start(algorithm, model.outline)
-        pulls = pulls_for(model, searcher, self._needs_path, start.choices[0]) if start.choices else {}
+        pulls = {}
+        if start.choices:
+            first = start.choices[0]
+            pulls = pulls_for(model.holding(first.sites), searcher, self._needs_path, first)
         return state._replace(
             hamiltonian=hamiltonian.start(model, algorithm, start.point, start.draws, pulls)
         )
@@ -176,9 +179,14 @@ class ParameterKernel(ParticleKernel):
             point = found.point
             if is_concrete(point) and np.isneginf(point.log_posterior):
                 self._refuse_start(model, algorithm, point.sites)
-            state = self._first_state(model, algorithm, num_warmup, key, point, found.draws)
-            state = state._replace(algorithm=algorithm if self._is_auto else None)
-            state = self._with_steering(model, algorithm, state, steering_key, found)
+            held = model.holding(point.sites)
+            archive = None
+            if held.held:
+                archive = discrete.first_archive(model, found)
+                found = discrete.continuous_part(model, found)
+            state = self._first_state(held, algorithm, num_warmup, key, found.point, found.draws)
+            state = state._replace(algorithm=algorithm if self._is_auto else None, archive=archive)
+            state = self._with_steering(held, algorithm, state, steering_key, found)
             parameters = {name: state.z[name] for name in model.free_parameters}
             # A path that moves only together with the parameters needs no watch of its own.
             path = state.z if self._moves_path or not parameters else {}
@@ -278,13 +286,7 @@ def _check_can_drop_paths(model: StateSpace) -> None:
 
 def _check_parameters(model: StateSpace, init_params: Mapping[str, Any]) -> None:
     model.check_parameters_precede_state()
-    for name in model.free_parameters:
-        if model.program[name].is_discrete:
-            raise ModelError(
-                f"Parameter {name!r} is discrete, and this kernel moves continuous ones only. Add it to "
-                "initial_state=[...] so that each particle draws it, or update it with DiscreteGibbs beside "
-                "smc.ConditionalSMC in numpyro.infer.Gibbs."
-            )
+    model.check_discrete_parameters()
     if unknown := [name for name in init_params if name not in model.free_parameters]:
         raise ModelError(
             f"init_params names {quoted(unknown)}, but the parameters are: "

@@ -58,6 +58,7 @@ class PMMH(ParameterKernel):
     parameters, and then runs the filter at independent draws from that, on all cores. More parameters, and
     posteriors that are far from Gaussian, follow the surrogate's gradient. Otherwise each move is a step of a
     random walk or a draw from a Student t, and the series of a panel move their own parameters apart.
+    Discrete parameters, such as a change point, get jumps of their own between those moves.
 
     Each sample holds the parameters, the initial state, one path (T, ...) and the deterministic sites.
     `extra_fields=["log_likelihood"]` collects the estimates.
@@ -147,7 +148,7 @@ class PMMH(ParameterKernel):
             return state
         if algorithm.capabilities.has_surrogate:
             state = state._replace(guess=starting_guess(model, algorithm, start.point))
-        if _has_few_parameters(model) or not isinstance(algorithm, BySeries):
+        if _has_few_parameters(model) or model.held or not isinstance(algorithm, BySeries):
             return state
         own = own_parameters(model)
         return state._replace(panel=panel.start(model, own, start.point, start.draws)) if own else state
@@ -172,8 +173,8 @@ class PMMH(ParameterKernel):
         return state
 
     def _suits_survey(self, model: StateSpace, algorithm: Algorithm) -> bool:
-        """Tell whether independent proposals may do, which need few parameters and little noise."""
-        if not (model.free_parameters and _has_few_parameters(model)):
+        """Tell whether independent proposals may do: for a few continuous parameters, and little noise."""
+        if model.held or not (model.free_parameters and _has_few_parameters(model)):
             return False
         is_tried = self._is_auto and self._tracker(model) is None  # The pilot has seen to its noise.
         return is_tried or algorithm.capabilities.has_surrogate

@@ -12,7 +12,7 @@ from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.series import BySeries
 from numpyro_smc.filters.trials.points import Point, evaluate, evaluate_near
 from numpyro_smc.filters.trials.runs import Runs
-from numpyro_smc.mcmc import adaptation, diagnostics, hamiltonian, panel
+from numpyro_smc.mcmc import adaptation, diagnostics, discrete, hamiltonian, panel
 from numpyro_smc.mcmc.hamiltonian import Hamiltonian
 from numpyro_smc.mcmc.loop.moves import Moves
 from numpyro_smc.mcmc.panel import Panel
@@ -40,7 +40,7 @@ class PMMHState(NamedTuple):
     i: Array
     num_warmup: Array
     z: Sites  # parameters, and with `store_paths` initial state and path, constrained
-    position: Array  # the parameters as one unconstrained vector
+    position: Array  # the continuous parameters as one unconstrained vector
     log_likelihood: Array  # the estimate that was accepted with them
     potential_energy: Array  # minus the sum of that and the prior log-density of `position`
     accept_prob: Array
@@ -54,6 +54,7 @@ class PMMHState(NamedTuple):
     guess: Any = None  # from which the filter searches for the path's mode, unless `hamiltonian` has that
     panel: Panel | None = None  # if each series moves its own parameters
     renewal: Renewal | None = None  # if the proposals are independent of the chain
+    archive: Array | None = None  # the states of warm-up, if there are discrete parameters
 
 
 @jax.tree_util.register_dataclass
@@ -93,6 +94,9 @@ class PMMHMoves(Moves):
         self, model: StateSpace, algorithm: Algorithm, state: PMMHState, is_warming_up: Array
     ) -> PMMHState:
         point = Point(state.position, state.z, state.log_likelihood, -state.potential_energy)
+        if model.discrete_parameters:
+            state, point = self._jump(model, algorithm, state, point, is_warming_up)
+            model = model.holding(point.sites)
         if state.renewal is not None:
             state, point, is_accepted = self._renew(model, algorithm, state, point, is_warming_up)
         else:
@@ -114,6 +118,28 @@ class PMMHMoves(Moves):
             num_stalled=jnp.where(is_accepted, 0, state.num_stalled + 1),
             monitor=diagnostics.count_changes(state.monitor, state.z, point.sites, is_warming_up),
         )
+
+    def _jump(
+        self, model: StateSpace, algorithm: Algorithm, state: PMMHState, current: Point, is_warming_up: Array
+    ) -> tuple[PMMHState, Point]:
+        assert state.archive is not None
+        steering = state.hamiltonian if is_steered(algorithm, state, self.is_auto) else None
+
+        # The chain is exact only if all its moves estimate the likelihood in the same way.
+        def run(key: Array, held: StateSpace, position: Array) -> Point:
+            if steering is None:
+                guess = self._guess(algorithm, state)
+                return _like(current, evaluate_near(held, algorithm, key, position, self.store_paths, guess))
+            space = ParameterSpace(
+                replace(held, guess=hamiltonian.guess_at(held, algorithm, steering, position))
+            )
+            return _like(current, evaluate(space, algorithm, key, position, self.store_paths))
+
+        rng_key, key = random.split(state.rng_key)
+        progress = hamiltonian.Progress(state.i, state.num_warmup, is_warming_up)
+        is_cheap = not algorithm.capabilities.has_particles
+        archive, point = discrete.jump(model, key, state.archive, current, progress, run, is_cheap)
+        return state._replace(archive=archive, rng_key=rng_key), point
 
     def _renew(
         self, model: StateSpace, algorithm: Algorithm, state: PMMHState, current: Point, is_warming_up: Array
@@ -157,7 +183,7 @@ class PMMHMoves(Moves):
             keys[0],
             state.hamiltonian,
             current.position,
-            current.log_posterior,
+            (lambda _: current.log_posterior) if model.held else current.log_posterior,
             progress,
             run,
         )

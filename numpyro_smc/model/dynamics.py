@@ -287,7 +287,7 @@ class Dynamics:
             return sites
         # In a model that was put in time order, some belong to no step, such as the mean of a path.
         stepped = {*sites, *(one.name for one in form.layout.placements)}
-        names = [name for name in form.written.names(None, "deterministic") if name not in stepped]
+        names = [name for name in form.traced.names(None, "deterministic") if name not in stepped]
         found = as_written(self.model, sites, labels("value", names)) if names else {}
         return sites | {name: found["value", name] for name in names}
 
@@ -336,7 +336,8 @@ def own_observations(model: StateSpace) -> tuple[Sites, Sites]:
     if model.program.form is None:
         return observations(model)
     written = model.program.form.written
-    drawn = labels("value", [name for name in written.names(None, *RANDOM) if name not in model.params])
+    latent = model.program.traced.names(None, *RANDOM)
+    drawn = labels("value", [name for name in latent if name not in model.params])
     random = written.graph.downstream(written.graph.nodes([*drawn, *labels("carry", written.changed)]), set())
     names = [
         name for name in observed_sites(written) if random.isdisjoint(written.graph.leaves(("data", name)))

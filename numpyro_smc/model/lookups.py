@@ -36,13 +36,13 @@ def check_lookups(model: StateSpace) -> None:
     program = model.program
     if not program.scans or not is_concrete(model.constants):
         return
-    simulation = _simulation_of(program.written)
+    simulation = _simulation_of(program.traced)
     if simulation is None:
         return
     with eval_context():
         for number in np.flatnonzero(_overruns(program, model.constants)):
             is_changed = _changed_by(program, model.constants, number)
-            names = [name for name in program.written.names() if is_changed.get(name, False)]
+            names = [name for name in program.traced.names() if is_changed.get(name, False)]
             if names:
                 lookup = simulation.lookups[number]
                 shape = simulation.type_at(lookup.inputs[0]).shape
@@ -82,7 +82,7 @@ def _simulate(
     program: Program, constants: Sequence[ArrayLike], shifted: Array | None
 ) -> tuple[dict[Label, Any], Array]:
     """Simulate the model. Returns its draws and densities by label, and whether each lookup overran."""
-    simulation = _Simulation(program.written, shifted)
+    simulation = _Simulation(program.traced, shifted)
     if program.form is None:
         values = dict(zip(program.graph.constant_nodes, constants, strict=True))
     else:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 from jax.flatten_util import ravel_pytree
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from numpyro.distributions import biject_to
 from numpyro.distributions.transforms import Transform
 
@@ -25,6 +25,25 @@ _NUM_SPREAD_DRAWS = 64  # enough for quartiles that only set the scale of a firs
 _NORMAL_INTERQUARTILE_RANGE = 1.35  # in standard deviations
 
 
+class _Rounding(Transform):
+    """Maps the interval from k - 1/2 to k + 1/2 to the whole number k, so that its mass is a density."""
+
+    def __init__(self, dtype: DTypeLike) -> None:
+        self.dtype = dtype
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.round(x).astype(self.dtype)
+
+    def _inverse(self, y: Array) -> Array:
+        return jnp.asarray(y, float)
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: None = None) -> Array:
+        return jnp.zeros_like(x)
+
+    def tree_flatten(self) -> tuple[tuple[()], tuple[tuple[()], dict[str, DTypeLike]]]:
+        return (), ((), {"dtype": self.dtype})
+
+
 class ParameterSpace:
     """Maps between a model's parameters theta, by name, and an unconstrained position u of shape (d,).
 
@@ -32,6 +51,8 @@ class ParameterSpace:
     parameters. So the prior density of a position is
 
         log p(u) = sum_i log p(theta_i | earlier parameters) + log |det f_i'(u_i)|.
+
+    For a discrete parameter f_i rounds, and adds no such term.
 
     :ivar names: the parameters in the model's order, by default all free ones. They may include
         `numpyro.param` sites, whose values may be pytrees.
@@ -54,6 +75,8 @@ class ParameterSpace:
 
     def _transform(self, name: str, values: Mapping[str, Array]) -> Transform:
         """The map onto a parameter's support, given the `values` of the earlier parameters."""
+        if self.model.program[name].is_discrete:
+            return _Rounding(self.model.type_of(name).dtype)
         prior = self._sparse(name, values)
         if prior is not None:
             return prior.transform
@@ -77,7 +100,12 @@ class ParameterSpace:
             for name in sorted(self.origin)
             for leaf in jax.tree.leaves(self.origin[name])
         ]
-        return np.concatenate(parts, dtype=float)
+        return np.concatenate([np.zeros(0), *parts], dtype=float)
+
+    @property
+    def is_discrete(self) -> np.ndarray:
+        """Which coordinates (d,) belong to discrete parameters."""
+        return self.by_coordinate(dict.fromkeys(self.model.discrete_parameters, 1)) > 0
 
     def values(self, position: Array) -> Sites:
         """The parameters at a position."""
@@ -96,7 +124,13 @@ class ParameterSpace:
     def constrain(self, position: Array) -> tuple[Sites, Array]:
         """The parameters at a position, and its prior log-density, Jacobian included."""
         self.model.check_has_density(self.names, "The prior", "list it in initial_state=[...]")
-        return self.values(position), self.log_density(position, self.names)
+        values = self.values(position)
+        log_density = self.log_density(position, self.names)
+        if self.model.held:
+            log_density += total(
+                self.model.scope.given("value", values).get("log_prob", self.model.held).values()
+            )
+        return values, log_density
 
     def log_density(self, position: Array, names: Iterable[str]) -> Array:
         """What the priors of these `sample` sites add to the log-density of a position."""
@@ -130,6 +164,9 @@ class ParameterSpace:
             elif ("draw", name) in self.model.program.graph:
                 values |= scope.given("seed", {name: seed}).get("value", [name])
                 drawn[name] = transform.inv(values[name])
+                if self.model.program[name].is_discrete:
+                    offset_key = random.fold_in(key, len(drawn))
+                    drawn[name] += random.uniform(offset_key, drawn[name].shape, minval=-0.5, maxval=0.5)
             else:
                 drawn[name] = transform.inv(scope.get("value", [name])[name]) + jnp.nan
         return drawn

@@ -106,9 +106,10 @@ def _read(
     program, constants = trace_model(call, extras)
     _check_associations(program)
     # 2. Given paths.
-    _check_sites(program, params)
+    written = program.written
+    _check_sites(written, params)
     inside = [
-        name for name in params if program[name].stage != "before" or name + NORMALISER in program.names()
+        name for name in params if written[name].stage != "before" or name + NORMALISER in written.names()
     ]
     paths = {name: params.pop(name) for name in inside}
     if paths:

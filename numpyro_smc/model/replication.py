@@ -149,12 +149,13 @@ def replicate_as_written(model: StateSpace, keys: Array, draws: Sites) -> tuple[
     form = model.program.form
     written = model.program.written
     observed = observed_sites(written)
+    seeded = observed_sites(model.program.traced)
     recorded = written.names(None, "deterministic")
 
     def one(key: Array, sites: Sites) -> tuple[Sites, Sites]:
         seeds = {
             ("replica_seed", name): random.bits(own, (*form.steps_of(name), 2), jnp.uint32)
-            for name, own in zip(observed, random.split(key, len(observed)), strict=True)
+            for name, own in zip(seeded, random.split(key, len(seeded)), strict=True)
         }
         wanted = [*labels("value", recorded), *labels("replica", observed), *labels("missing", observed)]
         found = as_written(model, sites, wanted + labels("replica_valid", observed), seeds)

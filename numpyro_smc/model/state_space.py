@@ -40,6 +40,8 @@ class StateSpace:
         earlier run has counted it.
     :ivar entry: by number, the leaves of the carry that start from these values and not from the model's, as
         they do when a run is resumed.
+    :ivar held: the discrete parameters among `params` that a kernel holds while it moves the others. Unlike
+        that of any other given site, their prior counts.
     :ivar guess: where a filter that searches for the mode of the path should start, if that is known.
 
     Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, chapter 2.
@@ -51,6 +53,7 @@ class StateSpace:
     initial: tuple[str, ...] = field(metadata={"static": True})
     uncounted: tuple[str, ...] = field(default=(), metadata={"static": True})
     entry: dict[int, Array] = field(default_factory=dict)
+    held: tuple[str, ...] = field(default=(), metadata={"static": True})
     guess: Any = None
 
     @property
@@ -62,6 +65,11 @@ class StateSpace:
     def free_parameters(self) -> tuple[str, ...]:
         """The sites in `drawn` that are not the initial state."""
         return tuple(name for name in self.drawn if name not in self.initial)
+
+    @property
+    def discrete_parameters(self) -> tuple[str, ...]:
+        """The discrete parameters that are free or `held`."""
+        return self.held or tuple(name for name in self.free_parameters if self.program[name].is_discrete)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -131,6 +139,11 @@ class StateSpace:
         """Return this model with its free parameters at their values in a sample of its sites."""
         return self.given({name: sites[name] for name in self.free_parameters})
 
+    def holding(self, sites: Mapping[str, Any]) -> "StateSpace":
+        """Return this model with its discrete parameters `held` at their values in a sample of its sites."""
+        names = self.discrete_parameters
+        return replace(self.given({name: sites[name] for name in names}), held=names)
+
     def type_of(self, name: str) -> jax.ShapeDtypeStruct:
         """The shape and dtype of a site's value, with the time axis for a site in the step."""
         single = self.program.graph.type_of(("value", name))
@@ -165,6 +178,18 @@ class StateSpace:
                 f"{user} needs the density of site {quoted(simulated)}, which can only be simulated. Give "
                 f"its distribution a `log_prob`, or {remedy}."
             )
+
+    def check_discrete_parameters(self) -> None:
+        """Raise for a discrete parameter whose elements cannot be drawn and moved one at a time."""
+        graph = self.program.graph
+        for name in self.discrete_parameters:
+            is_joint = ("parts", name) in graph and graph.type_of(("parts", name)).event_shape
+            if is_joint or ("draw", name) not in graph:
+                raise ModelError(
+                    f"The discrete parameter {name!r} has a prior that is improper, or that ties its "
+                    "elements together. Give each element a proper prior, or add the site to "
+                    "initial_state=[...] so that each particle draws it."
+                )
 
     def check_parameters_precede_state(self) -> None:
         """Raise if a parameter's prior depends on the initial state, which is drawn after it."""

@@ -241,8 +241,8 @@ def _timed_sites(program: Program) -> set[str]:
         return set(program.names("step"))
     rows = {name: program.graph.type_of(("value", name)) for name in program.names("step")}
     return {
-        name
-        for name in rows.keys() & set(program.written.names())
+        program.traced[name].member_of or name
+        for name in rows.keys() & set(program.traced.names())
         if not hasattr(rows[name], "shape")
         or program.form.type_of(name).shape == (program.num_steps, *rows[name].shape)
     }

@@ -151,16 +151,12 @@ class SMC2:
         return pf.replace(algorithm=pf.algorithm.with_options(mesh=None)) if has_mesh else pf
 
     def _first_model(self, pf: Filter, arguments: Arguments) -> StateSpace:
-        """Read the model of the first chunk, and raise unless its parameters are continuous and proper."""
+        """Read the model of the first chunk, and raise unless its parameters have proper priors."""
         with for_mesh(self.mesh):
             model = pf.read(*arguments)
         model.check_parameters_precede_state()
+        model.check_discrete_parameters()
         for name in model.free_parameters:
-            if model.program[name].is_discrete:
-                raise ModelError(
-                    f"Parameter {name!r} is discrete, and SMC2 moves continuous ones only. Add it to "
-                    "initial_state=[...], so that the filter integrates it out."
-                )
             if ("draw", name) not in model.program.graph or model.program[name].is_weighted:
                 raise ModelError(
                     f"The prior of {name!r} is improper, masked or scaled, so the model has no evidence. "

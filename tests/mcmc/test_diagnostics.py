@@ -164,7 +164,7 @@ def judged(model, args, path, num_changes):
     """The warnings for a chain that ends at `path` after 1,000 draws."""
     read = smc.ConditionalSMC(model)._read(args, {})
     monitor = diagnostics.Monitor({}, num_changes)
-    state = smc.mcmc.conditional_smc.ConditionalSMCState(np.int32(1000), 0, path, None, None, monitor)
+    state = smc.mcmc.gibbs.conditional_smc.ConditionalSMCState(np.int32(1000), 0, path, None, None, monitor)
     return warnings_of(diagnostics.check_mixing, read, state, smc.ConditionalSMC._remedies)[1]
 
 

@@ -12,7 +12,7 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 import numpyro_smc as smc
-from numpyro_smc.mcmc import forms, interweaving
+from numpyro_smc.mcmc.gibbs import forms, interweaving
 from numpyro_smc.model.dynamics import Dynamics
 from numpyro_smc.model.parameters import ParameterSpace
 from tests import exact

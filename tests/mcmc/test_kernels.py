@@ -15,7 +15,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import numpyro_smc as smc
-from numpyro_smc.mcmc.particle_gibbs import _potential_given
+from numpyro_smc.mcmc.gibbs.particle_gibbs import _potential_given
 from tests import exact
 from tests.checks import KEY, assert_chain_mean, assert_chain_moments, run_chains
 from tests.models import TIED_GAPS, Y, ar1, plain, timed_walk
@@ -190,23 +190,21 @@ def test_conditional_smc_alone():
     assert_chain_moments(found["x"], truth.smooth_mean[1:, 0], np.sqrt(truth.smooth_cov[1:, 0, 0]))
 
 
-def with_parameter(make):
-    def model(y):
-        x0 = numpyro.sample("x0", dist.Normal())
-        shift = numpyro.sample("shift", make(x0))
-        scan(lambda x, y_t: (numpyro.sample("y", dist.Normal(x + shift), obs=y_t), None), x0, y)
+def parameter_after_state(y):
+    x0 = numpyro.sample("x0", dist.Normal())
+    shift = numpyro.sample("shift", dist.Normal(x0))
 
-    return model
+    def step(x, y_t):
+        numpyro.sample("y", dist.Normal(x + shift), obs=y_t)
+        return numpyro.sample("x", dist.Normal(x)), None
+
+    scan(step, x0, y)
 
 
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (
-            lambda: smc.PMMH(with_parameter(lambda _: dist.Bernoulli(0.5))),
-            "'shift' is discrete.*initial_state",
-        ),
-        (lambda: smc.ParticleGibbs(with_parameter(dist.Normal)), "'shift' depends on the initial state 'x0'"),
+        (lambda: smc.ParticleGibbs(parameter_after_state), "'shift' depends on the initial state 'x0'"),
         (lambda: smc.PMMH(plain, store_paths=False), "no parameters"),
         (lambda: smc.PMMH(ar1, num_particles=0), "at least 1"),
         (lambda: smc.ParticleGibbs(ar1, num_particles=1), "at least 2"),

@@ -19,7 +19,7 @@ def stepping(step, **options):
 
 
 def nested(phi, x, y_t):
-    x, _ = scan(lambda x, _: (sample("half", dist.Normal(x)), None), x, None, length=2)
+    x, _ = scan(lambda x, _: (sample("half", dist.Normal(x)), None), x, None, length=1000)
     return advance(phi, x, y_t)
 
 
@@ -53,7 +53,7 @@ def centred(y):
 # Each is a model of `forms.Y`.
 REFUSED = {
     "centred": (centred, "read only the steps so far"),
-    "nested": (stepping(nested), "sub-steps as a Python loop"),
+    "many sub-steps": (stepping(nested), "one scan run over all sub-steps"),
     "reverse": (stepping(advance, reverse=True), "Reverse its inputs"),
     "cond": (stepping(branching), "jnp.where"),
     "lax.cond": (stepping(functools.partial(branching, cond=jax.lax.cond)), "jnp.where"),

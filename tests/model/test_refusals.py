@@ -36,7 +36,7 @@ MODELS = {
     "empty": (lambda y: plain(y[:0]), "data is empty"),
     "ragged": (lambda y: scan(step, 0.0, (y, y[1:])), "agree on one number of steps"),
     "sorted": (then(lambda _, xs: sample("z", dist.Normal(jnp.sort(xs)), obs=Y)), "'z' reads the whole path"),
-    "nested": (observed_by(lambda x, _: scan(step, x, Y)), "another scan"),
+    "name in a sub-step": (observed_by(lambda x, _: scan(step, x, Y)), "'x' is used twice"),
     "reverse": (lambda y: scan(step, 0.0, y, reverse=True), "reverse=True"),
     "cond": (observed_by(lambda x, _: cond(x > 0, jnp.sin, jnp.cos, x)), "`cond` is not supported"),
     "subsample": (observed_by(subsampled), "'units' is subsampled"),

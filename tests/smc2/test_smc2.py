@@ -235,7 +235,6 @@ def with_prior(prior):
         (lambda _: sampler(smc.LiuWest(num_particles=10)), "unbiased"),
         (lambda _: sampler(None, with_prior(dist.Normal().mask(False))).run(KEY, Y), "no evidence"),
         pytest.param(lambda _: sampler(smc.TwistedPF(num_particles=4)).run(KEY, Y), "one by one", marks=slow),
-        (lambda _: sampler(None, with_prior(dist.Bernoulli(0.5))).run(KEY, Y), "discrete"),
         (lambda _: sampler(FILTERS["kalman"]).run(KEY, np.append(Y[:5], np.inf)), "row 5 impossible"),
         (lambda found: sampler(FILTERS["sir"]).resume(found, KEY, Y), "needs the settings"),
         (lambda found: sampler(FILTERS["kalman"], models.ar1).resume(found, KEY, Y), "needs the model"),

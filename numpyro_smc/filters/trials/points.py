@@ -41,7 +41,10 @@ def evaluate(
         log_likelihood = algorithm.log_likelihood(model, key)
         path = {}
     log_posterior = zero_if_invalid(log_prior + log_likelihood)
-    return Point(position, {**params, **path}, log_likelihood, log_posterior, series_log_likelihood=estimates)
+    held = {name: model.params[name] for name in model.held}
+    return Point(
+        position, held | params | path, log_likelihood, log_posterior, series_log_likelihood=estimates
+    )
 
 
 def evaluate_near(

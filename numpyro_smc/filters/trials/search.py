@@ -43,6 +43,7 @@ _DEEPEST = 10.0  # dip below a scan's median, as a multiple of the scan's rise a
 _DIP_ERRORS = 4.0  # standard errors, by which a dip must lie below both its sides
 
 # The fine scans.
+_FEW_DISCRETE = 4  # coordinates all get one. More are mostly switches, which a climb can set.
 _REFINEMENT = 3  # of a scan that has not seen all peaks
 _POINTS_PER_PEAK = 40  # of one that has
 _LEAST_PROMINENCE = 0.03  # of a peak, as a share of the highest one's rise above the median
@@ -98,16 +99,18 @@ def affordable_scan(model: StateSpace, algorithm: Algorithm) -> int:
     return int(max(min(affordable, needed), _LEAST_POINTS))
 
 
-def periodic_coordinates(space: ParameterSpace) -> np.ndarray:
-    """Mask the coordinates (d,) that pass through a periodic function before any state comes between.
+def rough_coordinates(space: ParameterSpace) -> np.ndarray:
+    """Mask the coordinates (d,) that are likely to have several peaks. Others are left to the coarse scan.
 
-    A function that is periodic in any other way than by these primitives is left to the coarse scan.
+    They pass through a periodic function before any state comes between, or they are among a few discrete
+    ones, such as change points.
     """
     graph = space.model.program.graph
     inputs = graph.nodes(space.model.program.inputs())
     reached = {name: graph.downstream(graph.nodes([("value", name)]), inputs) for name in space.names}
     flags = {name: not PERIODIC.isdisjoint(graph.primitives(nodes)) for name, nodes in reached.items()}
-    return space.by_coordinate(flags) > 0
+    is_discrete = space.is_discrete & (space.is_discrete.sum() <= _FEW_DISCRETE)
+    return is_discrete | (space.by_coordinate(flags) > 0)
 
 
 class Search:
@@ -116,7 +119,7 @@ class Search:
     :param measure: runs the filter at a position, with fresh random numbers each time.
     :param draws: (S, d), finite, from the prior or from whatever stands for it.
     :param is_free: (d,), the coordinates that may move.
-    :param is_periodic: (d,), those that are taken to have several peaks, whatever a coarse scan shows.
+    :param is_suspect: (d,), those that are taken to have several peaks, whatever a coarse scan shows.
     :ivar spread: (d,), the interquartile range of the draws, or 0 for a coordinate that may not move.
     :ivar is_rough: (d,), the coordinates that are known so far to have several peaks.
     """
@@ -126,7 +129,7 @@ class Search:
         measure: Callable[[np.ndarray], Heights],
         draws: np.ndarray,
         is_free: np.ndarray,
-        is_periodic: np.ndarray,
+        is_suspect: np.ndarray,
         effort: Effort,
     ) -> None:
         self.measure = measure
@@ -134,7 +137,7 @@ class Search:
         self.free = np.flatnonzero(is_free)
         self.knots = np.quantile(draws.astype(float), np.linspace(0, 1, _NUM_KNOTS), axis=0)
         self.spread = is_free * (self.knots[3 * _NUM_KNOTS // 4] - self.knots[_NUM_KNOTS // 4])
-        self.is_rough = is_free & is_periodic & (effort.max_scan_points > 0)
+        self.is_rough = is_free & is_suspect & (effort.max_scan_points > 0)
         self.num_runs = 0
 
     def peaks(self, candidates: np.ndarray) -> list[Peak]:

@@ -6,7 +6,7 @@ random point near one of them.
 
 import functools
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +27,7 @@ from numpyro_smc.filters.trials.search import (
     Peak,
     Search,
     affordable_scan,
-    periodic_coordinates,
+    rough_coordinates,
 )
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.parameters import ParameterSpace
@@ -56,6 +56,7 @@ class ChainStart(NamedTuple):
     draws: Array  # Positions (S, d) that spread as a first proposal may.
     # The point as NumPy arrays, or under a traced key all that it may be. Traced data gives none.
     choices: list[Point]
+    peaks: Sequence[np.ndarray] = ()  # The positions of those that a search found to be about as high.
 
 
 @compiled(is_brief=True)
@@ -116,15 +117,17 @@ def find_start(
             positions = _scattered(found, runs.key)
             draws = found.draws
             runs.guess = found.guess
+            peaks = [peak.position for peak in found.rivals]
         else:
             _, draws, _, _ = candidates(model, runs.key, given, is_central)
             positions = np.resize(suggested, draws.shape)
+            peaks = []
         points = runs.possible(algorithm, positions, _NUM_SHARED if is_shared else 1)
         if len(points) == 1:
-            return ChainStart(jax.device_put(points[0]), jax.device_put(draws), points)
+            return ChainStart(jax.device_put(points[0]), jax.device_put(draws), points, peaks)
     number = random.randint(key, (), 0, len(points))
     point = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves))[number], *points)
-    return ChainStart(point, jnp.asarray(draws), points)
+    return ChainStart(point, jnp.asarray(draws), points, peaks)
 
 
 def prepare_search(runs: Runs, algorithm: Algorithm, given: Mapping[str, Array], is_central: bool) -> None:
@@ -196,7 +199,7 @@ def _searched(request: _Request) -> _Found:
         report("Looking for the posterior's peaks")
         return heights
 
-    search = Search(measure, draws, ~is_given, periodic_coordinates(space), effort)
+    search = Search(measure, draws, ~is_given, rough_coordinates(space), effort)
     peaks = search.peaks(positions)
     if not peaks:
         return _Found(unmoved, draws, 1)

@@ -35,7 +35,7 @@ from numpyro_smc.model.dynamics import Dynamics, Sites, State
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Scope
 from numpyro_smc.model.tracing.program import Program, Stage, named
-from numpyro_smc.model.tracing.relaxing import RelaxedGraph
+from numpyro_smc.model.tracing.rewriting.relaxing import RelaxedGraph
 from numpyro_smc.particles.streams import draw_with
 from numpyro_smc.particles.trees import flattened
 from numpyro_smc.proposals.description import mark_origin

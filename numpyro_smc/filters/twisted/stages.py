@@ -24,7 +24,7 @@ from numpyro_smc.model.dynamics import Dynamics, State, total
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Scope
 from numpyro_smc.model.tracing.program import Stage
-from numpyro_smc.model.tracing.relaxing import RelaxedGraph
+from numpyro_smc.model.tracing.rewriting.relaxing import RelaxedGraph
 from numpyro_smc.particles.trees import flattened, where
 
 

@@ -125,7 +125,7 @@ def typical_change(rows: np.ndarray, order: int = 1) -> np.ndarray:
 
 def _has_stacked_constants(program: Program) -> bool:
     """Whether the model is a Python loop, whose constants are stacked by their shape."""
-    return program.form is not None and bool(program.form.stacks)
+    return program.form is not None and bool(program.form.packs)
 
 
 def _rows(model: StateSpace, name: str, position: int) -> np.ndarray:

@@ -16,12 +16,11 @@ def initial_sites(program: Program, override: tuple[str, ...] | None) -> tuple[s
     """The sites before the scan that form the initial state. The other latent ones are parameters.
 
     Unless the user names them in `override`, they are the sites that reach the steps only through the first
-    carry. Imputed sites always count.
+    carry, and start a leaf of it that the step's own draws go on to move. Imputed sites always count.
     """
     candidates = program.names("before", "latent")
     if override is None:
-        through_carry = named("value", program.sources(labels("init", program.changed)))
-        chosen = through_carry - named("value", program.sources(program.results("step")))
+        chosen = _starts_of_states(program)
     else:
         chosen = set(override)
         unknown = sorted(chosen - set(program.names("before", *RANDOM, "fixed", "observed")))
@@ -33,6 +32,20 @@ def initial_sites(program: Program, override: tuple[str, ...] | None) -> tuple[s
     return tuple(
         name for name in program.names("before", *RANDOM) if name in chosen or name not in candidates
     )
+
+
+def _starts_of_states(program: Program) -> set[str]:
+    draws = labels("value", program.names("step", "latent", "fixed"))
+    moved = [leaf for leaf in program.changed if not program.history([("next", leaf)]).isdisjoint(draws)]
+    read_directly = named("value", program.sources(program.results("step")))
+    through_carry = named("value", program.sources(labels("init", program.changed))) - read_directly
+    # The start of any other leaf is never renewed, so particles would soon all have one value of it.
+    chosen = through_carry & named("value", program.sources(labels("init", moved)))
+    # A parameter is drawn before the initial state, so its prior cannot read that.
+    for name in program.names("before", "latent"):
+        if name in through_carry and named("value", program.sources([("log_prob", name)])) & chosen:
+            chosen.add(name)
+    return chosen
 
 
 class Structure(NamedTuple):

@@ -24,7 +24,7 @@ from numpyro.distributions.transforms import RecursiveLinearTransform
 
 from numpyro_smc.model.distributions.layers import WRAPPERS
 
-# Names a value that NumPyro may have got by dividing by a mean of 0. `tracing/refining` mends its slope.
+# Names a value that NumPyro may have got by dividing by a mean of 0. `refining` mends its slope.
 INFINITE_RATIO = "numpyro_smc: infinite ratio"
 # The coefficients of Stirling's series, and by the bytes of a float, the count from which they are enough.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
@@ -157,7 +157,7 @@ def _floats(*values: ArrayLike) -> list[Array]:
 def chances(probability: ArrayLike) -> tuple[Array, Array]:
     """A probability and its complement, moved back between 0 and 1 if rounding took them out."""
     probability = jnp.asarray(probability, float)
-    # In a traced model this difference is precise even for a probability of exp(-tiny) (`tracing/near_one`).
+    # In a traced model this difference is precise even for a probability of exp(-tiny) (`near_one`).
     complement = 1 - probability
     return _within_unit(probability), _within_unit(complement)
 

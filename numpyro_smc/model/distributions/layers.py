@@ -1,5 +1,6 @@
 """Looks through the wrappers that `expand`, `to_event` and `mask` put around a distribution."""
 
+import jax
 import numpyro.distributions as dist
 from jax import Array
 
@@ -26,6 +27,12 @@ class Rescored(dist.Distribution):
 def layers(fn: dist.Distribution) -> list[dist.Distribution]:
     """`fn` and the distributions inside it, down to the first that is more than a wrapper."""
     return [fn, *layers(fn.base_dist)] if isinstance(fn, (*WRAPPERS, Rescored)) else [fn]
+
+
+def with_base(fn: dist.Distribution, base: dist.Distribution) -> dist.Distribution:
+    """`fn` with another distribution of the same shape in place of the last of its `layers`."""
+    old = layers(fn)[-1]
+    return jax.tree.map(lambda part: base if part is old else part, fn, is_leaf=lambda part: part is old)
 
 
 def is_factor(fn: dist.Distribution) -> bool:

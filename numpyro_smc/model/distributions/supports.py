@@ -12,7 +12,7 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import IdentityTransform, Transform
 
 from numpyro_smc.errors import is_concrete
-from numpyro_smc.model.distributions.layers import layers
+from numpyro_smc.model.distributions.layers import layers, with_base
 
 _NOT_NEGATIVE = (
     constraints.positive,
@@ -125,9 +125,7 @@ def with_safe_truncation(fn: dist.Distribution) -> dist.Distribution:
     base = layers(fn)[-1]
     if type(base) is not dist.TwoSidedTruncatedDistribution or _is_finite(base.low, base.high):
         return fn
-    return jax.tree.map(
-        lambda part: Truncated(base) if part is base else part, fn, is_leaf=lambda part: part is base
-    )
+    return with_base(fn, Truncated(base))
 
 
 def moved_inside(support: constraints.Constraint, draw: Array) -> Array:

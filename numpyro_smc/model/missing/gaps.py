@@ -114,7 +114,9 @@ def choose_treatment(
             imputed.add(name)
         else:
             complete.add(name)
-    return Treatment(frozenset(complete), frozenset(imputed))
+    # The sub-steps of a site are shown as one, and so must be of one kind.
+    drawn = program.with_siblings(imputed)
+    return Treatment(frozenset(complete) - drawn, drawn)
 
 
 def has_gaps_in_inputs(model: StateSpace) -> bool:

@@ -1,10 +1,11 @@
 """From a program in any form to one with a single scan: checked against the model as written, or refused.
 
-A model that is one scan already stays as it is. For any other, `_derive` chooses the paths, gives each block
-a step, merges what repeats, and traces the model that `stepping` makes of that. Its log-density at a random
-path must equal that of the model as written.
+A model that is one scan already stays as it is. For any other, `_plan` chooses the paths, gives each block
+a step and merges what repeats, and `_traced` traces the model that `steps/` makes of that. If that fails, a
+close reading follows, which sees the zeros in the data and unrolls loops over whole series.
 """
 
+import contextlib
 import functools
 import math
 from collections import defaultdict
@@ -15,13 +16,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import biject_to
 
 from numpyro_smc._private import eval_context
-from numpyro_smc.errors import ModelError, is_concrete, quoted
-from numpyro_smc.model.dynamics import Dynamics
+from numpyro_smc.errors import ModelError, is_concrete, warn
 from numpyro_smc.model.ordering.elements import MAX_READS, Elements
-from numpyro_smc.model.ordering.form import Form
+from numpyro_smc.model.ordering.form import Form, stacked_layout
+from numpyro_smc.model.ordering.known import Known, concrete
+from numpyro_smc.model.ordering.looking_ahead import check_scans_are_read_in_order
 from numpyro_smc.model.ordering.merging import (
     merged,
     numbered_rounds,
@@ -29,23 +30,21 @@ from numpyro_smc.model.ordering.merging import (
     started_loop,
     starting_sites,
 )
-from numpyro_smc.model.ordering.operations import Known, Operations, concrete, operations_of
+from numpyro_smc.model.ordering.operations import operations_of
 from numpyro_smc.model.ordering.paths import (
     NEARLY_ALL,
     Path,
     candidates,
-    check_scans_are_read_in_order,
     choose_paths,
-    clock_of,
+    clocks_of,
     length_of,
     without_slices,
 )
-from numpyro_smc.model.ordering.rows import Rows
 from numpyro_smc.model.ordering.schedule import Alignment, loop_clocks, make_recursive, schedule
-from numpyro_smc.model.ordering.stepping import Stepping
-from numpyro_smc.model.ordering.units import Unit
+from numpyro_smc.model.ordering.steps.checking import check_density, example, is_nearly_certain
+from numpyro_smc.model.ordering.steps.rows import Rows
+from numpyro_smc.model.ordering.steps.stepping import Stepping
 from numpyro_smc.model.state_space import StateSpace
-from numpyro_smc.model.tracing.graph import Label
 from numpyro_smc.model.tracing.primitives import CUMULATIVE
 from numpyro_smc.model.tracing.program import RANDOM, SCORED, Program, labels, named
 from numpyro_smc.model.tracing.tracer import trace_derived
@@ -54,14 +53,7 @@ from numpyro_smc.model.tracing.tracer import trace_derived
 _MIN_QUADRATIC = 16
 _QUADRATIC_SHARE = 0.25
 _MAX_CARRIED = 10**7  # the most elements that such a buffer may hold for a particle, summed over the steps
-_MAX_COMPILED = 5000  # a graph with more operations is checked faster without compiling it
 _MAX_KEPT = 8  # how many earlier derivations of one program are kept, each for other indices
-# The two log-densities add the same terms in another order. They may differ by this many nats, and by this
-# share of the sum of the terms' magnitudes, which allows for float32.
-_ABSOLUTE_TOLERANCE = 2e-3
-_RELATIVE_TOLERANCE = 2e-5
-_NEAR_ONE = 1e-3  # further from 1, the rounding of a probability is within the tolerance of the check
-_REWRITE = "Sample the noise and compute the path from it, or write the model as one scan."
 
 
 class _Derived(NamedTuple):
@@ -83,6 +75,17 @@ class _Derived(NamedTuple):
         return True
 
 
+class _Plan(NamedTuple):
+    """The steps that one reading gives."""
+
+    rows: Rows | None  # None if the model is in time order as it is
+    crossing: dict[str, int]  # as in `Choice`
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.rows is not None and _is_quadratic(self.rows)
+
+
 def in_time_order(
     program: Program, constants: Sequence[Any], given: Collection[str], initial: Collection[str] | None
 ) -> tuple[Program, list[Any]]:
@@ -96,7 +99,7 @@ def in_time_order(
     given = frozenset(given) | _unread_parameters(program)
     initial = None if initial is None else frozenset(initial)
     if _is_one_scan(program) and not _may_have_paths(program, given.union(initial or ())):
-        return with_late_parameters(program), list(constants)
+        return _as_it_is(program), list(constants)
     earlier = _derivations(program, program.describers, given, initial)
     by_node = dict(zip(program.graph.constant_nodes, constants, strict=True))
     found = next((derived for derived in earlier if derived.holds_for(by_node)), None)
@@ -105,7 +108,7 @@ def in_time_order(
             found = _derive(program, constants, given, initial)
         earlier[:] = [found, *earlier[:_MAX_KEPT]]
     if found.program is None:
-        return with_late_parameters(program), list(constants)
+        return _as_it_is(program), list(constants)
     form = found.program.form
     assert form is not None
     return found.program, [*form.packed(constants), *found.constants]
@@ -128,7 +131,10 @@ def _is_one_scan(program: Program) -> bool:
 
 @functools.lru_cache(maxsize=128)
 def _unread_parameters(program: Program) -> frozenset[str]:
-    """Sites before a single scan on which nothing later depends. As paths they would add steps."""
+    """Sites before a single scan on which nothing later depends, unless they have a slice for each step.
+
+    As paths, they would keep the model from staying as it was written.
+    """
     if not _is_one_scan(program):
         return frozenset()
     observed = labels("log_weight", program.names("before", *SCORED))
@@ -136,7 +142,24 @@ def _unread_parameters(program: Program) -> frozenset[str]:
     for name in reversed(program.names("before", *RANDOM)):
         if ("value", name) in read:
             read |= program.history([("log_prob", name)])
-    return frozenset(name for name in program.names("before", "latent") if ("value", name) not in read)
+    unread = [name for name in program.names("before", "latent") if ("value", name) not in read]
+
+    def is_as_long_as_scan(size: int) -> bool:
+        return min(size, program.num_steps) >= NEARLY_ALL * max(size, program.num_steps)
+
+    shapes = {name: program.graph.type_of(("value", name)).shape for name in unread}
+    return frozenset(name for name in unread if not any(map(is_as_long_as_scan, shapes[name])))
+
+
+@functools.lru_cache(maxsize=128)
+def _as_it_is(program: Program) -> Program:
+    """A program of one scan, with a form only if it has sub-steps to join."""
+    program = with_late_parameters(program)
+    if not program.stacks:
+        return program
+    return replace(
+        program, form=Form(program, stacked_layout(program), description="as written, with sub-steps")
+    )
 
 
 @functools.lru_cache(maxsize=128)
@@ -176,11 +199,37 @@ def _is_summed(program: Program, path: Path) -> bool:
 def _derive(
     program: Program, constants: Sequence[Any], given: frozenset[str], initial: frozenset[str] | None
 ) -> _Derived:
-    operations = operations_of(program)
-    known = Known(operations, constants)
-    paths = choose_paths(operations, known, given, candidates(program, given.union(initial or ())))
+    """Derive the steps. If a plain reading fails, or takes quadratic time, a close one follows."""
+    readings = []
+
+    def planned(is_close: bool, unrolls: bool) -> _Plan:
+        readings.append(Known(operations_of(program, unrolls), constants, is_close))
+        return _plan(readings[-1], given, initial)
+
+    try:
+        plan = planned(is_close=False, unrolls=False)
+        if plan.is_quadratic:
+            with contextlib.suppress(ModelError):
+                closer = planned(is_close=True, unrolls=False)
+                plan = plan if closer.is_quadratic else closer
+        derived = _traced(program, constants, plan)
+    except ModelError:
+        plan = planned(is_close=True, unrolls=True)
+        derived = _traced(program, constants, plan)
+    for name, length in plan.crossing.items():
+        warn(
+            f"Site {name!r} is built up like a path of {length} steps, but the observations do not read it "
+            "in the order of the model's steps, so it counts as a parameter. With so many parameters, NUTS "
+            "may do better."
+        )
+    return _Derived({node: value for known in readings for node, value in known.used.items()}, *derived)
+
+
+def _plan(known: Known, given: frozenset[str], initial: frozenset[str] | None) -> _Plan:
+    program = known.operations.program
+    paths, crossing = choose_paths(known, given, candidates(program, given.union(initial or ())))
     if not paths and _is_one_scan(program):
-        return _Derived(known.used, None, [])
+        return _Plan(None, crossing)
     if program.proposal_results():
         raise ModelError(
             "A proposal or look_ahead function is for the step of a scan, but this model had to be "
@@ -188,37 +237,32 @@ def _derive(
         )
     # A first schedule shows the rounds of a Python loop and the sites that start a path. If there are any,
     # the model is scheduled again with them.
-    unrolled = numbered_rounds(operations, paths)
-    elements, num_steps = _scheduled(operations, known, given, paths, {}, unrolled)
+    unrolled = numbered_rounds(known.operations, paths)
+    elements, num_steps = _scheduled(known, given, paths, {}, unrolled)
     unrolled = unrolled or repeated_rounds(elements)
     starts = starting_sites(elements) if initial is None else {}
     if starts or unrolled != elements.unrolled:
-        elements, num_steps = _scheduled(operations, known, given, paths, starts, unrolled)
+        elements, num_steps = _scheduled(known, given, paths, starts, unrolled)
     _check_size(elements, num_steps)
     for unit in elements.of_kind("chain"):
         make_recursive(unit)
-    members = merged(elements, starts)
-    rows = Rows(elements, members, num_steps)
-    derived, own_constants = _traced(program, constants, elements, members, rows)
-    return _Derived(known.used, derived, own_constants)
+    return _Plan(Rows(elements, merged(elements, starts), num_steps), crossing)
 
 
-def _traced(
-    program: Program,
-    constants: Sequence[Any],
-    elements: Elements,
-    members: dict[Unit, list[Unit]],
-    rows: Rows,
-) -> tuple[Program, list[Any]]:
+def _traced(program: Program, constants: Sequence[Any], plan: _Plan) -> tuple[Program | None, list[Any]]:
     """Trace the derived model and check its density. Return its program and the constants that it adds."""
+    rows = plan.rows
+    if rows is None:
+        return None, []
+    elements = rows.elements
     # `elements.program` equals `program`, but may come from an earlier reading with other describers.
-    form = Form(program, stacks=_stacks(program) if elements.unrolled else (), description=_description(rows))
+    form = Form(program, packs=_packs(program) if elements.unrolled else (), description=_description(rows))
     packed = form.packed([one if is_concrete(one) else _placeholder(one) for one in constants])
     stepped = dict.fromkeys(name for unit in elements.units for name in unit.sites)
     states = [name for name in stepped if program[name].kind in RANDOM]
-    point, log_densities, arrays = _example(form, packed, states)
+    point, log_densities, arrays = example(form, packed, states)
 
-    stepping = Stepping(elements, members, rows, arrays)
+    stepping = Stepping(rows, arrays)
     types = [jax.ShapeDtypeStruct(one.shape, one.dtype) for one in packed]
     derived, own = trace_derived(
         lambda recorder, *inputs: stepping.run(recorder, form.values(inputs)), types, program
@@ -230,12 +274,11 @@ def _traced(
     parameters = {name: point[name] for name in derived.names("before", *RANDOM, "fixed") if name in point}
     path = layout.stepwise({name: point[name] for name in states})
     model = StateSpace((*packed, *own), parameters, derived, ())
-    _check_density(model, path, log_densities, states, _is_nearly_certain(program, arrays))
+    check_density(model, path, log_densities, states, is_nearly_certain(program, arrays))
     return derived, own
 
 
 def _scheduled(
-    operations: Operations,
     known: Known,
     given: Collection[str],
     paths: list[Path],
@@ -244,16 +287,20 @@ def _scheduled(
 ) -> tuple[Elements, int]:
     """The units for these paths, each with its `times`, and the number of steps."""
     names = {name for path in paths for name in path.names}
-    by_terms = without_slices(operations.program, paths)
-    elements = Elements(operations, known, names | set(starts), given, by_terms, unrolled)
+    by_terms = without_slices(known.operations.program, paths)
+    elements = Elements(known, names | set(starts), given, by_terms, unrolled)
     check_scans_are_read_in_order(elements)
     alignment = Alignment(elements)
-    clocks = [clock_of(elements, path) for path in paths if path.is_ordered]
+    clocks = [clock for path in paths if path.is_ordered for clock in clocks_of(elements, path)]
     alignment.add_all([*clocks, *loop_clocks(elements)])
     units = {unit.name: unit for unit in elements.of_kind("latent")}
+    for path in paths:
+        if not path.is_ordered:
+            alignment.add_by_readers(units[path.names[0]])
     for name, host in starts.items():
         follower = started_loop(elements, name) or units[host]
-        alignment.steps[units[name]] = np.full(units[name].size, alignment.steps[follower].min() - 1)
+        later = [alignment.steps[follower]] if follower in alignment.steps else alignment.steps.values()
+        alignment.steps[units[name]] = np.full(units[name].size, min(map(np.min, later)) - 1)
     return elements, schedule(elements, alignment.steps)
 
 
@@ -272,12 +319,16 @@ def _too_large(subject: str, size: int, num_steps: int) -> ModelError:
     )
 
 
+def _is_quadratic(rows: Rows) -> bool:
+    return bool(rows.depths.max(initial=0) >= max(_MIN_QUADRATIC, _QUADRATIC_SHARE * rows.num_steps))
+
+
 def _description(rows: Rows) -> str:
     """How the model was put in time order, in words. It raises if the deepest buffer is too large."""
     depth = int(rows.depths.max(initial=0))
     if not rows.units:
         return "no latent path"
-    if depth < max(_MIN_QUADRATIC, _QUADRATIC_SHARE * rows.num_steps):
+    if not _is_quadratic(rows):
         return "derived from whole arrays or loops"
     size = depth * math.prod(rows.row_shape(int(rows.depths.argmax())))
     if size * rows.num_steps > _MAX_CARRIED:
@@ -285,7 +336,7 @@ def _description(rows: Rows) -> str:
     return f"derived from whole arrays or loops, in quadratic time: each step reads back up to {depth} steps"
 
 
-def _stacks(program: Program) -> tuple[tuple[int, ...], ...]:
+def _packs(program: Program) -> tuple[tuple[int, ...], ...]:
     """The positions of a program's constants, grouped by their shape and dtype."""
     groups = defaultdict(list)
     for position, node in enumerate(program.graph.constant_nodes):
@@ -296,98 +347,3 @@ def _stacks(program: Program) -> tuple[tuple[int, ...], ...]:
 def _placeholder(traced: jax.Array) -> jax.Array:
     """Ones in place of data that is being traced, for the check. Most distributions allow a 1."""
     return jnp.ones(traced.shape, traced.dtype)
-
-
-def _example(
-    form: Form, constants: list[Any], states: list[str]
-) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-    """Evaluate the model as written at a random point. `states` are the latent sites that get steps.
-
-    :return: by site, the point, the log-densities that the derived model must reproduce, and the arrays of
-        each distribution.
-    """
-    program = form.written
-    operations = operations_of(program)
-    graph = program.graph
-    generator = np.random.default_rng(0)
-    latent = program.names(None, *RANDOM)
-    # A continuous site gets unconstrained noise, which `choose` maps to its support. Any other is drawn.
-    given: dict[Label, Any] = {}
-    lengths = {name: (loop.length,) for loop in operations.scans for name in loop.sites}
-    for name in latent:
-        steps = lengths.get(name, ())
-        shape = (*steps, *graph.type_of(("value", name)).shape)
-        if ("support", name) in graph:
-            # The noise is small enough for a sum along the longest axis to stay within about 3.
-            shrinkage = max(1, max(shape, default=1) ** 0.5 / 3)
-            given["value", name] = generator.uniform(-1, 1, shape) / shrinkage
-        elif ("seed", name) in graph:
-            given["seed", name] = generator.integers(2**32, size=(*steps, 2), dtype=np.uint32)
-
-    def choose(name: str, values: dict[int, Any]) -> Any:
-        if ("support", name) not in graph:
-            return operations.evaluate(operations.behind(name), values)[0]
-        transform = biject_to(operations.read(("support", name), values))
-        noise = values[operations.node("value", name)]
-        shape = transform.inverse_shape(noise.shape)
-        return transform(noise.ravel()[: math.prod(shape)].reshape(shape))
-
-    observed = [name for name in program.names(None, *SCORED) if name not in states]
-    with_parts = [name for name in program.names() if ("parts", name) in graph]
-    wanted = [
-        *labels("value", latent),
-        *labels("log_prob", states),
-        *labels("log_weight", observed),
-        *labels("parts", with_parts),
-    ]
-
-    def evaluate(constants: list[Any], given: dict[Label, Any]) -> dict[Label, Any]:
-        return form.evaluate(constants, given, wanted, choose)
-
-    run = jax.jit(evaluate) if len(graph.operations) < _MAX_COMPILED else evaluate
-    found = jax.device_get(run(constants, given))
-    log_densities = {name: found["log_prob", name] for name in states}
-    log_densities |= {name: found["log_weight", name] for name in observed}
-    point = {name: found["value", name] for name in latent}
-    arrays = {name: found["parts", name].arrays for name in with_parts}
-    return point, log_densities, arrays
-
-
-@jax.jit
-def _log_density(model: StateSpace, path: dict[str, Any]) -> jax.Array:
-    """The derived model's log-density, without that of its padding."""
-    padded = [name for name in model.states if ("padding", name) in model.program.graph]
-    dynamics = Dynamics(model)
-    log_joint = dynamics.log_joint(path)
-    padding = dynamics.replay(path, "padding", padded).sites
-    return log_joint - sum(one.sum() for one in padding.values())
-
-
-def _is_nearly_certain(program: Program, examples: dict[str, Any]) -> bool:
-    """Whether a probability is so near 1 that its complement depends on how it is computed."""
-    arrays = [array for name, part in examples.items() if program[name].is_discrete for array in part]
-    return any(((one > 1 - _NEAR_ONE) & (one <= 1)).any() for one in arrays if one.dtype.kind == "f")
-
-
-def _check_density(
-    model: StateSpace, path: dict[str, Any], terms: dict[str, Any], states: list[str], is_rounded: bool
-) -> None:
-    """Raise unless the derived model's log-density at a path is the sum of the written model's `terms`."""
-    wanted = sum(np.sum(term, dtype=float) for term in terms.values())
-    size = sum(np.abs(term).sum(dtype=float) for term in terms.values())
-    found = float(_log_density(model, path))
-    # Where the model itself is impossible at that point, or only simulates, there is nothing to compare.
-    if not np.isfinite(wanted) or abs(found - wanted) <= _ABSOLUTE_TOLERANCE + _RELATIVE_TOLERANCE * size:
-        return
-    masked = [name for name in states if model.program.written[name].is_weighted]
-    if masked:
-        raise ModelError(
-            f"The path {quoted(masked[:3])} is masked, as by obs_mask, so some of its elements have no "
-            "distribution. Keep masks off latent sites, and mark missing data with NaN."
-        )
-    if not is_rounded:
-        raise ModelError(
-            f"The model could not be put in time order: at a random path of {quoted(states[:3])}, its "
-            f"log-density is {wanted:.6g}, but step by step {found:.6g}. A path that has only a density "
-            f"must be linear in each step's innovation. {_REWRITE}"
-        )

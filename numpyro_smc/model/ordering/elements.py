@@ -3,6 +3,9 @@
 Every element of a value has a number. An operation that only moves elements makes no new ones, so a slice,
 a shift or a gather is just another array of the same numbers. All other work is done by a `Unit`, which
 falls into blocks that can be computed one at a time.
+
+A close reading also sees that a factor of zero, or a choice by the data, cuts an element off. Its outcome
+rests on more of the data, and so serves for fewer data sets.
 """
 
 import functools
@@ -15,18 +18,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from numpyro_smc._private import eval_context
 from numpyro_smc.errors import ModelError
 from numpyro_smc.model.analysis.axes import BatchAxis, apply_at, batching_of
 from numpyro_smc.model.ordering import rules
-from numpyro_smc.model.ordering.operations import CarryLeaf, Draw, Known, Loop, Maker, Operations, described
+from numpyro_smc.model.ordering.known import Known
+from numpyro_smc.model.ordering.operations import Draw, Loop, Maker, described
 from numpyro_smc.model.ordering.rules import ZERO
 from numpyro_smc.model.ordering.terms import Evaluator, Sum, terms_of
-from numpyro_smc.model.ordering.units import Unit, UnitKind
+from numpyro_smc.model.ordering.units import LATE, Unit, UnitKind
 from numpyro_smc.model.tracing.derivatives import bind_with_forward_rule
 from numpyro_smc.model.tracing.graph import Operation
 from numpyro_smc.model.tracing.identity import identity_of
-from numpyro_smc.model.tracing.primitives import CUMULATIVE, ELEMENTWISE, KEEPING_ZEROS, LOOKUPS, RESHAPING
+from numpyro_smc.model.tracing.primitives import CUMULATIVE, ELEMENTWISE, LOOKUPS, RESHAPING
 from numpyro_smc.model.tracing.program import SCORED
 
 MAX_READS = 3 * 10**7  # the most numbers in one table of reads, which then takes 120 MB
@@ -46,7 +49,6 @@ class Elements:
 
     def __init__(
         self,
-        operations: Operations,
         known: Known,
         paths: Collection[str],
         given: Collection[str],
@@ -59,6 +61,7 @@ class Elements:
         :param by_terms: the paths that count as flat, with their densities as factors.
         :param unrolled: the values of the graph that belong to a Python loop. Each gets a unit of one block.
         """
+        operations = known.operations
         self.operations = operations
         self.known = known
         self.program = operations.program
@@ -108,6 +111,19 @@ class Elements:
         """The first result of `spread`."""
         blocks, _ = self.spread(seeds)
         return blocks
+
+    def spread_back(self, seeds: Mapping[Unit, np.ndarray], wanted: Any = ()) -> np.ndarray:
+        """Tag the blocks of some units, and pass the lowest tag on to all that they depend on.
+
+        :param wanted: the numbers of elements that get the tag 0.
+        :return: the lowest tag that reaches each element, or `LATE` where none does.
+        """
+        tags = np.full(self.count + 1, LATE, np.int32)
+        tags[np.asarray(wanted, int)] = 0
+        for unit in reversed(self.units):
+            own = unit.accumulate(seeds.get(unit, np.full(unit.size, LATE)), np.minimum, backwards=True)
+            unit.tag_reads(tags, np.minimum(unit.lowest_use(tags), own))
+        return tags
 
     def shape(self, node: int) -> tuple[int, ...]:
         """The shape of one value."""
@@ -229,9 +245,13 @@ class Elements:
         if total not in self.random and name not in self.by_terms:
             return
         self.sums[name], terms = terms_of(self.operations, self.known, self.random, total)
+        uses = self.spread_back({}, self.numbers(total)) if self.known.is_close else None
         for term in terms:
             shape = self.shape(term.node)
-            reads = [self.numbers(term.node).ravel(), self.constant(term.weights, shape).ravel()]
+            values = self.numbers(term.node).ravel()
+            if uses is not None:
+                values = np.where(uses[values] < LATE, values, ZERO)
+            reads = [values, self.constant(term.weights, shape).ravel()]
             self.units.append(Unit("term", shape, reads, name=name, detail=term))
 
     def _operation(self, op: Operation) -> None:
@@ -247,7 +267,10 @@ class Elements:
             self._whole(op)
         elif name in ELEMENTWISE:
             reads = [rules.by_batch_element(self._numbers_for(node, result), result) for node in op.inputs]
-            self._add(Unit("map", result, reads, detail=_applying(op)), op.outputs, _flat)
+            unit = Unit("map", result, reads, detail=_applying(op))
+            if name == "mul" and self.known.is_close:
+                self._cut_at_zeros(op, unit)
+            self._add(unit, op.outputs, _flat)
         elif name in CUMULATIVE:
             reads = [self.numbers(op.inputs[0]).ravel()]
             self._add(Unit("chain", result, reads, detail=op), op.outputs, _flat)
@@ -262,6 +285,14 @@ class Elements:
             self._add(Unit("map", result, reads, detail=lambda terms: [terms.sum(-1)]), op.outputs, _flat)
         else:
             self._blocks(op)
+
+    def _cut_at_zeros(self, product: Operation, unit: Unit) -> None:
+        """Let the blocks of a product read nothing of a path where its other factor is zero."""
+        for position, factor in enumerate(product.inputs):
+            if factor not in self.random and self.shape(factor):
+                is_zero = np.broadcast_to(self.known.zeros(factor), unit.grid).ravel()
+                unit.reads[1 - position] = np.where(is_zero, ZERO, unit.reads[1 - position])
+                unit.detail = lambda left, right: [left * right]  # A row of `ZERO` alone has no dtype.
 
     def _whole(self, op: Operation) -> None:
         """Add an operation of a Python loop as one block, with a key by which to merge it with its like."""
@@ -295,8 +326,9 @@ class Elements:
         if name == "convert_element_type" and len(dtypes) == 1:
             op = op._replace(primitive=lax.copy_p)
         positions = rules.moved_arguments(op)
-        # A choice counts only where it may hide what a shift has wrapped around.
-        if not positions or (name == "select_n" and self._views.isdisjoint(op.inputs[1:])):
+        # At first a choice counts only where it may hide what a shift has wrapped around.
+        is_ignored = name == "select_n" and not self.known.is_close and self._views.isdisjoint(op.inputs[1:])
+        if not positions or is_ignored:
             return False
         indices = [node for i, node in enumerate(op.inputs) if i not in positions]
         if not self.random.isdisjoint(indices) or not self.known.has(indices):
@@ -319,29 +351,7 @@ class Elements:
         """A value's numbers, with `ZERO` where a large constant is zero whatever the parameters."""
         if node in self.random or len(self.shape(node)) < 2 or max(self.shape(node)) < _LARGE_MATRIX:
             return self.numbers(node)
-        return np.where(self._zeros(node), ZERO, self.numbers(node))
-
-    def _zeros(self, node: int) -> np.ndarray:
-        """Whether each element of a value is known to be zero."""
-        op = self.operations.maker(node)
-        shape = self.shape(node)
-        value = self.known(node)
-        if value is not None:
-            return value == 0
-        if not isinstance(op, Operation):
-            return np.zeros(shape, bool)
-        if op.primitive.name in KEEPING_ZEROS:
-            factors = [self._zeros(op.inputs[i]) for i in KEEPING_ZEROS[op.primitive.name]]
-            return np.broadcast_to(functools.reduce(np.logical_or, factors), shape)
-        positions = rules.moved_arguments(op)
-        if positions and self.known.has([one for i, one in enumerate(op.inputs) if i not in positions]):
-            flags: list[Any] = [
-                self._zeros(one).astype(np.int32) if i in positions else self.known(one)
-                for i, one in enumerate(op.inputs)
-            ]
-            results = rules.moved(op, flags, [self.shape(one) for one in op.outputs])
-            return results[op.outputs.index(node)] == 1
-        return np.zeros(shape, bool)
+        return np.where(self.known.zeros(node), ZERO, self.numbers(node))
 
     def _batch_axes(self, op: Operation) -> tuple[BatchAxis, ...]:
         """The axes along which an operation falls into independent blocks."""
@@ -411,54 +421,11 @@ class Elements:
         """The numbers (B, ...) of each value that the body looks up in a path, at an index that is known."""
         found = {}
         for op in loop.body:
-            if not (
-                isinstance(op, Operation) and op.primitive.name in LOOKUPS and op.inputs[0] in self.random
-            ):
-                continue
-            counters, read = self._behind_indices(loop, op.inputs[1:])
-            rows = {row: whole for row, whole in loop.rows.items() if row in read}
-            inside = [*op.inputs[1:], *(leaf.new for leaf in counters)]
-            outside = [*(leaf.first for leaf in counters), *rows.values()]
-            entering = {*loop.time, *rows, *(leaf.old for leaf in counters)}
-            if self.known.has([*inside, *outside], also=entering):
-                numbers = self._looked_up(loop, op, counters, rows)
-                if not (numbers == ZERO).any():
+            if isinstance(op, Operation) and op.primitive.name in LOOKUPS and op.inputs[0] in self.random:
+                numbers = self.known.looked_up(loop, op, self.numbers(op.inputs[0]))
+                if numbers is not None:
                     found[op.outputs[0]] = numbers
         return found
-
-    def _behind_indices(self, loop: Loop, indices: Sequence[int]) -> tuple[list[CarryLeaf], set[int]]:
-        """The leaves of the carry on which some indices ever depend, and all nodes on the way."""
-        counters: list[CarryLeaf] = []
-        while True:
-            wanted = [*indices, *(leaf.new for leaf in counters)]
-            makers = self.operations.ordered(wanted, through_sites=False)
-            read = {*wanted, *(node for item in makers for node in item.inputs)}
-            added = [leaf for leaf in loop.carry if leaf.old in read and leaf not in counters]
-            if not added:
-                return counters, read
-            counters += added
-
-    def _looked_up(
-        self, loop: Loop, op: Operation, counters: list[CarryLeaf], rows: dict[int, int]
-    ) -> np.ndarray:
-        """Run only the part of a loop that computes a lookup's indices, and look up the path's numbers."""
-        evaluate = self.operations.evaluate
-        numbers = self.numbers(op.inputs[0])
-
-        def step(carry: list[Any], inputs: tuple[Any, dict[int, Any]]) -> tuple[list[Any], jax.Array]:
-            time, row = inputs
-            values = self.known.values() | dict.fromkeys(loop.time, time) | row
-            values.update(zip((leaf.old for leaf in counters), carry, strict=True))
-            (found,) = rules.bind_on_numbers(op, numbers, *evaluate(op.inputs[1:], values))
-            return evaluate([leaf.new for leaf in counters], values), found
-
-        times = np.arange(loop.length, dtype=np.int32)
-        arrays = {row: self.known(whole) for row, whole in rows.items()}
-        first = [self.known(leaf.first) for leaf in counters]
-        is_reversed = bool(loop.operation and loop.operation.params["reverse"])
-        with eval_context():
-            _, found = lax.scan(step, first, (times, arrays), reverse=is_reversed)
-        return np.asarray(found)[::-1] if is_reversed else np.asarray(found)
 
     def description(self, unit: Unit) -> str:
         """A unit's operation and its line, for a message."""

@@ -1,7 +1,7 @@
 """Converts between the steps of a derived model and the sites as the user wrote them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 from numpyro_smc.errors import is_concrete
 from numpyro_smc.model.ordering.operations import Chooser, operations_of
 from numpyro_smc.model.tracing.graph import Label
-from numpyro_smc.model.tracing.program import Program
+from numpyro_smc.model.tracing.program import Program, Stack, labels
 
 
 class Placement(NamedTuple):
@@ -38,6 +38,7 @@ class SiteLayout(NamedTuple):
 
     placements: tuple[Placement, ...] = ()  # one for each such site
     hidden: tuple[str, ...] = ()  # the states that the derived model records, but the model itself does not
+    stacks: tuple[tuple[Stack, tuple[int, ...]], ...] = ()  # the sites of sub-steps, with a member's shape
 
     def own(self, sites: Mapping[str, Any]) -> dict[str, Any]:
         """Sites under the model's names and in its shapes. Leading axes, such as those of draws, stay."""
@@ -53,11 +54,17 @@ class SiteLayout(NamedTuple):
                 leading = rows.shape[: rows.ndim - len(one.rows_shape)]
                 flattened[one.row_name] = rows.reshape(*leading, -1)
             found[one.name] = jnp.asarray(flattened[one.row_name][..., one.positions])
+        for stack, shape in self.stacks:
+            if all(name in found for name in stack.members):
+                found[stack.name] = _joined(stack, [found.pop(name) for name in stack.members], len(shape))
         return found
 
     def stepwise(self, sites: Mapping[str, Any]) -> dict[str, Any]:
         """The reverse of `own`. Sites stay as they are if another that shares their rows is absent."""
         found = dict(sites)
+        for stack, shape in self.stacks:
+            if stack.name in found:
+                found |= _members(stack, found.pop(stack.name), len(shape))
         groups: dict[str, list[Placement]] = {}
         for one in self.placements:
             groups.setdefault(one.row_name, []).append(one)
@@ -65,6 +72,21 @@ class SiteLayout(NamedTuple):
             if all(one.name in found for one in members):
                 found[row_name] = _as_rows(members, [found.pop(one.name) for one in members])
         return found
+
+
+def _joined(stack: Stack, members: Sequence[Any], rank: int) -> jax.Array:
+    """Stack the values of all members, with the axes of the sub-steps before their last `rank`."""
+    xp: Any = np if is_concrete(members) else jnp
+    shape = np.shape(members[0])
+    axis = len(shape) - rank
+    return jnp.asarray(xp.stack(members, axis).reshape(*shape[:axis], *stack.shape, *shape[axis:]))
+
+
+def _members(stack: Stack, whole: Any, rank: int) -> dict[str, Any]:
+    """The reverse of `_joined`."""
+    own_axes = (slice(None),) * rank
+    indices = np.ndindex(stack.shape)
+    return {name: whole[(..., *index, *own_axes)] for name, index in zip(stack.members, indices, strict=True)}
 
 
 def _as_rows(members: Sequence[Placement], values: Sequence[Any]) -> jax.Array:
@@ -82,19 +104,25 @@ def _as_rows(members: Sequence[Placement], values: Sequence[Any]) -> jax.Array:
     return jnp.asarray(joined[..., index.reshape(shape)])
 
 
-class Constants(dict[int, Any]):
-    """Values of a graph by their node, with constants taken out of their stacks when they are first read."""
+def stacked_layout(program: Program) -> SiteLayout:
+    """The layout that only joins the sub-steps of a program's sites."""
+    shapes = (program.graph.type_of(("value", stack.members[0])).shape for stack in program.stacks)
+    return SiteLayout(stacks=tuple(zip(program.stacks, shapes, strict=True)))
 
-    stacks: Mapping[int, tuple[Any, int]]  # for each such node, its stack and its place there
+
+class Constants(dict[int, Any]):
+    """Values of a graph by their node, with constants taken out of their packs when they are first read."""
+
+    packs: Mapping[int, tuple[Any, int]]  # for each such node, its pack and its place there
 
     def __missing__(self, node: int) -> Any:
-        stack, place = self.stacks[node]
-        return stack[place]
+        pack, place = self.packs[node]
+        return pack[place]
 
     def copy(self) -> "Constants":
         """A copy that can be extended on its own."""
         copied = Constants(self)
-        copied.stacks = self.stacks
+        copied.packs = self.packs
         return copied
 
 
@@ -102,12 +130,17 @@ class Constants(dict[int, Any]):
 class Form:
     """The model as it was written. Its constants are the first of the derived model's."""
 
-    written: Program  # the program as it was traced, before it was put in time order
+    traced: Program  # the program before it was put in time order
     layout: SiteLayout = SiteLayout()  # noqa: RUF009
     # A Python loop has constants for each round, too many to pass one by one. So those of one shape and
-    # dtype are stacked, and this has their positions for each stack. It is empty for other models.
-    stacks: tuple[tuple[int, ...], ...] = ()
+    # dtype are packed, and this has their positions for each pack. It is empty for other models.
+    packs: tuple[tuple[int, ...], ...] = ()
     description: str = ""  # how the model was put in time order, in words
+
+    @property
+    def written(self) -> Program:
+        """The program with the model's own sites."""
+        return self.traced.written
 
     def type_of(self, name: str) -> jax.ShapeDtypeStruct:
         """The shape and dtype of one of the model's own sites."""
@@ -116,13 +149,14 @@ class Form:
 
     def steps_of(self, name: str) -> tuple[int, ...]:
         """The shape (T,) of the time axis of a site in a scan, or () for any other site."""
-        return tuple(loop.length for loop in operations_of(self.written).scans if name in loop.sites)
+        member = next((stack.members[0] for stack in self.traced.stacks if stack.name == name), name)
+        return tuple(loop.length for loop in operations_of(self.traced).scans if member in loop.sites)
 
     def packed(self, constants: Sequence[Any]) -> list[Any]:
         """The constants of `written`, as the derived model takes them."""
-        if not self.stacks:
+        if not self.packs:
             return list(constants)
-        groups = [[constants[i] for i in stack] for stack in self.stacks]
+        groups = [[constants[i] for i in pack] for pack in self.packs]
         return [
             np.stack(group) if is_concrete(group) and len(group) > 1 else jnp.stack(group) for group in groups
         ]
@@ -130,9 +164,9 @@ class Form:
     def values(self, constants: Sequence[Any]) -> Constants:
         """The constants of `written` by their nodes, from those of the derived model."""
         nodes = self.written.graph.constant_nodes
-        found = Constants(() if self.stacks else zip(nodes, constants, strict=False))
-        pairs = zip(self.stacks, constants, strict=False)
-        found.stacks = {nodes[i]: (array, place) for stack, array in pairs for place, i in enumerate(stack)}
+        found = Constants(() if self.packs else zip(nodes, constants, strict=False))
+        pairs = zip(self.packs, constants, strict=False)
+        found.packs = {nodes[i]: (array, place) for pack, array in pairs for place, i in enumerate(pack)}
         return found
 
     def evaluate(
@@ -143,4 +177,22 @@ class Form:
         choose: Chooser | None = None,
     ) -> dict[Any, Any]:
         """Labelled values of the model as written, as in `Operations.as_written`."""
-        return operations_of(self.written).as_written(self.values(constants), given, wanted, choose)
+        stacks: dict[Hashable, Stack] = {stack.name: stack for stack in self.traced.stacks}
+
+        def rank(role: str, stack: Stack) -> int:
+            return self.traced.graph.type_of((role, stack.members[0])).ndim
+
+        by_member: dict[Label, Any] = {}
+        for (role, name), value in given.items():
+            parts = (
+                _members(stacks[name], value, rank(role, stacks[name])) if name in stacks else {name: value}
+            )
+            by_member |= {(role, member): part for member, part in parts.items()}
+        members = {
+            (role, name): labels(role, stacks[name].members) for role, name in wanted if name in stacks
+        }
+        needed = [member for label in wanted for member in members.get(label, [label])]
+        found = operations_of(self.traced).as_written(self.values(constants), by_member, needed, choose)
+        for (role, name), own in members.items():
+            found[role, name] = _joined(stacks[name], [found[one] for one in own], rank(role, stacks[name]))
+        return {label: found[label] for label in wanted}

@@ -18,7 +18,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from numpyro_smc.errors import ModelError
+from numpyro_smc.errors import ModelError, quoted
 from numpyro_smc.model.analysis.curvature import CURVED, FIXED, SLICES, STRAIGHT, Dependence, dependence_after
 from numpyro_smc.model.ordering import rules
 from numpyro_smc.model.ordering.elements import Elements
@@ -27,6 +27,7 @@ from numpyro_smc.model.ordering.terms import link_of
 from numpyro_smc.model.ordering.units import LATE, Unit
 from numpyro_smc.model.tracing.graph import Operation
 from numpyro_smc.model.tracing.primitives import CONTRACTING, name_of
+from numpyro_smc.model.tracing.program import Program
 
 _DEGREES_OF_FREEDOM = 3.0  # the fewest whole ones with which the proposal has a variance
 # An element's `Dependence` is stored as its position in a list, which begins with these three.
@@ -71,7 +72,8 @@ def find_innovations(elements: Elements, site: Unit, ready: Mapping[Unit, np.nda
     taken = []
     is_diagonal = True
     for term in _preferred_terms(elements, site, ready):
-        numbers = elements.numbers(term.detail.innovation).ravel()
+        counts = term.reads[0] != rules.ZERO
+        numbers = np.where(counts, elements.numbers(term.detail.innovation).ravel(), rules.ZERO)
         newest = block_of[last_read[numbers]]
         # Innovations that end at the same draw read a slice jointly, and serve its blocks from the end.
         target = block_of[np.maximum(last_read[numbers] - rules.ranks(last_read[numbers]), -1)]
@@ -94,6 +96,7 @@ def find_innovations(elements: Elements, site: Unit, ready: Mapping[Unit, np.nda
     else:
         can_draw = is_diagonal or is_gaussian
     if (innovations < 0).any() or not can_draw:
+        check_is_unmasked(elements.program, [site.name])
         place = tuple(map(int, np.unravel_index(np.argmin(innovations), site.grid)))
         raise ModelError(
             f"Site {site.name!r} is a path, but its density does not say how to draw element {place} "
@@ -110,6 +113,16 @@ def find_innovations(elements: Elements, site: Unit, ready: Mapping[Unit, np.nda
     if is_gaussian:
         for term, is_chosen in taken:
             term.times = np.where(is_chosen, -1, term.times)  # the draw accounts for these
+
+
+def check_is_unmasked(program: Program, paths: Sequence[str]) -> None:
+    """Raise if a mask is the likely reason why some paths cannot be drawn."""
+    masked = [name for name in paths if program[name].is_weighted]
+    if masked:
+        raise ModelError(
+            f"The path {quoted(masked[:3])} is masked, as by obs_mask, so some of its elements have no "
+            "distribution. Keep masks off latent sites, and mark missing data with NaN."
+        )
 
 
 def _order_of_draws(

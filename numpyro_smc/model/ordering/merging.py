@@ -58,36 +58,39 @@ def repeated_rounds(elements: Elements) -> Collection[int]:
 
 
 def starting_sites(elements: Elements) -> dict[str, str]:
-    """Each site that only starts a path, with that path. One that starts a scan is paired with itself.
+    """Each site that only starts a path, with the site of which it can be one more slice, or else itself.
 
-    The second kind is as in `concatenate([first, stacked])`. A scan's start that nothing else reads is not
-    among them: it is the initial state.
+    A site that is like no path is listed only if it starts a scan, as in `concatenate([first, stacked])`, or
+    is discrete, so that a filter can sum it out. A scan's start that nothing else reads is the initial state.
     """
     program = elements.program
     last_read = _last_reads(elements)
-    hosts = [
-        unit
-        for unit in elements.of_kind("latent")
-        if unit.name in elements.paths
-        and unit.name not in elements.by_terms
-        and len(np.unique(unit.times)) > 1
-    ]
+    drawn = [unit for unit in elements.of_kind("latent") if unit.name in elements.paths]
+    first_step = min((unit.times.min() for unit in drawn), default=-1)
     found: dict[str, str] = {}
     for name in program.names(None, "latent"):
         if name not in last_read or name in elements.given or ("parts", name) not in program.graph:
             continue
+        site = program[name]
+        is_proper = site.family != "ImproperUniform" and not site.is_weighted
         loop = started_loop(elements, name)
         if loop:
-            is_proper = program[name].family != "ImproperUniform" and not program[name].is_weighted
             if is_proper and last_read[name] <= loop.times[0]:
                 found[name] = name
             continue
+        is_discrete_start = site.is_discrete and is_proper and last_read[name] <= first_step
         parts = program.graph.type_of(("parts", name))
-        for host in reversed(hosts):
+        for host in reversed(drawn):
+            # The first of a Python loop's numbered sites stands for them all.
+            is_path = len(np.unique(host.times)) > 1 or (is_discrete_start and host.times[0] == first_step)
+            if not is_path or host.name in elements.by_terms or host.name in found.values():
+                continue
             is_alike = _family(parts) == _family(host.detail) and math.prod(parts.batch_shape) == host.width
-            if is_alike and last_read[name] <= host.times.min() and host.name not in found.values():
+            if is_alike and last_read[name] <= host.times.min():
                 found[name] = host.name
                 break
+        if is_discrete_start:
+            found.setdefault(name, name)
     return found
 
 

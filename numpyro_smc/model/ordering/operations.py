@@ -8,16 +8,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 from jax import lax
 from jax.extend.core import primitives
 
-from numpyro_smc._private import eval_context, scan_counts
-from numpyro_smc.errors import is_concrete
+from numpyro_smc._private import scan_counts
+from numpyro_smc.model.ordering.unrolling import holds_series, unrolled
 from numpyro_smc.model.tracing import derivatives
 from numpyro_smc.model.tracing.graph import Body, Label, Operation, bodies_of
-from numpyro_smc.model.tracing.identity import is_key
 from numpyro_smc.model.tracing.primitives import CALLS, name_of
 from numpyro_smc.model.tracing.program import RANDOM, Program, Scan
 
@@ -75,14 +73,16 @@ class Operations:
     """Says what makes each value of a program: an `Operation`, a `Loop` or a `Draw`.
 
     Calls and JAX's scans are opened when they are first asked for, and the values inside them get new nodes.
+    With `unrolls`, a scan of JAX's that handles a whole series at once is written out like a Python loop.
 
     :ivar draws: the `Draw` of each site outside the scans that is random or fixed.
     :ivar scans: the `Loop` of each of NumPyro's scans.
     :ivar literals: the numbers that belong to the graph, or to a call that has been opened, by node.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, unrolls: bool = False) -> None:
         self.program = program
+        self.unrolls = unrolls
         self.graph = program.graph
         self.literals = dict(self.graph.literals)
         self._types = [self.graph.type_at(node) for node in range(self.graph.num_values)]
@@ -137,26 +137,35 @@ class Operations:
         self._callers |= dict.fromkeys(op.outputs, caller)
         if name_of(op) in CALLS:
             (body,) = bodies_of(op)
-            for inner, outer in zip(self._inlined(body, op.inputs, caller), op.outputs, strict=True):
-                self._makers.setdefault(outer, Operation(primitives.copy_p, {}, (inner,), (outer,), None))
-            return
-        made = self._lax_scan(op, caller) if name_of(op) == "scan" else op
-        for node in op.outputs:
-            self._makers.setdefault(node, made)
+            self._compute_by(op, body, caller)
+        elif name_of(op) == "scan" and self.unrolls and holds_series(op):
+            self._compute_by(op, unrolled(op, [self.type_at(node) for node in op.inputs]), None)
+        else:
+            made = self._lax_scan(op, caller) if name_of(op) == "scan" else op
+            for node in op.outputs:
+                self._makers.setdefault(node, made)
+
+    def _compute_by(self, op: Operation, body: Body, caller: Operation | None) -> None:
+        for inner, outer in zip(self._inlined(body, op.inputs, caller), op.outputs, strict=True):
+            self._makers.setdefault(outer, Operation(primitives.copy_p, {}, (inner,), (outer,), None))
 
     def _new(self, kind: jax.ShapeDtypeStruct) -> int:
         self._types.append(kind)
         return len(self._types) - 1
 
-    def _inlined(self, body: Body, inputs: Sequence[int], caller: Operation) -> list[int]:
-        """Add the operations of a body that is applied to `inputs`, and return the nodes of its results."""
+    def _inlined(self, body: Body, inputs: Sequence[int], caller: Operation | None) -> list[int]:
+        """Add the operations of a body that is applied to `inputs`, and return the nodes of its results.
+
+        Without a `caller`, each counts as an operation of the model itself.
+        """
         nodes = dict(zip(body.inputs, inputs, strict=True))
         nodes |= {node: self._new(body.type_at(node)) for node in range(len(body.types)) if node not in nodes}
         self.literals |= {nodes[node]: value for node, value in body.constants.items()}
         for op in body.operations:
             arguments = tuple(nodes[node] for node in op.inputs)
             results = tuple(nodes[node] for node in op.outputs)
-            self._add(op._replace(inputs=arguments, outputs=results), caller)
+            placed = op._replace(inputs=arguments, outputs=results)
+            self._add(placed, caller or placed)
         return [nodes[node] for node in body.outputs]
 
     def _lax_scan(self, op: Operation, caller: Operation) -> Loop:
@@ -328,50 +337,9 @@ class Operations:
 
 
 @functools.lru_cache(maxsize=32)
-def operations_of(program: Program) -> Operations:
+def operations_of(program: Program, unrolls: bool = False) -> Operations:
     """The opened graph of a program."""
-    return Operations(program)
-
-
-class Known:
-    """The values that the data alone fixes, such as indices. It notes which constants were looked at."""
-
-    def __init__(self, operations: Operations, constants: Sequence[Any]) -> None:
-        self.operations = operations
-        self._constants = dict(zip(operations.graph.constant_nodes, constants, strict=True))
-        self._values: dict[int, Any] = {}
-        self.used: dict[int, np.ndarray | None] = {}  # by node; None if it was being traced
-
-    def has(self, nodes: Sequence[int], also: Container[int] = ()) -> bool:
-        """Whether the values follow from concrete constants and the values `also`."""
-        items = self.operations.ordered(nodes, self._values, through_sites=False)
-        made = {node for item in items for node in item.outputs}
-        read = {*nodes, *(node for item in items for node in item.inputs)}
-        ends = {node for node in read - made if node not in self.operations.literals and node not in also}
-        unseen = ends - self._values.keys()
-        if not unseen <= self._constants.keys():
-            return False
-        for node in unseen:
-            self.used[node] = concrete(self._constants[node])
-            if self.used[node] is not None:
-                self._values[node] = self.used[node]
-        return ends <= self._values.keys()
-
-    def __call__(self, node: int) -> np.ndarray | None:
-        """One value, if it is known."""
-        if not self.has([node]):
-            return None
-        with eval_context():
-            return concrete(self.operations.evaluate([node], self._values)[0])
-
-    def values(self) -> dict[int, Any]:
-        """All that `has` has found so far."""
-        return dict(self._values)
-
-
-def concrete(value: Any) -> np.ndarray | None:
-    """A value as a NumPy array, unless it is being traced or holds keys."""
-    return np.asarray(value) if is_concrete(value) and not is_key(value) else None
+    return Operations(program, unrolls)
 
 
 def described(operations: Operations, node: int) -> str:

@@ -1,34 +1,35 @@
 """Decides which latent sites are paths, and along which axis. All other latent sites are parameters.
 
 A candidate is one axis of a site, or the numbered sites of a Python loop. Its slices are the entries along
-that axis. For each block of an observation, note the latest slice that it reads. A candidate is read in order
-if those take many values, and is turned round if they take more from the other end. Then, starting with the
-candidates that are read at the most different slices:
+that axis. The scans set the first steps. Then each candidate is judged against the steps so far, walks before
+others and long ones before short ones:
 
-1. A recurrent candidate, whose later slices build on earlier ones, is a path if it is read in order. It is
-   dropped again if it is short and, along the steps of longer paths, read over and over like seasons.
-2. Any other candidate is a path if it is long, and either keeps pace with the steps so far, or has each of
-   its elements read at about one step.
-3. What is left is a parameter. If it looks like a series in time, the model is refused when an observation
-   reads all of it at once, and a long recurrent one gets a warning.
+    A candidate is a path if it is a walk or is long, and the data read it in the order of the steps.
+
+- It is a *walk* if its later slices build on earlier ones, and the observations reach them one by one.
+- It is *long* if it has more than half as many slices as there are steps. Beside a lone scan it needs nearly
+  as many, because that model would otherwise stay as it was written.
+- It is *read in order* if no reader goes far back, as that of a season's effect does. Independent noise may
+  also be read in any order, if each element serves at about one step.
 
 The choice decides only what a filter treats as states, and what it leaves to the kernel around it. The
 density of the model is the same either way, and `derivation` checks that.
 """
 
+import itertools
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_smc.errors import ModelError, warn
 from numpyro_smc.model.ordering.elements import Elements
-from numpyro_smc.model.ordering.operations import Known, Operations
+from numpyro_smc.model.ordering.known import Known
+from numpyro_smc.model.ordering.looking_ahead import check_is_read_in_order
 from numpyro_smc.model.ordering.schedule import MIN_LENGTH, Alignment, Clock, concatenated, loop_clocks
-from numpyro_smc.model.ordering.units import Unit
-from numpyro_smc.model.tracing.program import RANDOM, SCORED, Program
+from numpyro_smc.model.ordering.units import LATE, Unit
+from numpyro_smc.model.tracing.program import RANDOM, Program
 
 # A site with this share of the data's length has a slice for each step, but for a few first or last ones.
 NEARLY_ALL = 0.9
@@ -46,10 +47,10 @@ _MAX_NUMBERED_PATHS = 24
 _MIN_SLICES_READ = 3
 # So many slices that build on earlier ones make a site recurrent, even if they are less than half of it.
 _ENOUGH_RECURRENT_SLICES = _LONG / 2
+# Noise gets steps of its own if it has more than so many slices for each element of the paths so far.
+_MOST_NOISE = 8
 # A walk over no more slices than a year has months is a parameter without a warning.
 _MAX_SEASONS = 12
-# An operation or observation that joins only two slices, such as the two ends, is not about the whole path.
-_TWO_ENDS = 2
 
 
 class Path(NamedTuple):
@@ -61,14 +62,25 @@ class Path(NamedTuple):
     is_ordered: bool = True  # if not, each element is drawn when it is first read
 
 
+class Choice(NamedTuple):
+    """The outcome of `choose_paths`."""
+
+    paths: list[Path]
+    crossing: dict[str, int]  # the lengths of the walks that stay parameters, and are longer than seasons
+
+
 class _Candidate(NamedTuple):
-    """A possible path, in its better direction, with what the model does with it."""
+    """A possible path, in the direction in which the observations reach more of its slices one by one."""
 
     path: Path
     clock: Clock
     num_slices_read: int  # how many different slices are the latest that some observed block reads
     is_recurrent: bool  # whether later slices build on earlier ones, as in a sum, a scan or a prior
-    refusal: ModelError | None  # the error, if it looks like a series that an observation reads whole
+    is_summed: bool  # whether a cumulative operation or a loop reads it
+
+    @property
+    def is_walk(self) -> bool:
+        return self.is_recurrent and self.num_slices_read >= min(self.clock.length, _MIN_SLICES_READ)
 
 
 def pattern_of(name: str) -> str:
@@ -125,108 +137,114 @@ def clock_of(elements: Elements, path: Path) -> Clock:
     return clock.reversed if path.is_reversed else clock
 
 
-def choose_paths(
-    operations: Operations, known: Known, given: Collection[str], options: Sequence[Path]
-) -> list[Path]:
-    """The paths among the `candidates`, by the three steps in this module's description."""
+def clocks_of(elements: Elements, path: Path) -> list[Clock]:
+    """The clock of a path, or one for each of the walks that lie end to end in it and are read together."""
+    clock = clock_of(elements, path)
+    if path.axis is None:
+        return [clock]
+    ((unit, index),) = clock.indices.items()
+    latest = elements.spread_to_blocks(clock.indices)
+    readers = [one for one in elements.observers() if one.kind != "term"]
+    uses = elements.spread_back({one: np.where(latest[one] >= 0, latest[one], LATE) for one in readers})
+    # For each slice, how far the path has come when it is first needed. This falls where a new walk begins.
+    needed = np.full(clock.length, LATE)
+    np.minimum.at(needed, index, unit.lowest_use(uses))
+    read = np.flatnonzero(needed < LATE)
+    starts = read[1:][np.diff(needed[read]) <= 1 - MIN_LENGTH]
+    terms = elements.of_kind("term")
+    if len(starts) and terms:
+        # A term that reads both sides of such a place makes them one walk.
+        earliest = clock.length - 1 - concatenated(elements.spread_to_blocks(clock.reversed.indices), terms)
+        is_joined = (earliest < starts[:, None]) & (starts[:, None] <= concatenated(latest, terms))
+        starts = starts[~is_joined.any(1)]
+    bounds = [0, *starts.tolist(), clock.length]
+    if np.diff(bounds).min() < MIN_LENGTH:
+        return [clock]
+    return [clock.part(start, stop) for start, stop in itertools.pairwise(bounds)]
+
+
+def choose_paths(known: Known, given: Collection[str], options: Sequence[Path]) -> Choice:
+    """The paths among the `candidates`, by the rule in this module's description.
+
+    It raises for what looks like a series in time, if an observation reads all of it at once.
+    """
     if not options:
-        return []
+        return Choice([], {})
     names = {name for path in options for name in path.names}
-    elements = Elements(operations, known, names, given, without_slices(operations.program, options))
-    choice = _Choice(elements, options)
-    choice.take_recurrent()
-    choice.take_long()
-    choice.check_rest()
-    return list(dict.fromkeys(choice.paths.values()))
+    elements = Elements(known, names, given, without_slices(known.operations.program, options))
+    judge = _Judge(elements)
+    measured = [_measure(elements, path) for path in options]
+    paths: dict[str, Path] = {}
+    for candidate in sorted(measured, key=lambda one: (not one.is_walk, -one.clock.length)):
+        path = judge.as_path(candidate) if paths.keys().isdisjoint(candidate.path.names) else None
+        if path:
+            paths |= dict.fromkeys(path.names, path)
+        if path and path.is_ordered:
+            judge.alignment.add(candidate.clock)
+
+    crossing = {}
+    for candidate in measured:
+        name = candidate.path.names[0]
+        is_left = paths.keys().isdisjoint(candidate.path.names)
+        if (is_left or paths.get(name) == candidate.path) and judge.looks_like_time(candidate):
+            check_is_read_in_order(elements, candidate.clock, name)
+        if is_left and candidate.is_recurrent and candidate.clock.length > _MAX_SEASONS:
+            crossing[name] = candidate.clock.length
+    return Choice(list(dict.fromkeys(paths.values())), crossing)
 
 
-class _Choice:
-    """The paths that have been chosen so far, by site, and their steps."""
+class _Judge:
+    """Holds candidates against the steps so far, which begin with those of the scans."""
 
-    def __init__(self, elements: Elements, options: Sequence[Path]) -> None:
+    def __init__(self, elements: Elements) -> None:
         self.elements = elements
         observers = elements.observers()
         sizes = [size for unit in observers for size in unit.grid]
         # The longest axis of an observation, or the number of observed sites in a Python loop.
         self.data_length = max([*sizes, len({unit.name for unit in observers})])
-        measured = [_measure(elements, path, self.data_length) for path in options]
-        self.candidates = sorted(measured, key=lambda candidate: -candidate.num_slices_read)
-        self.paths: dict[str, Path] = {}
+        self.is_lone_scan = len(elements.program.scans) == 1 and not elements.of_kind("observed")
         self.alignment = Alignment(elements)
+        for clock in sorted(loop_clocks(elements, only_with_sites=True), key=lambda clock: -clock.length):
+            self.alignment.add(clock)
 
-    def _remaining(self) -> Iterator[_Candidate]:
-        """The candidates none of whose sites is a path by the time that their turn comes."""
-        return (one for one in self.candidates if self.paths.keys().isdisjoint(one.path.names))
+    def as_path(self, candidate: _Candidate) -> Path | None:
+        """The path that a candidate is, if it is one."""
+        clock = candidate.clock
+        num_steps = self.alignment.num_steps
+        is_walk = candidate.is_walk and not clock.length < MIN_LENGTH <= num_steps
+        is_long = _is_long(clock.length, min(self.data_length, num_steps or self.data_length))
+        is_long &= candidate.num_slices_read >= MIN_LENGTH
+        if self.is_lone_scan:
+            is_long &= clock.length >= NEARLY_ALL * self.data_length
+        if is_walk and clock.length >= _LONG:
+            return candidate.path
+        keeps_pace = (is_walk or is_long) and self.alignment.keeps_pace(clock)
+        # Noise for each row of a table joins the steps that there are, unless it would swamp their states.
+        is_for_rows = not is_walk and num_steps < clock.length <= _MOST_NOISE * self.alignment.num_elements
+        unit, *others = clock.indices
+        is_noise = is_long and not others and unit.name not in self.elements.by_terms
+        if is_noise and (is_for_rows or not keeps_pace) and self.alignment.is_read_briefly(unit):
+            return candidate.path._replace(is_ordered=False)
+        return candidate.path if keeps_pace else None
 
-    def _take(self, path: Path) -> None:
-        self.paths |= dict.fromkeys(path.names, path)
-
-    def take_recurrent(self) -> None:
-        """Step 1: take the recurrent candidates that are read in order, and align them with the scans."""
-        clocks = loop_clocks(self.elements, only_with_sites=True)
-        for candidate in self._remaining():
-            length = candidate.clock.length
-            is_long_enough = length >= MIN_LENGTH or all(clock.length < MIN_LENGTH for clock in clocks)
-            is_read_in_order = candidate.num_slices_read >= min(length, _MIN_SLICES_READ)
-            if candidate.is_recurrent and is_read_in_order and is_long_enough:
-                if candidate.refusal:
-                    raise candidate.refusal
-                clocks.append(candidate.clock)
-                self._take(candidate.path)
-        for clock in sorted(clocks, key=lambda clock: (not clock.is_scan, -clock.length)):
-            if clock.is_scan or clock.length >= _LONG or self.alignment.keeps_pace(clock):
-                self.alignment.add(clock)
-            else:
-                for unit in clock.indices:
-                    self.paths.pop(unit.name, None)
-
-    def take_long(self) -> None:
-        """Step 2: take the long candidates that fit the steps so far, such as independent noise."""
-        shortest = NEARLY_ALL * self.data_length if _is_one_scan(self.elements) else 0
-        for candidate in self._remaining():
-            clock = candidate.clock
-            is_long = _is_long(clock.length, self.data_length) and clock.length >= shortest
-            if not is_long or candidate.num_slices_read < MIN_LENGTH:
-                continue
-            unit, *others = clock.indices
-            if not candidate.refusal and self.alignment.keeps_pace(clock):
-                self.alignment.add(clock)
-                self._take(candidate.path)
-            elif (
-                not others
-                and unit.name not in self.elements.by_terms
-                and self.alignment.is_read_briefly(unit)
-            ):
-                self._take(candidate.path._replace(is_ordered=False))
-
-    def check_rest(self) -> None:
-        """Step 3: raise or warn for a candidate that stays a parameter, though it looks like a path."""
-        for candidate in self._remaining():
-            clock = candidate.clock
-            if candidate.refusal and not self._counts_series(candidate):
-                raise candidate.refusal
-            if not candidate.is_recurrent or clock.length < MIN_LENGTH:
-                continue
-            name = candidate.path.names[0]
-            refusal = None if self.alignment.steps else _look_ahead_error(self.elements, clock, name)
-            if refusal:
-                raise refusal
-            if clock.length > _MAX_SEASONS:
-                warn(
-                    f"Site {name!r} is built up like a path of {clock.length} steps, but the observations "
-                    "do not read it in the order of the model's steps, so it counts as a parameter. With so "
-                    "many parameters, NUTS may do better."
-                )
-
-    def _counts_series(self, candidate: _Candidate) -> bool:
-        """Whether an axis is long only because there are many series, beside steps of another length."""
-        lengths = {len(np.unique(steps)) for steps in self.alignment.steps.values()}
-        if candidate.is_recurrent or not lengths:
-            return False
-        return all(abs(length - candidate.clock.length) > 1 for length in lengths)
+    def looks_like_time(self, candidate: _Candidate) -> bool:
+        """Whether a candidate is surely meant as a series in time, so that it is no use as a parameter."""
+        length = candidate.clock.length
+        is_long = _is_long(length, self.data_length)
+        lengths = [len(np.unique(steps)) for steps in self.alignment.steps.values()]
+        if candidate.is_recurrent:
+            return is_long or (length >= MIN_LENGTH and not lengths)
+        if lengths and all(abs(other - length) > 1 for other in lengths):
+            return False  # It counts series, beside steps of another length.
+        spans_data = length >= max(NEARLY_ALL * self.data_length, _MIN_SERIES_LENGTH)
+        return (is_long and candidate.is_summed) or (spans_data and not self.is_lone_scan)
 
 
-def _measure(elements: Elements, path: Path, data_length: int) -> _Candidate:
+def _is_long(length: int, num_steps: int) -> bool:
+    return length >= MIN_LENGTH and (2 * length > num_steps or length >= _LONG)
+
+
+def _measure(elements: Elements, path: Path) -> _Candidate:
     """Find how the model reads a candidate, from each of its ends."""
     clock = clock_of(elements, path)
     # For each block, the latest slice that it depends on, and the same when counted from the other end.
@@ -236,23 +254,13 @@ def _measure(elements: Elements, path: Path, data_length: int) -> _Candidate:
     readers = observers or elements.of_kind("latent", "record")
     num_forwards = len(set(concatenated(forwards, readers).tolist()) - {-1})
     num_backwards = len(set(concatenated(backwards, readers).tolist()) - {-1})
-
     is_recurrent = _is_recurrent(elements, path, clock.length, forwards, backwards)
-    is_summed = any(
-        unit not in observers and forwards[unit].max() >= 0 for unit in elements.of_kind("chain", "loop")
-    )
-    is_built_up = (is_recurrent or is_summed) and _is_long(clock.length, data_length)
-    spans_data = not _is_one_scan(elements) and clock.length >= max(
-        NEARLY_ALL * data_length, _MIN_SERIES_LENGTH
-    )
-    refusal = None
-    if (is_built_up or spans_data) and num_backwards <= max(num_forwards, 1):
-        refusal = _look_ahead_error(elements, clock, path.names[0])
+    sums = [unit for unit in elements.of_kind("chain", "loop") if unit not in observers]
+    is_summed = bool((concatenated(forwards, sums) >= 0).any())
     if num_backwards > num_forwards:
-        return _Candidate(
-            path._replace(is_reversed=True), clock.reversed, num_backwards, is_recurrent, refusal
-        )
-    return _Candidate(path, clock, num_forwards, is_recurrent, refusal)
+        path = path._replace(is_reversed=True)
+        clock = clock.reversed
+    return _Candidate(path, clock, max(num_forwards, num_backwards), is_recurrent, is_summed)
 
 
 def _is_recurrent(
@@ -263,7 +271,8 @@ def _is_recurrent(
     backwards: dict[Unit, np.ndarray],
 ) -> bool:
     """Whether, in either direction, many slices are the latest of several that some block builds on."""
-    building = elements.of_kind("chain", "loop", "latent", "term")
+    building = elements.of_kind("chain", "latent", "term")
+    building += [unit for unit in elements.of_kind("loop") if unit.detail.carry or unit.sites]
     if path.axis is None:
         building += elements.of_kind("observed")  # a Python loop adds up its noise by ordinary operations
     latest = concatenated(forwards, building)
@@ -274,65 +283,3 @@ def _is_recurrent(
     # Half of the slices must, and at least two unless there is only one after the first.
     needed = max(length / 2, min(length - 1, 2))
     return count >= min(needed, _ENOUGH_RECURRENT_SLICES)
-
-
-def _is_long(length: int, data_length: int) -> bool:
-    return length >= MIN_LENGTH and (2 * length > data_length or length >= _LONG)
-
-
-def _is_one_scan(elements: Elements) -> bool:
-    """Whether the model has one scan, and no observation outside it reads a candidate."""
-    return len(elements.program.scans) == 1 and not elements.of_kind("observed")
-
-
-def check_scans_are_read_in_order(elements: Elements) -> None:
-    """Raise if an observation reads the whole of what a scan draws."""
-    for clock in loop_clocks(elements, only_with_sites=True):
-        (unit,) = clock.indices
-        latent = [name for name in unit.sites if elements.program[name].kind == "latent"]
-        refusal = _look_ahead_error(elements, clock, latent[0]) if latent else None
-        if refusal:
-            raise refusal
-
-
-def _look_ahead_error(elements: Elements, clock: Clock, name: str) -> ModelError | None:
-    """The error for the path `name`, if an operation joins all of it and a whole observation reads that."""
-    latest, element_slices = elements.spread(clock.indices)
-    last = clock.length - 1
-    observers = [unit for unit in elements.observers() if latest[unit].max(initial=-1) >= 0]
-    waiting = [unit for unit in observers if latest[unit].min() == last]
-    if len(waiting) < len(observers):
-        # Beside data that is read in order, an observation of a total or the like does no harm.
-        waiting = [unit for unit in waiting if unit.size > _TWO_ENDS]
-    if not waiting:
-        return None
-
-    def joins_all_slices(unit: Unit) -> bool:
-        if unit.kind == "loop":
-            final_carry = unit.outputs[: len(unit.detail.carry)]
-            return any(made[0].size >= clock.length for made in final_carry)
-        if unit.kind != "map" or latest[unit].min(initial=clock.length) < last:
-            return False
-        slices = np.concatenate([element_slices[read].ravel() for read in unit.numbers])
-        return len(np.unique(slices)) > _TWO_ENDS
-
-    for unit in filter(joins_all_slices, elements.units):
-        reached = elements.spread_to_blocks({unit: np.zeros(unit.size, int)})
-        for observer in waiting:
-            if reached[observer].max() >= 0:
-                return ModelError(_look_ahead_message(elements, name, unit, observer))
-    return None
-
-
-def _look_ahead_message(elements: Elements, name: str, joining: Unit, observer: Unit) -> str:
-    observed = next(site for site in observer.sites if elements.program[site].kind in SCORED)
-    message = (
-        f"Site {observed!r} reads the whole path {name!r} through {elements.description(joining)}, so "
-        "the data cannot weigh particles as they go. Let each observation read only the steps "
-        "so far, give the site a value in params=, or use NUTS."
-    )
-    if joining.kind == "loop":
-        message += " Let a loop return each element, as jax.lax.scan can, and not fill an array in its carry."
-    if any(value is None for value in elements.known.used.values()):
-        message += " If that operation takes indices, close over them: traced ones are unknown."
-    return message

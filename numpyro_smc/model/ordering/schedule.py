@@ -1,8 +1,8 @@
 """The step at which each block of each unit is computed.
 
 Paths and scans come first. Each is a clock, which counts its slices. The longest clock that is observed sets
-the steps. The slices of every other are drawn as late as their readers allow, at most one in a step, and
-those of a path that no observation reads come after all others, as a forecast.
+the steps. The slices of every other are drawn as late as their readers allow, at most one in a step. A path
+that no observation reads comes after all others if it goes on from them, as a forecast, and else beside them.
 
 An observation then counts at the first step at which all that it reads is drawn. What lies between is
 computed as late or as early as it can be, whichever spreads it more evenly, because every step does the work
@@ -30,7 +30,7 @@ Steps = Mapping[Unit, np.ndarray]  # for each unit, a step (B,) for each of its 
 class Clock(NamedTuple):
     """The slices of one path, or the iterations of one scan."""
 
-    indices: dict[Unit, np.ndarray]  # for each of its units, the slice (B,) that each block belongs to
+    indices: dict[Unit, np.ndarray]  # for each of its units, the slice (B,) that each block belongs to, or -1
     length: int  # the number of slices
 
     @property
@@ -38,10 +38,13 @@ class Clock(NamedTuple):
         """The clock that counts the same slices from the other end."""
         return Clock({unit: self.length - 1 - index for unit, index in self.indices.items()}, self.length)
 
-    @property
-    def is_scan(self) -> bool:
-        """Whether it counts the iterations of a scan."""
-        return all(unit.kind == "loop" for unit in self.indices)
+    def part(self, start: int, stop: int) -> "Clock":
+        """The clock of the slices from `start` up to `stop`."""
+        indices = {
+            unit: np.where((start <= index) & (index < stop), index - start, -1)
+            for unit, index in self.indices.items()
+        }
+        return Clock(indices, stop - start)
 
 
 def _clock_of_blocks(unit: Unit) -> Clock:
@@ -70,7 +73,17 @@ class Alignment:
         self._readers = elements.of_kind("loop", "latent", "observed", "term")
         # For each block of a reader, the step by which all that it reads of these clocks is drawn, or -LATE.
         self._times = {unit: np.full(unit.size, -LATE) for unit in self._readers}
-        self._end = 0
+        self._span = range(0)  # the steps of all those clocks
+
+    @property
+    def num_steps(self) -> int:
+        """The number of steps so far."""
+        return len(self._span)
+
+    @property
+    def num_elements(self) -> int:
+        """How many elements the clocks so far make."""
+        return sum(made.size for unit in self.steps for made in unit.outputs)
 
     def _latest(self, clock: Clock) -> dict[Unit, np.ndarray]:
         """For each block of each unit, the latest slice of a clock that it depends on, or -1."""
@@ -94,6 +107,11 @@ class Alignment:
         slices, _ = self._reads(clock, self._latest(clock))
         return len(slices) > 0
 
+    def _stands_alone(self, latest: Mapping[Unit, np.ndarray]) -> bool:
+        """Whether nothing at all depends on both a clock and one that has been added."""
+        added = self.elements.spread_to_blocks({unit: np.zeros(unit.size, int) for unit in self.steps})
+        return not any(((latest[unit] >= 0) & (added[unit] >= 0)).any() for unit in latest)
+
     def add_all(self, clocks: Iterable[Clock]) -> None:
         """Add the longest observed clock first, and then by preference those that are linked to it."""
         waiting = sorted(
@@ -104,24 +122,40 @@ class Alignment:
             self.add(waiting.pop(next(linked, 0)))
 
     def add(self, clock: Clock) -> None:
-        """Give each slice of a clock a step of its own."""
+        """Give each slice of a clock its step."""
         latest = self._latest(clock)
         slices, times = self._reads(clock, latest)
         steps = np.arange(clock.length)
-        is_forecast = not self._is_observed(latest) and all(unit.kind == "latent" for unit in clock.indices)
-        if is_forecast:
-            steps += self._end
+        is_unread = not self._is_observed(latest) and all(unit.kind == "latent" for unit in clock.indices)
+        if is_unread and not self._stands_alone(latest):
+            steps += self._span.stop
+        elif is_unread:
+            first, *others = clock.indices
+            # Independent slices may share a step.
+            if not others and first.name not in self.elements.by_terms and 0 < self.num_steps < clock.length:
+                steps = steps * self.num_steps // clock.length
+            steps += self._span.start
         elif len(slices):
             deadlines = np.full(clock.length, LATE)
             np.minimum.at(deadlines, slices, times)
             # A slice can wait only as long as all later ones can. Those that nobody reads follow at once.
             delays = np.minimum.accumulate((deadlines - steps)[::-1])[::-1]
             steps += np.minimum(delays, delays[slices.max()])
-        self.steps |= {unit: steps[index] for unit, index in clock.indices.items()}
-        self._end = max(self._end, steps[-1] + 1)
+        for unit, index in clock.indices.items():
+            self.steps[unit] = np.where(index >= 0, steps[index], self.steps.get(unit, 0))
+        self._span = range(min(self._span.start, steps[0]), max(self._span.stop, steps[-1] + 1))
         for unit in self._readers:
             ready = np.where(latest[unit] >= 0, steps[latest[unit]], -LATE)
             self._times[unit] = np.maximum(self._times[unit], ready)
+
+    def add_by_readers(self, unit: Unit) -> None:
+        """Give each block of a site the step at which it is first read, in whatever order."""
+        start = self._span.start
+        seeds = {one: np.where(times > -LATE, times - start, LATE) for one, times in self._times.items()}
+        first = unit.lowest_use(self.elements.spread_back(seeds))
+        self.steps[unit] = start + _filled(
+            np.where(first < LATE, first, -1), unit.grid, 0, self.num_steps - 1, 0
+        )
 
     def keeps_pace(self, clock: Clock) -> bool:
         """Whether the clock is read in order along the steps so far, and not over and over like seasons.
@@ -160,6 +194,8 @@ def schedule(elements: Elements, planned: Steps) -> int:
             times = element_steps[elements.numbers(unit.detail.timing)].ravel()
             unit.times = _filled(times, unit.grid, start, end, start)
         start = min(start, unit.times.min(initial=start))
+        if unit.kind == "term":
+            unit.times = np.where(unit.reads[0] == rules.ZERO, -1, unit.times)
     for unit in planned:
         unit.times = ready[unit]
     _schedule_records(elements, ready, element_steps, start, end)
@@ -222,7 +258,11 @@ def _filled(times: np.ndarray, grid: tuple[int, ...], low: int, high: int, defau
     known = np.flatnonzero(line >= 0)
     previous = known[np.maximum(np.searchsorted(known, places, "right") - 1, 0)]
     next_steps = np.append(line[known], high)[np.searchsorted(known, places)]
-    line = np.clip(np.minimum(line[previous] + places - previous, next_steps), low, None)
+    onwards = np.minimum(line[previous] + places - previous, next_steps)
+    # Where the steps begin anew, as for the next series of a long table, count back from there.
+    following = known[np.minimum(np.searchsorted(known, places), len(known) - 1)]
+    line = np.where(line[following] < line[previous], line[following] + places - following, onwards)
+    line = np.clip(line, low, None)
     return np.where(times >= 0, times, line.reshape(-1, *(1,) * (len(grid) - axis - 1))).ravel()
 
 
@@ -237,16 +277,14 @@ def _schedule_rest(elements: Elements, ready: Steps, planned: Steps, start: int,
     first_use = np.full(elements.count + 1, LATE, np.int32)
 
     def use(unit: Unit) -> None:
-        for read in unit.numbers:
-            times = np.where(unit.times >= 0, unit.times, LATE)[: len(read)].astype(np.int32)
-            np.minimum.at(first_use, read.ravel(), np.repeat(times, read.size // max(len(read), 1)))
+        unit.tag_reads(first_use, np.where(unit.times >= 0, unit.times, LATE))
 
     # A site that is drawn from its innovations reads units that come after it.
     for unit in planned:
         if unit.name in elements.by_terms:
             use(unit)
     for unit in reversed(elements.units):
-        late = _deadlines(unit, first_use)
+        late = unit.lowest_use(first_use)
         if unit.kind == "loop" and not unit.sites and late.min() == LATE:
             unit.times = np.full(unit.size, -1)
         elif unit.kind in ("map", "chain", "latent") and unit not in planned:
@@ -257,16 +295,6 @@ def _schedule_rest(elements: Elements, ready: Steps, planned: Steps, start: int,
             times = unit.accumulate(early if is_early else late, np.minimum, backwards=True)
             unit.times = np.where(times < LATE, times, -1)
         use(unit)
-
-
-def _deadlines(unit: Unit, first_use: np.ndarray) -> np.ndarray:
-    """The first step (B,) that needs each block, given that of each element; `LATE` if none does."""
-    late = np.full(unit.size, LATE)
-    for made in unit.outputs:
-        if made.size:
-            part = late[unit.size - len(made) :]
-            np.minimum(part, first_use[made].reshape(len(made), -1).min(1), out=part)
-    return unit.accumulate(late, np.minimum, backwards=True)
 
 
 def make_recursive(unit: Unit) -> None:

@@ -17,7 +17,8 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from numpyro_smc.model.ordering import rules
-from numpyro_smc.model.ordering.operations import Draw, Known, Maker, Operations
+from numpyro_smc.model.ordering.known import Known
+from numpyro_smc.model.ordering.operations import Draw, Maker, Operations
 from numpyro_smc.model.tracing.graph import Operation
 from numpyro_smc.model.tracing.primitives import ELEMENTWISE, INEQUALITIES, RESHAPING, SUMMING
 from numpyro_smc.model.tracing.program import Program

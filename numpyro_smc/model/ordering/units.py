@@ -102,6 +102,21 @@ class Unit:
             found[: len(read)] = np.maximum(found[: len(read)], own)
         return found
 
+    def lowest_use(self, tags: np.ndarray) -> np.ndarray:
+        """For each block (B,), the lowest tag of what it or a later block in its line makes, or `LATE`."""
+        found = np.full(self.size, LATE)
+        for made in self.outputs:
+            if made.size:
+                part = found[self.size - len(made) :]
+                np.minimum(part, tags[made].reshape(len(made), -1).min(1), out=part)
+        return self.accumulate(found, np.minimum, backwards=True)
+
+    def tag_reads(self, tags: np.ndarray, values: np.ndarray) -> None:
+        """Lower the `tags` of the elements that each block reads to its value (B,)."""
+        for read in self.numbers:
+            own = values[: len(read)].astype(tags.dtype)
+            np.minimum.at(tags, read.ravel(), np.repeat(own, read.size // max(len(read), 1)))
+
     def tag_outputs(self, tags: np.ndarray, values: np.ndarray) -> None:
         """Write the value (B,) of each block to the `tags` of the elements that it makes."""
         for made in self.outputs:

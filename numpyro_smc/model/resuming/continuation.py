@@ -88,7 +88,7 @@ def check_can_continue(form: Any, caller: str) -> None:
     """Raise for a model that had to be put in time order, and so has a `Form` and a `Layout`."""
     if form is not None:
         raise ModelError(
-            f"{caller} needs a model that is written as one scan, whose carry can go on into new rows. Use "
+            f"{caller} needs a model that is written as one scan, with no other inside it. Use "
             "smc.predict or `run` on the whole series, with a row of NaN for each future step."
         )
 

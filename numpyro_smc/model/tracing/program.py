@@ -28,8 +28,8 @@ A `Describer` adds labels of its own for each site, and `multi_target` those of 
 """
 
 import functools
-from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Hashable, Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -76,6 +76,16 @@ class Site(NamedTuple):
     is_circular: bool = False  # whether it is an angle
     has_density: bool = True  # False if it can only be simulated; its `log_prob` is then NaN
     event_dims: tuple[str, ...] = ()  # names of its last axes, which ArviZ takes from `infer`
+    member_of: str = ""  # in a scan within the step: the name that the user gave it
+    sub_step: tuple[int, ...] = ()  # and its index in each such scan
+
+
+class Stack(NamedTuple):
+    """A site of a scan within the step. It has a member, which is a site of the step, for each sub-step."""
+
+    name: str
+    shape: tuple[int, ...]  # the lengths of the scans that lie between the step and the site
+    members: tuple[str, ...]  # in the order of their indices
 
 
 class Scan(NamedTuple):
@@ -102,6 +112,27 @@ class SiteList:
     @functools.cached_property
     def _by_name(self) -> dict[str, Site]:
         return {site.name: site for site in self.sites}
+
+    @functools.cached_property
+    def stacks(self) -> tuple[Stack, ...]:
+        """The sites that have members."""
+        groups: dict[str, dict[tuple[int, ...], str]] = {}
+        for site in self.sites:
+            if site.member_of:
+                groups.setdefault(site.member_of, {})[site.sub_step] = site.name
+        return tuple(
+            Stack(
+                name,
+                tuple(last + 1 for last in max(members)),
+                tuple(map(members.__getitem__, sorted(members))),
+            )
+            for name, members in groups.items()
+        )
+
+    def with_siblings(self, names: Collection[str]) -> frozenset[str]:
+        """These sites, and all members of any stack to which one of them belongs."""
+        touched = (stack.members for stack in self.stacks if any(name in names for name in stack.members))
+        return frozenset(names).union(*touched)
 
     def names(self, stage: Stage | None = None, *kinds: Kind) -> tuple[str, ...]:
         """The sites at `stage` (None: anywhere) of the given kinds (none: any), in the model's order."""
@@ -130,9 +161,14 @@ class Program(SiteList):
     describers: tuple[Describer, ...] = field(default=(), compare=False)  # those that it was traced with
 
     @property
+    def traced(self) -> "Program":
+        """The program before it was put in time order."""
+        return self if self.form is None else self.form.traced
+
+    @property
     def written(self) -> "Program":
-        """The program with the model's own sites."""
-        return self if self.form is None else self.form.written
+        """The program with the model's own sites: that which was `traced`, with each stack as one site."""
+        return _stacked(self.traced) if self.traced.stacks else self.traced
 
     @property
     def time_order(self) -> str:
@@ -193,6 +229,13 @@ class Program(SiteList):
             new = read | {(origin, leaf) for role, leaf in read for origin in _ORIGINS.get(role, ())}
             new -= found
         return found
+
+
+@functools.lru_cache(maxsize=32)
+def _stacked(program: Program) -> Program:
+    own = {site.member_of or site.name: site for site in program.sites}
+    sites = tuple(site._replace(name=name, member_of="", sub_step=()) for name, site in own.items())
+    return replace(program, sites=sites)
 
 
 def observed_sites(program: Program, stage: Stage | None = None) -> list[str]:

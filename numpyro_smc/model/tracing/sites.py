@@ -17,6 +17,7 @@ from numpyro_smc.model.distributions import densities, marginals, samplers
 from numpyro_smc.model.distributions.layers import is_factor, is_masked, layers
 from numpyro_smc.model.distributions.masking import normalised
 from numpyro_smc.model.distributions.parts import parts_of
+from numpyro_smc.model.distributions.placement import without_affine_transforms
 from numpyro_smc.model.distributions.supports import (
     is_valid_draw,
     log_edge_mass,
@@ -61,7 +62,7 @@ class SiteRecorder:
             return self._param(msg)
         if isinstance(layers(msg["fn"])[-1], TrackingSite):
             return self._tracking_site(msg, stage)
-        msg["fn"] = with_safe_truncation(msg["fn"])
+        msg["fn"] = with_safe_truncation(without_affine_transforms(msg["fn"]))
         if msg["is_observed"]:
             return self._observed(msg, stage)
         if msg["value"] is not None:
@@ -93,7 +94,9 @@ class SiteRecorder:
                 fields["family"] = type(base).__name__
                 fields["is_circular"] = densities.is_circular(base)
                 for describe in self.describers:
-                    describe(self.mark, name, _as_wide_as_value(msg))
+                    # For some moments that do not exist, NumPyro divides a Python float by 0.
+                    with contextlib.suppress(ZeroDivisionError):
+                        describe(self.mark, name, _as_wide_as_value(msg))
             parts = parts_of(_as_wide_as_value(msg), msg["scale"] if _is_scaled(msg) else None)
             if parts:
                 self.mark(("parts", name), parts, in_place=True)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from numpyro import handlers
 from numpyro.primitives import Messenger, plate
@@ -111,12 +112,15 @@ def with_outer_values(model: Callable[..., Any], is_random: bool = True) -> Call
     return model
 
 
-def apply_given_values(msg: Message, stack: Sequence[tuple[str, Any]], time: Array, length: int) -> None:
+def apply_given_values(
+    msg: Message, stack: Sequence[tuple[str, Any]], time: Array, length: int, sub_step: tuple[int, ...]
+) -> None:
     """Give a site in the step its row of what was conditioned or substituted around the scan.
 
     :param stack: NumPyro's list of those handlers, each as its name and its data or function.
     :param time: the step's index. If the rows end before `length`, `msg["beyond_data"]` says whether it lies
         past them.
+    :param sub_step: the site's index in each scan that lies within that step.
     """
     name = msg["name"]
     for how, source in stack:
@@ -136,11 +140,17 @@ def apply_given_values(msg: Message, stack: Sequence[tuple[str, Any]], time: Arr
         shape = msg["fn"].shape(msg["kwargs"]["sample_shape"])
         if rows.ndim == len(shape):
             continue  # one value serves all steps
-        if rows.ndim != len(shape) + 1 or not 0 < len(rows) <= length:
+        has_sub_steps = rows.ndim > len(sub_step) and all(
+            np.less(sub_step, rows.shape[1 : 1 + len(sub_step)])
+        )
+        if rows.ndim != len(shape) + 1 + len(sub_step) or not (has_sub_steps and 0 < len(rows) <= length):
+            wanted = f"{length} rows" if sub_step else f"{(length, *shape)}"
             raise ModelError(
                 f"The values given for site {name!r} have shape {rows.shape}, but the scan needs "
-                f"{(length, *shape)}: one row for each step."
+                f"{wanted}: one row for each step{', with an axis for its sub-steps' if sub_step else ''}."
             )
+        if sub_step:
+            rows = rows[(slice(None), *sub_step)]
         msg["value"] = lax.dynamic_index_in_dim(rows, jnp.minimum(time, len(rows) - 1), keepdims=False)
         if len(rows) < length:
             msg["beyond_data"] = time >= len(rows)

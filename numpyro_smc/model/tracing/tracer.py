@@ -6,86 +6,38 @@ labelled too, so algorithms can write the true values to them.
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import PyTreeDef
 from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
-from numpyro_smc._private import active_handlers, is_scan, scan_reply
+from numpyro_smc._private import scan_reply
 from numpyro_smc.errors import ModelError
 from numpyro_smc.model.distributions.supports import bounded_sides
 from numpyro_smc.model.tracing.arguments import with_usable_arguments
 from numpyro_smc.model.tracing.data import scan_inputs
 from numpyro_smc.model.tracing.graph import Label, Marks, graph_of
-from numpyro_smc.model.tracing.program import SCAN, Describer, Program, Scan, Stage
-from numpyro_smc.model.tracing.refining import refined
+from numpyro_smc.model.tracing.intercepting import Intercept, own_handlers
+from numpyro_smc.model.tracing.program import Describer, Program, Scan, SiteList, Stage
+from numpyro_smc.model.tracing.rewriting.refining import refined
+from numpyro_smc.model.tracing.scans import (
+    Iteration,
+    carry_names,
+    check_step_result,
+    mark_stacks,
+    number_of_steps,
+    run_step,
+)
 from numpyro_smc.model.tracing.sites import Message, SiteRecorder, supported_log_prob
 from numpyro_smc.model.tracing.surroundings import (
-    Isolating,
-    apply_given_values,
     check_stacked_sites_unchanged,
 )
 from numpyro_smc.model.tracing.tracking_site import check_scan_may_follow
-
-
-class _Intercept(Isolating):
-    """Hides every message from outer handlers, and asks `on_site` and `on_scan` for the values."""
-
-    def __init__(self, on_site: Callable[[Message], Any], on_scan: Callable[[Message], Any] | None = None):
-        super().__init__()
-        self.on_site = on_site
-        self.on_scan = on_scan
-        self.trace_state = get_opaque_trace_state()
-
-    def process_message(self, msg: Message) -> None:
-        msg["stop"] = True
-        kind = msg["type"]
-        if kind in ("sample", "deterministic", "control_flow"):
-            self._check_is_not_transformed(msg)
-        if kind in ("sample", "param", "deterministic"):
-            msg["value"] = self.on_site(msg)
-        elif is_scan(msg):
-            if self.on_scan is None:
-                raise ModelError(
-                    "The step contains another scan. Write sub-steps as a Python loop with a site name "
-                    "for each, or use jax.lax.scan for a loop that has no sites."
-                )
-            msg["value"] = self.on_scan(msg)
-        elif kind == "control_flow":
-            raise ModelError(
-                "NumPyro's `cond` is not supported. Choose the distribution's arguments with jnp.where, "
-                "or switch an observation off with handlers.mask."
-            )
-        elif kind == "plate" and _is_subsampled(*msg["args"]):
-            raise ModelError(
-                f"Plate {msg['name']!r} is subsampled, which would bias the likelihood. Remove its "
-                "`subsample_size`."
-            )
-        elif kind == "prng_key" and msg["kwargs"]["rng_key"] is None:
-            raise ModelError(
-                "The model asks for a raw key, through numpyro.prng_key or a site under `block`. A filter "
-                "must see all randomness: draw it with numpyro.sample, and do not hide the site."
-            )
-
-    def _check_is_not_transformed(self, msg: Message) -> None:
-        if get_opaque_trace_state() != self.trace_state:
-            subject = "A scan" if msg["type"] == "control_flow" else f"Site {msg['name']!r}"
-            raise ModelError(
-                f"{subject} is inside a JAX transformation such as jax.lax.scan, which hides it from "
-                f"NumPyro. Loop over time with {SCAN}; in place of vmap use numpyro.plate, and in place of "
-                "cond use jnp.where."
-            )
-
-
-def _is_subsampled(size: int, subsample_size: int | None) -> bool:
-    return subsample_size not in (None, size)
 
 
 class Extras(NamedTuple):
@@ -128,22 +80,18 @@ class _Tracer:
         first_leaf = scans[-1].leaves.stop if scans else 0
         first_output = scans[-1].outputs.stop if scans else 0
         inputs = scan_inputs(inputs)
-        length = _number_of_steps(inputs, length)
+        length = number_of_steps(inputs, length)
         time = self.mark(("time", len(scans)), jnp.int32(0))
         row = jax.tree.map(
             lambda leaf: lax.dynamic_index_in_dim(leaf, time, keepdims=False, allow_negative_indices=False),
             inputs,
         )
 
-        def on_site(site: Message) -> Any:
-            apply_given_values(site, msg["kwargs"]["substitute_stack"], time, length)
-            return self.recorder.record(site, "step")
-
+        within = [Iteration(msg["kwargs"]["substitute_stack"], time, length)]
         earlier = {name: self.recorder.messages[name]["value"] for name in self.recorder.sites}
-        paths = jax.tree.leaves_with_path(init)
         tree: PyTreeDef = jax.tree.structure(init)
-        names = tuple(f"carry{jax.tree_util.keystr(path)}" for path, _ in paths)
-        start = [jnp.asarray(leaf) for _, leaf in paths]
+        names = carry_names(init)
+        start = [jnp.asarray(leaf) for leaf in jax.tree.leaves(init)]
         # As in lax.scan, the step's own dtypes win: a float state may start as the literal 0. The step is
         # traced again until they settle, which each round does for at least one more leaf.
         for _ in range(len(start) + 1):
@@ -152,9 +100,8 @@ class _Tracer:
                 self.mark(("carry", i), self.mark(("init", i), leaf))
                 for i, leaf in enumerate(start, first_leaf)
             ]
-            with _Intercept(on_site):
-                returned = step(tree.unflatten(carry), row)
-            following, output = _check_step_result(returned, tree, carry, names)
+            returned = run_step(self.recorder, within, functools.partial(step, tree.unflatten(carry), row))
+            following, output = check_step_result(returned, tree, carry, names)
             dtypes = [jnp.result_type(old, new) for old, new in zip(carry, following, strict=True)]
             if dtypes == [leaf.dtype for leaf in carry]:
                 break
@@ -182,27 +129,25 @@ class _Tracer:
         self._add_scan(scan, names, tuple(first_leaf + i for i in changed))
         self.fields["proposed"] = self._record_proposal(tree.unflatten(carry), row, earlier)
         if self.extras.look_ahead is not None:
-            with _Intercept(_refuse_site):
+            with Intercept(_refuse_site):
                 self.mark(("look_ahead", 0), self.extras.look_ahead(tree.unflatten(carry), row, earlier))
         self.stage = "after"
         return scan_reply(length, tree.unflatten(final), output_tree.unflatten(stacked))
 
     def _check_handlers_around_scan(self, earlier: Collection[str], length: int) -> None:
-        inner_first = reversed(active_handlers())
-        in_model = itertools.takewhile(lambda handler: not isinstance(handler, _Intercept), inner_first)
         in_step = [msg for name, msg in self.recorder.messages.items() if name not in earlier]
-        check_stacked_sites_unchanged([*in_model, *self.extras.around], in_step, length)
+        check_stacked_sites_unchanged([*own_handlers(), *self.extras.around], in_step, length)
 
     def _stacked(self, number: int, leaf: Array, length: int) -> Array:
         """Label one leaf of a step's output, and return a placeholder (T, ...) for that of all steps."""
         output = self.mark(("output", number), leaf)
         return self.mark(("stacked", number), jnp.broadcast_to(output, (length, *jnp.shape(leaf))))
 
-    def _add_scan(self, scan: Scan, carry_names: tuple[str, ...], changed: tuple[int, ...]) -> None:
+    def _add_scan(self, scan: Scan, names: tuple[str, ...], changed: tuple[int, ...]) -> None:
         fields = self.fields
         is_first = not fields["scans"]
         fields["scans"] += (scan,)
-        fields["carry_names"] += carry_names
+        fields["carry_names"] += names
         fields["changed"] += changed
         fields["num_steps"] = scan.length
         fields["carry_tree"] = scan.carry_tree
@@ -241,46 +186,13 @@ class _Tracer:
             return value
 
         if self.extras.proposal is not None:
-            with _Intercept(on_site):
+            with Intercept(on_site):
                 self.extras.proposal(carry, row, values)
         return tuple(proposed)
 
 
 def _refuse_site(msg: Message) -> Any:
     raise ModelError(f"look_ahead has the site {msg['name']!r}. It must just return a log-density.")
-
-
-def _number_of_steps(inputs: Any, length: int | None) -> int:
-    lengths: set[Any] = {leaf.shape[0] if leaf.ndim else None for leaf in jax.tree.leaves(inputs)}
-    if length is not None:
-        lengths.add(int(length))
-    if len(lengths) != 1 or None in lengths:
-        raise ModelError(
-            f"The scan's inputs and `length` must agree on one number of steps, not {lengths or 'none'}. "
-            "Pass the data with time as the first axis of every array."
-        )
-    if lengths == {0}:
-        raise ModelError("The scan has no steps, because the data is empty. Pass at least one row.")
-    return lengths.pop()
-
-
-def _check_step_result(
-    returned: Any, tree: PyTreeDef, carry: list[Array], names: Sequence[str]
-) -> tuple[list[Any], Any]:
-    """The leaves of the new carry, which must be like the old, and the step's output."""
-    if not isinstance(returned, tuple | list) or len(returned) != 2:
-        raise ModelError("The step must return a pair: `return carry, output`.")
-    new_carry, output = returned
-    following, new_tree = jax.tree.flatten(new_carry)
-    if new_tree != tree:
-        raise ModelError(f"The scan starts with a carry like {tree}, but the step returns {new_tree}.")
-    for name, old, new in zip(names, carry, following, strict=True):
-        if old.shape != jnp.shape(new):
-            raise ModelError(
-                f"`{name}` starts with shape {old.shape}, but the step returns shape {jnp.shape(new)}. "
-                "Give the initial carry the shape of the state."
-            )
-    return following, output
 
 
 def _check_proposal(msg: Message, draw: Array, target: Message) -> None:
@@ -344,8 +256,9 @@ def _trace(
         tracer = _Tracer(SiteRecorder(marks, complete, imputed, extras.describers), extras)
         # No reference cycle may keep this trace alive. While it lives, JAX reuses its float32 copy of
         # a NumPy array, even after the user has changed that array.
-        with _Intercept(tracer.on_site, tracer.open_scan):
+        with Intercept(tracer.on_site, tracer.open_scan):
             model(tracer.recorder, *arguments)
+        mark_stacks(marks, SiteList(tuple(tracer.recorder.sites.values())))
         fields.update(tracer.fields, sites=tuple(tracer.recorder.sites.values()))
         trees.update(marks.trees)
         return list(marks.leaves.values())

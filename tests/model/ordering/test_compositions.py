@@ -7,10 +7,21 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro import handlers, sample
+from numpyro.contrib.control_flow import scan
 
 import numpyro_smc as smc
 from tests.checks import KEY
-from tests.model.ordering.idioms import PARAMS, chain, exact, noise, observe, scale
+from tests.model.ordering.idioms import (
+    PARAMS,
+    ScannedWalk,
+    affine_noise,
+    chain,
+    exact,
+    noise,
+    observe,
+    scale,
+    weighted_terms,
+)
 
 LENGTH = 14
 
@@ -34,6 +45,30 @@ def scaled(x, name):
     handlers.scale(observe, 0.5)(x, name)
 
 
+def sub_steps(name, s):
+    """Stock NumPyro cannot score nested scans, so the exact answer comes from `flat_sub_steps`."""
+
+    def step(x, _):
+        x, _ = chain(name, s, 2, x)
+        return x, x
+
+    return scan(step, 0.0, None, length=LENGTH)[1]
+
+
+def flat_sub_steps(name, s):
+    return chain(name, s, 2 * LENGTH)[1][1::2]
+
+
+def with_unread(name, s):
+    noise(f"spare {name}", LENGTH)
+    return jnp.cumsum(s * noise(name, LENGTH))
+
+
+def delayed(x, s):
+    kernels = jnp.array([[s, 0.3], [0.5, 0.5]])
+    return jax.lax.scan(lambda x, kernel: (jnp.convolve(x, kernel)[: len(x)], None), x, kernels)[0]
+
+
 PATHS = [
     lambda name, s: jnp.cumsum(s * noise(name, LENGTH)),
     lambda name, s: jnp.einsum("it,i->t", noise(name, 2, LENGTH).cumsum(1), jnp.array([s, 0.3])),
@@ -43,9 +78,18 @@ PATHS = [
     lambda name, s: jnp.repeat(jnp.cumsum(s * noise(name, LENGTH // 2)), 2),
     numbered,
     started,
+    sub_steps,
+    with_unread,
+    lambda name, s: sample(name, ScannedWalk(s, LENGTH)),
+    lambda name, s: weighted_terms(name, s, (np.arange(LENGTH) == 0).astype(float)),
+    lambda name, s: affine_noise(name, s, LENGTH).cumsum(),
+    lambda name, s: s * noise(name, LENGTH),
+    lambda name, s: jnp.array([s, -0.5]) @ noise(name, 2 * LENGTH).reshape(2, -1).cumsum(1),
 ]
 CAUSAL = [
     recursion,
+    delayed,
+    lambda x, s: jax.lax.fori_loop(1, len(x), lambda t, x: x.at[t].add(s * x[t - 1]), x),
     lambda x, s: 0.3 * jnp.cumsum(x),
     lambda x, s: jnp.diff(x, prepend=s),
     lambda x, s: jnp.pad(x, (2, 0))[:-2] + s * x,
@@ -85,9 +129,10 @@ def composed(seed):
     if looks_ahead := seed % 4 == 3:
         changes.insert(generator.integers(len(changes) + 1), *some(AHEAD, 1))
 
-    def model():
+    def model(is_stock=False):
         s = scale()
-        x = sum(path(name, s) for path, name in zip(paths, "ab", strict=False))
+        own = [flat_sub_steps if is_stock and path is sub_steps else path for path in paths]
+        x = sum(path(name, s) for path, name in zip(own, "ab", strict=False))
         for change in changes:
             x = change(x, s)
         for observer, name in zip(observers, ("y", "other"), strict=False):
@@ -98,7 +143,7 @@ def composed(seed):
 
 @pytest.mark.parametrize(
     "seed",
-    [pytest.param(seed, marks=pytest.mark.exact if seed < 4 else pytest.mark.slow) for seed in range(48)],
+    [pytest.param(seed, marks=pytest.mark.exact if seed < 4 else pytest.mark.slow) for seed in range(64)],
 )
 def test_composed_model_is_right_or_refused(seed):
     model, looks_ahead, is_scaled = composed(seed)
@@ -113,4 +158,4 @@ def test_composed_model_is_right_or_refused(seed):
     except smc.ModelError as error:
         assert looks_ahead and "reads the whole path" in str(error), error
     else:
-        np.testing.assert_allclose(found, exact(model)[0], rtol=2e-4, atol=2e-3)
+        np.testing.assert_allclose(found, exact(model, True)[0], rtol=2e-4, atol=2e-3)

@@ -17,15 +17,18 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import numpyro_smc as smc
-from numpyro_smc.model.ordering import stepping
+from numpyro_smc.model.ordering.steps import stepping
 from numpyro_smc.model.reader import read_model
+from numpyro_smc.model.series import num_series
 from tests.checks import KEY, assert_unbiased
 from tests.model.ordering import idioms
-from tests.model.ordering.idioms import IDIOMS, PARAMS, T, chain, exact, noise, observe, scale
+from tests.model.ordering.idioms import IDIOMS, PARAMS, STRUCTURED, T, chain, exact, noise, observe, scale
 
 QUICK = ("first_and_steps",)
 SLOW = ("recorded_sum", "time_last", "delays", "random_walks", "backwards", "since_the_start")
 SLOW += ("loop_over_noise", "observed_start", "padded_at_the_edge")
+SLOW += ("loop_over_lags", "loop_over_series", "terms_by_choice", "scan_into_a_table", "reshaped_walks")
+SLOW += ("shared_shocks",)
 
 
 def marks_of(name):
@@ -34,8 +37,15 @@ def marks_of(name):
 
 @pytest.mark.parametrize("model", [pytest.param(one, marks=marks_of(one.__name__)) for one in IDIOMS])
 def test_likelihood_is_exact(model):
-    found = smc.GaussianFilter(model, params=PARAMS).log_likelihood(KEY)
-    np.testing.assert_allclose(found, exact(model)[0], rtol=1e-4)
+    pf = smc.GaussianFilter(model, params=PARAMS)
+    if model in STRUCTURED:
+        # It takes the series apart, if there are any.
+        pf = smc.AutoFilter(model, params=PARAMS)
+        found = pf.read((), {})
+        assert (found.program.num_steps, num_series(found)) == STRUCTURED[model]
+        assert not found.drawn and "quadratic" not in found.program.time_order
+        assert isinstance(pf.chosen(), smc.GaussianFilter)
+    np.testing.assert_allclose(pf.log_likelihood(KEY), exact(model)[0], rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -63,6 +73,56 @@ def test_looking_ahead_is_refused_with_the_line(change, operation):
     for path in (lambda: jnp.cumsum(noise("x", T)), lambda: chain("x", 1.0)[1]):
         with pytest.raises(smc.ModelError, match=f"'y' reads the whole path 'x' through {where}"):
             read_model(lambda path=path: observe(change(path())), (), {})
+
+
+def test_looking_ahead_inside_a_loop_is_refused_with_the_line():
+    def centred(x, _):
+        return x - x.mean(), None
+
+    with pytest.raises(smc.ModelError, match=f"`mean` at line {centred.__code__.co_firstlineno + 1} of"):
+        read_model(lambda: observe(jax.lax.scan(centred, noise("x", T).cumsum(), length=2)[0]), (), {})
+
+
+@pytest.mark.parametrize("first", [dist.Categorical(np.array([0.3, 0.7])), dist.Bernoulli(0.7)], ids=type)
+def test_a_discrete_start_of_a_python_loop_is_a_state(first):
+    moves, y = np.array([[0.9, 0.1], [0.2, 0.8]]), np.cos(np.arange(7))
+
+    def model():
+        state = sample("first", first)
+        for t, y_t in enumerate(y):
+            state = sample(f"state_{t}", dist.Categorical(jnp.asarray(moves)[state]))
+            sample(f"y_{t}", dist.Normal(state, 0.7), obs=y_t)
+
+    weights = np.array([0.3, 0.7])
+    for y_t in y:
+        weights = weights @ moves * stats.norm.pdf(y_t, [0, 1], 0.7)
+    assert not read_model(model, (), {}).free_parameters
+    np.testing.assert_allclose(
+        smc.DiscreteFilter(model).log_likelihood(KEY), np.log(weights.sum()), rtol=1e-5
+    )
+
+
+def test_the_start_of_a_carry_without_noise_is_a_parameter():
+    def model(is_tied):
+        def step(carry, y_t):
+            level = sample("level", dist.Normal(carry[0]))
+            sample("y", dist.Normal(level + carry[1]), obs=y_t)
+            return (level, 0.8 * carry[1]), None
+
+        first = sample("first", dist.Normal())
+        scan(step, (first, sample("stock", dist.Normal(first if is_tied else 0.0))), jnp.zeros(T))
+
+    assert read_model(model, (False,), {}).free_parameters == ("stock",)
+    assert read_model(model, (True,), {}).initial == ("first", "stock")
+
+
+def test_a_prior_without_a_variance_is_read():
+    def model():
+        observe(
+            sample("x", dist.GaussianRandomWalk(sample("variance", dist.InverseGamma(2.0, 1.0)) ** 0.5, T))
+        )
+
+    assert smc.explain(model).filter == "GaussianFilter()"
 
 
 def test_a_wrong_derivation_is_refused(monkeypatch):
@@ -221,11 +281,13 @@ def bent_walk(bend, observation):
     [
         (1.0, lambda x: dist.Normal(x, 0.001)),
         (1.0, lambda x: dist.Uniform(x - 1, x + 1, validate_args=False)),
-        (np.zeros(T), dist.Normal),
+        (np.eye(T)[5], dist.Normal),
     ],
-    ids=["drowned by the data", "impossible data", "with other constants"],
+    ids=["drowned by the data", "impossible data", "at one step"],
 )
 def test_a_nonlinear_innovation_is_refused_where_one_density_would_hide_it(bend, observation):
+    if np.ndim(bend):  # The same graph is linear with other constants.
+        read_model(lambda: bent_walk(0 * bend, observation), (), {})
     with pytest.raises(smc.ModelError, match="'x' has only a density, which must be linear"):
         read_model(lambda: bent_walk(bend, observation), (), {})
 

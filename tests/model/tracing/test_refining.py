@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import numpyro_smc as smc
 from numpyro_smc.model.tracing.graph import graph_of
-from numpyro_smc.model.tracing.refining import refined
+from numpyro_smc.model.tracing.rewriting.refining import refined
 from tests.checks import KEY, assert_mean
 
 X = np.array([1e-12, 1e-8, 1e-4, 0.05, 0.07, 0.5], np.float32)

@@ -130,7 +130,7 @@ class ConditionalSMC(ParticleKernel):
         model = self._read_first(model_args, model_kwargs, known_complete=others or ())
         check_has_steps(model, "ConditionalSMC", "use smc.ParticleGibbs")
         layout = layout_of(model)
-        if layout is not None and any(one.row_name in model.states for one in layout.placements):
+        if layout and (layout.stacks or any(one.row_name in model.states for one in layout.placements)):
             raise ModelError(
                 "ConditionalSMC needs sites with one row for each step, along their first axis. Use "
                 "smc.ParticleGibbs, which takes a path in any form."

@@ -6,11 +6,10 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from numpyro_smc.model.ordering.elements import Elements
-from numpyro_smc.model.ordering.form import Placement, SiteLayout
+from numpyro_smc.model.ordering.form import Placement, SiteLayout, stacked_layout
 from numpyro_smc.model.ordering.innovations import Innovations
 from numpyro_smc.model.ordering.paths import pattern_of
-from numpyro_smc.model.ordering.rows import Rows
+from numpyro_smc.model.ordering.steps.rows import Rows
 from numpyro_smc.model.ordering.units import Unit
 
 
@@ -21,11 +20,10 @@ class Naming:
     :ivar hidden: the deterministic sites that the derived model adds, which `stepping` enters as keys.
     """
 
-    def __init__(self, elements: Elements, members: Mapping[Unit, list[Unit]], rows: Rows) -> None:
-        self.elements = elements
-        self.members = members
+    def __init__(self, rows: Rows) -> None:
+        self.elements = rows.elements
         self.rows = rows
-        self.program = elements.program
+        self.program = rows.elements.program
         self.placements: list[Placement] = []
         self.hidden: dict[str, None] = {}
         self.names: dict[Unit | str, str] = {}
@@ -38,7 +36,9 @@ class Naming:
     @property
     def layout(self) -> SiteLayout:
         """Where the model's sites lie, once the derived model has been traced."""
-        return SiteLayout(tuple(self.placements), tuple(self.hidden))
+        return stacked_layout(self.program)._replace(
+            placements=tuple(self.placements), hidden=tuple(self.hidden)
+        )
 
     @property
     def carry_names(self) -> tuple[str, ...]:
@@ -53,7 +53,7 @@ class Naming:
         return name.strip("`")
 
     def _name(self, unit: Unit) -> str:
-        members = self.members[unit]
+        members = self.rows.members[unit]
         slots = self.rows.slots[unit]
         # Two members are a path and its start. More are the numbered sites of a Python loop.
         name = pattern_of(unit.name) if len(members) > 2 and self.elements.unrolled else unit.name

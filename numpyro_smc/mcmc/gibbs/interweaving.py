@@ -21,7 +21,7 @@ from jax import Array, lax, random
 from jax.scipy.special import ndtr
 
 from numpyro_smc.mcmc.adaptation import stretched_along
-from numpyro_smc.mcmc.forms import hold, release
+from numpyro_smc.mcmc.gibbs.forms import hold, release
 from numpyro_smc.model.dynamics import Dynamics, Sites
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace

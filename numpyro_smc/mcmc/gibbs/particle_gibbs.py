@@ -18,11 +18,11 @@ from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.particle.algorithm import MIN_PARTICLES_TO_START
 from numpyro_smc.filters.particle.conditional import ConditionalPF
 from numpyro_smc.filters.trials.points import Point, evaluate
-from numpyro_smc.mcmc import diagnostics, hamiltonian
-from numpyro_smc.mcmc.forms import has_other_form
+from numpyro_smc.mcmc import diagnostics, discrete, hamiltonian
+from numpyro_smc.mcmc.gibbs.forms import has_other_form
+from numpyro_smc.mcmc.gibbs.interweaving import Interweaving, interweave
+from numpyro_smc.mcmc.gibbs.interweaving import start as start_interweaving
 from numpyro_smc.mcmc.hamiltonian import Hamiltonian
-from numpyro_smc.mcmc.interweaving import Interweaving, interweave
-from numpyro_smc.mcmc.interweaving import start as start_interweaving
 from numpyro_smc.mcmc.loop.moves import Moves
 from numpyro_smc.mcmc.parameter_kernel import ParameterKernel, is_steered
 from numpyro_smc.model.analysis.stability import amplifies_rounding
@@ -53,13 +53,14 @@ class ParticleGibbsState(NamedTuple):
     monitor: diagnostics.Monitor | None = None
     hamiltonian: Hamiltonian | None = None  # if the filter has a surrogate
     algorithm: Algorithm | None = None  # if the kernel chose it
+    archive: Array | None = None  # the states of warm-up, if there are discrete parameters
 
 
 class ParticleGibbs(ParameterKernel):
     """Kernel for `MCMC` that alternates between the path and the parameters.
 
     Each sweep redraws the path with a conditional particle filter, and then the parameters given the
-    path with NUTS. States may be discrete. The posterior is exact for any number of particles from 2.
+    path with NUTS. States and parameters may be discrete. The posterior is exact from 2 particles on.
     With neither `num_particles` nor `filter`, it chooses both as `AutoFilter` does. With a filter that
     has a surrogate, each sweep adds a move of `PMMH`. With others, parameters that the path pins down tightly
     move slowly, less so with `interweave`. Samples hold the parameters, the initial state, one path
@@ -219,6 +220,9 @@ class _Sweep(Moves):
     def step(
         self, model: StateSpace, algorithm: Algorithm, state: ParticleGibbsState, is_warming_up: Array
     ) -> ParticleGibbsState:
+        if model.discrete_parameters:
+            state = self._jump(model, algorithm, state, is_warming_up)
+            model = model.holding(state.z)
         rng_key, path_key, nuts_key, interweaving_key = random.split(state.rng_key, 4)
         has_gradient = is_steered(algorithm, state, self.is_auto)
         guess = state.hamiltonian.guess if state.hamiltonian and has_gradient else None
@@ -227,7 +231,9 @@ class _Sweep(Moves):
         monitor = diagnostics.count_changes(state.monitor, state.z, path, is_warming_up)
         state = state._replace(i=state.i + 1, update_rate=update_rate, rng_key=rng_key, monitor=monitor)
         if state.nuts is None:
-            return state._replace(z=path, potential_energy=-algorithm.log_joint(model, path))
+            return state._replace(
+                z=state.z | path, potential_energy=_potential_given(algorithm, model, path)(jnp.zeros(0))
+            )
 
         interweaving = state.interweaving
         position = state.nuts.z
@@ -244,7 +250,7 @@ class _Sweep(Moves):
             nuts, path = self._move_given_noise(model, algorithm, nuts, path)
         else:
             nuts = self._move_parameters(model, algorithm, nuts, path)
-        sites = ParameterSpace(model).constrain(nuts.z)[0] | path
+        sites = state.z | ParameterSpace(model).constrain(nuts.z)[0] | path
         return state._replace(
             z={name: sites[name] for name in state.z},
             potential_energy=nuts.potential_energy,
@@ -254,6 +260,42 @@ class _Sweep(Moves):
             nuts=nuts,
             interweaving=interweaving,
         )
+
+    def _jump(
+        self, model: StateSpace, algorithm: Algorithm, state: ParticleGibbsState, is_warming_up: Array
+    ) -> ParticleGibbsState:
+        """Move the discrete parameters: with a new path if the filter has a surrogate, or else given this."""
+        assert state.archive is not None
+        rng_key, given_key, jump_key = random.split(state.rng_key, 3)
+        steering = state.hamiltonian if is_steered(algorithm, state, self.is_auto) else None
+        path = {name: value for name, value in state.z.items() if name not in model.free_parameters}
+
+        def space_at(held: StateSpace, position: Array) -> ParameterSpace:
+            guess = None if steering is None else hamiltonian.guess_at(held, algorithm, steering, position)
+            return ParameterSpace(replace(held, guess=guess))
+
+        def score(key: Array, held: StateSpace, position: Array) -> Point:
+            if algorithm.capabilities.has_surrogate:
+                point = evaluate(space_at(held, position), algorithm, key, position, True)
+            else:
+                point = _given_path(held, algorithm, position, path)
+            sites = {name: point.sites[name] for name in state.z}
+            return Point(position, sites, point.log_likelihood, point.log_posterior)
+
+        held = model.holding(state.z)
+        position = jnp.zeros(0) if state.nuts is None else state.nuts.z
+        if algorithm.capabilities.has_surrogate:
+            space = space_at(held, position)
+            params, log_prior = space.constrain(position)
+            level = algorithm.log_likelihood_given(space.model.given(params), given_key, path)
+            point = Point(position, state.z, level, log_prior + level)
+        else:
+            point = score(given_key, held, position)._replace(sites=state.z)
+        progress = hamiltonian.Progress(state.i, state.num_warmup, is_warming_up)
+        is_cheap = not (algorithm.capabilities.has_surrogate and algorithm.capabilities.has_particles)
+        archive, point = discrete.jump(model, jump_key, state.archive, point, progress, score, is_cheap)
+        nuts = state.nuts and state.nuts._replace(z=point.position)
+        return state._replace(z=point.sites, nuts=nuts, archive=archive, rng_key=rng_key)
 
     def _move_together(
         self,
@@ -319,10 +361,27 @@ class _Sweep(Moves):
         return where(stays, (back, path), (moved, noise | rebuilt))
 
 
+def _given_path(model: StateSpace, algorithm: Algorithm, position: Array, path: Sites) -> Point:
+    """Score a position with the path held. Recorded states follow their noise, unless that is unstable."""
+    params, log_prior = ParameterSpace(model).constrain(position)
+    fixed = model.given(params)
+    states = [name for name in fixed.structure.centring.states if name in path] if fixed.states else []
+    noise = {name: value for name, value in path.items() if name not in states}
+    log_joint = algorithm.log_joint(fixed, noise)
+    if states:
+        dynamics = Dynamics(fixed)
+        path = noise | dynamics.replay(noise, "value", states).sites
+        # No move from NaN or to it is accepted.
+        log_joint = jnp.where(amplifies_rounding(dynamics, noise), jnp.nan, log_joint)
+    return Point(position, fixed.params | path, log_joint, log_prior + log_joint)
+
+
 @jax.jit
 def _first_point(model: StateSpace, algorithm: Algorithm, point: Point) -> tuple[Point, Array]:
     path = algorithm.latent_part(model.given_parameters(point.sites), point.sites)
-    point = point._replace(sites={name: point.sites[name] for name in model.free_parameters} | path)
+    point = point._replace(
+        sites={name: point.sites[name] for name in (*model.held, *model.free_parameters)} | path
+    )
     energy = _potential_given(algorithm, model, point.sites)(point.position)
     return point, jnp.where(point.log_posterior > -jnp.inf, energy, jnp.inf)
 

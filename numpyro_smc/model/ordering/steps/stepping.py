@@ -23,11 +23,11 @@ from numpyro.contrib.control_flow import scan
 from numpyro_smc.errors import ModelError
 from numpyro_smc.model.distributions import densities
 from numpyro_smc.model.ordering import rules
-from numpyro_smc.model.ordering.elements import Elements
 from numpyro_smc.model.ordering.form import Constants
 from numpyro_smc.model.ordering.innovations import Innovations, draw_slice
-from numpyro_smc.model.ordering.naming import Naming
-from numpyro_smc.model.ordering.rows import Reader, Rows
+from numpyro_smc.model.ordering.steps.naming import Naming
+from numpyro_smc.model.ordering.steps.reading import Reader
+from numpyro_smc.model.ordering.steps.rows import Rows
 from numpyro_smc.model.ordering.terms import link_of
 from numpyro_smc.model.ordering.units import Unit
 from numpyro_smc.model.tracing.graph import Label
@@ -51,15 +51,13 @@ class Stepping:
     scans. `examples` has valid arrays for each site's distribution, from which its padding is drawn.
     """
 
-    def __init__(
-        self, elements: Elements, members: Mapping[Unit, list[Unit]], rows: Rows, examples: Mapping[str, Any]
-    ) -> None:
-        self.elements = elements
+    def __init__(self, rows: Rows, examples: Mapping[str, Any]) -> None:
+        self.elements = rows.elements
         self.rows = rows
         self.examples = examples
-        self.operations = elements.operations
-        self.program = elements.program
-        self.naming = Naming(elements, members, rows)
+        self.operations = rows.elements.operations
+        self.program = rows.elements.program
+        self.naming = Naming(rows)
 
     def run(self, recorder: SiteRecorder, values: Constants) -> None:
         """Run the derived model under the tracer's `recorder`, with the constants of the written one."""
@@ -91,9 +89,9 @@ class Stepping:
 
     def located(self, source: Any) -> tuple[Any, Array, int]:
         """A key for the array in which a constant lies, that array, and where the constant starts in it."""
-        if source in self.values.stacks:
-            stack, place = self.values.stacks[source]
-            return id(stack), stack, place * (stack.size // len(stack))
+        if source in self.values.packs:
+            pack, place = self.values.packs[source]
+            return id(pack), pack, place * (pack.size // len(pack))
         return source, self.constant(source), 0
 
     def _copy_other_sites(self) -> None:

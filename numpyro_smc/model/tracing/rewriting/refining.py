@@ -18,8 +18,8 @@ from jax.extend import core, linear_util
 from numpyro_smc.model.distributions.densities import INFINITE_RATIO
 from numpyro_smc.model.tracing.derivatives import AnyJaxpr, as_closed, bind, retraced
 from numpyro_smc.model.tracing.graph import Body, Graph, Operation, body_of
-from numpyro_smc.model.tracing.near_one import Formula, NearOne
 from numpyro_smc.model.tracing.primitives import LOSING_DIGITS, RESHAPING, name_of
+from numpyro_smc.model.tracing.rewriting.near_one import Formula, NearOne
 
 _FULL_PRECISION = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 # The roles of labels that are only read, and may lie on a value that other code uses too.
