@@ -86,8 +86,7 @@ def many_modes(key, num_samples, axes, output):
     print("1. A state whose sign the sensor cannot see, by PMMH\n", flush=True)
     path, y = simulate_growth(np.random.default_rng(0))
     mcmc_key, filter_key = jax.random.split(key)
-    kernel = smc.PMMH(growth, num_particles=2000)
-    mcmc = MCMC(kernel, num_warmup=num_samples // 2, num_samples=num_samples, progress_bar=False)
+    mcmc = MCMC(smc.PMMH(growth), num_warmup=num_samples // 2, num_samples=num_samples, progress_bar=False)
     mcmc.run(mcmc_key, y)
     params = {}
     print("Parameter      Truth   Median   90% interval")
@@ -96,7 +95,9 @@ def many_modes(key, num_samples, axes, output):
         params[name] = median
         print(f"{name:12} {value:7.2f} {median:8.2f}   {low:.2f} to {high:.2f}", flush=True)
 
-    filtered = smc.SIR(growth, num_particles=2000, params=params).run(filter_key, y)
+    # The path has one long jump, which hardly any particle would follow without a proposal.
+    pf = smc.SIR(growth, num_particles=2000, params=params, proposal=smc.proposals.Laplace())
+    filtered = pf.run(filter_key, y)
     mean = filtered.mean()
     pf_map = smc.pf_map(filtered)
     ps_map = smc.ps_map(smc.forward_backward(filtered))
