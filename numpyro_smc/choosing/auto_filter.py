@@ -107,7 +107,8 @@ class AutoFilter(Filter):
     the variance and the cost of their estimates, and set the number of particles. If none will do, it raises
     `ModelError`. Independent series are filtered apart, and a `multi_target` model gets `RBMCDA`. `run` needs
     filtering distributions, so it leaves out `BoundedPF`, and uses `TwistedPF` only to draw a cloud afresh at
-    a row where it collapses.
+    a row where it collapses. Where the result's own particles would leave too few paths, its smoother, path
+    samplers, predictions and export take them from `TwistedPF`.
 
     The same model and data give the same choice. Where `jit` or `vmap` hides the numbers, the graph alone
     decides. Each call runs the pilot again, so in a loop call the filter that `chosen` returns.

@@ -45,6 +45,8 @@ def forecast(
     factors are ignored, so rows of NaN set the horizon H. A path that meets invalid arguments, such as a
     covariate of NaN, is refused. Under `jit` its floats are NaN from there on, and its integers mean nothing.
 
+    A step that feeds an observation forward must use the value that its site returns, which is drawn.
+
     :param filtered: the result of a filter's `run` or `resume`.
     :param num_samples: S, the number of paths.
     :return: `{site: (S, H, ...)}` for the step's latent, observed and deterministic sites, and (S, ...)

@@ -27,6 +27,9 @@ class Proposal(ABC):
     outside a site's support gets weight zero. The likelihood stays unbiased in every case. A subclass
     supplies `fit`, and may replace `by_moments`, `describers` and `first_memory`.
 
+    A site that is not proposed comes from the model. It is drawn first if it depends on no proposed site, and
+    the fit then knows its value. Otherwise it is drawn last, and the fit ignores observations that read it.
+
     :param sites: the latent sites of the step to propose; the others come from the model. By default,
         every continuous site that the proposal can handle and that an observation informs.
     :param df: degrees of freedom, for heavier tails: each coordinate is drawn from Student's t in place

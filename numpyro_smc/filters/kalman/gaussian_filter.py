@@ -35,7 +35,8 @@ class GaussianFilter(Filter):
     is deterministic and differentiable, so `NUTS(GaussianFilter(model))` and SVI infer the parameters with
     the states integrated out. There the model ends at its scan, which becomes the factor
     `"smc_log_likelihood"`. Under `seed` or `Predictive`, one smoothed path flows on as well. In a `with`
-    block it takes over the scan alone, which returns NaN for the states unless a path is drawn.
+    block it takes over the scan alone, which returns NaN for the states unless a path is drawn. NUTS then
+    samples the initial state too, and its run is exported by `arviz.from_numpyro`.
 
     :param fn: the model: a NumPyro time-series function with continuous states.
     :param rule: for the nonlinear parts: `"extended"`, `"unscented"`, `"cubature"`, `"gauss_hermite"`,

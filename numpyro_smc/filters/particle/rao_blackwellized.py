@@ -194,7 +194,8 @@ class RaoBlackwellizedPF(Filter):
         theirs is integrated out with them where it can be. Keep them in leaves of the carry of their own.
     :param resampling: as for `SIR`, or `"optimal"` if the other sites have at most 16 joint values, as
         regimes do. The particles then try every value, and at each step the best are kept without duplicates.
-        That has far less noise, and `ParticleGibbs` takes it too.
+        That has far less noise, and `ParticleGibbs` takes it too. Every step then resamples, and since the
+        lines of one run share their early regimes, `ancestral_sample` takes each path from a new run.
 
     The other options are those of `SIR`, except `proposal` and `mesh`. Sampled sites come from the model.
 

@@ -94,7 +94,8 @@ class RBMCDA(Filter):
 
         The new times must not be earlier than the old, and under `Scans` a scan cannot be split. The
         likelihood, the labels and the tracks' ids carry on; the arrays cover the new rows. Chunks of about
-        the same length share compiled code.
+        the same length share compiled code. A changed transition, observation or association prior gives a
+        warning, and is refused if `result` was pickled.
         """
         if not isinstance(result, TrackingResult):
             raise TypeError("The first argument of resume is the earlier result, and the second a key.")

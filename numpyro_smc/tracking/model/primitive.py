@@ -143,7 +143,12 @@ def multi_target(
 
     With `obs=None` it simulates, and also records `"c_states"` (M, d): the true state behind each row.
     Under `Scans`, the rows that share a time and sensor are that scan's capacity. Unused rows are NaN, and
-    `"c_overflow"` counts the measurements that found no row.
+    `"c_overflow"` counts the measurements that found no row. A simulation meets `identities` by rejection,
+    and raises if 2,000 attempts fail.
+
+    A nonlinear observation of a new target is linearised at the birth law if that explains the measurement,
+    and otherwise where the measurement puts the target. A transition or observation that is NaN for a new
+    target, as a turn that divides by a rate of zero is, is refused.
 
     :param times: (M,), in any order, ties allowed. Dates count in days.
     :param birth: the state's law at a target's first measurement: a `Normal` or `MultivariateNormal`
@@ -158,11 +163,12 @@ def multi_target(
     :param clutter: the distribution of a clutter measurement, of shape (p,), if there is clutter. It may
         be a list by sensor.
     :param angles: which elements of a measurement are angles in radians, and wrap around; or a list of
-        such lists, by sensor.
+        such lists, by sensor. They may lie in [0, 2 pi) or [-pi, pi), whichever range the clutter has.
     :param covariates: a pytree of arrays (M, ...). `observation(state, row)` then gets the row's entry.
+        A data frame counts as one array, and `dict(frame)` keeps its names.
     :param sensor: (M,), integers from 0. Rows at one time are taken in the order of their sensors.
     :param identities: (M,), marks: 0 is unknown, equal positive numbers are one target, and different ones
-        are different targets. The likelihood sums over the labellings that agree.
+        are different targets. A marked row is no clutter. The likelihood sums over the labellings that agree.
     :param attributes: `(if_target, if_clutter)`, each (M,): log-densities of anything else that is known of
         a row, such as a detector's score. A simulation does not read them.
     :param obs: (M, p). NaN was not measured, and a whole row of NaN is no measurement, whatever its mark.

@@ -47,6 +47,7 @@ class Scans:
     :param detection_prob: that a live target is detected in a scan. It may be a function `fn(x)`, or with
         covariates `fn(x, row)`, or a list of such by sensor. That is taken at the target's predicted mean,
         with the covariates of the scan's first row, and gives a field of view or a fall with range.
+        It makes `ParticleGibbs` as slow as for a nonlinear model.
     :param birth_rate: the mean number of first detections in a scan, which is Poisson.
     :param clutter_rate: the mean number of clutter measurements in a scan, which is Poisson.
     :param survival_prob: that a target lives from one distinct time to the next.
