@@ -2,6 +2,7 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ import jax
 
 from numpyro_smc._private import is_being_traced, trace_settings
 
+_THREAD_NAME = "numpyro_smc"
 _MAX_THREADS = 8  # More would only wait for Python's lock.
 # On JAX 0.10 the earlier code generator compiles in half the time. Later versions have only one.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
@@ -66,8 +68,10 @@ def num_threads() -> int:
 
 def side_by_side(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
     """Call a function on each item, in threads. It must call only code that has been traced already."""
+    # If all the threads waited for further threads, none would be left to do the work.
+    is_nested = threading.current_thread().name.startswith(_THREAD_NAME)
+    is_alone = len(items) < 2 or num_threads() < 2 or is_nested or is_being_traced()
     # JAX's context managers, such as `enable_x64`, hold for one thread alone.
-    is_alone = len(items) < 2 or num_threads() < 2 or is_being_traced()
     if is_alone or trace_settings() != _threads().submit(trace_settings).result():
         return [function(item) for item in items]
     return list(_threads().map(function, items))
@@ -75,4 +79,4 @@ def side_by_side(function: Callable[[Item], Outcome], items: Sequence[Item]) -> 
 
 @functools.cache
 def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(num_threads(), 2), "numpyro_smc")
+    return ThreadPoolExecutor(max(num_threads(), 2), _THREAD_NAME)

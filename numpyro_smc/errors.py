@@ -1,14 +1,17 @@
 """What the package raises and warns with."""
 
+import contextlib
 import inspect
 import operator
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import jax
 
 MISSING_DERIVATIVE = (NotImplementedError, TypeError, ValueError)  # JAX raises one of these.
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class ModelError(ValueError):
@@ -19,8 +22,26 @@ class SMCWarning(UserWarning):
     """A result is valid but probably not what was wanted: degenerate, stuck or impossible."""
 
 
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Within this block, `warn` adds its messages to a list instead of issuing them.
+
+    Unlike `warnings.catch_warnings`, this holds for one thread alone.
+    """
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an `SMCWarning`, attributed to the user's own line."""
+    messages = _COLLECTED.get()
+    if messages is not None:
+        messages.append(message)
+        return
     frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("numpyro_smc", "numpyro"):

@@ -17,6 +17,8 @@ from numpyro_smc.learning.problem import Problem, log_prior_at
 
 _STEP = 0.5  # The length of Adam's steps, in the standard errors that the complete data would give.
 _FAR = 2.0  # With more log-likelihood than this to gain for each parameter, an M-step goes further than Adam.
+_ADAM = Adam(1.0, b1=0.5, b2=0.99)
+_adam_update = jax.jit(_ADAM.update)
 
 
 class MaximumLikelihood(LikelihoodLearner):
@@ -81,9 +83,7 @@ class _Ascent:
 
     def __init__(self, smoother: Smoother) -> None:
         self.smoother = smoother
-        self.adam = Adam(1.0, b1=0.5, b2=0.99)
         self.next_restart = 0
-        self.update = jax.jit(self.adam.update)
 
     def __call__(self, iteration: int, position: np.ndarray, smoothed: EStep) -> np.ndarray:
         local = smoothed.local
@@ -93,8 +93,8 @@ class _Ascent:
         if iteration >= self.next_restart:
             self.next_restart = 2 * iteration
             self.basis = local.basis
-            self.state = self.adam.init(np.zeros(len(position)))
-        before = np.asarray(self.adam.get_params(self.state))
-        self.state = self.update(-local.gradient @ self.basis, self.state)
-        step = np.asarray(self.adam.get_params(self.state)) - before
+            self.state = _ADAM.init(np.zeros(len(position)))
+        before = np.asarray(_ADAM.get_params(self.state))
+        self.state = _adam_update(-local.gradient @ self.basis, self.state)
+        step = np.asarray(_ADAM.get_params(self.state)) - before
         return position + _STEP * gain(iteration) * self.basis @ step

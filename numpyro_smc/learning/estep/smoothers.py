@@ -1,7 +1,6 @@
 """The E-step for each kind of filter: from a position to the hidden variables given the data."""
 
 import functools
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 
-from numpyro_smc.errors import ModelError, SMCWarning, warn
+from numpyro_smc.errors import ModelError, collected_warnings, warn
 from numpyro_smc.estimates.viterbi import best_sequence
 from numpyro_smc.filters.algorithm import Algorithm, Expectation
 from numpyro_smc.filters.kalman.run import KalmanRun
@@ -53,18 +52,13 @@ def checked_run(run: Callable[[], Any], repeats_warnings: bool) -> Any:
     :param repeats_warnings: whether to pass on the `SMCWarning` of a run that did not fail. An estimator does
         so once, or it would come in every iteration.
     """
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SMCWarning)
+    with collected_warnings() as messages:
         filtered = run()
-    messages = [str(one.message) for one in caught if one.category is SMCWarning]
     if not np.isfinite(filtered.log_likelihood):
         raise Failure(" ".join(messages) or "The log-likelihood is not finite.")
     if repeats_warnings:
         for message in messages:
             warn(message)
-    for one in caught:
-        if one.category is not SMCWarning:
-            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
     return filtered
 
 
