@@ -34,6 +34,7 @@ from numpyro_smc.learning.em import EM
 from numpyro_smc.learning.iterated_filtering import IteratedFiltering
 from numpyro_smc.learning.joint_map import JointMAP
 from numpyro_smc.learning.maximum_likelihood import MaximumLikelihood
+from numpyro_smc.learning.profile.result import ProfileResult
 from numpyro_smc.learning.result import LearningResult
 from numpyro_smc.learning.smoothed_map import SmoothedMAP
 from numpyro_smc.mcmc.conditional_smc import ConditionalSMC, ConditionalSMCState
@@ -97,6 +98,7 @@ __all__ = [
     "PMMHState",
     "ParticleGibbs",
     "ParticleGibbsState",
+    "ProfileResult",
     "RaoBlackwellizedPF",
     "RaoBlackwellizedResult",
     "SMC2Result",

@@ -72,6 +72,7 @@ _TAGS = {
     "learning.iterated_filtering": "IteratedFiltering",
     "learning.joint_map": "JointMAP",
     "learning.maximum_likelihood": "MaximumLikelihood",
+    "learning.profile.result": "ProfileResult",
     "learning.result": "LearningResult",
     "learning.smoothed_map": "SmoothedMAP",
     "mcmc.adaptation": "Adaptation",

@@ -14,7 +14,7 @@ import numpy as np
 from numpyro_smc.learning.convergence import Convergence, gap_by_values, judge_exactly, resolution
 from numpyro_smc.learning.estep.smoothers import EStep, Smoother, smoother_for
 from numpyro_smc.learning.learner import Estimation, Termination
-from numpyro_smc.learning.likelihood import EXACT_TOLERANCE, LikelihoodLearner
+from numpyro_smc.learning.likelihood import EXACT_TOLERANCE, LikelihoodLearner, Update
 from numpyro_smc.learning.optimization import maximize, precision
 
 _APPROXIMATE_TOLERANCE = 0.1  # The filter and its smoother approximate differently, so their maxima differ.
@@ -55,10 +55,13 @@ class EM(LikelihoodLearner):
     and 4.2.
     """
 
+    def _update(self, smoother: Smoother) -> Update:
+        return functools.partial(m_step, smoother)
+
     def _learn(self, fit: Estimation) -> Termination:
         smoother = fit.smoother(smoother_for(fit.algorithm), self.num_samples)
         if smoother.is_random:
-            return self._iterate_with_noise(fit, smoother, functools.partial(m_step, smoother))
+            return self._iterate_with_noise(fit, smoother)
         position = fit.start.position
         iteration = 0
         next_check = 0

@@ -1,7 +1,7 @@
 """Maximum likelihood by iterated filtering, which needs only to simulate the states."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +9,22 @@ import numpy as np
 from jax import Array, lax, random
 
 from numpyro_smc.choosing.auto_filter import Auto
-from numpyro_smc.compiling import Compiled, compiled
+from numpyro_smc.compiling import compiled
 from numpyro_smc.errors import ModelError, positive_count, quoted
 from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.handler import Filter
 from numpyro_smc.filters.online.perturbed import perturbed_pass, rows_with_data
 from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
 from numpyro_smc.filters.series import BySeries, of_one_series
-from numpyro_smc.filters.trials.runs import threads_for
 from numpyro_smc.learning.convergence import judge_by_values
 from numpyro_smc.learning.estep.smoothers import Failure
-from numpyro_smc.learning.learner import Estimation, HistoryRow, Learner, Termination
+from numpyro_smc.learning.learner import Estimation, HistoryRow, Termination
 from numpyro_smc.learning.panel import coordinates_read, panel_pass
 from numpyro_smc.learning.problem import Problem, first_position, values_at
-from numpyro_smc.learning.starts import Start, is_real, prior_draws
+from numpyro_smc.learning.profile.estimator import ProfilingLearner
+from numpyro_smc.learning.profile.points import Climb
+from numpyro_smc.learning.scoring import Scorer, averaged, run_all
+from numpyro_smc.learning.starts import is_real, prior_draws
 from numpyro_smc.model.parameters import spread_of
 from numpyro_smc.model.tracing.data import by_site
 
@@ -35,7 +37,16 @@ _HOPELESS_PASSES = 5  # A run is given up if every start fails in so many passes
 _AVERAGED_PART = 10  # A start ends at its swarm's average over the last tenth of the passes.
 
 
-class IteratedFiltering(Learner):
+class _Walk(NamedTuple):
+    """The way that the swarms of R starts went, in K passes."""
+
+    ends: np.ndarray  # (R, d)
+    means: list[np.ndarray]  # K + 1 of (R, d), beginning with the starts
+    heights: list[np.ndarray]  # K of (R,): the log-likelihood of the perturbed model
+    units: np.ndarray  # (d,)
+
+
+class IteratedFiltering(ProfilingLearner):
     """Maximises the likelihood by iterated filtering (IF2), when `run(rng_key, *args, **kwargs)` is called.
 
     Each particle has parameters of its own, which take a random walk in unconstrained space. Every pass over
@@ -124,31 +135,17 @@ class IteratedFiltering(Learner):
                 "With an exact filter, use smc.MaximumLikelihood."
             )
 
-    def _learn(self, fit: Estimation) -> Termination:
+    def _walk(self, fit: Estimation) -> _Walk:
+        """Make all the passes from every start."""
         problem = fit.problem
-        prior_key, walk_key, fresh_key = random.split(fit.key, 3)
+        prior_key, walk_key, _ = random.split(fit.key, 3)
         is_panel = isinstance(fit.algorithm, BySeries)
         algorithm = of_one_series(fit.algorithm)
         assert isinstance(algorithm, ParticleAlgorithm)
         has_data = rows_with_data(problem.model)
-        scorer = fit.exact.prepared(problem.outline) if fit.exact else fit.algorithm
-        rng = np.random.default_rng(np.asarray(random.bits(fresh_key, (4,))))
-        starts, units = self._starts(problem, prior_key, fit.start)
-        scale = self._scale(problem, _WALK * units, 1 + has_data[:-1].sum())
+        starts, units = self._starts(fit, prior_key)
+        scale = self._scale(fit, _WALK * units, 1 + has_data[:-1].sum())
         is_read = coordinates_read(problem, algorithm, starts[0], units) if is_panel else None
-
-        def fresh(positions: np.ndarray) -> np.ndarray:
-            """Return the log-likelihood (P,) of a new run of the filter at each position (P, d)."""
-            seeds = rng.integers(2**31, size=len(positions))
-            calls = [(problem, scorer, *one) for one in zip(seeds, positions, strict=True)]
-            return np.array(run_all(_log_likelihood, calls), float)
-
-        def run_all(function: Compiled, calls: list[tuple[Any, ...]]) -> list[Any]:
-            if threads_for(problem.model, fit.algorithm) > 1:
-                return function.side_by_side(calls)
-            return jax.device_get([function(*call) for call in calls])
-
-        _log_likelihood.ahead(problem, scorer, np.int64(0), starts[0])
         swarms = np.repeat(starts[:, None], algorithm.num_particles, 1)
         # A batch would resample and perturb at every step, which only an accelerator makes up for.
         is_batched = jax.default_backend() != "cpu" and not algorithm.mesh
@@ -157,7 +154,8 @@ class IteratedFiltering(Learner):
         heights = []
         for iteration, share in enumerate(np.geomspace(1, self.cooling, self.max_iterations)):
             common = problem, algorithm, walk_key, iteration, share * scale, has_data, is_read
-            passes = run_all(_iterate, [(*common, group, swarms[group]) for group in groups])
+            calls = [(*common, group, swarms[group]) for group in groups]
+            passes = run_all(_iterate, calls, problem, fit.algorithm)
             swarms, height = (np.concatenate(parts) for parts in zip(*passes, strict=True))
             means.append(swarms.mean(1, float))
             heights.append(np.asarray(height, float))
@@ -166,11 +164,20 @@ class IteratedFiltering(Learner):
                 raise Failure("Every particle became impossible in every pass. More particles may help.")
             # The leader so far is recorded, so that an interrupted run has an estimate.
             fit.record(means[-2][heights[-1].argmax()], log_likelihood=heights[-1].max())
-
         num_averaged = max(self.max_iterations // _AVERAGED_PART, 1)
-        ends = np.mean(means[-num_averaged:], 0)
-        replicates = fresh(np.repeat(ends, self.num_replicates, 0)).reshape(len(ends), -1)
-        scores, errors = _averaged(replicates)
+        return _Walk(np.mean(means[-num_averaged:], 0), means, heights, units)
+
+    def _climb(self, fit: Estimation) -> Climb:
+        return Climb(self._walk(fit).ends)
+
+    def _learn(self, fit: Estimation) -> Termination:
+        problem = fit.problem
+        *_, fresh_key = random.split(fit.key, 3)
+        fresh = Scorer(problem, fit.scoring_algorithm, fresh_key)
+        fresh.compile_ahead(fit.usual_start)
+        ends, means, heights, units = self._walk(fit)
+        replicates = fresh.replicates(ends, self.num_replicates)
+        scores, errors = averaged(replicates)
         best = int(scores.argmax())
         fit.rows = [
             HistoryRow(at[best], {"log_likelihood": one[best]})
@@ -185,7 +192,7 @@ class IteratedFiltering(Learner):
             f"After {self.max_iterations} iterations the best of {len(ends)} starts has a log-likelihood of "
             f"{scores[best]:.2f}, with a standard error of {errors[best]:.2g}."
         )
-        convergence = judge_by_values(fresh, rng, ends[best], _WALK * units / 4, self.tolerance)
+        convergence = judge_by_values(fresh, fresh.rng, ends[best], _WALK * units / 4, self.tolerance)
         if convergence.gap <= self.tolerance:
             return Termination(True, f"{state} That is at most {convergence.gap:.2g} below a local maximum.")
         if convergence.doubt or convergence.observed is None:
@@ -204,11 +211,15 @@ class IteratedFiltering(Learner):
             f"the edge of its support, or still far from the maximum. {remedy}",
         )
 
-    def _starts(self, problem: Problem, key: Array, start: Start) -> tuple[np.ndarray, np.ndarray]:
+    def _starts(self, fit: Estimation, key: Array) -> tuple[np.ndarray, np.ndarray]:
         """Return the starts (R, d), and a distance along each coordinate that is probably not small."""
+        problem = fit.problem
+        start = fit.start
         first = start.position
-        starts = np.array([first, *(first_position(problem, one) for one in self.starts[1:])])
-        are_given = [problem.space.by_coordinate(dict.fromkeys(given, 1)) > 0 for given in self.starts]
+        # A point of a profile begins near its maximum, so one swarm will do.
+        listed = [{}] if fit.held else self.starts
+        starts = np.array([first, *(first_position(problem, one) for one in listed[1:])])
+        are_given = [problem.space.by_coordinate(dict.fromkeys(given, 1)) > 0 for given in listed]
         # Along a coordinate with several peaks, all starts that are free to do so begin on the highest.
         for row, is_given in zip(starts, are_given, strict=True):
             follows_first = np.isfinite(start.widths) & ~is_given
@@ -225,29 +236,20 @@ class IteratedFiltering(Learner):
             starts[number] += np.where(are_given[number], 0.0, limited)
         return starts, units
 
-    def _scale(self, problem: Problem, default: np.ndarray, num_steps: int) -> np.ndarray:
+    def _scale(self, fit: Estimation, default: np.ndarray, num_steps: int) -> np.ndarray:
         """Return the standard deviation (d,) of all steps of the first pass together."""
+        problem = fit.problem
         if isinstance(self.scale, Mapping):
             given = self.scale
         else:
             given = dict.fromkeys(problem.names, self.scale or 0)
-        unknown = [name for name in given if name not in problem.names]
+        unknown = [name for name in given if name not in (*problem.names, fit.held)]
         if unknown:
             raise ModelError(
                 f"scale names {quoted(unknown)}, but the parameters are {quoted(problem.names)}."
             )
         chosen = problem.space.by_coordinate(given) * np.sqrt(num_steps)
         return np.where(chosen > 0, chosen, default)
-
-
-def _averaged(log_likelihoods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the log of the mean likelihood in each row (R, K), and its standard error by the jackknife."""
-    count = log_likelihoods.shape[1]
-    # Element (r, k) is the log of the sum of row r without its element k.
-    others = np.logaddexp.reduce(np.where(np.eye(count), -np.inf, log_likelihoods[:, None]), -1)
-    with np.errstate(invalid="ignore"):
-        errors = np.nan_to_num(np.sqrt(count - 1) * others.std(1), nan=np.inf, posinf=np.inf)
-    return np.logaddexp.reduce(log_likelihoods, 1) - np.log(count), errors
 
 
 def _from_prior(problem: Problem, key: Array, first: np.ndarray) -> tuple[Array, Array]:
@@ -283,8 +285,3 @@ def _iterate(
         return perturbed_pass(problem.space, algorithm, own_key, swarm, scale, has_data)
 
     return lax.map(one, (numbers, swarms), batch_size=len(swarms) if len(swarms) > 1 else None)
-
-
-@compiled()
-def _log_likelihood(problem: Problem, algorithm: Algorithm, seed: Array, position: Array) -> Array:
-    return algorithm.log_likelihood(problem.at(position), random.key(seed))

@@ -1,8 +1,10 @@
 """What the estimators share: their options, reading the model, the history, and ending a run."""
 
+import copy
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
@@ -18,7 +20,7 @@ from numpyro_smc.filters.algorithm import Algorithm, check_has_steps, check_unbi
 from numpyro_smc.filters.handler import Filter, check_key, checked_filter, on_model, site_names
 from numpyro_smc.filters.origin import Arguments, Origin
 from numpyro_smc.filters.own_shapes import own_modes
-from numpyro_smc.filters.particle.algorithm import ImportanceSampling
+from numpyro_smc.filters.particle.algorithm import ImportanceSampling, ParticleAlgorithm
 from numpyro_smc.filters.series import BySeries, apart, of_one_series
 from numpyro_smc.learning.estep.complete_data import mark_edges, valid_centrings
 from numpyro_smc.learning.estep.smoothers import Failure, Smoother
@@ -33,6 +35,7 @@ from numpyro_smc.learning.problem import (
     values_at,
 )
 from numpyro_smc.learning.result import LearningResult
+from numpyro_smc.learning.scoring import Scorer, averaged
 from numpyro_smc.learning.starts import Start, search_start
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.series import num_series
@@ -43,6 +46,7 @@ _SmootherT = TypeVar("_SmootherT", bound=Smoother)
 
 DEFAULT_NUM_PARTICLES = 1000
 _PARTICLES_TO_SEARCH = 256  # The search for a start makes many runs, and needs only rough values.
+_RUNS_TO_COMPARE = 16  # of a particle filter, at each of several positions
 _FIGURES = ("log_likelihood", "log_prior", "log_joint", "log_likelihood_error")  # A result uses these names.
 _QUIET_SECONDS = 3.0  # A progress bar appears only after so long.
 
@@ -72,6 +76,7 @@ class Estimation:
     :ivar exact: the exact algorithm that the model allows, if the user left the choice open.
     :ivar usual_start: the position (d,) of `init_params`, initial values and priors' medians.
     :ivar is_free: the coordinates (d,) that `init_params` leaves to the search for a start.
+    :ivar held: the parameter that a profile holds still in this run, if any.
     """
 
     def __init__(
@@ -95,6 +100,31 @@ class Estimation:
         self.exact = _exact_choice(self.problem.outline) if isinstance(pf.algorithm, Auto) else None
         self.usual_start = first_position(self.problem, learner.init_params)
         self.is_free = self.problem.space.by_coordinate(dict.fromkeys(learner.init_params, 1)) == 0
+        self.held: str | None = None
+        self._centrings: dict[tuple[bool, bool], list[bool]] = {}
+
+    def holding(self, name: str, value: np.ndarray, key: Array) -> "Estimation":
+        """Return the estimation of the other parameters, with this one at a value and the same filter."""
+        problem = self.problem
+        others = tuple(other for other in problem.names if other != name)
+        is_other = problem.space.by_coordinate({name: 1}) == 0
+        fit = copy.copy(self)
+        fit.problem = replace(problem, model=problem.model.given({name: value}), names=others)
+        fit.algorithm = self.algorithm
+        fit.key = key
+        fit.held = name
+        fit.usual_start = self.usual_start[is_other]
+        fit.is_free = self.is_free[is_other]
+        fit.start = Start(self.start.position[is_other], self.start.widths[is_other])
+        return fit
+
+    def starting_at(self, position: np.ndarray | None) -> "Estimation":
+        """Return a new run that shows no progress, from a position (d,) or by default from the same start."""
+        fit = copy.copy(self)
+        fit.rows = []
+        fit.bar = tqdm(disable=True)
+        fit.start = self.start if position is None else self.start._replace(position=position)
+        return fit
 
     @functools.cached_property
     def algorithm(self) -> Algorithm:
@@ -107,8 +137,31 @@ class Estimation:
         return self.pf.algorithm.capabilities.has_particles
 
     @functools.cached_property
+    def scoring_algorithm(self) -> Algorithm:
+        """The prepared algorithm that says best how high the likelihood is at a position."""
+        outline = self.problem.outline
+        algorithm = self.exact or self.algorithm
+        if algorithm.capabilities.is_conditional:
+            assert isinstance(algorithm, ParticleAlgorithm)
+            size = max(algorithm.num_particles, DEFAULT_NUM_PARTICLES)
+            algorithm = apart(algorithm.plain(num_particles=size), outline)
+        return algorithm.prepared(outline)
+
+    def highest(self, positions: np.ndarray) -> np.ndarray:
+        """Return the one of the positions (R, d) at which fresh filters give the highest likelihood."""
+        if len(positions) == 1:
+            return positions[0]
+        scorer = Scorer(self.problem, self.scoring_algorithm, self.key)
+        scores, _ = averaged(scorer.replicates(positions, _RUNS_TO_COMPARE))
+        return positions[np.nan_to_num(scores, nan=-np.inf).argmax()]
+
+    @functools.cached_property
     def start(self) -> Start:
         """The first position. It is found only when needed, so that refusals come before any search."""
+        return self.searched_start()
+
+    def searched_start(self) -> Start:
+        """Search for the highest peak along the coordinates that are free."""
         outline = self.problem.outline
         algorithm = self.exact or self.pf.algorithm
         if isinstance(algorithm, Auto) or algorithm.capabilities.is_conditional:
@@ -129,16 +182,18 @@ class Estimation:
 
     def smoother(self, kind: type[_SmootherT], num_samples: int, needs_states: bool = False) -> _SmootherT:
         """Return the E-step, if the model has a complete-data likelihood that suits it."""
-        pf = self.pf
         problem = self.problem
-        described = pf.read(*self.call, describers=(mark_edges,))
-        centrings = valid_centrings(
-            Problem(described, problem.names, problem.use_prior),
-            self.caller,
-            is_gaussian=kind.is_gaussian,
-            needs_states=needs_states,
-        )
-        return kind(problem, self.algorithm, centrings, self.key, num_samples, self.caller)
+        # The points of a profile share what was found for all the parameters: a thread cannot read a model.
+        needs = kind.is_gaussian, needs_states
+        if needs not in self._centrings:
+            described = self.pf.read(*self.call, describers=(mark_edges,))
+            self._centrings[needs] = valid_centrings(
+                Problem(described, problem.names, problem.use_prior),
+                self.caller,
+                is_gaussian=kind.is_gaussian,
+                needs_states=needs_states,
+            )
+        return kind(problem, self.algorithm, self._centrings[needs], self.key, num_samples, self.caller)
 
     def record(self, position: np.ndarray, **figures: float | None) -> None:
         """Add a row to the history."""
@@ -235,6 +290,9 @@ class Learner(ABC):
     def _read(self, pf: Filter, args: tuple[Any, ...], kwargs: dict[str, Any]) -> StateSpace:
         return pf.read(args, kwargs)
 
+    def _progress(self, title: str, unit: str = "it") -> tqdm:
+        return tqdm(desc=title, unit=unit, delay=_QUIET_SECONDS, disable=not self.progress_bar)
+
     @abstractmethod
     def _learn(self, fit: Estimation) -> Termination:
         """Iterate from `fit.start`, and record each position that is reached."""
@@ -250,7 +308,7 @@ class Learner(ABC):
         pf.algorithm.check(fit.problem.outline)
         fit.pf = self._filter_for(fit)
         try:
-            with tqdm(desc=fit.caller, delay=_QUIET_SECONDS, disable=not self.progress_bar) as fit.bar:
+            with self._progress(fit.caller) as fit.bar:
                 termination = self._learn(fit)
         except Failure as failure:
             if not fit.rows:

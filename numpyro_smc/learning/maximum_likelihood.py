@@ -4,16 +4,13 @@ import functools
 
 import jax
 import numpy as np
-from jax import Array
 from numpyro.optim import Adam
 
-from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.learning.convergence import Convergence, resolution
-from numpyro_smc.learning.estep.smoothers import EStep, Failure, Smoother, checked_run, gain, smoother_for
+from numpyro_smc.learning.estep.smoothers import EStep, Smoother, gain, smoother_for
 from numpyro_smc.learning.learner import Estimation, Termination
-from numpyro_smc.learning.likelihood import EXACT_TOLERANCE, LikelihoodLearner
-from numpyro_smc.learning.optimization import Local, differentiate, maximize
-from numpyro_smc.learning.problem import Problem, log_prior_at
+from numpyro_smc.learning.likelihood import EXACT_TOLERANCE, LikelihoodLearner, Update
+from numpyro_smc.learning.optimization import maximize
 
 _STEP = 0.5  # The length of Adam's steps, in the standard errors that the complete data would give.
 _FAR = 2.0  # With more log-likelihood than this to gain for each parameter, an M-step goes further than Adam.
@@ -36,43 +33,16 @@ class MaximumLikelihood(LikelihoodLearner):
     Reference: Kokkala, Particle and Sigma-Point Methods for State and Parameter Estimation, section 2.6.
     """
 
+    def _update(self, smoother: Smoother) -> Update:
+        return _Ascent(smoother)
+
     def _learn(self, fit: Estimation) -> Termination:
-        algorithm = fit.algorithm
-        problem = fit.problem
         if fit.is_random:
-            smoother = fit.smoother(smoother_for(algorithm), self.num_samples)
-            return self._iterate_with_noise(fit, smoother, _Ascent(smoother))
-
-        start = fit.start.position
-
-        def objective(position: np.ndarray) -> Local:
-            return Local.of(_objective(problem, algorithm, position))
-
-        def record(position: np.ndarray, local: Local) -> None:
-            log_prior = float(log_prior_at(problem, position)) if self.use_prior else 0.0
-            fit.record(position, log_likelihood=local.value - log_prior)
-
-        if not objective(start).is_finite:
-            # If the filter itself fails, this raises with its own account of why.
-            checked_run(lambda: algorithm.filter(problem.at(start), fit.key), repeats_warnings=False)
-            raise Failure("The prior, or a derivative of the log-likelihood, is not finite.")
-        tolerance = self.tolerance or EXACT_TOLERANCE
-        position, top = maximize(
-            objective, start, tolerance=tolerance, max_iterations=self.max_iterations, on_step=record
-        )
+            return self._iterate_with_noise(fit, fit.smoother(smoother_for(fit.algorithm), self.num_samples))
+        position, top = self._maximize(fit)
         convergence = Convergence(top.gap if top.is_peaked else np.inf, top)
+        tolerance = self.tolerance or EXACT_TOLERANCE
         return self._termination(fit, convergence, tolerance + resolution(position, top))
-
-
-@jax.jit
-def _objective(problem: Problem, algorithm: Algorithm, position: Array) -> Array:
-    """Return the log-likelihood plus any log-prior, with its derivatives, packed for `Local.of`."""
-
-    def objective(at: Array) -> Array:
-        model = problem.at(at)
-        return algorithm.log_likelihood(model, jax.random.key(0)) + problem.log_prior(model)
-
-    return differentiate(objective, position, problem.is_forward)
 
 
 class _Ascent:

@@ -117,7 +117,8 @@ def pose(model: StateSpace, use_prior: bool, caller: str) -> Problem:
         if name not in read:
             raise ModelError(
                 f"The likelihood does not depend on parameter {name!r}, so {caller} cannot estimate it. Fix "
-                "it with params={...}, or, if it shapes the prior of another, pass use_prior=True."
+                "it with params={...}, or, if it shapes the prior of another, pass use_prior=True. A profile "
+                "uses no priors, so there it must be fixed."
             )
     return problem
 

@@ -1,0 +1,131 @@
+"""The curve through a profile's points, and the interval that it gives.
+
+The interval holds the values at which the curve lies within a cutoff of its top. Let z be the normal quantile
+of the level, and s the Monte Carlo standard error of the curve's fall from its top to an end. The cutoff is
+
+    (z^2 + s^2) / 2.
+
+For a quadratic profile, s is z times the ratio of the maximum's Monte Carlo error to its statistical error,
+so this is the cutoff of the Monte Carlo adjusted profile. In this form it also suits a skewed profile, and
+one whose top is on an edge. An exact filter has s = 0, which gives the likelihood-ratio interval.
+
+Reference: Ionides, Breto, Park, Smith and King (2017), Monte Carlo Profile Confidence Intervals for Dynamic
+Systems.
+"""
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_smc.learning.profile.spacing import depths_of
+
+_SMOOTHED_DEPTH = 8.0  # Points that lie deeper say nothing of the shape near the top.
+_DEEPEST = 1e3  # Deeper points, and those at minus infinity, are drawn at this depth.
+_NUM_TERMS = 3  # of a quadratic, which smoothing leaves as it is
+# The smoother weighs all of these by the evidence: how far the curve departs from a quadratic over a range
+# of length 1, as a variance, and the standard deviation by which the fits miss their maxima.
+_ROUGHNESSES = np.geomspace(1e-1, 1e9, 31)
+_SCATTERS = np.geomspace(0.02, 1.0, 9)
+_MAX_ERROR = 3.0  # A larger standard error is itself unknown, and may be given as infinite.
+
+
+class End(NamedTuple):
+    """One end of an interval."""
+
+    value: float
+    inner: int  # The outermost point that lies within the cutoff.
+    outer: int | None  # The next point beyond that, if there is one.
+    cutoff: float
+
+
+class Curve:
+    """A profile between its points: smoothed as far as they are noisy, and then interpolated.
+
+    :param values: (n,), ascending.
+    :param heights: (n,), the log-likelihoods, of which some are finite.
+    :param errors: (n,), their standard errors, or None if both they and the maximisation are exact.
+    :ivar top: the greatest height of the curve.
+    :ivar depths: (n,), how far it lies below that at each point.
+    :ivar covariance: (n, n), the Monte Carlo covariance of those heights.
+    """
+
+    def __init__(self, values: np.ndarray, heights: np.ndarray, errors: np.ndarray | None) -> None:
+        # Imported here because it is slow to import, and filtering does not need it.
+        from scipy.interpolate import PchipInterpolator
+
+        self.values = values
+        self.covariance = np.zeros((len(values), len(values)))
+        heights = heights.copy()
+        if errors is not None:
+            variances = np.square(np.minimum(errors, _MAX_ERROR))
+            self.covariance = np.diag(variances)
+            near = np.flatnonzero(depths_of(heights) < _SMOOTHED_DEPTH)
+            if len(near) > _NUM_TERMS + 1:
+                heights[near], covariance = _smoothed(values[near], heights[near], variances[near])
+                self.covariance[np.ix_(near, near)] = covariance
+        self.top = float(np.nanmax(heights))
+        self.depths = depths_of(heights)
+        # Unlike a spline, this never swings beyond its points, however steep the tails are.
+        self.depth_at = PchipInterpolator(values, np.minimum(self.depths, _DEEPEST))
+
+    def ends(self, level: float) -> tuple[End, End]:
+        """Return the lowest and the highest value that lie within the cutoff for this level."""
+        unadjusted = NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
+        low, high = (
+            self._end(unadjusted + self._variance_of_fall(self._end(unadjusted, side)) / 2, side)
+            for side in (-1, 1)
+        )
+        return low, high
+
+    def _end(self, cutoff: float, side: int) -> End:
+        """Return where the curve last falls by `cutoff`, on the lower (-1) or the upper (1) side."""
+        from scipy.optimize import brentq
+
+        within = np.flatnonzero(self.depths <= cutoff)
+        inner = int(within[0] if side < 0 else within[-1])
+        outer = inner + side
+        if not 0 <= outer < len(self.values):
+            return End(float(self.values[inner]), inner, None, cutoff)
+        if self.depths[outer] >= _DEEPEST:
+            return End(float(self.values[outer]), inner, outer, cutoff)
+        gap = self.values[outer] - self.values[inner]
+        share = brentq(lambda share: self.depth_at(self.values[inner] + share * gap) - cutoff, 0, 1)
+        return End(float(self.values[inner] + share * gap), inner, outer, cutoff)
+
+    def _variance_of_fall(self, end: End) -> float:
+        """Return the Monte Carlo variance of the top's height minus that at an end."""
+        weights = np.array([np.interp(end.value, self.values, unit) for unit in np.eye(len(self.values))])
+        weights[self.depths.argmin()] -= 1
+        return float(weights @ self.covariance @ weights)
+
+
+def _smoothed(
+    values: np.ndarray, heights: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the posterior mean (n,) and covariance (n, n) of the true heights, by kriging.
+
+    The curve is any quadratic plus a twice integrated random walk, which makes its mean a quintic smoothing
+    spline. So the points decide how much is smoothed, and precise ones are all but interpolated.
+    """
+    places = (values - values[0]) / np.ptp(values)
+    walk = -(np.abs(places[:, None] - places) ** 5)  # its generalised covariance
+    # These columns are the combinations of heights that no quadratic changes.
+    basis, _ = np.linalg.qr(np.vander(places, _NUM_TERMS), mode="complete")
+    contrasts = basis[:, _NUM_TERMS:]
+    seen = contrasts.T @ heights
+    log_evidences = []
+    corrections = []
+    covariances = []
+    for scatter in _SCATTERS:
+        noise = np.diag(variances + scatter**2)
+        shared = noise @ contrasts
+        for roughness in _ROUGHNESSES:
+            spread = contrasts.T @ (roughness * walk + noise) @ contrasts
+            solved = np.linalg.solve(spread, seen)
+            log_evidences.append(-(seen @ solved + np.linalg.slogdet(spread)[1]) / 2)
+            corrections.append(shared @ solved)
+            covariances.append(noise - shared @ np.linalg.solve(spread, shared.T))
+    weights = np.exp(np.array(log_evidences) - np.logaddexp.reduce(log_evidences))
+    between = np.cov(corrections, rowvar=False, aweights=weights, ddof=0)
+    return heights - weights @ corrections, np.tensordot(weights, covariances, 1) + between
