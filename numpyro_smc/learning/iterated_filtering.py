@@ -226,7 +226,11 @@ class IteratedFiltering(ProfilingLearner):
             row[follows_first] = first[follows_first]
         draws, spread = jax.device_get(_from_prior(problem, key, first))
         sizes = np.maximum(np.abs(starts).mean(0), 1)
-        units = np.where(is_real(problem), np.fmin(sizes, spread), 1.0)
+        lengths = np.fmin(sizes, spread)
+        if fit.steps is not None:
+            # A tight prior must not keep a profile's swarm from the maximum.
+            lengths = np.maximum(lengths, fit.steps)
+        units = np.where(is_real(problem), lengths, 1.0)
         # Longer steps would lose a narrow peak.
         units = np.minimum(units, _PEAK_WIDTHS * start.widths)
         # The other starts move towards draws from the prior, by at most `_SCATTER` units.

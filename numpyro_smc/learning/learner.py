@@ -77,6 +77,7 @@ class Estimation:
     :ivar usual_start: the position (d,) of `init_params`, initial values and priors' medians.
     :ivar is_free: the coordinates (d,) that `init_params` leaves to the search for a start.
     :ivar held: the parameter that a profile holds still in this run, if any.
+    :ivar steps: about one standard error (d,) along each coordinate, if a profile has measured that.
     """
 
     def __init__(
@@ -101,9 +102,10 @@ class Estimation:
         self.usual_start = first_position(self.problem, learner.init_params)
         self.is_free = self.problem.space.by_coordinate(dict.fromkeys(learner.init_params, 1)) == 0
         self.held: str | None = None
+        self.steps: np.ndarray | None = None
         self._centrings: dict[tuple[bool, bool], list[bool]] = {}
 
-    def holding(self, name: str, value: np.ndarray, key: Array) -> "Estimation":
+    def holding(self, name: str, value: np.ndarray) -> "Estimation":
         """Return the estimation of the other parameters, with this one at a value and the same filter."""
         problem = self.problem
         others = tuple(other for other in problem.names if other != name)
@@ -111,19 +113,19 @@ class Estimation:
         fit = copy.copy(self)
         fit.problem = replace(problem, model=problem.model.given({name: value}), names=others)
         fit.algorithm = self.algorithm
-        fit.key = key
         fit.held = name
         fit.usual_start = self.usual_start[is_other]
         fit.is_free = self.is_free[is_other]
         fit.start = Start(self.start.position[is_other], self.start.widths[is_other])
         return fit
 
-    def starting_at(self, position: np.ndarray | None) -> "Estimation":
-        """Return a new run that shows no progress, from a position (d,) or by default from the same start."""
+    def starting_at(self, position: np.ndarray, key: Array) -> "Estimation":
+        """Return a new run from a position (d,), which shows no progress."""
         fit = copy.copy(self)
+        fit.key = key
         fit.rows = []
         fit.bar = tqdm(disable=True)
-        fit.start = self.start if position is None else self.start._replace(position=position)
+        fit.start = self.start._replace(position=position)
         return fit
 
     @functools.cached_property

@@ -13,6 +13,7 @@ Reference: Ionides, Breto, Park, Smith and King (2017), Monte Carlo Profile Conf
 Systems.
 """
 
+from collections.abc import Iterator
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -27,6 +28,8 @@ _NUM_TERMS = 3  # of a quadratic, which smoothing leaves as it is
 # of length 1, as a variance, and the standard deviation by which the fits miss their maxima.
 _ROUGHNESSES = np.geomspace(1e-1, 1e9, 31)
 _SCATTERS = np.geomspace(0.02, 1.0, 9)
+_USUAL_SCATTER = 0.2  # Rivals keep a point about this close to its maximum, so much more is improbable.
+_STRETCHES = (2.0, 8.0, 40.0, 300.0)  # An axis is about so many times as fine at one end as at the other.
 _MAX_ERROR = 3.0  # A larger standard error is itself unknown, and may be given as infinite.
 
 
@@ -103,29 +106,53 @@ class Curve:
 def _smoothed(
     values: np.ndarray, heights: np.ndarray, variances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the posterior mean (n,) and covariance (n, n) of the true heights, by kriging.
+    """Return the posterior mean (n,) and covariance (n, n) of the true heights.
 
-    The curve is any quadratic plus a twice integrated random walk, which makes its mean a quintic smoothing
-    spline. So the points decide how much is smoothed, and precise ones are all but interpolated.
+    It averages over axes, roughnesses and scatters by their evidence. So the points decide how much is
+    smoothed, and precise ones are all but interpolated.
+    """
+    fits = [
+        _kriged(places, heights, variances + scatter**2, -scatter / _USUAL_SCATTER)
+        for places in _axes(values)
+        for scatter in _SCATTERS
+    ]
+    log_weights, means, covariances = (np.concatenate(parts) for parts in zip(*fits, strict=True))
+    weights = np.exp(log_weights - np.logaddexp.reduce(log_weights))
+    between = np.cov(means, rowvar=False, aweights=weights, ddof=0)
+    return weights @ means, np.tensordot(weights, covariances, 1) + between
+
+
+def _axes(values: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield places (n,) between 0 and 1 for the values: as they are, and stretched towards either end.
+
+    A skewed profile is nearly quadratic on one of these axes. On another its skew could pass for noise.
     """
     places = (values - values[0]) / np.ptp(values)
+    yield places
+    for stretch in _STRETCHES:
+        yield np.log1p(stretch * places) / np.log1p(stretch)
+        yield np.log1p(stretch * (1 - places)) / np.log1p(stretch)
+
+
+def _kriged(
+    places: np.ndarray, heights: np.ndarray, variances: np.ndarray, log_prior: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return for each roughness a log-weight (K,), and the heights' mean (K, n) and covariance (K, n, n).
+
+    The curve is any quadratic plus a twice integrated random walk, so its mean is a quintic smoothing spline.
+    """
     walk = -(np.abs(places[:, None] - places) ** 5)  # its generalised covariance
-    # These columns are the combinations of heights that no quadratic changes.
     basis, _ = np.linalg.qr(np.vander(places, _NUM_TERMS), mode="complete")
+    # No quadratic changes these combinations of the heights. They are rotated to be independent, and to have
+    # noise of variance 1.
     contrasts = basis[:, _NUM_TERMS:]
-    seen = contrasts.T @ heights
-    log_evidences = []
-    corrections = []
-    covariances = []
-    for scatter in _SCATTERS:
-        noise = np.diag(variances + scatter**2)
-        shared = noise @ contrasts
-        for roughness in _ROUGHNESSES:
-            spread = contrasts.T @ (roughness * walk + noise) @ contrasts
-            solved = np.linalg.solve(spread, seen)
-            log_evidences.append(-(seen @ solved + np.linalg.slogdet(spread)[1]) / 2)
-            corrections.append(shared @ solved)
-            covariances.append(noise - shared @ np.linalg.solve(spread, shared.T))
-    weights = np.exp(np.array(log_evidences) - np.logaddexp.reduce(log_evidences))
-    between = np.cov(corrections, rowvar=False, aweights=weights, ddof=0)
-    return heights - weights @ corrections, np.tensordot(weights, covariances, 1) + between
+    root = np.linalg.cholesky(contrasts.T * variances @ contrasts)
+    whitened = np.linalg.solve(root, contrasts.T)
+    strengths, rotation = np.linalg.eigh(whitened @ walk @ whitened.T)
+    independent = rotation.T @ whitened
+    seen = independent @ heights
+    totals = 1 + np.outer(_ROUGHNESSES, np.maximum(strengths, 0))  # (K, n - 3): the variances of `seen`
+    log_evidence = -(seen**2 / totals + np.log(totals)).sum(1) / 2 - np.log(np.diag(root)).sum()
+    shared = independent * variances  # the covariance of `seen` with the points' noise
+    covariances = np.diag(variances) - (shared.T / totals[:, None]) @ shared
+    return log_prior + log_evidence, heights - (seen / totals) @ shared, covariances

@@ -71,7 +71,8 @@ class ProfilingLearner(Learner):
         """
         reason = ""
         try:
-            best = whole.highest(self._climb(whole.starting_at(None)).ends)
+            climb = self._climb(whole.starting_at(whole.start.position, whole.key))
+            best = whole.highest(climb.ends)
         except Failure as failure:
             best = whole.start.position
             reason = f" {failure}"
@@ -86,7 +87,7 @@ class ProfilingLearner(Learner):
         if points.is_exact and is_other.any():
             # Far from the estimate another peak may be the highest. Challenges carry it along the grid.
             for value in sorted(on_grid.keys() & grid.values[[0, -1]].tolist()):
-                on_grid[value] = [*starts, points.fit_at(value, whole.key).searched_start().position]
+                on_grid[value] = [*starts, points.fit_at(value).searched_start().position]
         points.add(on_grid)
         if points.top == -np.inf:
             raise ModelError(
@@ -140,7 +141,7 @@ def _result(points: Points) -> ProfileResult:
     known = points.in_order()
     grid = points.grid
     values = np.array([point.value for point in known])
-    others = [values_at(points.fit_at(one.value, points.whole.key).problem, one.position) for one in known]
+    others = [values_at(points.fit_at(one.value).problem, one.position) for one in known]
     return ProfileResult(
         name=grid.name,
         values=values,

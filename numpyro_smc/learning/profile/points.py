@@ -36,7 +36,7 @@ _ROUNDINGS = 16  # A log-likelihood is a long sum, so it is trusted only to so m
 _EXACT_GAIN = 0.002  # A rival must be higher by this much,
 _NOISY_GAIN = 0.1  # or after a random climb by this much, and by one standard error,
 _SHARE_OF_DEPTH = 0.02  # and also by this share of the point's depth below the top.
-_CLEAR_WIN = 3.0  # A point has not converged if a rival wins its last challenge by so many times all that.
+_CLEAR_WIN = 3.0  # A point has not converged if a rival then still wins by so many times all that.
 _LEAPS = (1.0, 3.0, 15.0)  # Rivals lie so many lengths of the last climb beyond its end.
 
 # A step along a coordinate is sought that lowers the log-likelihood by about as much as one standard error.
@@ -97,6 +97,7 @@ class Points:
         self.grid = grid
         self.estimate = estimate
         self.by_value: dict[float, Point] = {}
+        self.fits: dict[float, Estimation] = {}
         self.tried: dict[float, set[bytes]] = {}  # The positions that have been started from or rivalled.
         self.steps: np.ndarray | None = None  # (d,), which `_find_steps` finds at the first point
         self.top = -np.inf
@@ -106,9 +107,11 @@ class Points:
         """Return the points by ascending value."""
         return [self.by_value[value] for value in sorted(self.by_value)]
 
-    def fit_at(self, value: float, key: Array) -> Estimation:
+    def fit_at(self, value: float) -> Estimation:
         """Return the estimation of the other parameters at a value."""
-        return self.whole.holding(self.grid.name, self.grid.as_site(value, self.estimate), key)
+        if value not in self.fits:
+            self.fits[value] = self.whole.holding(self.grid.name, self.grid.as_site(value, self.estimate))
+        return self.fits[value]
 
     def add(self, starts: Mapping[float, Sequence[np.ndarray]]) -> None:
         """Fit each value from its starts (d,), the most promising first, and then settle all challenges."""
@@ -135,11 +138,9 @@ class Points:
         points = self.in_order()
         found = {}
         for index, point in enumerate(points):
-            if point.num_climbs > _MAX_CLIMBS:
-                continue
             rivals = [near.position for near in points[max(index - 1, 0) : index + 2]]
             rivals += starts.get(point.value, [])
-            if self.steps is not None:
+            if self.steps is not None and point.num_climbs <= _MAX_CLIMBS:
                 rivals += [point.position + leap * (point.position - point.origin) for leap in _LEAPS]
                 rivals += [point.position + sign * step for step in np.diag(self.steps) for sign in (-1, 1)]
             if new := self._untried(point.value, rivals):
@@ -167,7 +168,7 @@ class Points:
         self.whole.bar.update(len(calls))
 
     def _scorer(self, value: float, key: Array) -> Scorer:
-        return Scorer(self.fit_at(value, key).problem, self.algorithm, key)
+        return Scorer(self.fit_at(value).problem, self.algorithm, key)
 
     def _fitted(self, value: float, starts: list[np.ndarray], key: Array) -> Point:
         """Return the best end of a climb from each start."""
@@ -181,8 +182,10 @@ class Points:
         climb_key, score_key = random.split(key)
         climb = Climb(start[None])
         if len(start):
+            fit = self.fit_at(value).starting_at(start, climb_key)
+            fit.steps = self.steps
             try:
-                climb = self.climb(self.fit_at(value, climb_key).starting_at(start))
+                climb = self.climb(fit)
             except (Failure, ModelError):
                 climb = Climb(start[None], is_finished=False)
         (position,) = climb.ends
@@ -204,7 +207,7 @@ class Points:
         if not height > point.rank + margin:
             return point
         rival = point._replace(position=best, height=height, error=error, num_climbs=point.num_climbs + 1)
-        if point.num_climbs == _MAX_CLIMBS:
+        if point.num_climbs >= _MAX_CLIMBS:
             return rival._replace(converged=point.converged and height < point.rank + _CLEAR_WIN * margin)
         climbed = self._climbed(value, best, climb_key)
         # With few particles, an estimator's own fixed point may lie below its start.

@@ -14,11 +14,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # With a larger standard error, a few runs decide a mean of likelihoods, and its log is too low.
-_MAX_ERROR = 0.6
+_MAX_ERROR = 0.5
 # An end is too uncertain if it lies in a gap of this share of the interval, across which the curve is steep.
 _WIDE_GAP = 0.05
 _STEEP = 2 * NOISY_SPACING.step
 _SHOWN_DEPTH = 12.0  # A picture that reached deeper would flatten the top.
+_MARGIN = 0.05  # beside the points of a picture, as a share of their range
 _NUM_DRAWN = 20  # values of the curve between each two points
 
 
@@ -70,7 +71,10 @@ class ProfileResult:
         low, high = curve.ends(level)
         self._check_is_bracketed(curve, low, "lower", level)
         self._check_is_bracketed(curve, high, "higher", level)
-        self._check_point(int(curve.depths.argmin()))
+        top = int(curve.depths.argmin())
+        for index in (top, low.inner, high.inner):
+            self._check_noise(index)
+        self._check_point(top)
         self._check_end(curve, low, high.value - low.value)
         self._check_end(curve, high, high.value - low.value)
         return low.value, high.value
@@ -110,10 +114,7 @@ class ProfileResult:
                 bars = None if self._is_exact else 2 * self.log_likelihood_error[at]
                 options: dict[str, Any] = {"color": "C0", "markersize": 4, "linewidth": 0.8} | style
                 ax.errorbar(self.values[at], self.log_likelihood[at], bars, **options)
-        depths = curve.depths[is_shown & is_finite]
-        if len(depths) and np.ptp(depths) > _SHOWN_DEPTH:
-            highest = curve.top - depths.min()
-            ax.set_ylim(highest - _SHOWN_DEPTH, highest + 1)
+        _zoom_to_top(ax, self.values[is_shown & is_finite], self.log_likelihood[is_shown & is_finite])
         ax.set(xlabel=self.name, ylabel="profile log-likelihood")
         ax.ticklabel_format(axis="y", useOffset=False)
         if ax.get_legend_handles_labels()[0]:
@@ -121,7 +122,8 @@ class ProfileResult:
         return ax
 
     def _curve(self) -> Curve:
-        return Curve(self.values, self.log_likelihood, None if self._is_exact else self.log_likelihood_error)
+        errors = np.where(self.converged, self.log_likelihood_error, np.inf)
+        return Curve(self.values, self.log_likelihood, None if self._is_exact else errors)
 
     def _is_spanned(self) -> np.ndarray:
         """Tell which points (n,) lie within the range of the user's values."""
@@ -176,10 +178,15 @@ class ProfileResult:
                 f"{where}, but the other parameters did not reach their maximum there. Raise max_iterations, "
                 f"give better init_params, or run the estimator with {self.name!r} in params= to see why."
             )
-        if self.log_likelihood_error[index] > _MAX_ERROR:
+
+    def _check_noise(self, index: int) -> None:
+        """Raise if the filter is too noisy around a point. One large error alone is only smoothed over."""
+        error = np.median(self.log_likelihood_error[max(index - 1, 0) : index + 2])
+        if error > _MAX_ERROR:
             raise ValueError(
-                f"{where}, but the filter is too noisy there: the log-likelihood has a standard error of "
-                f"{self.log_likelihood_error[index]:.2g}, and is biased. Use more particles, or a proposal."
+                f"The filter is too noisy near {self.name} = {self.values[index]:.4g}: even the mean of many "
+                f"runs has a standard error of {error:.2g} in log-likelihood, and is biased. Use more "
+                "particles, or a proposal."
             )
 
     def __repr__(self) -> str:
@@ -188,6 +195,17 @@ class ProfileResult:
             f"ProfileResult({len(self.values)} points, highest at {self.name}={self.values[top]:.4g}, "
             f"log_likelihood={self.log_likelihood[top]:.2f})"
         )
+
+
+def _zoom_to_top(ax: "Axes", values: np.ndarray, heights: np.ndarray) -> None:
+    """Leave the deep tails out of the picture, apart from the first point of each."""
+    floor = heights.max(initial=-np.inf) - _SHOWN_DEPTH
+    if not (heights < floor).any():
+        return
+    high = np.flatnonzero(heights >= floor)
+    first, last = values[np.clip([high[0] - 1, high[-1] + 1], 0, len(values) - 1)]
+    margin = _MARGIN * (last - first)
+    ax.set(xlim=(first - margin, last + margin), ylim=(floor, heights.max() + 1))
 
 
 def _check_level(level: float) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 _FINEST = 0.005  # A gap below this share of the peak's width is not split. It may hold a jump.
 _LEAST_SHARE = 0.1  # A new value lies at least so far into its gap.
+_LOPSIDED = 10.0  # If one gap is so many times the next, noise would decide a parabola across both.
 
 
 class Spacing(NamedTuple):
@@ -55,7 +56,8 @@ def _hidden_top(values: np.ndarray, depths: np.ndarray, rise: float) -> list[flo
     """Return the top of the parabola through the three points around the highest, if that is higher still."""
     first = np.clip(depths.argmin() - 1, 0, len(values) - 3)
     around = slice(first, first + 3)
-    if not np.isfinite(depths[around]).all():
+    gaps = np.diff(values[around])
+    if not np.isfinite(depths[around]).all() or gaps.max() > _LOPSIDED * gaps.min():
         return []
     parabola = np.polynomial.Polynomial.fit(values[around], depths[around], 2)
     tops = [top for top in parabola.deriv().roots() if values[first] < top < values[first + 2]]
