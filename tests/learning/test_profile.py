@@ -50,7 +50,7 @@ def nile_interval():
         (smc.EM(models.local_level, use_prior=True, init_params={"q": 5.0}), [100, 10, 10, 50, 30]),
     ],
 )
-def test_an_exact_filter_gives_the_likelihood_ratio_interval(estimator, values, nile_interval):
+def test_an_exact_filter_gives_the_likelihood_ratio_interval(estimator, values, nile_interval, threads):
     profile = pickle.loads(pickle.dumps(estimator.profile(KEY, {"q": values}, NILE)))
     np.testing.assert_allclose(profile.interval(0.95), nile_interval, atol=0.05)
     np.testing.assert_array_equal(profile.values[profile.is_given], np.unique(values))
