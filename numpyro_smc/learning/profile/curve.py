@@ -33,7 +33,7 @@ _STRETCHES = (2.0, 8.0, 40.0, 300.0)  # An axis is about so many times as fine a
 _MAX_ERROR = 3.0  # A larger standard error is itself unknown, and may be given as infinite.
 
 
-class End(NamedTuple):
+class IntervalEnd(NamedTuple):
     """One end of an interval."""
 
     value: float
@@ -72,7 +72,7 @@ class Curve:
         # Unlike a spline, this never swings beyond its points, however steep the tails are.
         self.depth_at = PchipInterpolator(values, np.minimum(self.depths, _DEEPEST))
 
-    def ends(self, level: float) -> tuple[End, End]:
+    def ends(self, level: float) -> tuple[IntervalEnd, IntervalEnd]:
         """Return the lowest and the highest value that lie within the cutoff for this level."""
         unadjusted = NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
         low, high = (
@@ -81,7 +81,7 @@ class Curve:
         )
         return low, high
 
-    def _end(self, cutoff: float, side: int) -> End:
+    def _end(self, cutoff: float, side: int) -> IntervalEnd:
         """Return where the curve last falls by `cutoff`, on the lower (-1) or the upper (1) side."""
         from scipy.optimize import brentq
 
@@ -89,14 +89,14 @@ class Curve:
         inner = int(within[0] if side < 0 else within[-1])
         outer = inner + side
         if not 0 <= outer < len(self.values):
-            return End(float(self.values[inner]), inner, None, cutoff)
+            return IntervalEnd(float(self.values[inner]), inner, None, cutoff)
         if self.depths[outer] >= _DEEPEST:
-            return End(float(self.values[outer]), inner, outer, cutoff)
+            return IntervalEnd(float(self.values[outer]), inner, outer, cutoff)
         gap = self.values[outer] - self.values[inner]
         share = brentq(lambda share: self.depth_at(self.values[inner] + share * gap) - cutoff, 0, 1)
-        return End(float(self.values[inner] + share * gap), inner, outer, cutoff)
+        return IntervalEnd(float(self.values[inner] + share * gap), inner, outer, cutoff)
 
-    def _variance_of_fall(self, end: End) -> float:
+    def _variance_of_fall(self, end: IntervalEnd) -> float:
         """Return the Monte Carlo variance of the top's height minus that at an end."""
         weights = np.array([np.interp(end.value, self.values, unit) for unit in np.eye(len(self.values))])
         weights[self.depths.argmin()] -= 1

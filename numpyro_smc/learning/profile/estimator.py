@@ -17,7 +17,7 @@ from numpyro_smc.learning.estep.smoothers import Failure
 from numpyro_smc.learning.learner import Estimation, Learner
 from numpyro_smc.learning.problem import values_at
 from numpyro_smc.learning.profile.grid import Grid, check_is_parameter, checked_grid, requested
-from numpyro_smc.learning.profile.points import Climb, Points
+from numpyro_smc.learning.profile.points import Climb, ProfilePoints
 from numpyro_smc.learning.profile.result import ProfileResult
 from numpyro_smc.learning.profile.spacing import EXACT_SPACING, NOISY_SPACING, Spacing, further_values
 
@@ -64,7 +64,7 @@ class ProfilingLearner(Learner):
             _refine(points)
         return _result(points)
 
-    def _first_points(self, whole: Estimation, grid: Grid) -> Points:
+    def _first_points(self, whole: Estimation, grid: Grid) -> ProfilePoints:
         """Estimate all the parameters, and from there fit the others at the estimate and on the grid.
 
         The estimate shows the true height of the top, also if that lies between the values or beyond them.
@@ -77,7 +77,9 @@ class ProfilingLearner(Learner):
             best = whole.start.position
             reason = f" {failure}"
         estimate = float(np.ravel(values_at(whole.problem, best)[grid.name])[0])
-        points = Points(whole, self._climb, whole.scoring_algorithm, not whole.is_random, grid, estimate)
+        points = ProfilePoints(
+            whole, self._climb, whole.scoring_algorithm, not whole.is_random, grid, estimate
+        )
         is_other = whole.problem.space.by_coordinate({grid.name: 1}) == 0
         # From an estimate on the edge of a support, no climb might find its way back.
         starts = [best[is_other], whole.start.position[is_other]]
@@ -103,11 +105,11 @@ def _snapped(grid: Grid, value: float) -> float:
     return float(grid.values[is_same][0]) if is_same.any() else value
 
 
-def _spacing(points: Points) -> Spacing:
+def _spacing(points: ProfilePoints) -> Spacing:
     return EXACT_SPACING if points.is_exact else NOISY_SPACING
 
 
-def _add_edges(points: Points) -> None:
+def _add_edges(points: ProfilePoints) -> None:
     """Add each edge of the support that the interval may reach, because the last point before it is high."""
     known = points.in_order()
     starts = {
@@ -118,7 +120,7 @@ def _add_edges(points: Points) -> None:
     points.add(starts)
 
 
-def _refine(points: Points) -> None:
+def _refine(points: ProfilePoints) -> None:
     """Add points between the user's values until the curve through them is precise."""
     grid = points.grid
     for _ in range(_MAX_REFINEMENTS):
@@ -137,7 +139,7 @@ def _refine(points: Points) -> None:
         points.add(starts)
 
 
-def _result(points: Points) -> ProfileResult:
+def _result(points: ProfilePoints) -> ProfileResult:
     known = points.in_order()
     grid = points.grid
     values = np.array([point.value for point in known])

@@ -54,7 +54,7 @@ class Climb(NamedTuple):
     is_finished: bool = True  # False if it is known to have stopped below the maximum
 
 
-class Point(NamedTuple):
+class ProfilePoint(NamedTuple):
     """The best position that is known at one value."""
 
     value: float
@@ -71,7 +71,7 @@ class Point(NamedTuple):
         return -np.inf if np.isnan(self.height) else self.height
 
 
-class Points:
+class ProfilePoints:
     """The points of a profile, as they are added.
 
     :param whole: the estimation of all parameters, the profiled one included.
@@ -96,14 +96,14 @@ class Points:
         self.is_exact = is_exact
         self.grid = grid
         self.estimate = estimate
-        self.by_value: dict[float, Point] = {}
+        self.by_value: dict[float, ProfilePoint] = {}
         self.fits: dict[float, Estimation] = {}
         self.tried: dict[float, set[bytes]] = {}  # The positions that have been started from or rivalled.
         self.steps: np.ndarray | None = None  # (d,), which `_find_steps` finds at the first point
         self.top = -np.inf
         self.num_tasks = 0
 
-    def in_order(self) -> list[Point]:
+    def in_order(self) -> list[ProfilePoint]:
         """Return the points by ascending value."""
         return [self.by_value[value] for value in sorted(self.by_value)]
 
@@ -151,10 +151,10 @@ class Points:
         self.num_tasks += 1
         return random.fold_in(self.whole.key, self.num_tasks)
 
-    def _run(self, task: Callable[..., Point], positions: Mapping[float, list[np.ndarray]]) -> None:
+    def _run(self, task: Callable[..., ProfilePoint], positions: Mapping[float, list[np.ndarray]]) -> None:
         """Do a task at each value, side by side. Each has its own key, so threads change no result."""
 
-        def run(call: tuple[Any, ...]) -> Point:
+        def run(call: tuple[Any, ...]) -> ProfilePoint:
             # A filter may well collapse far out in the tails, and the point's error shows that.
             with collected_warnings():
                 return task(*call)
@@ -170,14 +170,14 @@ class Points:
     def _scorer(self, value: float, key: Array) -> Scorer:
         return Scorer(self.fit_at(value).problem, self.algorithm, key)
 
-    def _fitted(self, value: float, starts: list[np.ndarray], key: Array) -> Point:
+    def _fitted(self, value: float, starts: list[np.ndarray], key: Array) -> ProfilePoint:
         """Return the best end of a climb from each start."""
         points = [self._climbed(value, start, random.fold_in(key, row)) for row, start in enumerate(starts)]
         highest = max(point.rank for point in points)
         equals = [point for point in points if point.rank >= highest - self._least_gain(highest)]
         return max(equals, key=lambda point: (point.converged, point.rank))
 
-    def _climbed(self, value: float, start: np.ndarray, key: Array) -> Point:
+    def _climbed(self, value: float, start: np.ndarray, key: Array) -> ProfilePoint:
         """Run the estimator from a start, and measure the height at its end."""
         climb_key, score_key = random.split(key)
         climb = Climb(start[None])
@@ -192,9 +192,9 @@ class Points:
         height, error = self._measured(self._scorer(value, score_key), position, self.top - _FAR_DOWN)
         # Where the data are impossible there is nothing to climb.
         converged = height == -np.inf or (climb.is_finished and not np.isnan(height))
-        return Point(value, position, height, error, start, converged)
+        return ProfilePoint(value, position, height, error, start, converged)
 
-    def _challenged(self, value: float, rivals: list[np.ndarray], key: Array) -> Point:
+    def _challenged(self, value: float, rivals: list[np.ndarray], key: Array) -> ProfilePoint:
         """Return the point at a value as it is, or a better one if one of the rivals is higher."""
         point = self.by_value[value]
         climb_key, score_key = random.split(key)
@@ -241,7 +241,7 @@ class Points:
                 return float(height), float(error)
             runs = np.hstack([runs, scorer.replicates(position[None], runs.size)])
 
-    def _find_steps(self, point: Point) -> np.ndarray:
+    def _find_steps(self, point: ProfilePoint) -> np.ndarray:
         """Return for each coordinate (d,) a step of about one standard error, which no prior has shaped."""
         scorer = self._scorer(point.value, self._next_key())
         sizes = np.where(is_real(scorer.problem), np.maximum(np.abs(point.position), 1), 1)

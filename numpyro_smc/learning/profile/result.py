@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from numpyro_smc.learning.profile.curve import Curve, End
+from numpyro_smc.learning.profile.curve import Curve, IntervalEnd
 from numpyro_smc.learning.profile.spacing import NOISY_SPACING, distances
 
 if TYPE_CHECKING:
@@ -130,7 +130,7 @@ class ProfileResult:
         given = self.values[self.is_given]
         return (given[0] <= self.values) & (self.values <= given[-1])
 
-    def _check_is_bracketed(self, curve: Curve, end: End, direction: str, level: float) -> None:
+    def _check_is_bracketed(self, curve: Curve, end: IntervalEnd, direction: str, level: float) -> None:
         """Raise unless an end lies among the user's values, or on an edge of the support."""
         is_spanned = self._is_spanned()
         if end.outer is None and end.value in self._edges:
@@ -151,7 +151,7 @@ class ProfileResult:
             "profile levels off, the data set no limit on that side."
         )
 
-    def _check_end(self, curve: Curve, end: End, width: float) -> None:
+    def _check_end(self, curve: Curve, end: IntervalEnd, width: float) -> None:
         """Raise unless the two points on either side of an end can be trusted, and lie close enough."""
         if end.outer is None:
             return
