@@ -121,6 +121,13 @@ def trend_heights(b):
     return stats.norm.logpdf(residuals, residuals.mean(1, keepdims=True), np.hypot(0.4, 0.9)).sum(1)
 
 
+@pytest.mark.exact
+def test_a_prior_does_not_count_even_if_the_estimator_uses_it():
+    b = np.linspace(-1, 5, 601)
+    profile = smc.MaximumLikelihood(trend, use_prior=True).profile(KEY, {"b": b[::100]}, TREND, 0.1)
+    np.testing.assert_allclose(profile.interval(), ratio_interval(b, trend_heights(b)), atol=0.005)
+
+
 def assert_ends_lie_at_the_cutoff(profile, heights, top):
     """The true fall to each end is the cutoff, within the error of two points that are precise to 0.12."""
     checks.assert_within_error(top - heights(profile.interval()), 0.12 * np.sqrt(2), CUTOFF)
