@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC
+from numpyro.infer.reparam import LocScaleReparam
 from scipy import special, stats
 
 import numpyro_smc as smc
@@ -141,3 +142,34 @@ def test_one_kernel_exports_each_run_with_its_own_gaps():
 def test_a_gibbs_block_chooses_no_filter():
     with pytest.raises(ValueError, match="chooses no filter"):
         smc.ConditionalSMC(lambda y: None, filter=smc.AutoFilter())
+
+
+@pytest.mark.slow
+def test_a_forecasting_model_with_a_sampled_centring_and_a_tiny_prior_scale():
+    def model(features, y, centring=None):
+        weights = numpyro.sample("weights", dist.Normal(0.0, 0.1).expand(features.shape[1:]))
+        scale = numpyro.sample("scale", dist.LogNormal(-20.0, 5.0))
+        noise = numpyro.sample("noise", dist.LogNormal(-5.0, 5.0))
+        centring = numpyro.sample("centring", dist.Uniform()) if centring is None else centring
+        with (
+            numpyro.plate("time", len(y)),
+            numpyro.handlers.reparam(config={"drift": LocScaleReparam(centring)}),
+        ):
+            level = numpyro.sample("drift", dist.Normal(0.0, scale)).cumsum()
+        mean = numpyro.sample("bias", dist.Normal(0.0, 10.0)) + level + features @ weights
+        numpyro.sample("y", dist.StudentT(4.0, mean, noise), obs=y)
+
+    rng = np.random.default_rng(0)
+    angles = np.outer(np.arange(200), np.arange(1, 11)) * 2 * np.pi / 52.18
+    features = np.hstack([np.sin(angles), np.cos(angles)])
+    y = 14.5 + np.cumsum(rng.normal(0, 0.005, 200)) + features @ rng.normal(0, 0.03, 20)
+    y += 0.02 * rng.standard_t(4, 200)
+    found = run_chains(smc.PMMH(model), features, y, num_samples=1500, num_chains=1).get_samples(True)
+    # The centring changes no other site's posterior, and so keeps its prior.
+    assert_chain_moments(found["centring"], 0.5, 12**-0.5)
+    start = numpyro.infer.init_to_value(values={"scale": 0.005, "noise": 0.02, "bias": 14.5})
+    nuts = run_chains(numpyro.infer.NUTS(model, init_strategy=start), features, y, 0.0, num_chains=1)
+    for name in ("scale", "noise", "weights"):
+        draws = np.asarray(nuts.get_samples(True)[name], float)
+        error = draws.std((0, 1)) / np.sqrt(numpyro.diagnostics.effective_sample_size(draws))
+        assert_chain_mean(found[name], draws.mean((0, 1)), truth_error=error)

@@ -1,7 +1,8 @@
 """A search for the highest peaks of a posterior, from values alone, which may be noisy.
 
 1. It climbs from the best few of some candidates, along the coordinates and along its own recent progress
-   (Powell, An Efficient Method for Finding the Minimum of a Function of Several Variables).
+   (Powell, An Efficient Method for Finding the Minimum of a Function of Several Variables). It also tries the
+   ends of each prior, because a scale that is nearly always negligible gives a plateau with nothing to climb.
 2. It scans each coordinate coarsely, across its prior. A dip in the likelihood shows that there are several
    peaks, and that climbing will not do. A parameter inside a sine needs no such proof.
 3. It scans those coordinates ever more finely until it has seen all their peaks, and climbs from the highest.
@@ -37,6 +38,7 @@ _MAX_SHRINKING = 100.0  # of a step in one search along a line, whose curvature 
 _NUM_COARSE = 10  # points of each
 _MAX_SCANNED = 32  # coordinates, which bounds their cost
 _ALIKE = 0.3  # Two priors that differ by less in log-width and relative centre probably belong to one site.
+_MAX_ALIKE = 16  # coordinates in a site that is still small
 _LEAST_DIP = 0.05  # in log-likelihood. A shallower dip does not keep a climb from the peak behind it.
 _ROUNDING = 1e-5  # of a log-likelihood, relative, by which a dip must be deeper still
 _DEEPEST = 10.0  # dip below a scan's median, as a multiple of the scan's rise above it
@@ -153,6 +155,8 @@ class Search:
         for start in starts[1 : self.effort.max_climbs]:
             if self.num_runs < self.effort.spare_runs:
                 found.append(self.climb(start))
+        for index in self._scanned():
+            found += self._climbs_from_ends(max(found, key=_level), index)
         # The first scans go through a start: on a wrong peak, a cycle's amplitude and all dips vanish.
         base = Peak(starts[0], self.spread / 2, Heights(-np.inf, -np.inf))
         for index in self._scanned():
@@ -275,7 +279,8 @@ class Search:
     def _scanned(self) -> Sequence[int]:
         """Return the coordinates that get a coarse scan.
 
-        If there are very many, those of small sites come first: few other priors are like theirs.
+        Those of small sites come first: few other priors are like theirs. Large sites get none. They hold
+        coefficients, along which heavy-tailed errors make dips only while the others are far from the top.
         """
         if not self.effort.max_scan_points:
             return []
@@ -283,7 +288,15 @@ class Search:
         centres = self.knots[_NUM_KNOTS // 2, self.free] / np.exp(log_widths)
         distances = np.abs(log_widths[:, None] - log_widths) + np.abs(centres[:, None] - centres)
         num_alike = (distances < _ALIKE).sum(1)
-        return list(self.free[np.argsort(num_alike, kind="stable")[:_MAX_SCANNED]])
+        order = np.argsort(num_alike, kind="stable")[:_MAX_SCANNED]
+        return list(self.free[order[num_alike[order] <= _MAX_ALIKE]])
+
+    def _climbs_from_ends(self, peak: Peak, index: int) -> list[Peak]:
+        """Climb from each end of one coordinate's prior that is higher than a peak."""
+        ends = np.tile(peak.position, (2, 1))
+        ends[:, index] = self.knots[[0, -1], index]
+        higher = [end for end in ends if self._heights(end).log_posterior > _level(peak) + _DROP]
+        return [self.climb(end, peak.steps, last=index) for end in higher]
 
     def _scan(self, position: np.ndarray, index: int, count: int) -> tuple[np.ndarray, ...]:
         """Run the filter at `count` evenly spaced quantiles of one coordinate's prior.

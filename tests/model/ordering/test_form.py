@@ -1,6 +1,7 @@
 """Algorithms give the sites of a model that was put in time order as NUTS does."""
 
 import functools
+import itertools
 import pickle
 
 import jax
@@ -14,7 +15,7 @@ from scipy import stats
 
 import numpyro_smc as smc
 from tests.checks import KEY, assert_chain_moments, assert_mean, run_chains
-from tests.model.ordering.idioms import PARAMS, T, exact, noise, recorded_sum, scale
+from tests.model.ordering.idioms import PARAMS, STRUCTURED, T, exact, noise, recorded_sum, scale
 
 Y = np.random.default_rng(0).normal(size=(2, 9)).cumsum(1) * 0.7
 GRID = np.linspace(0.01, 4, 200)
@@ -78,6 +79,23 @@ def test_kernels_find_the_posterior(make):
     assert data.posterior["z"].shape == (1, 2000, 2, 8)
     pointwise = stats.norm.logpdf(Y, draws["level"], 0.8)
     np.testing.assert_allclose(data.log_likelihood["y"], pointwise, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Using plain conditional SMC")
+@pytest.mark.parametrize(
+    ("model", "kind"),
+    # Each kernel takes every other model.
+    zip(STRUCTURED, itertools.cycle([smc.PMMH, smc.ParticleGibbs])),
+)
+def test_samples_predictions_and_exports_have_the_shapes_of_nuts(model, kind):
+    mcmc = run_chains(kind(model), num_warmup=200, num_samples=400, num_chains=1)
+    nuts = numpyro.infer.util.initialize_model(KEY, model).model_trace
+    sites = {name: site["value"] for name, site in nuts.items() if site["type"] == "sample"}
+    wanted = shapes({name: value for name, value in sites.items() if not name.endswith("prior")}, 0)
+    assert shapes(mcmc.get_samples()) | {"y": wanted["y"]} == wanted
+    assert shapes(smc.predict(KEY, mcmc, num_samples=5)) == wanted
+    assert smc.to_inference_data(mcmc).log_likelihood["y"].shape == (1, 400, *wanted["y"])
 
 
 @pytest.mark.heavy
