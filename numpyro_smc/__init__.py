@@ -48,6 +48,7 @@ from numpyro_smc.output.plots.parameters import plot_parameters
 from numpyro_smc.output.plots.states import plot_density, plot_density_over_time, plot_ess, plot_states
 from numpyro_smc.output.plots.tracks import plot_count, plot_tracks
 from numpyro_smc.output.prediction import predict
+from numpyro_smc.output.residuals import residuals
 from numpyro_smc.output.saving import load, save
 from numpyro_smc.output.tracking import tracking_posterior
 from numpyro_smc.smc2.algorithm import SMC2
@@ -135,6 +136,7 @@ __all__ = [
     "proposals",
     "ps_map",
     "recommend_num_particles",
+    "residuals",
     "rules",
     "save",
     "skip_missing",

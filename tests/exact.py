@@ -97,3 +97,28 @@ def enumerate_paths(initial, transition, likelihoods):
     for t, likelihood in enumerate(likelihoods):
         joint = joint * transition[paths[:, t], paths[:, t + 1]] * likelihood[paths[:, t + 1]]
     return paths, joint / joint.sum()
+
+
+def innovations(y, mean, cov):
+    """A Gaussian vector's elements, each standardised given those before it, with NaN at the gaps."""
+    flat = np.ravel(y).astype(float)
+    seen = ~np.isnan(flat)
+    flat[seen] = np.linalg.solve(np.linalg.cholesky(cov[np.ix_(seen, seen)]), (flat - np.ravel(mean))[seen])
+    return flat.reshape(np.shape(y))
+
+
+def predictive_tails(initial, transition, laws, y):
+    """P(Y < y) and P(Y > y), both (T, e), given the earlier rows and elements, for a chain or a grid.
+
+    :param laws: for each element of a row, SciPy's distribution with a parameter for each state.
+    """
+    weights, y = np.asarray(initial, float), np.reshape(y, (len(y), -1))
+    below, above = np.full((2, *y.shape), np.nan)
+    for t, row in enumerate(y):
+        weights = weights @ transition
+        for j in np.flatnonzero(~np.isnan(row)):
+            is_count = hasattr(laws[j], "pmf")
+            weights = weights / weights.sum()
+            below[t, j], above[t, j] = weights @ laws[j].cdf(row[j] - is_count), weights @ laws[j].sf(row[j])
+            weights = weights * (laws[j].pmf if is_count else laws[j].pdf)(row[j])
+    return below, above

@@ -18,7 +18,7 @@ LAYERS = [
     "storage extend",
     "migrations",
     "output",
-    "mcmc learning smc2",
+    "mcmc learning smc2 checking",
     "choosing",
     "tracking",
     "estimates",

@@ -74,9 +74,9 @@ class Auto(Algorithm):
             )
         return decision.algorithm
 
-    def for_filtering(self, model: StateSpace) -> Algorithm:
+    def for_filtering(self, model: StateSpace, least_particles: int = LEAST_PARTICLES) -> Algorithm:
         """Choose the algorithm that gives filtering distributions."""
-        decision = choose(model, Needs(LEAST_PARTICLES, self.num_particles, is_online))
+        decision = choose(model, Needs(least_particles, self.num_particles, is_online))
         algorithm = of_one_series(decision.algorithm)
         if (
             not isinstance(algorithm, ParticleAlgorithm)

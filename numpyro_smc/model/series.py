@@ -103,6 +103,17 @@ def join_sites(model: StateSpace, stacked: Mapping[str, Any]) -> Sites:
     return places_of(model).join(stacked)
 
 
+def join_observed(model: StateSpace, stacked: Mapping[str, Array]) -> Sites:
+    """Join arrays in the shapes of the observed sites of each series, as `join_sites` does for the others."""
+    layout = _find_series(model.program, model.drawn)
+    joined = {}
+    for name, value in stacked.items():
+        parts = model.program.graph.type_of(("parts", name))
+        rank = len(parts.batch_shape) + len(parts.event_shape)
+        joined[name] = _joined(layout.sizes, tuple(axis - rank for axis in layout.axes[name]), value)
+    return joined
+
+
 def join_states(model: StateSpace, stacked: State) -> State:
     """Join what the particles of all series carry, as `join_sites` does for sites."""
     layout = _find_series(model.program, model.drawn)

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
-from numpyro.infer import MCMC
 
 from numpyro_smc.compiling import compiled
 from numpyro_smc.errors import ModelError, positive_count, quoted, warn
@@ -24,18 +23,15 @@ from numpyro_smc.filters.forecasting import invalid_future
 from numpyro_smc.filters.handler import check_key
 from numpyro_smc.filters.origin import Arguments
 from numpyro_smc.filters.trials.runs import threads_for
-from numpyro_smc.mcmc.kernel import ParticleKernel
 from numpyro_smc.model.dynamics import Dynamics, Sites, observations, own_observations, own_sites
 from numpyro_smc.model.replication import mark_replica, replicate, replicate_as_written
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import RANDOM, SCORED, observed_sites
 from numpyro_smc.output import agreement
-from numpyro_smc.output.chains import chains_of
 from numpyro_smc.output.fitted import Fitted, fitted_of
-from numpyro_smc.output.tracking import associations_of
+from numpyro_smc.output.tracking import targets_in
 from numpyro_smc.particles.trees import rows_of
 from numpyro_smc.tracking.prediction import predicted_targets
-from numpyro_smc.tracking.results import Associations
 
 _WHOLE_SERIES = "Pass the whole series, and then a row of NaN for each future step."
 # Two readings are the same model if the log-densities of a path agree to float32's rounding of a long sum.
@@ -74,9 +70,8 @@ def predict(
     """
     check_key(rng_key, "predict")
     num_samples = positive_count("num_samples", num_samples)
-    may_track = isinstance(fitted, MCMC) and isinstance(fitted.sampler, ParticleKernel)
-    targets = associations_of(fitted, chains_of(fitted)) if may_track else fitted
-    if isinstance(targets, Associations):
+    targets = targets_in(fitted)
+    if targets is not None:
         return predicted_targets(rng_key, targets, (args, kwargs), num_samples)
     draws_key, key = random.split(rng_key)
     source = fitted_of(draws_key, fitted, num_samples)

@@ -12,6 +12,7 @@ from numpyro.infer import MCMC
 from numpyro_smc.errors import ModelError
 from numpyro_smc.filters.origin import Origin
 from numpyro_smc.gaussian.rules import Rule
+from numpyro_smc.mcmc.kernel import ParticleKernel
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.output.chains import Chains, chains_of
@@ -39,6 +40,13 @@ def tracking_posterior(mcmc: MCMC) -> TrackingPosterior:
     if posterior is None:
         raise ValueError("tracking_posterior needs the MCMC of a model that calls smc.multi_target.")
     return posterior
+
+
+def targets_in(fitted: object) -> Associations | None:
+    """Return the associations that a tracker's result or an `MCMC` holds, and for any other fit None."""
+    if isinstance(fitted, MCMC) and isinstance(fitted.sampler, ParticleKernel):
+        return associations_of(fitted, chains_of(fitted))
+    return fitted if isinstance(fitted, Associations) else None
 
 
 def associations_of(mcmc: MCMC, chains: Chains | None) -> TrackingPosterior | None:

@@ -86,7 +86,7 @@ class Enumeration:
         def score(values: Sites) -> Array:
             return self._log_density(self.dynamics.step(time, state, values), names)
 
-        return self._each_value(score, time, with_passing)
+        return self.each_value(score, time, with_passing)
 
     def read(self, time: Array, state: State, names: Iterable[str]) -> Sites:
         """Return some sites' values (C, U, ...) for each value of a step that is entered in `state`."""
@@ -94,7 +94,7 @@ class Enumeration:
         def get(values: Sites) -> Sites:
             return self.dynamics.step(time, state, values).get("value", names)
 
-        return self._each_value(get, time, with_passing=True)
+        return self.each_value(get, time, with_passing=True)
 
     def tables(self, reduce: Reduce = log_sum) -> Tables:
         """Return all log-densities, with the passing sites taken out by `reduce`."""
@@ -177,7 +177,7 @@ class Enumeration:
         values = spread(self._values(layout.kept), shape, 0) | spread(self._values(layout.initial), shape, 1)
         return before_any_lag(over(enter, values, shape))
 
-    def _each_value(self, function: Callable[[Sites], Any], time: Array, with_passing: bool) -> Any:
+    def each_value(self, function: Callable[[Sites], Any], time: Array, with_passing: bool) -> Any:
         """Map a function of the step's sites over all their values: (C, U, ...), or (C, 1, ...)."""
         passing = self.passing if with_passing else rows_of(self.passing, slice(1))
         num_passing = size_of(self.layout.passing) if with_passing else 1
@@ -195,7 +195,7 @@ class Enumeration:
         def advance(states: State, time: Array) -> State:
             def successors(state: State) -> State:
                 following = functools.partial(self.dynamics.next_state, time, state)
-                found = self._each_value(following, time, with_passing=False)
+                found = self.each_value(following, time, with_passing=False)
                 return jax.tree.map(lambda leaf: leaf[:, 0], found)
 
             # What is forgotten does not reach the new carry, so any of its values will do.

@@ -130,7 +130,7 @@ class KalmanStep:
         """Return the last state given the observations after the scan, and their log-densities (B,)."""
         joint = Joint.of(parts_of(self.graph, self.linearity.state("next")), belief.gaussian)
         joint, terms = self._observe_after_scan(joint, belief.known, is_skipped=False)
-        weights = self._weigh(self.linearity.after, self.dynamics.after(_NO_STATE), _as_final(belief.known))
+        weights = self._weigh(self.linearity.after, self.dynamics.after(_NO_STATE), as_final(belief.known))
         return joint, terms | weights
 
     def entering(self, belief: Belief) -> Joint:
@@ -154,9 +154,13 @@ class KalmanStep:
             joint = self._extend(group, self.dynamics.step(time, _NO_STATE, {}), joint, known)
         return joint
 
+    def observed(self, joint: Joint, names: Sequence[Label], data: Array, gaps: Array) -> tuple[Joint, Array]:
+        """Return `joint.observed(names, data, gaps)`. All data passes here, for a subclass to see."""
+        return joint.observed(names, data, gaps)
+
     def evaluate(self, scope: Scope, known: Known, wanted: Sequence[Label]) -> Known:
         """Compute the labels `wanted` from the `known` ones, for each member of the batch."""
-        found = self._each(lambda one: _get(_given(scope, one), wanted), known)
+        found = self._each(lambda one: _get(with_known(scope, one), wanted), known)
         return dict(zip(wanted, found, strict=True))
 
     def _each(self, function: Callable[[Known], Any], known: Known) -> Any:
@@ -239,7 +243,7 @@ class KalmanStep:
             joint = joint.moved(label, data + wrapped(expected - data) - expected)
         terms = {}
         if name not in self.model.uncounted:
-            _, terms[name] = joint.observed([label], data, gaps)
+            _, terms[name] = self.observed(joint, [label], data, gaps)
         return joint.conditioned([label], data, gaps), terms
 
     def _weigh(self, schedule: Schedule, scope: Scope, known: Known) -> Sites:
@@ -255,7 +259,7 @@ class KalmanStep:
         scope = self.dynamics.after(_NO_STATE)
         terms = {}
         for group in self.linearity.after.groups:
-            joint, terms[group.sites[0]] = self._observe(group, scope, joint, _as_final(known), is_skipped)
+            joint, terms[group.sites[0]] = self._observe(group, scope, joint, as_final(known), is_skipped)
         return joint, terms
 
     def _observe(
@@ -272,7 +276,7 @@ class KalmanStep:
 
         gaps = self._each(find_gaps, known)
         extended = self._extend(group, scope, joint, known, is_skipped)
-        return extended.observed(labels("value", group.sites), jnp.zeros(gaps.shape), gaps)
+        return self.observed(extended, labels("value", group.sites), jnp.zeros(gaps.shape), gaps)
 
     def _extend(
         self, group: Group, scope: Scope, joint: Joint, known: Known, is_skipped: Array | bool = False
@@ -280,7 +284,7 @@ class KalmanStep:
         """Add a group's rows. For an observation they hold the prediction less the data."""
 
         def moments(point: Array, one: Known) -> tuple[Array, Array]:
-            here = _given(scope, one | unflattened(self.graph, group.reads, point))
+            here = with_known(scope, one | unflattened(self.graph, group.reads, point))
             return self._moments(group, here, is_skipped)
 
         # After the scan, the final carry is the one that the joint Gaussian hands on.
@@ -343,7 +347,7 @@ class KalmanStep:
         return jnp.pad(mx.block_diagonal(blocks), [(0, len(linear.mean) - start), (0, 0), (0, 0)])
 
 
-def _given(scope: Scope, known: Mapping[Label, Any]) -> Scope:
+def with_known(scope: Scope, known: Mapping[Label, Any]) -> Scope:
     """Return the scope with the known values of one member of the batch."""
     for (role, name), value in known.items():
         scope = scope.given(role, {name: value})
@@ -359,11 +363,11 @@ def _get(scope: Scope, wanted: Sequence[Label]) -> list[Any]:
 def _data(name: str, scope: Scope, known: Known) -> tuple[Array, Array]:
     """Return one observed site's data (k,), with zero where it is missing or masked, and those gaps."""
     wanted: list[Label] = [("data", name), ("missing", name), ("masked", name)]
-    data, missing, masked = _get(_given(scope, known), wanted)
+    data, missing, masked = _get(with_known(scope, known), wanted)
     gaps = missing | masked
     return jnp.where(gaps, 0.0, data).ravel().astype(float), gaps.ravel()
 
 
-def _as_final(known: Known) -> Known:
+def as_final(known: Known) -> Known:
     """Return the known values with the carry under the labels by which the code after the scan reads it."""
     return {("final" if role == "carry" else role, name): value for (role, name), value in known.items()}

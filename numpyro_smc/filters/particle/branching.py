@@ -82,7 +82,7 @@ class Branches(KalmanParticles):
         self.reference = reference
         self.is_conditional = reference is not None
 
-    def _first_stage(self, key: Array) -> StageResult:
+    def first_stage(self, key: Array) -> StageResult:
         places = np.arange(self.step.size)
         count = size_of(self.regimes.first)
         outcome = _in_regimes(self.step, self.regimes.first, places % count, None, None)
@@ -90,7 +90,7 @@ class Branches(KalmanParticles):
         share = jnp.where(places < count, jnp.log(len(places)), -jnp.inf)
         return outcome._replace(terms=outcome.terms | {"<share>": share})
 
-    def _next_stage(self, key: Array, time: Array, state: Belief) -> StageResult:
+    def next_stage(self, key: Array, time: Array, state: Belief) -> StageResult:
         numbers = np.arange(self.step.size) // (self.step.size // self.num_children) % self.num_children
         return _in_regimes(self.step, self.regimes.step, numbers, time, state)
 

@@ -43,7 +43,7 @@ class KalmanParticles(FeynmanKac):
         self.num_steps = model.program.num_steps
 
     def start(self, key: Array, num_particles: int, slot: Array | None) -> Move:
-        outcome = self._first_stage(key)
+        outcome = self.first_stage(key)
         wanted = labels("value", self.model.drawn)
         known = self._with_draws(key, outcome, wanted)
         return recorded_move(num_particles, outcome.belief, outcome.terms, _clouds(known, wanted), {})
@@ -52,7 +52,7 @@ class KalmanParticles(FeynmanKac):
         model = self.model
         step = self.step
         linearity = self.linearity
-        outcome = self._next_stage(key, time, state)
+        outcome = self.next_stage(key, time, state)
         carried = [
             name
             for name in model.structure.static_sites
@@ -73,10 +73,12 @@ class KalmanParticles(FeynmanKac):
     def finish(self, state: Belief, num_particles: int) -> Move:
         return recorded_move(num_particles, state, self.step.finish(state)[1], {}, {})
 
-    def _first_stage(self, key: Array) -> StageResult:
+    def first_stage(self, key: Array) -> StageResult:
+        """Run the code before the scan for every particle."""
         return self.step.start(key)
 
-    def _next_stage(self, key: Array, time: Array, state: Belief) -> StageResult:
+    def next_stage(self, key: Array, time: Array, state: Belief) -> StageResult:
+        """Run one step for every particle."""
         return self.step.advance(time, state, key)
 
     def _with_draws(self, key: Array, outcome: StageResult, wanted: list[Label]) -> Known:

@@ -281,6 +281,16 @@ def _gamma(value: Array, concentration: Array, rate: Array) -> Array:
     return _term(concentration, rate * value, jnp.log(rate) + log_value) + jnp.log(concentration) - log_value
 
 
+def of_log_gamma(concentration: Array, value: Array) -> Array:
+    """The log-density of log X at log(value), where X ~ Gamma(concentration, 1)."""
+    return _poisson(concentration, value) + jnp.log(concentration)
+
+
+def of_logit_beta(first: Array, second: Array, logit: Array) -> Array:
+    """The log-density of logit X, where X ~ Beta(first, second)."""
+    return _binomial_by_logits(first, second, logit) - jnp.log(1 / first + 1 / second)
+
+
 @jax.jit
 def _dirichlet(shares: Array, concentration: Array) -> Array:
     """The Dirichlet log-density, as a multinomial probability of the concentrations times a simple factor."""

@@ -224,7 +224,8 @@ def _traced(
         lambda recorder, *inputs: stepping.run(recorder, form.values(inputs)), types, program
     )
     layout = stepping.naming.layout
-    derived = replace(derived, form=replace(form, layout=layout), carry_names=stepping.naming.carry_names)
+    form = replace(form, layout=layout, observed=tuple(stepping.naming.observed))
+    derived = replace(derived, form=form, carry_names=stepping.naming.carry_names)
     own = [jax.device_put(one) if np.ndim(one) else one for one in own]
 
     parameters = {name: point[name] for name in derived.names("before", *RANDOM, "fixed") if name in point}

@@ -108,6 +108,7 @@ class Form:
     # dtype are stacked, and this has their positions for each stack. It is empty for other models.
     stacks: tuple[tuple[int, ...], ...] = ()
     description: str = ""  # how the model was put in time order, in words
+    observed: tuple[Placement, ...] = ()  # as in `layout`, for observed sites, whose rows no result holds
 
     def type_of(self, name: str) -> jax.ShapeDtypeStruct:
         """The shape and dtype of one of the model's own sites."""

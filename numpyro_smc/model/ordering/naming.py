@@ -18,6 +18,7 @@ class Naming:
     """A site keeps its name if its rows are its value as it is. Any other gets a name such as `"z[t]"`.
 
     :ivar names: the name in the derived step, for each unit of a site, and for each site of a scan.
+    :ivar observed: where the observed sites lie, which keep their names whatever their rows.
     :ivar hidden: the deterministic sites that the derived model adds, which `stepping` enters as keys.
     """
 
@@ -27,6 +28,7 @@ class Naming:
         self.rows = rows
         self.program = elements.program
         self.placements: list[Placement] = []
+        self.observed: list[Placement] = []
         self.hidden: dict[str, None] = {}
         self.names: dict[Unit | str, str] = {}
         for unit in rows.units:
@@ -57,11 +59,11 @@ class Naming:
         slots = self.rows.slots[unit]
         # Two members are a path and its start. More are the numbered sites of a Python loop.
         name = pattern_of(unit.name) if len(members) > 2 and self.elements.unrolled else unit.name
-        if unit.kind == "observed":
-            return self._unused(name)
         if unit.kind == "term":
             return self._unused(f"{name} (term)")
         event = unit.outputs[0].shape[1:] if unit.outputs else ()
+        if unit.kind == "observed":
+            event = unit.detail.event_shape
         is_joint = isinstance(unit.detail, Innovations) and not unit.detail.is_diagonal
         shape = (len(slots), slots[0].size) if is_joint else (*slots.shape, *event)
         # Sorting the slots puts the padding first, and then the slot of each block in turn.
@@ -70,6 +72,9 @@ class Naming:
         places = slot_of_block[:, None] * math.prod(event) + np.arange(math.prod(event))
         parts = np.split(places, np.cumsum([one.size for one in members])[:-1])
         own = {one.name: part.reshape((*one.grid, *event)) for one, part in zip(members, parts, strict=True)}
+        if unit.kind == "observed":
+            self.observed += _placements(self._unused(name), own, shape)
+            return self._unused(name)
         return self._placed(name, own, shape)
 
     def _name_sites_of(self, loop: Unit) -> None:
@@ -77,9 +82,18 @@ class Naming:
             self.names[name] = name
             kind = self.program.graph.type_of(("value", name))
             if self.program[name].kind != "observed" and isinstance(kind, jax.ShapeDtypeStruct):
-                shape = (self.rows.num_steps, *kind.shape)
-                places = np.arange(math.prod(shape)).reshape(shape)[loop.times]
-                self.names[name] = self._placed(name, {name: places}, shape)
+                self.names[name] = self._placed(name, *self._in_loop(loop, name, kind.shape))
+            elif ("parts", name) in self.program.graph and not self.program[name].is_factor:
+                parts = self.program.graph.type_of(("parts", name))
+                shape = (*parts.batch_shape, *parts.event_shape)
+                self.observed += _placements(name, *self._in_loop(loop, name, shape))
+
+    def _in_loop(
+        self, loop: Unit, name: str, single: tuple[int, ...]
+    ) -> tuple[dict[str, np.ndarray], tuple[int, ...]]:
+        """The places of a scan's site, whose shape in one step is `single`, and the shape of its rows."""
+        shape = (self.rows.num_steps, *single)
+        return {name: np.arange(math.prod(shape)).reshape(shape)[loop.times]}, shape
 
     def _placed(self, name: str, places: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> str:
         """The name for rows of this shape, in which the elements of some sites lie at these `places`."""
@@ -87,11 +101,17 @@ class Naming:
         if name in places and np.array_equal(places[name], in_order):
             return name
         name = self._unused(f"{name}[t]")
-        for own, index in places.items():
-            self.placements.append(Placement(own, index.shape, name, shape, index.astype(np.int32).tobytes()))
+        self.placements += _placements(name, places, shape)
         return name
 
     def _unused(self, name: str) -> str:
         while name in self.names.values():
             name += "'"
         return name
+
+
+def _placements(row_name: str, places: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> list[Placement]:
+    return [
+        Placement(own, index.shape, row_name, shape, index.astype(np.int32).tobytes())
+        for own, index in places.items()
+    ]
