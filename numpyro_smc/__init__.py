@@ -44,8 +44,11 @@ from numpyro_smc.model.distributions.euler import EulerMultinomial
 from numpyro_smc.model.missing.drawing import draw_missing
 from numpyro_smc.model.missing.skipping import skip_missing
 from numpyro_smc.output.inference_data import to_inference_data
+from numpyro_smc.output.plots.densities import plot_density, plot_density_over_time
+from numpyro_smc.output.plots.ess import plot_ess
 from numpyro_smc.output.plots.parameters import plot_parameters
-from numpyro_smc.output.plots.states import plot_density, plot_density_over_time, plot_ess, plot_states
+from numpyro_smc.output.plots.residuals import plot_residuals
+from numpyro_smc.output.plots.states import plot_states
 from numpyro_smc.output.plots.tracks import plot_count, plot_tracks
 from numpyro_smc.output.prediction import predict
 from numpyro_smc.output.residuals import residuals
@@ -130,6 +133,7 @@ __all__ = [
     "plot_density_over_time",
     "plot_ess",
     "plot_parameters",
+    "plot_residuals",
     "plot_states",
     "plot_tracks",
     "predict",

@@ -98,3 +98,16 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def assert_white(residuals, num_lags=3):
+    """Residuals (T, ...) are standard normal, and independent along time and between neighbours in a row."""
+    rows = np.asarray(residuals, float).reshape(len(residuals), -1)
+    assert stats.kstest(rows[~np.isnan(rows)], "norm").pvalue > FALSE_ALARM
+    products = [rows, rows**2 - 1, *(rows[lag:] * rows[:-lag] for lag in range(1, num_lags + 1))]
+    products += [(rows[1:] ** 2 - 1) * (rows[:-1] ** 2 - 1), rows[:, 1:] * rows[:, :-1]]
+    for terms, spread in zip(products, [1, 2**0.5, *[1] * num_lags, 2, 1], strict=True):
+        terms = terms[~np.isnan(terms)]
+        if len(terms):
+            assert spread / np.sqrt(len(terms)) <= MOST_ERROR, "too few residuals to show a fault"
+            assert_within_error(terms.mean(), spread / np.sqrt(len(terms)), 0.0)

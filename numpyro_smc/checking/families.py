@@ -71,7 +71,8 @@ def mixed(log_weights: Array, components: Tails) -> Tails:
     def average(terms: Array) -> Array:
         return logsumexp(jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + terms), 0)
 
-    return Tails(*map(average, components[:3]), components.is_gap.all(0))
+    lower, upper, log_density = map(average, components[:3])
+    return Tails(lower, upper, log_density, components.is_gap.all(0))
 
 
 def tails_of(fn: dist.Distribution, datum: Datum) -> Tails:
@@ -128,7 +129,8 @@ def _scalar(fn: Any, datum: Datum) -> Tails:
     log_density = densities.log_prob(fn, value)
     support = constraints.real if fn.support is None else fn.support
     if densities.is_circular(fn):
-        return Tails(*_around_circle(fn, datum), log_density, datum.is_gap)
+        split = _around_circle(fn, datum)
+        return Tails(split.below, split.above, log_density, datum.is_gap)
     low = getattr(support, "lower_bound", -np.inf)
     high = getattr(support, "upper_bound", np.inf)
     if support.is_discrete:
@@ -139,7 +141,7 @@ def _scalar(fn: Any, datum: Datum) -> Tails:
     split = where(is_outside, Split(_log(value > high), _log(value < low)), split)
     if support.is_discrete:
         return _shared_out(split, log_density, datum)
-    return Tails(*split, log_density, datum.is_gap)
+    return Tails(split.below, split.above, log_density, datum.is_gap)
 
 
 def _of_count(fn: Any, count: Array, low: Any, high: Any) -> Split:

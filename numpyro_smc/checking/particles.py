@@ -1,7 +1,7 @@
 """Residuals from a particle filter, whose row t has seen the data up to t and no more.
 
 The filter may move its cloud by a proposal, or draw it afresh, and both look at the new row. So before each
-step the prediction is drawn on the side, from the transition alone.
+step the prediction is drawn on the side, without regard to that row.
 """
 
 from collections.abc import Callable
@@ -9,20 +9,66 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, random
 
 from numpyro_smc.checking.kalman import InnovationStep
 from numpyro_smc.checking.mixtures import Scores, joined, predicted_sites, stage_scores
 from numpyro_smc.filters.particle.algorithm import ParticleAlgorithm
 from numpyro_smc.filters.particle.marginalizing import KalmanParticles
+from numpyro_smc.model.analysis.linearity import GAUSSIAN_FAMILIES
 from numpyro_smc.model.dynamics import Dynamics, Sites, State
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Scope
-from numpyro_smc.model.tracing.program import Stage
+from numpyro_smc.model.tracing.program import Program, Stage
 from numpyro_smc.particles.feynman_kac import FeynmanKac, Move, copies
 from numpyro_smc.particles.loop import run_loop
 from numpyro_smc.particles.streams import fast_key, seeds_by_site
 from numpyro_smc.particles.weights import zero_if_invalid
+
+_STRETCH = 3.0  # A stretched Gaussian draw has 3.6 times the spread, so one in 40 lies beyond 7 deviations.
+# These families have a density on an open set, and no value with a probability of its own.
+_STRETCHED = (
+    *GAUSSIAN_FAMILIES,
+    "StudentT",
+    "MultivariateStudentT",
+    "Laplace",
+    "Logistic",
+    "LogNormal",
+    "Gamma",
+)
+
+
+def _weighted_draw(
+    program: Program, scope: Scope, seeds: Sites, pivots: Sites, is_wide: Array
+) -> tuple[Sites, Array]:
+    """Draw a stage's latent sites from an even mixture of their law and a wider one, with the log-weight.
+
+    Plain draws end at about 3.5 standard deviations, and with them the prediction of a precise observation.
+    So a wide draw is moved away from a second one, b, to x = b + c (a - b). Given b, that has the density
+    p(b + (x - b) / c) / c^d in d dimensions.
+
+    :param seeds: for each site, and `pivots` those of the second draws.
+    """
+    values = {}
+    log_ratio = jnp.zeros(())  # of the wider law's density to the model's
+    for name in (name for name in program.names() if name in seeds):
+        value = scope.given("seed", {name: seeds[name]}).get("value", [name])[name]
+        if program[name].kind == "latent" and program[name].family in _STRETCHED:
+            pivot = scope.given("seed", {name: pivots[name]}).get("value", [name])[name]
+            has_noise = jnp.isfinite(_log_prob(scope, name, value))
+            value = jnp.where(is_wide & has_noise, pivot + _STRETCH * (value - pivot), value)
+            log_wide = _log_prob(scope, name, pivot + (value - pivot) / _STRETCH) - value.size * np.log(
+                _STRETCH
+            )
+            log_ratio += jnp.where(has_noise, log_wide - _log_prob(scope, name, value), 0.0)
+        values[name] = value
+        scope = scope.given("value", {name: value})
+    return values, zero_if_invalid(-jnp.logaddexp(0.0, log_ratio))
+
+
+def _log_prob(scope: Scope, name: str, value: Array) -> Array:
+    return scope.given("value", {name: value}).get("log_prob", [name])[name]
 
 
 class _Draws:
@@ -55,11 +101,12 @@ class _Draws:
             log_weights = jnp.full(self.size, log_weights.max())
         names = [name for name in self.model.random_sites if self.model.program[name].stage == stage]
 
-        def draw(state: State, seeds: Sites) -> Sites:
-            return entered(state).given("seed", seeds).get("value", names)
+        def draw(state: State, seeds: Sites, pivots: Sites, is_wide: Array) -> tuple[Sites, Array]:
+            return _weighted_draw(self.model.program, entered(state), seeds, pivots, is_wide)
 
-        seeds = seeds_by_site(fast_key(draws_key), self.size, names)
-        values = jax.vmap(draw, axis_size=self.size)(cloud, seeds)
+        seeds, pivots = (seeds_by_site(fast_key(one), self.size, names) for one in random.split(draws_key))
+        values, log_ratios = jax.vmap(draw)(cloud, seeds, pivots, jnp.arange(self.size) % 2 == 1)
+        log_weights += log_ratios
 
         def each(function: Callable[[Scope], Any]) -> Any:
             def of_one(state: State, own: Sites) -> Any:

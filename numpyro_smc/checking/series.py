@@ -1,8 +1,8 @@
 """The residuals of a model with steps: which filter finds them, and how they get the model's own shapes.
 
 The filter of the fit is no guide, since it may have been chosen to look ahead, or have very few particles.
-An exact filter is used if there is one. Otherwise one plain run mostly does, and only if its clouds grow
-thin is the filter of `AutoFilter.run` sought, which costs a pilot.
+An exact filter is used if there is one. Otherwise one plain run mostly does, and only if a larger cloud
+is still thin is the filter of `AutoFilter.run` sought, which costs a pilot.
 """
 
 import functools
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, random
+from jax import Array, lax, random
 
 from numpyro_smc.checking.discrete import forward_scores
 from numpyro_smc.checking.kalman import kalman_scores
@@ -43,12 +43,13 @@ _BUDGET = 2**21
 _SIZES = (2**11, 2**14)
 _KALMAN_SHARE = 8  # Particles that carry a Kalman filter are fewer by this factor, and still more precise.
 _LEAST_MENDED = 2**11  # particles of each series, in a filter that a pilot chooses
+_MORE_PARTICLES = 16  # the factor by which a thin cloud grows, once
 _MORE_DRAWS = 8  # the factor by which the draws grow, once, if a row's own elements leave too few
-_MAX_WORK = 2**27  # draws times rows
+_MAX_WORK = 2**26  # draws or particles, times rows
 # A run is improved on if any row has collapsed, or if more than a share of them are thin.
 _COLLAPSED = 3.0
 _THIN = 30.0
-_THIN_SHARE = 0.01
+_THIN_SHARE = 0.02
 _HOPELESS_SHARE = 0.1  # of the rows. If more have collapsed in the end, the residuals are refused.
 
 
@@ -67,7 +68,7 @@ def residuals_of(rng_key: Array, model: StateSpace, fitted_by: Algorithm) -> dic
     """
     _check_sites(model)
     filter_key, fixed_key = random.split(rng_key)
-    found = {}
+    found: dict[str, Any] = {}
     if len(predicted_sites(model)) < len(observed_sites(model.program)):
         found |= _without_states(model, fixed_key)
     if predicted_sites(model):
@@ -139,7 +140,7 @@ def _without_states(model: StateSpace, rng_key: Array) -> Sites:
             return jax.tree.map(lambda leaf: leaf[None], function(scope))
 
         names = [name for name in observed_sites(program, stage) if name not in predicted_sites(model)]
-        found = {}
+        found: Sites = {}
         for name in names:
             found |= in_turn(certain, {name: site_tails(key, program, name, each, certain)}, False).residuals
         return found
@@ -163,10 +164,16 @@ def _filtered(model: StateSpace, rng_key: Array, fitted_by: Algorithm) -> Sites:
     size = max(size, fitted_by.size or 0)
     algorithm = next(one for one in valid if isinstance(one, RaoBlackwellized) or one.capabilities.is_plain)
     count = size // _KALMAN_SHARE if isinstance(algorithm, RaoBlackwellized) else size
-    algorithm = algorithm.with_options(num_particles=max(count, fitted_by.size or 0))
+    count = max(count, fitted_by.size or 0)
+    algorithm = algorithm.with_options(num_particles=count)
     found = run(algorithm, size)
     if isinstance(algorithm, Switching):
         return found.residuals  # It tries every regime, so a few heavy particles are no sign of failure.
+    # A particle costs far less than the tails of a draw, so the cloud grows first, and alone.
+    larger = min(_MORE_PARTICLES * count, _MAX_WORK // num_rows)
+    if _is_thin(found.cloud_ess) and larger > 2 * count:
+        algorithm = algorithm.with_options(num_particles=larger)
+        found = run(algorithm, size)
     if _is_thin(found.cloud_ess):
         algorithm, found = _with_better_filter(model, algorithm, found, lambda other: run(other, size))
     can_grow = algorithm.capabilities.draws_states and _MORE_DRAWS * size * num_rows <= _MAX_WORK
@@ -251,5 +258,11 @@ def _compiled_run(
     if num_series(model) == 1:
         scores, cloud_ess = of_series(model, rng_key)
         return scores.residuals, scores.ess, cloud_ess
-    scores, cloud_ess = each_series(of_series, model, keys_by_series(model, rng_key))
+    keys = keys_by_series(model, rng_key)
+    if algorithm.capabilities.has_particles:
+        # One at a time, so that a series pays for no other's outliers, and one cloud is in memory.
+        indices = jnp.arange(len(keys), dtype=jnp.int32)
+        scores, cloud_ess = lax.map(lambda at: of_series(one_series(model, at), keys[at]), indices)
+    else:
+        scores, cloud_ess = each_series(of_series, model, keys)
     return join_observed(model, scores.residuals), scores.ess, cloud_ess

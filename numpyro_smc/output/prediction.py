@@ -29,6 +29,7 @@ from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.program import RANDOM, SCORED, observed_sites
 from numpyro_smc.output import agreement
 from numpyro_smc.output.fitted import Fitted, fitted_of
+from numpyro_smc.output.plots.annotated import with_data
 from numpyro_smc.output.tracking import targets_in
 from numpyro_smc.particles.trees import rows_of
 from numpyro_smc.tracking.prediction import predicted_targets
@@ -64,7 +65,7 @@ def predict(
     :param fitted: an `MCMC` that has run, or the result of a filter, a smoother, an estimator or `SMC2`.
     :param num_samples: S. An `MCMC`'s samples are taken at even intervals over all chains, or repeated.
     :return: `{site: (S, T, ...)}` for the step's latent, observed and deterministic sites, and (S, ...) for
-        those outside the scan, apart from parameters that have one value.
+        those outside the scan, apart from parameters that have one value. `plot_states` draws them.
 
     Reference: Gelman et al., Bayesian Data Analysis, section 6.3.
     """
@@ -91,7 +92,7 @@ def predict(
             f"The arguments do not begin with the {source.num_steps} rows that were fitted. The states are "
             f"given these arguments, and the parameters the fitted data. {_WHOLE_SERIES}"
         )
-    return sites
+    return with_data(sites, model)
 
 
 def _should_be_as_fitted(source: Fitted, model: StateSpace, arguments: Arguments) -> bool:

@@ -16,6 +16,7 @@ from numpyro_smc.model.resuming.ending import Ending
 from numpyro_smc.particles.weights import weighted_mean, weighted_quantile, weighted_std
 from numpyro_smc.smc2.cloud import SavedCloud, ess_of_logs
 from numpyro_smc.smc2.filters import Chunk
+from numpyro_smc.smc2.table import summary_table
 
 
 class CloudHistory(NamedTuple):
@@ -103,6 +104,30 @@ class SMC2Result(HoldsModel):
         points = (rng.random() + rng.permutation(num_samples)) / num_samples
         index = np.searchsorted(total / total[-1], points, "right")
         return {name: values[index] for name, values in self.params.items()}
+
+    def get_samples(self, group_by_chain: bool = False) -> dict[str, np.ndarray]:
+        """Return N equally weighted draws `{site: (N, ...)}` given all the data, as `MCMC.get_samples` does.
+
+        They are resampled from the N particles, so some are repeated. Every call gives the same ones.
+
+        :param group_by_chain: whether to add a first axis of length 1.
+        """
+        draws = self.draw_parameters(random.key(0), len(self.log_weights))
+        return {name: values[None] if group_by_chain else values for name, values in draws.items()}
+
+    def print_summary(self, prob: float = 0.9, exclude_deterministic: bool = True) -> None:
+        """Print each parameter's posterior in the form of `MCMC.print_summary`, and then the evidence.
+
+        The draws form no chain, so there is no `r_hat`. `n_eff` is the effective number of
+        particles, among which the copies of one count once. Angles are taken around their mean.
+
+        :param prob: the probability that the interval of highest density holds.
+        :param exclude_deterministic: has no effect, because the particles hold parameters alone.
+        """
+        if not 0 < prob < 1:
+            raise ValueError(f"prob is a probability, between 0 and 1, not {prob}.")
+        print(summary_table(self.params, self.log_weights, self.get_samples(), self._angles, prob))
+        print(f"Log evidence: {self.log_evidence:.2f}")
 
     def __repr__(self) -> str:
         return (
