@@ -11,13 +11,14 @@ nav:
   - Tutorials:
       - tutorials/from_nuts.md
       - tutorials/epidemic.md
+      - tutorials/checking.md
       - tutorials/modes.md
       - tutorials/tracking.md
   - How to:
       - Write a model: [models.md, rewrites.md, tracking.md]
       - Infer parameters: [mcmc.md, learning.md, evidence.md]
       - Estimate states: [choosing.md, filters.md, proposals.md, gaussian.md, discrete.md, smoothing.md]
-      - Use the results: [streaming.md, plots.md, arviz.md, warnings.md]
+      - Use the results: [checking.md, streaming.md, plots.md, arviz.md, warnings.md]
       - Run it: [files.md, scale.md]
   - Background:
       - mathematics.md

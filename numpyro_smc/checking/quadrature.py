@@ -67,8 +67,14 @@ def _log_concave(log_density: Array, slope: Array, curvature: Array, log_ratio: 
     length = 1 / (jnp.abs(slope) + jnp.sqrt(curvature))
     distances = np.exp(_CONCAVE_GRID - np.exp(-_CONCAVE_GRID))
     widths = _CONCAVE_STEP * distances * (1 + np.exp(-_CONCAVE_GRID))
-    offsets = jnp.where(slope > 0, -length, length) * _leading(distances, length)
-    area = (_leading(widths, length) * jnp.exp(jnp.minimum(log_ratio(offsets), 0.0))).sum(0)
+    unit = jnp.where(slope > 0, -length, length)
+
+    def add(area: Array, point: Array) -> tuple[Array, None]:
+        distance, width = point
+        return area + width * jnp.exp(jnp.minimum(log_ratio(unit * distance), 0.0)), None
+
+    # In a loop over the points, XLA vectorises over the particles.
+    area, _ = lax.scan(add, jnp.zeros_like(unit), jnp.asarray(np.c_[distances, widths], unit.dtype))
     outer = log_density + jnp.log(length * area)
     return Split(outer, log_complement(outer)).swapped(slope <= 0)
 

@@ -6,6 +6,7 @@ is still thin is the filter of `AutoFilter.run` sought, which costs a pilot.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from jax import Array, lax, random
 
 from numpyro_smc.checking.discrete import forward_scores
 from numpyro_smc.checking.kalman import kalman_scores
-from numpyro_smc.checking.mixtures import Scores, in_turn, predicted_sites, site_tails
+from numpyro_smc.checking.mixtures import Scores, in_turn, predicted_sites, shape_of, site_tails
 from numpyro_smc.checking.particles import particle_scores
 from numpyro_smc.choosing.auto_filter import Auto
 from numpyro_smc.choosing.candidates import candidates
@@ -38,16 +39,19 @@ from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Scope
 from numpyro_smc.model.tracing.program import observed_sites
 
-# The cloud's size is a power of two within these bounds, so that rows times particles stay near the budget.
+# The number of draws is a power of two within these bounds, so that data times draws stay near the budget.
 _BUDGET = 2**21
 _SIZES = (2**11, 2**14)
 _KALMAN_SHARE = 8  # Particles that carry a Kalman filter are fewer by this factor, and still more precise.
-_LEAST_MENDED = 2**11  # particles of each series, in a filter that a pilot chooses
+_LEAST_MENDED = 2**10  # particles of each series, in a filter that a pilot chooses
 _MORE_PARTICLES = 16  # the factor by which a thin cloud grows, once
-_MORE_DRAWS = 8  # the factor by which the draws grow, once, if a row's own elements leave too few
-_MAX_WORK = 2**26  # draws or particles, times rows
-# A run is improved on if any row has collapsed, or if more than a share of them are thin.
+_MORE_DRAWS = 8  # the factor by which the draws grow if a row's own elements leave too few
+_MAX_DRAWS = 2**18
+_MAX_WORK = 2**26  # particles times rows, or draws times data
+# Effective sizes. A run is improved on if any row has collapsed, or if a share of them are thin. The dearer
+# remedies wait until those are very thin.
 _COLLAPSED = 3.0
+_VERY_THIN = 10.0
 _THIN = 30.0
 _THIN_SHARE = 0.02
 _HOPELESS_SHARE = 0.1  # of the rows. If more have collapsed in the end, the residuals are refused.
@@ -160,7 +164,10 @@ def _filtered(model: StateSpace, rng_key: Array, fitted_by: Algorithm) -> Sites:
     if not valid[0].capabilities.has_particles:
         return run(valid[0], 0).residuals
     num_rows = model.program.num_steps * num_series(model)
-    size = int(np.clip(1 << max(_BUDGET // num_rows, 1).bit_length() - 1, *_SIZES))
+    num_data = model.program.num_steps * sum(
+        math.prod(shape_of(model.program, one)) for one in predicted_sites(model)
+    )
+    size = int(np.clip(2 ** math.floor(math.log2(_BUDGET / num_data)), *_SIZES))
     size = max(size, fitted_by.size or 0)
     algorithm = next(one for one in valid if isinstance(one, RaoBlackwellized) or one.capabilities.is_plain)
     count = size // _KALMAN_SHARE if isinstance(algorithm, RaoBlackwellized) else size
@@ -171,19 +178,22 @@ def _filtered(model: StateSpace, rng_key: Array, fitted_by: Algorithm) -> Sites:
         return found.residuals  # It tries every regime, so a few heavy particles are no sign of failure.
     # A particle costs far less than the tails of a draw, so the cloud grows first, and alone.
     larger = min(_MORE_PARTICLES * count, _MAX_WORK // num_rows)
-    if _is_thin(found.cloud_ess) and larger > 2 * count:
+    if _is_thin(found.cloud_ess, _THIN) and larger > 2 * count:
         algorithm = algorithm.with_options(num_particles=larger)
         found = run(algorithm, size)
-    if _is_thin(found.cloud_ess):
-        algorithm, found = _with_better_filter(model, algorithm, found, lambda other: run(other, size))
-    can_grow = algorithm.capabilities.draws_states and _MORE_DRAWS * size * num_rows <= _MAX_WORK
-    if can_grow and _is_thin(found.row_ess):
-        found = run(algorithm, _MORE_DRAWS * size)
+    if _is_thin(found.cloud_ess, _VERY_THIN):
+        algorithm, found = _with_better_filter(
+            model, algorithm, found, functools.partial(run, num_draws=size)
+        )
+    most = min(_MAX_WORK // num_data, _MAX_DRAWS) if algorithm.capabilities.draws_states else 0
+    while _MORE_DRAWS * size <= most and _is_thin(found.row_ess, _VERY_THIN):
+        size *= _MORE_DRAWS
+        found = run(algorithm, size)
     return _judged(model, found, fitted_by, run)
 
 
-def _is_thin(ess: np.ndarray) -> bool:
-    return bool(ess.min() < _COLLAPSED or np.mean(ess < _THIN) >= _THIN_SHARE)
+def _is_thin(ess: np.ndarray, level: float) -> bool:
+    return bool(ess.min() < _COLLAPSED or np.mean(ess < level) >= _THIN_SHARE)
 
 
 def _with_better_filter(
@@ -213,9 +223,9 @@ def _judged(model: StateSpace, found: _Run, fitted_by: Algorithm, run: Callable[
         return found.residuals
     if has_collapsed.mean() <= _HOPELESS_SHARE:
         warn(
-            f"The residuals of {has_collapsed.sum()} rows, first of row {has_collapsed.any(0).argmax()}, are "
-            "rough: the data just before them is so surprising that about one particle was left. Give the "
-            "observations heavier tails, or fit with more particles."
+            f"Some residuals are rough, first in row {has_collapsed.any(0).argmax()}: the data just before "
+            "them is so surprising that about one particle was left. Give the observations heavier tails, or "
+            "fit with more particles."
         )
         return found.residuals
     gaussian = of_one_series(fitted_by)

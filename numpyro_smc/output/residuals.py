@@ -35,7 +35,7 @@ def residuals(rng_key: Array, fitted: Any, /, *args: Any, **kwargs: Any) -> dict
     each given those before it. A discrete or censored datum is placed at random within its own probability.
 
     The model is filtered once more: exactly if it is linear and Gaussian or has finitely many states, and
-    otherwise with particles. Then the size of a residual beyond the reach of the cloud, about 3.5, is
+    otherwise with particles. The size of a residual beyond the reach of all their draws is then
     extrapolated. The arguments may hold other data than was fitted, such as later rows that were held out.
 
     For `multi_target` the arguments are those that were fitted. `"c_obs"` then holds the normalised

@@ -1,4 +1,4 @@
-"""Residuals against exact predictive laws, for each kind of filter, each form of model and each kind of fit."""
+"""Residuals against exact predictive laws, for each kind of filter, of model and of fit."""
 
 import pickle
 
@@ -350,6 +350,27 @@ def test_the_centre_is_a_value_that_the_posterior_holds():
 
 
 # Refusals.
+
+
+def pinned_down(y):
+    """Each row gives all elements of the state so precisely that no draw from the transition fits them."""
+
+    def step(x, row):
+        x = sample("x", dist.Normal(jnp.sin(x[::-1]), 1.0).to_event(1))
+        sample("y", dist.Normal(x + x**3 / 100, 0.01).to_event(1), obs=row)
+        return x, None
+
+    scan(step, jnp.zeros(5), y)
+
+
+@pytest.mark.slow
+def test_rows_that_no_cloud_can_follow_are_refused_unless_an_approximation_was_asked_for():
+    y = Y.reshape(4, 5)
+    with pytest.raises(smc.ModelError, match="about one particle"):
+        residuals(pinned_down, y)
+    with pytest.warns(smc.SMCWarning, match="innovations of GaussianFilter"):
+        found = smc.residuals(KEY, smc.GaussianFilter(pinned_down).run(KEY, y), y)
+    np.testing.assert_allclose(found["y"][0], y[0], atol=1e-3)
 
 
 def scaled(x, y_t):

@@ -86,3 +86,36 @@ def test_a_chain_gives_the_innovations_at_its_centre():
     mcmc = run_chains(kernel, TIMES, y, num_warmup=100, num_samples=200, num_chains=1)
     want = innovations(positions, np.median(mcmc.get_samples()["walk"]))
     np.testing.assert_allclose(by_track(smc.residuals(KEY, mcmc, TIMES, y)), want, atol=2e-3)
+
+
+def ships(times, y):
+    radar = smc.tracking.range_bearing_sensor(0.3, 0.003)
+    motions = [smc.tracking.constant_velocity(scale) for scale in (0.02, 0.5)]
+    smc.multi_target(
+        "c",
+        times=times,
+        obs=y,
+        birth=dist.Normal(np.array([-200.0, 0.0, 0.0, 0.0]), np.array([30.0, 30.0, 1.0, 1.0])),
+        transition=smc.tracking.switching(motions, np.zeros((2, 2))),
+        observation=radar,
+        association=smc.tracking.Scans(detection_prob=0.9, birth_rate=0.05, clutter_rate=1.0),
+        clutter=dist.Uniform(np.array([0.0, -np.pi]), np.array([400.0, np.pi])).to_event(1),
+    )
+
+
+@pytest.mark.slow
+def test_innovations_are_white_with_modes_clutter_and_bearings_that_wrap():
+    rng = np.random.default_rng(2)
+    factor = np.linalg.cholesky([[1 / 3, 1 / 2], [1 / 2, 1]])
+    noise = rng.normal(size=(40, 6, 2, 2)) @ factor.T * np.tile([0.02, 0.5], 3)[:, None, None]
+    speeds = noise[..., 1].cumsum(0)
+    starts = np.c_[np.linspace(-260, -140, 6), np.linspace(-10, 10, 6)]
+    places = starts + (speeds - noise[..., 1] + noise[..., 0]).cumsum(0)
+    seen = (places @ [1, 1j]) * np.exp(1j * rng.normal(0, 0.003, (40, 6)))
+    reports = np.stack([rng.normal(np.abs(seen), 0.3), np.angle(seen)], -1)
+    clutter = rng.uniform([0, -np.pi], [400, np.pi], (40, 1, 2))
+    times, y = np.repeat(np.arange(40.0), 7), np.hstack([reports, clutter]).reshape(-1, 2)
+    result = smc.RBMCDA(ships, num_particles=200).run(KEY, times, y)
+    found = np.asarray(smc.residuals(KEY, result, times, y)["c_obs"])
+    assert np.isnan(found[result.labelling() == 0]).all()
+    assert_white(found.reshape(40, 14))
