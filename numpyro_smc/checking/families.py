@@ -20,7 +20,7 @@ from jax.scipy.special import log_ndtr
 from numpyro.distributions import biject_to, constraints
 
 from numpyro_smc.checking import quadrature
-from numpyro_smc.checking.quadrature import Split, beta_tails, gamma_tails, log_complement
+from numpyro_smc.checking.quadrature import Sides, beta_tails, gamma_tails, log_complement
 from numpyro_smc.gaussian.kalman import LOG_ROOT_TWO_PI
 from numpyro_smc.model.distributions import densities
 from numpyro_smc.model.distributions.euler import EulerMultinomial
@@ -43,7 +43,7 @@ class Datum(NamedTuple):
     direction: Array  # Angles are ordered from half a turn before this one.
 
 
-class Tails(NamedTuple):
+class DatumTails(NamedTuple):
     """For each element of a datum, the log-probabilities of less and of more, which add up to 1."""
 
     lower: Array
@@ -52,10 +52,10 @@ class Tails(NamedTuple):
     is_gap: Array  # True where there is no residual. The `log_density` is then 0.
 
 
-def normal_tails(white: Array, scale: Array, is_gap: Array) -> Tails:
+def normal_tails(white: Array, scale: Array, is_gap: Array) -> DatumTails:
     """Return the tails of Gaussians at data that lies `white` standard deviations above their means."""
     log_density = -jnp.square(white) / 2 - jnp.log(scale) - LOG_ROOT_TWO_PI
-    return _with_gaps(Tails(log_ndtr(white), log_ndtr(-white), log_density, is_gap), is_gap)
+    return _with_gaps(DatumTails(log_ndtr(white), log_ndtr(-white), log_density, is_gap), is_gap)
 
 
 def weights_in_turn(log_weights: Array, log_density: Array) -> Array:
@@ -65,18 +65,18 @@ def weights_in_turn(log_weights: Array, log_density: Array) -> Array:
     return log_softmax(log_weights[..., None] + jnp.concatenate([first, before], -1), 0)
 
 
-def mixed(log_weights: Array, components: Tails) -> Tails:
+def mixed(log_weights: Array, components: DatumTails) -> DatumTails:
     """Return the tails of a mixture, from weights (K, ..., e) that are given the earlier elements."""
 
     def average(terms: Array) -> Array:
         return logsumexp(jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + terms), 0)
 
     lower, upper, log_density = map(average, components[:3])
-    return Tails(lower, upper, log_density, components.is_gap.all(0))
+    return DatumTails(lower, upper, log_density, components.is_gap.all(0))
 
 
-def tails_of(fn: dist.Distribution, datum: Datum) -> Tails:
-    """Return the `Tails` of a datum. It raises `NotImplementedError` for a vector that has no rule."""
+def tails_of(fn: dist.Distribution, datum: Datum) -> DatumTails:
+    """Return the `DatumTails` of a datum. It raises `NotImplementedError` for a vector that has no rule."""
     base: Any = layers(fn)[-1]
     # A family is recognised by its density, so that a subclass with one of its own is integrated.
     density = type(base).log_prob
@@ -95,16 +95,16 @@ def tails_of(fn: dist.Distribution, datum: Datum) -> Tails:
     return _with_gaps(found, datum.is_gap)
 
 
-def _with_gaps(tails: Tails, is_gap: Array) -> Tails:
+def _with_gaps(tails: DatumTails, is_gap: Array) -> DatumTails:
     is_gap = tails.is_gap | is_gap
-    return Tails(*jnp.broadcast_arrays(*tails[:2], jnp.where(is_gap, 0.0, tails.log_density), is_gap))
+    return DatumTails(*jnp.broadcast_arrays(*tails[:2], jnp.where(is_gap, 0.0, tails.log_density), is_gap))
 
 
-def _shared_out(split: Split, log_at: Array, datum: Datum) -> Tails:
+def _shared_out(sides: Sides, log_at: Array, datum: Datum) -> DatumTails:
     """Return the tails of a datum that has the probability exp(`log_at`)."""
-    lower = jnp.logaddexp(split.below, log_at + jnp.log(datum.uniform))
-    upper = jnp.logaddexp(split.above, log_at + jnp.log1p(-datum.uniform))
-    return Tails(lower, upper, log_at, datum.is_gap)
+    lower = jnp.logaddexp(sides.below, log_at + jnp.log(datum.uniform))
+    upper = jnp.logaddexp(sides.above, log_at + jnp.log1p(-datum.uniform))
+    return DatumTails(lower, upper, log_at, datum.is_gap)
 
 
 def _log(is_true: Array) -> Array:
@@ -119,42 +119,42 @@ def _logit(probability: Array) -> Array:
 # Distributions of one number.
 
 
-def _scalar(fn: Any, datum: Datum) -> Tails:
+def _scalar(fn: Any, datum: Datum) -> DatumTails:
     value = datum.value
     density = type(fn).log_prob
     if density is dist.Normal.log_prob:
         return normal_tails((value - fn.loc) / fn.scale, fn.scale, datum.is_gap)
     if density is dist.Delta.log_prob:
-        return _shared_out(Split(_log(fn.v < value), _log(fn.v > value)), _log(fn.v == value), datum)
+        return _shared_out(Sides(_log(fn.v < value), _log(fn.v > value)), _log(fn.v == value), datum)
     log_density = densities.log_prob(fn, value)
     support = constraints.real if fn.support is None else fn.support
     if densities.is_circular(fn):
-        split = _around_circle(fn, datum)
-        return Tails(split.below, split.above, log_density, datum.is_gap)
+        sides = _around_circle(fn, datum)
+        return DatumTails(sides.below, sides.above, log_density, datum.is_gap)
     low = getattr(support, "lower_bound", -np.inf)
     high = getattr(support, "upper_bound", np.inf)
     if support.is_discrete:
-        split = _of_count(fn, value, low, high)
+        sides = _of_count(fn, value, low, high)
     else:
-        split = _of_real(fn, moved_inside(support, value), support)
+        sides = _of_real(fn, moved_inside(support, value), support)
     is_outside = (value < low) | (value > high)
-    split = where(is_outside, Split(_log(value > high), _log(value < low)), split)
+    sides = where(is_outside, Sides(_log(value > high), _log(value < low)), sides)
     if support.is_discrete:
-        return _shared_out(split, log_density, datum)
-    return Tails(split.below, split.above, log_density, datum.is_gap)
+        return _shared_out(sides, log_density, datum)
+    return DatumTails(sides.below, sides.above, log_density, datum.is_gap)
 
 
-def _of_count(fn: Any, count: Array, low: Any, high: Any) -> Split:
+def _of_count(fn: Any, count: Array, low: Any, high: Any) -> Sides:
     """Return the probabilities of a smaller and of a greater count."""
     density = type(fn).log_prob
     if isinstance(fn, dist.CategoricalProbs | dist.CategoricalLogits):
         values = jnp.arange(fn.probs.shape[-1])
         logs = jnp.log(fn.probs) if isinstance(fn, dist.CategoricalProbs) else fn.logits
-        sides = (values < count[..., None], values > count[..., None])
-        return Split(*(logsumexp(log_softmax(logs) + _log(side), -1) for side in sides))
+        masks = (values < count[..., None], values > count[..., None])
+        return Sides(*(logsumexp(log_softmax(logs) + _log(mask), -1) for mask in masks))
     if isinstance(fn, dist.BernoulliProbs | dist.BernoulliLogits):
         other = densities.log_prob(fn, 1 - count)
-        return Split(other + _log(count == 1), other + _log(count == 0))
+        return Sides(other + _log(count == 1), other + _log(count == 0))
     # The chance of k or more is the lower tail of a Gamma or Beta distribution, for k = count and count + 1.
     least = jnp.stack([jnp.maximum(count, 1), count + 1])
     if density is dist.Poisson.log_prob:
@@ -172,10 +172,10 @@ def _of_count(fn: Any, count: Array, low: Any, high: Any) -> Split:
     else:
         return quadrature.summed(lambda counts: densities.log_prob(fn, counts), count, low, high)
     below = jnp.where(count > 0, reaching.above[0], -jnp.inf)
-    return Split(below, jnp.where(count < high, reaching.below[1], -jnp.inf))
+    return Sides(below, jnp.where(count < high, reaching.below[1], -jnp.inf))
 
 
-def _of_real(fn: Any, value: Array, support: constraints.Constraint) -> Split:
+def _of_real(fn: Any, value: Array, support: constraints.Constraint) -> Sides:
     density = type(fn).log_prob
     if density is dist.Gamma.log_prob:
         return gamma_tails(jnp.asarray(fn.concentration, float), fn.rate * value)
@@ -183,22 +183,22 @@ def _of_real(fn: Any, value: Array, support: constraints.Constraint) -> Split:
         return beta_tails(fn.concentration1, fn.concentration0, _logit(value))
     if density is dist.StudentT.log_prob:
         return _student(fn.df, (value - fn.loc) / fn.scale)
-    split = _integrated(fn, value, support)
+    sides = _integrated(fn, value, support)
     if type(fn).cdf is dist.Distribution.cdf or type(fn).__module__.startswith("numpyro"):
-        return split
+        return sides
     # A user's density may have peaks that the integral misses.
     share = fn.cdf(value)
-    is_central = jnp.isnan(split.below) | (jnp.minimum(share, 1 - share) > quadrature.FAR_TAIL)
-    return where(is_central, Split(jnp.log(share), jnp.log1p(-share)), split)
+    is_central = jnp.isnan(sides.below) | (jnp.minimum(share, 1 - share) > quadrature.FAR_TAIL)
+    return where(is_central, Sides(jnp.log(share), jnp.log1p(-share)), sides)
 
 
-def _student(df: Array, white: Array) -> Split:
+def _student(df: Array, white: Array) -> Sides:
     both = beta_tails(df / 2, jnp.asarray(0.5), jnp.log(df) - 2 * jnp.log(jnp.abs(white))).below
     outer = both - np.log(2)
-    return Split(outer, log_complement(outer)).swapped(white > 0)
+    return Sides(outer, log_complement(outer)).swapped(white > 0)
 
 
-def _integrated(fn: dist.Distribution, value: Array, support: constraints.Constraint) -> Split:
+def _integrated(fn: dist.Distribution, value: Array, support: constraints.Constraint) -> Sides:
     """Integrate a density where its support has been stretched over the real line."""
     onto = biject_to(with_any_bounds(support))
 
@@ -210,7 +210,7 @@ def _integrated(fn: dist.Distribution, value: Array, support: constraints.Constr
     return quadrature.integrated(log_density, free).swapped(onto(free + 1) < onto(free - 1))
 
 
-def _around_circle(fn: dist.Distribution, datum: Datum) -> Split:
+def _around_circle(fn: dist.Distribution, datum: Datum) -> Sides:
     turn = constraints.interval(datum.direction - np.pi, datum.direction + np.pi)
     value = datum.direction + wrapped(datum.value - datum.direction)
     return _integrated(fn, moved_inside(turn, value), turn)
@@ -226,7 +226,7 @@ def _is_monotone(transform: Any) -> bool:
         return False
 
 
-def _transformed(fn: Any, datum: Datum) -> Tails:
+def _transformed(fn: Any, datum: Datum) -> DatumTails:
     value = datum.value
     log_slope = jnp.zeros(())
     is_reversed = jnp.bool(False)
@@ -236,20 +236,20 @@ def _transformed(fn: Any, datum: Datum) -> Tails:
         is_reversed ^= transform.sign < 0
         value = inner
     tails = tails_of(fn.base_dist, datum._replace(value=value))
-    split = Split(tails.lower, tails.upper).swapped(is_reversed)
+    sides = Sides(tails.lower, tails.upper).swapped(is_reversed)
     # A bound may depend on the state, and beyond it the inverse is NaN.
     is_under = datum.value <= getattr(fn.support, "lower_bound", -np.inf)
     is_over = datum.value >= getattr(fn.support, "upper_bound", np.inf)
     is_outside = is_under | is_over
-    return Tails(
-        jnp.where(is_outside, _log(is_over), split.below),
-        jnp.where(is_outside, _log(is_under), split.above),
+    return DatumTails(
+        jnp.where(is_outside, _log(is_over), sides.below),
+        jnp.where(is_outside, _log(is_under), sides.above),
         jnp.where(is_outside, -jnp.inf, tails.log_density - log_slope),
         tails.is_gap,
     )
 
 
-def _mixture(fn: Any, datum: Datum) -> Tails:
+def _mixture(fn: Any, datum: Datum) -> DatumTails:
     if fn.event_dim > 1:
         raise NotImplementedError
     axis = -1 - fn.event_dim
@@ -268,18 +268,18 @@ def _mixture(fn: Any, datum: Datum) -> Tails:
     return jax.tree.map(lambda leaf: leaf.reshape(datum.value.shape), found)
 
 
-def _censored(fn: Any, datum: Datum) -> Tails:
+def _censored(fn: Any, datum: Datum) -> DatumTails:
     """A censored datum stands for a whole tail of its distribution, and is placed at random within that."""
     exact = tails_of(fn.base_dist, datum)
     never = jnp.full_like(exact.lower, -jnp.inf)
     if isinstance(fn, dist.LeftCensoredDistribution):
-        lumped = _shared_out(Split(never, exact.upper), exact.lower, datum)
+        lumped = _shared_out(Sides(never, exact.upper), exact.lower, datum)
     else:
-        lumped = _shared_out(Split(exact.lower, never), exact.upper, datum)
+        lumped = _shared_out(Sides(exact.lower, never), exact.upper, datum)
     return where(fn.censored, lumped, exact)
 
 
-def _with_zeros(fn: Any, datum: Datum) -> Tails:
+def _with_zeros(fn: Any, datum: Datum) -> DatumTails:
     """The tails of a zero-inflated or a hurdle distribution."""
     is_zero = datum.value == 0
     positive = datum._replace(value=jnp.where(is_zero, 1.0, datum.value))
@@ -292,15 +292,15 @@ def _with_zeros(fn: Any, datum: Datum) -> Tails:
     log_factor = log_positive - log_complement(jnp.asarray(base_zero))
     between = jnp.where(base.lower > -jnp.inf, base.lower + log_complement(base_zero - base.lower), -jnp.inf)
     lower = jnp.logaddexp(log_zero, log_factor + between)
-    others = Tails(lower, log_factor + base.upper, log_density, datum.is_gap)
-    zeros = _shared_out(Split(jnp.full_like(log_zero, -jnp.inf), log_positive), log_zero, datum)
+    others = DatumTails(lower, log_factor + base.upper, log_density, datum.is_gap)
+    zeros = _shared_out(Sides(jnp.full_like(log_zero, -jnp.inf), log_positive), log_zero, datum)
     return where(is_zero, zeros, others)
 
 
 # Distributions of vectors.
 
 
-def _vector(fn: Any, datum: Datum) -> Tails:
+def _vector(fn: Any, datum: Datum) -> DatumTails:
     value = datum.value
     if isinstance(fn, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
         return normal_tails(*_whitened(fn.loc, fn.covariance_matrix, datum), datum.is_gap)
@@ -353,7 +353,7 @@ def _whitened(mean: Array, covariance: Array, datum: Datum) -> tuple[Array, Arra
     return white, jnp.diagonal(factor, axis1=-2, axis2=-1)
 
 
-def _multivariate_student(fn: Any, datum: Datum) -> Tails:
+def _multivariate_student(fn: Any, datum: Datum) -> DatumTails:
     """Given the earlier elements, each has one more degree of freedom for each, and a scale from theirs."""
     shape = jnp.matmul(fn.scale_tril, jnp.swapaxes(fn.scale_tril, -1, -2), precision="highest")
     white, unit = _whitened(fn.loc, shape, datum)

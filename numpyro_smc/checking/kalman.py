@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from numpyro_smc.checking.families import Tails, normal_tails
+from numpyro_smc.checking.families import DatumTails, normal_tails
 from numpyro_smc.checking.mixtures import Scores, in_turn, joined, predicted_sites, shape_of, site_tails
 from numpyro_smc.filters.kalman.step import Belief, KalmanStep, Known, as_final, with_known
 from numpyro_smc.gaussian import factors
@@ -26,7 +26,7 @@ class InnovationStep(KalmanStep):
 
     def __init__(self, model: StateSpace, linearity: Linearity, rule: Rule, size: int = 1) -> None:
         super().__init__(model, linearity, rule, size, will_smooth=False)
-        self._latest: dict[Any, Tails] = {}  # (B, ...) by site
+        self._latest: dict[Any, DatumTails] = {}  # (B, ...) by site
 
     def observed(self, joint: Joint, names: Sequence[Label], data: Array, gaps: Array) -> tuple[Joint, Array]:
         seen = joint.only(names)
@@ -37,7 +37,7 @@ class InnovationStep(KalmanStep):
         start = 0
         for (_, name), size in zip(names, dict(seen.parts).values(), strict=True):
             shape = (self.size, *shape_of(self.program, str(name)))
-            self._latest[name] = Tails(*(rows[start : start + size].T.reshape(shape) for rows in tails))
+            self._latest[name] = DatumTails(*(rows[start : start + size].T.reshape(shape) for rows in tails))
             start += size
         return super().observed(joint, names, data, gaps)
 

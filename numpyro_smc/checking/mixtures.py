@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax, random
 from jax.scipy.special import log_ndtr, ndtri
 
-from numpyro_smc.checking.families import Datum, Tails, mixed, tails_of, weights_in_turn
+from numpyro_smc.checking.families import Datum, DatumTails, mixed, tails_of, weights_in_turn
 from numpyro_smc.errors import ModelError
 from numpyro_smc.model.distributions.layers import layers
 from numpyro_smc.model.dynamics import Sites, total
@@ -79,7 +79,9 @@ def _distribution(scope: Scope, name: str) -> Any:
     return layers(fn)[-1]
 
 
-def site_tails(key: Array, program: Program, name: str, each: EachComponent, log_weights: Array) -> Tails:
+def site_tails(
+    key: Array, program: Program, name: str, each: EachComponent, log_weights: Array
+) -> DatumTails:
     """Return the tails (B, ...) of an observed site under each component."""
     shape = shape_of(program, name)
     uniform = _uniform(key, program, name)
@@ -90,7 +92,7 @@ def site_tails(key: Array, program: Program, name: str, each: EachComponent, log
         pulls = jnp.moveaxis(jnp.nan_to_num(jnp.exp(1j * centres)), 0, -1)
         direction = jnp.angle((pulls * jax.nn.softmax(zero_if_invalid(log_weights))).sum(-1))
 
-    def tails(scope: Scope) -> Tails:
+    def tails(scope: Scope) -> DatumTails:
         data, missing, masked = (scope.get(role, [name])[name] for role in ("data", "missing", "masked"))
         is_gap = jnp.broadcast_to(missing | masked, shape)
         datum = Datum(jnp.where(is_gap, 0.0, data).astype(float), is_gap, uniform, direction)
@@ -120,7 +122,7 @@ def stage_scores(
     return in_turn(log_weights, tails, are_draws)
 
 
-def in_turn(log_weights: Array, tails: Mapping[str, Tails], are_draws: bool) -> Scores:
+def in_turn(log_weights: Array, tails: Mapping[str, DatumTails], are_draws: bool) -> Scores:
     """Return the residuals of sites with these tails (B, ...), each given those before it."""
     if not tails:
         return Scores({}, jnp.array(jnp.inf, float))

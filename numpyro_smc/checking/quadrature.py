@@ -37,15 +37,15 @@ _MAX_ROUNDS = 2**13
 _NEGLIGIBLE = 1e-6  # A sum ends with a block that adds this share of it.
 
 
-class Split(NamedTuple):
+class Sides(NamedTuple):
     """The log-probabilities of less than a value, and of more."""
 
     below: Array
     above: Array
 
-    def swapped(self, where: ArrayLike = True) -> "Split":
+    def swapped(self, where: ArrayLike = True) -> "Sides":
         """Return the tails with their sides exchanged, as a decreasing map leaves them."""
-        return Split(jnp.where(where, self.above, self.below), jnp.where(where, self.below, self.above))
+        return Sides(jnp.where(where, self.above, self.below), jnp.where(where, self.below, self.above))
 
 
 def log_complement(log_probability: Array) -> Array:
@@ -58,7 +58,7 @@ def _leading(nodes: np.ndarray, like: Array) -> Array:
     return jnp.asarray(nodes, float).reshape(-1, *(1,) * like.ndim)
 
 
-def _log_concave(log_density: Array, slope: Array, curvature: Array, log_ratio: LogDensity) -> Split:
+def _log_concave(log_density: Array, slope: Array, curvature: Array, log_ratio: LogDensity) -> Sides:
     """Integrate a log-concave density from a point, in the direction in which it falls.
 
     :param log_density: at that point, where its derivative is `slope` and its second one is -`curvature`.
@@ -76,10 +76,10 @@ def _log_concave(log_density: Array, slope: Array, curvature: Array, log_ratio: 
     # In a loop over the points, XLA vectorises over the particles.
     area, _ = lax.scan(add, jnp.zeros_like(unit), jnp.asarray(np.c_[distances, widths], unit.dtype))
     outer = log_density + jnp.log(length * area)
-    return Split(outer, log_complement(outer)).swapped(slope <= 0)
+    return Sides(outer, log_complement(outer)).swapped(slope <= 0)
 
 
-def gamma_tails(shape: Array, value: Array) -> Split:
+def gamma_tails(shape: Array, value: Array) -> Sides:
     """Return the tails of Gamma(shape, 1) at a value, by way of its logarithm."""
     value = jnp.clip(value, np.exp(-_MAX_LOGIT), np.exp(_MAX_LOGIT / 2))
     shape, value = jnp.broadcast_arrays(shape, value)
@@ -90,7 +90,7 @@ def gamma_tails(shape: Array, value: Array) -> Split:
     return _log_concave(densities.of_log_gamma(shape, value), shape - value, value, log_ratio)
 
 
-def beta_tails(first: Array, second: Array, logit: Array) -> Split:
+def beta_tails(first: Array, second: Array, logit: Array) -> Sides:
     """Return the tails of Beta(first, second) at the value that has this logit."""
     # Reflecting to a value of at most a half keeps its complement from cancelling.
     is_high = logit > 0
@@ -107,7 +107,7 @@ def beta_tails(first: Array, second: Array, logit: Array) -> Split:
     return _log_concave(log_density, near - pull, pull * (1 - value), log_ratio).swapped(is_high)
 
 
-def integrated(log_density: LogDensity, value: Array) -> Split:
+def integrated(log_density: LogDensity, value: Array) -> Sides:
     """Return the tails of any density on the real line, or NaN if they are seen not to add up to 1."""
 
     def side(sign: Array) -> Array:
@@ -123,7 +123,7 @@ def integrated(log_density: LogDensity, value: Array) -> Split:
     smaller = jnp.minimum(below, above)
     is_whole = jnp.abs(jnp.logaddexp(below, above)) < _MASS_TOLERANCE
     smaller = jnp.where(is_whole | (smaller < np.log(FAR_TAIL)), smaller, jnp.nan)
-    return Split(smaller, log_complement(smaller)).swapped(above < below)
+    return Sides(smaller, log_complement(smaller)).swapped(above < below)
 
 
 class _Sums(NamedTuple):
@@ -135,7 +135,7 @@ class _Sums(NamedTuple):
     is_done: Array  # for each element
 
 
-def summed(log_prob: LogDensity, count: Array, low: ArrayLike, high: ArrayLike) -> Split:
+def summed(log_prob: LogDensity, count: Array, low: ArrayLike, high: ArrayLike) -> Sides:
     """Return the tails of any distribution on the integers from `low` to `high`, which may be infinite.
 
     The time grows with the distance from the count to the nearer end, or else with the spread.
@@ -168,4 +168,4 @@ def summed(log_prob: LogDensity, count: Array, low: ArrayLike, high: ArrayLike) 
     start = _Sums(jnp.int32(0), jnp.full(room.shape, -jnp.inf, log_at.dtype), nothing, nothing[0])
     sums = lax.while_loop(goes_on, add_block, start)
     rest, is_rest = rests(sums)
-    return Split(*jnp.where(sums.is_done, jnp.where(is_rest, rest, sums.sides), jnp.nan))
+    return Sides(*jnp.where(sums.is_done, jnp.where(is_rest, rest, sums.sides), jnp.nan))

@@ -37,10 +37,11 @@ from numpyro_smc.model.ordering.form import SiteLayout
 from numpyro_smc.model.series import join_observed, num_series, one_series
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Scope
-from numpyro_smc.model.tracing.program import observed_sites
+from numpyro_smc.model.tracing.program import Stage, observed_sites
 
 # The number of draws is a power of two within these bounds, so that data times draws stay near the budget.
 _BUDGET = 2**21
+_GENEROUS_BUDGET = 2**23  # Up to this, a fit with more particles gets as many draws.
 _SIZES = (2**11, 2**14)
 _KALMAN_SHARE = 8  # Particles that carry a Kalman filter are fewer by this factor, and still more precise.
 _LEAST_MENDED = 2**10  # particles of each series, in a filter that a pilot chooses
@@ -139,7 +140,7 @@ def _without_states(model: StateSpace, rng_key: Array) -> Sites:
     path = {name: jnp.zeros_like(model.type_of(name)) for name in model.random_sites}
     certain = jnp.zeros(1)
 
-    def scores(stage: Any, scope: Scope, key: Array) -> Sites:
+    def scores(stage: Stage, scope: Scope, key: Array) -> Sites:
         def each(function: Callable[[Scope], Any]) -> Any:
             return jax.tree.map(lambda leaf: leaf[None], function(scope))
 
@@ -164,14 +165,13 @@ def _filtered(model: StateSpace, rng_key: Array, fitted_by: Algorithm) -> Sites:
     if not valid[0].capabilities.has_particles:
         return run(valid[0], 0).residuals
     num_rows = model.program.num_steps * num_series(model)
-    num_data = model.program.num_steps * sum(
-        math.prod(shape_of(model.program, one)) for one in predicted_sites(model)
-    )
+    width = sum(math.prod(shape_of(model.program, name)) for name in predicted_sites(model))
+    num_data = model.program.num_steps * width
     size = int(np.clip(2 ** math.floor(math.log2(_BUDGET / num_data)), *_SIZES))
-    size = max(size, fitted_by.size or 0)
     algorithm = next(one for one in valid if isinstance(one, RaoBlackwellized) or one.capabilities.is_plain)
     count = size // _KALMAN_SHARE if isinstance(algorithm, RaoBlackwellized) else size
     count = max(count, fitted_by.size or 0)
+    size = max(size, min(count, _GENEROUS_BUDGET // num_data))
     algorithm = algorithm.with_options(num_particles=count)
     found = run(algorithm, size)
     if isinstance(algorithm, Switching):
@@ -182,9 +182,8 @@ def _filtered(model: StateSpace, rng_key: Array, fitted_by: Algorithm) -> Sites:
         algorithm = algorithm.with_options(num_particles=larger)
         found = run(algorithm, size)
     if _is_thin(found.cloud_ess, _VERY_THIN):
-        algorithm, found = _with_better_filter(
-            model, algorithm, found, functools.partial(run, num_draws=size)
-        )
+        rerun = functools.partial(run, num_draws=size)
+        algorithm, found = _with_better_filter(model, algorithm, found, rerun)
     most = min(_MAX_WORK // num_data, _MAX_DRAWS) if algorithm.capabilities.draws_states else 0
     while _MORE_DRAWS * size <= most and _is_thin(found.row_ess, _VERY_THIN):
         size *= _MORE_DRAWS
@@ -208,8 +207,8 @@ def _with_better_filter(
         other = other.plain()
     second = run(other)
 
-    def error(one: _Run) -> float:
-        return np.mean(1 / np.maximum(one.cloud_ess, 0.5))
+    def error(one: _Run) -> tuple[int, float]:
+        return int(np.sum(one.cloud_ess < _COLLAPSED)), np.mean(1 / np.maximum(one.cloud_ess, 1))
 
     return (other, second) if error(second) < error(found) else (algorithm, found)
 
