@@ -86,6 +86,8 @@ def tails_of(fn: dist.Distribution, datum: Datum) -> DatumTails:
         found = _transformed(base, datum)
     elif isinstance(base, _CENSORED):
         found = _censored(base, datum)
+    elif isinstance(base, dist.IntervalCensoredDistribution):
+        found = _between_bounds(base, datum)
     elif isinstance(base, dist.discrete.ZeroInflatedProbs | dist.HurdleProbs):
         found = _with_zeros(base, datum)
     elif base.event_dim:
@@ -107,7 +109,7 @@ def _shared_out(sides: Sides, log_at: Array, datum: Datum) -> DatumTails:
     return DatumTails(lower, upper, log_at, datum.is_gap)
 
 
-def _log(is_true: Array) -> Array:
+def _log(is_true: Array | bool) -> Array:
     return jnp.where(is_true, 0.0, -jnp.inf)
 
 
@@ -277,6 +279,22 @@ def _censored(fn: Any, datum: Datum) -> DatumTails:
     else:
         lumped = _shared_out(Sides(exact.lower, never), exact.upper, datum)
     return where(fn.censored, lumped, exact)
+
+
+def _between_bounds(fn: Any, datum: Datum) -> DatumTails:
+    """An interval has one residual, in the place of its lower bound. The outside of one has none."""
+    first, second = (Datum(*(leaf[..., end] for leaf in datum)) for end in range(2))
+    exact = tails_of(fn.base_dist, first)
+    at_end = tails_of(fn.base_dist, second)
+    start = where(fn.left_censored, Sides(_log(False), _log(True)), Sides(exact.lower, exact.upper))
+    end = where(fn.right_censored, Sides(_log(True), _log(False)), Sides(at_end.lower, at_end.upper))
+    # The difference of the smaller tails keeps its digits.
+    outer, inner = where(end.below < start.above, (end.below, start.below), (start.above, end.above))
+    log_mass = outer + log_complement(inner - outer)
+    log_mass = jnp.where(fn.left_censored & fn.right_censored, jnp.nan, log_mass)
+    is_point = jnp.isclose(first.value, second.value) & ~(fn.left_censored | fn.right_censored)
+    tails = where(is_point, exact, _shared_out(Sides(start.below, end.above), log_mass, first))
+    return _with_gaps(jax.tree.map(lambda leaf: leaf[..., None], tails), _is_last(datum.value))
 
 
 def _with_zeros(fn: Any, datum: Datum) -> DatumTails:

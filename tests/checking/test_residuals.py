@@ -233,6 +233,15 @@ def test_rows_after_a_collapse_are_filtered_afresh():
     assert_mean(found[:, 3:], want[3:], max_error=0.03)
 
 
+@pytest.mark.slow
+def test_a_collapse_that_nothing_mends_gives_a_warning():
+    model = chain(dist.Poisson(3.0), lambda x: dist.Poisson(1.0 + x / 2), lambda x: dist.Normal(x, 1.0))
+    y = np.where(np.arange(20) == 5, 40.0, 2 + Y)
+    with pytest.warns(smc.SMCWarning, match="rough, first in row 6"):
+        found = residuals(model, y)["y"]
+    assert np.isfinite(found).all() and found[5] > 7
+
+
 def counts_panel(y):
     def step(x, row):
         x = sample("x", dist.Normal(0.8 * x, 0.7))

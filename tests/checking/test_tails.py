@@ -147,6 +147,14 @@ def test_zeros_mixtures_and_censoring():
     np.testing.assert_allclose(np.append(left, right), want, atol=TOLERANCE)
 
 
+def test_an_interval_has_one_residual():
+    bounds = np.array([[-1.0, 0.5], [6.0, 7.0], [-np.inf, 0.2], [0.3, np.inf], [0.4, 0.4]])
+    fn = dist.IntervalCensoredDistribution(dist.Normal(), *np.isinf(bounds).T)
+    upper = stats.norm.sf(bounds) @ [1 - SHARE, SHARE]
+    want = np.c_[stats.norm.isf(upper), np.full(5, np.nan)]
+    np.testing.assert_allclose(scores(fn, bounds), want, atol=TOLERANCE)
+
+
 def test_angles_are_ordered_from_opposite_the_prediction():
     angles = np.array([2.0, 2.9, -3.0, -1.0])
     unwrapped = np.where(angles < 0, angles + 2 * np.pi, angles)
