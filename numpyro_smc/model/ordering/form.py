@@ -136,6 +136,7 @@ class Form:
     # dtype are packed, and this has their positions for each pack. It is empty for other models.
     packs: tuple[tuple[int, ...], ...] = ()
     description: str = ""  # how the model was put in time order, in words
+    observed: tuple[Placement, ...] = ()  # as in `layout`, for observed sites, whose rows no result holds
 
     @property
     def written(self) -> Program:
