@@ -37,8 +37,8 @@ def check_is_read_in_order(elements: Elements, clock: Clock, name: str) -> None:
     def joins_all_slices(unit: Unit) -> bool:
         if unit.kind == "loop" and unit.detail.carry:
             final_carry = unit.outputs[: len(unit.detail.carry)]
-            return any(made[0].size >= clock.length for made in final_carry)
-        if unit.kind not in ("map", "loop") or latest[unit].min(initial=clock.length) < last:
+            return any(2 * made[0].size > clock.length for made in final_carry)
+        if unit.kind not in ("map", "chain", "loop") or latest[unit].min(initial=clock.length) < last:
             return False
         slices = np.concatenate([element_slices[read].ravel() for read in unit.numbers])
         return len(np.unique(slices)) > _TWO_ENDS

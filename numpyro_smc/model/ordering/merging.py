@@ -40,6 +40,8 @@ def repeated_rounds(elements: Elements) -> Collection[int]:
     brief: list[int] = []
     lasting: set[int] = set()
     steps: set[int] = set()
+    # A unit that reads many steps is no round, even if only one of its blocks is ever used.
+    ready = elements.spread_to_blocks({unit: unit.times for unit in elements.of_kind("latent", "loop")})
     for unit in elements.units:
         if not unit.is_scheduled:
             continue
@@ -47,7 +49,8 @@ def repeated_rounds(elements: Elements) -> Collection[int]:
             nodes = [operations.node("value", unit.name)]
         else:
             nodes = [op.outputs[0] for op in map(operations.caller, unit.nodes) if op]
-        if len(np.unique(unit.times)) < MIN_LENGTH and unit.kind != "loop":
+        num_steps = max(len(np.unique(unit.times)), len(np.unique(ready[unit])))
+        if num_steps < MIN_LENGTH and unit.kind != "loop":
             brief += nodes
             steps.add(unit.times.max())
         else:

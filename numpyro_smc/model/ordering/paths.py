@@ -257,10 +257,14 @@ def _measure(elements: Elements, path: Path) -> _Candidate:
     is_recurrent = _is_recurrent(elements, path, clock.length, forwards, backwards)
     sums = [unit for unit in elements.of_kind("chain", "loop") if unit not in observers]
     is_summed = bool((concatenated(forwards, sums) >= 0).any())
-    if num_backwards > num_forwards:
-        path = path._replace(is_reversed=True)
-        clock = clock.reversed
-    return _Candidate(path, clock, max(num_forwards, num_backwards), is_recurrent, is_summed)
+    # A distribution of paths can be drawn only from its own start.
+    name = path.names[0]
+    has_direction = name in elements.by_terms and elements.program[name].family != "ImproperUniform"
+    if num_backwards > num_forwards and not (has_direction and is_recurrent):
+        return _Candidate(
+            path._replace(is_reversed=True), clock.reversed, num_backwards, is_recurrent, is_summed
+        )
+    return _Candidate(path, clock, num_forwards, is_recurrent, is_summed)
 
 
 def _is_recurrent(

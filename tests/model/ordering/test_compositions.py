@@ -143,7 +143,7 @@ def composed(seed):
 
 @pytest.mark.parametrize(
     "seed",
-    [pytest.param(seed, marks=pytest.mark.exact if seed < 4 else pytest.mark.slow) for seed in range(64)],
+    [pytest.param(seed, marks=pytest.mark.exact if seed < 4 else pytest.mark.slow) for seed in range(96)],
 )
 def test_composed_model_is_right_or_refused(seed):
     model, looks_ahead, is_scaled = composed(seed)
