@@ -33,7 +33,6 @@ from numpyro_smc.filters.series_result import each_series, keys_by_series
 from numpyro_smc.filters.twisted.mending import Mended
 from numpyro_smc.model.dynamics import Dynamics, Sites
 from numpyro_smc.model.missing.gaps import NAN_INPUT, has_gaps_in_inputs
-from numpyro_smc.model.ordering.form import SiteLayout
 from numpyro_smc.model.series import join_observed, num_series, one_series
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.model.tracing.graph import Scope
@@ -80,7 +79,7 @@ def residuals_of(rng_key: Array, model: StateSpace, fitted_by: Algorithm) -> dic
         found |= _filtered(model, filter_key, fitted_by)
     form = model.program.form
     if form is not None:
-        found = SiteLayout((*form.layout.placements, *form.observed)).own(found)
+        found = form.layout._replace(placements=(*form.layout.placements, *form.observed)).own(found)
     own = {name: np.asarray(found[name]) for name in observed_sites(model.program.written)}
     _check_found(model, own)
     return {name: _like_data(model, name, values) for name, values in own.items()}
@@ -89,24 +88,25 @@ def residuals_of(rng_key: Array, model: StateSpace, fitted_by: Algorithm) -> dic
 def _like_data(model: StateSpace, name: str, values: np.ndarray) -> np.ndarray:
     """Drop the axes of length 1 that a site's distribution has beyond those of its data."""
     written = model.program.written
-    steps = [scan.length for scan in written.scans if name in scan.sites]
+    form = model.program.form
+    steps = form.steps_of(name) if form else [scan.length for scan in written.scans if name in scan.sites]
     shape = (*steps, *written.graph.type_of(("data", name)).shape)
     return values.reshape(shape) if values.size == np.prod(shape) else values
 
 
 def _check_sites(model: StateSpace) -> None:
     """Raise for an observed site that has no predictive distribution."""
-    written = model.program.written
-    names = observed_sites(written)
+    traced = model.program.traced
+    names = observed_sites(traced)
     if not names:
         raise ModelError(
             "The model has no residuals, because its data enters through factors alone, which have no "
             "distribution. Observe it by numpyro.sample(..., obs=...)."
         )
     for name in names:
-        if written[name].is_scaled:
+        if traced[name].is_scaled:
             problem = "is scaled, so its density is that of no distribution. Take handlers.scale off it"
-        elif ("parts", name) not in written.graph:
+        elif ("parts", name) not in traced.graph:
             problem = "has a distribution with arrays that are not in its `arg_constraints`. List them"
         else:
             continue

@@ -66,7 +66,7 @@ def first_archive(model: StateSpace, start: ChainStart) -> Array:
 
 
 def _values(model: StateSpace, sites: Sites) -> Sites:
-    return {name: jnp.asarray(sites[name], jnp.int32) for name in model.discrete_parameters}
+    return {name: jnp.asarray(sites[name], int) for name in model.discrete_parameters}
 
 
 def _as_vector(model: StateSpace, point: Point) -> Array:
@@ -101,8 +101,8 @@ def jump(
         old, _ = ravel_pytree(_values(model, current.sites))
         drawn = _drawn(model, prior_key, current.sites)
         steps = [drawn - old, jnp.where(for_sign < 0.5, -1, 1)]
-        step = jnp.select([kind == _FROM_PRIOR, kind == _BY_ONE], steps, differences.astype(jnp.int32))
-        values = unravel(old + jnp.where(is_chosen | (kind == _ALL_TOGETHER), step, 0).astype(jnp.int32))
+        step = jnp.select([kind == _FROM_PRIOR, kind == _BY_ONE], steps, differences.astype(int))
+        values = unravel(old + jnp.where(is_chosen | (kind == _ALL_TOGETHER), step, 0).astype(int))
         values = {name: value.astype(current.sites[name].dtype) for name, value in values.items()}
         position = current.position + jnp.where(kind == _ALL_TOGETHER, shift, 0.0)
         proposed = score(score_key, model.holding(values), position)

@@ -183,13 +183,21 @@ class StateSpace:
         """Raise for a discrete parameter whose elements cannot be drawn and moved one at a time."""
         graph = self.program.graph
         for name in self.discrete_parameters:
-            is_joint = ("parts", name) in graph and graph.type_of(("parts", name)).event_shape
-            if is_joint or ("draw", name) not in graph:
-                raise ModelError(
-                    f"The discrete parameter {name!r} has a prior that is improper, or that ties its "
-                    "elements together. Give each element a proper prior, or add the site to "
-                    "initial_state=[...] so that each particle draws it."
-                )
+            kind = self.type_of(name)
+            has_parts = ("parts", name) in graph
+            is_joint = graph.type_of(("parts", name)).event_shape if has_parts else kind.shape
+            if is_joint:
+                problem = "a prior that ties its elements together. Give each its own"
+            elif ("draw", name) not in graph or self.program[name].is_weighted:
+                problem = "a prior that is improper, masked or scaled. Give it a plain one"
+            elif kind.dtype == bool:
+                problem = "Boolean values. Let its distribution draw integers"
+            else:
+                continue
+            raise ModelError(
+                f"The discrete parameter {name!r} has {problem}, or add it to initial_state=[...] so that "
+                "each particle draws it."
+            )
 
     def check_parameters_precede_state(self) -> None:
         """Raise if a parameter's prior depends on the initial state, which is drawn after it."""

@@ -121,10 +121,17 @@ def test_a_certain_parameter_alone_gives_no_warning(kind):
     assert (mcmc.get_samples()["day"] == 10).all()
 
 
-def test_a_prior_that_ties_elements_together_is_refused():
+@pytest.mark.parametrize(
+    ("prior", "problem"),
+    [
+        (dist.Multinomial(3, np.array([0.5, 0.5])), "ties its elements together"),
+        (dist.Poisson(np.array([5.0])).mask(False), "masked or scaled"),
+    ],
+)
+def test_a_prior_that_jumps_would_get_wrong_is_refused(prior, problem):
     def model(y):
-        counts = sample("counts", dist.Multinomial(3, jnp.array([0.5, 0.5])))
+        counts = sample("counts", prior)
         sample("y", dist.Normal(sample("steps", dist.Normal().expand([T])).cumsum() + counts[0]), obs=y)
 
-    with pytest.raises(smc.ModelError, match="'counts' has a prior that is improper, or that ties"):
+    with pytest.raises(smc.ModelError, match=f"'counts' has a prior that .*{problem}"):
         run_chains(smc.PMMH(model), Y)

@@ -59,7 +59,7 @@ def _moved_vector(base: dist.Distribution, transforms: list[Transform], size: in
             root = jnp.expand_dims(transform.scale, -1) * root
         else:
             root = transform.scale_tril @ root
-    signs = jnp.sign(jnp.diagonal(root, axis1=-2, axis2=-1))
+    signs = jnp.where(jnp.diagonal(root, axis1=-2, axis2=-1) < 0, -1, 1)
     return dist.MultivariateNormal(location, scale_tril=root * signs[..., None, :], validate_args=False)
 
 

@@ -1,4 +1,4 @@
-"""Random models, composed from the idioms: each is right, or it looks ahead and is refused."""
+"""Random models, composed from the idioms: each is right, or it looks ahead and is refused or warns."""
 
 import jax
 import jax.numpy as jnp
@@ -157,5 +157,7 @@ def test_composed_model_is_right_or_refused(seed):
         found = pf.log_likelihood(KEY)
     except smc.ModelError as error:
         assert looks_ahead and "reads the whole path" in str(error), error
+    except smc.SMCWarning as warning:
+        assert looks_ahead and "counts as a parameter" in str(warning), warning
     else:
         np.testing.assert_allclose(found, exact(model, True)[0], rtol=2e-4, atol=2e-3)

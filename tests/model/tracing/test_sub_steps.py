@@ -13,6 +13,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import numpyro_smc as smc
+from tests import exact
 from tests.checks import KEY, assert_chain_moments, assert_mean, assert_unbiased, run_chains
 
 WEEKS, DAYS = 8, 3
@@ -74,6 +75,17 @@ def test_smoothed_states_and_predictions_are_exact():
     assert drawn.keys() == {"x", "twice", "seen", "y"}
     assert_mean(drawn["seen"], mean)
     assert_mean((drawn["seen"] - mean) ** 2, variance + 4.0)
+
+
+@pytest.mark.exact
+def test_residuals_take_the_sub_steps_in_turn():
+    days = np.arange(1, WEEKS * DAYS + 1)
+    sensor = np.kron(np.eye(WEEKS), np.vstack([np.eye(DAYS), np.full(DAYS, 1 / DAYS)]))
+    noise = np.diag(np.tile([4.0] * DAYS + [0.25], WEEKS))
+    cov = sensor @ (0.16 * np.minimum.outer(days, days)) @ sensor.T + noise
+    truth = exact.innovations(np.column_stack([DAILY, Y]), 0.0, cov)
+    found = smc.residuals(KEY, smc.AutoFilter(weekly, params=PARAMS).run(KEY, Y, DAILY), Y, DAILY)
+    np.testing.assert_allclose(np.column_stack([found["seen"], found["y"]]), truth, atol=2e-4)
 
 
 def test_values_that_are_given_have_an_axis_of_sub_steps():
