@@ -54,7 +54,7 @@ def _shared_axes(
 
     :param coordinates: for each axis of the array, the index (S, ...) that each entry of the table reads.
     """
-    indices = list(np.indices(is_read.shape, sparse=True))[1:]
+    indices: list[np.ndarray] = list(np.indices(is_read.shape, sparse=True))[1:]
     found: dict[int, int] = {}
     for axis, place in itertools.product(range(len(shape)), range(len(indices))):
         is_free = axis not in found and place not in found.values()
