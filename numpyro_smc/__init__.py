@@ -38,7 +38,8 @@ from numpyro_smc.learning.profile.result import ProfileResult
 from numpyro_smc.learning.result import LearningResult
 from numpyro_smc.learning.smoothed_map import SmoothedMAP
 from numpyro_smc.mcmc.gibbs.conditional_smc import ConditionalSMC, ConditionalSMCState
-from numpyro_smc.mcmc.gibbs.particle_gibbs import ParticleGibbs, ParticleGibbsState
+from numpyro_smc.mcmc.gibbs.particle_gibbs import ParticleGibbs
+from numpyro_smc.mcmc.gibbs.sweep import ParticleGibbsState
 from numpyro_smc.mcmc.pmmh import PMMH
 from numpyro_smc.mcmc.pmmh_moves import PMMHState
 from numpyro_smc.model.distributions.euler import EulerMultinomial

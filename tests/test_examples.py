@@ -97,7 +97,8 @@ def test_outbreak(tmp_path, monkeypatch, capsys):
     assert "favour: infectious in bed" in capsys.readouterr().out and (tmp_path / "outbreak.png").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
+@pytest.mark.exact
 def test_demo(tmp_path, monkeypatch, capsys):
     run_example("demo", monkeypatch, "--output", tmp_path)
     mean, *modes = (

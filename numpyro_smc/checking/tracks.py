@@ -9,7 +9,7 @@ from numpyro_smc.gaussian.rules import Rule
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.tracking.model.links import Links, along_tracks
 from numpyro_smc.tracking.model.reading import tracking_model_of
-from numpyro_smc.tracking.model.tracking_model import Track
+from numpyro_smc.tracking.model.steps import Track
 
 
 @compiled("rule")

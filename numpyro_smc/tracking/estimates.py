@@ -17,8 +17,9 @@ from numpyro_smc.tracking.inference.particles import TargetCloud
 from numpyro_smc.tracking.model.links import Links, along_tracks
 from numpyro_smc.tracking.model.priors.association import Past
 from numpyro_smc.tracking.model.reading import tracking_model_of
+from numpyro_smc.tracking.model.steps import Track
 from numpyro_smc.tracking.model.timeline import Time
-from numpyro_smc.tracking.model.tracking_model import Track, TrackingModel
+from numpyro_smc.tracking.model.tracking_model import TrackingModel
 
 _LEAST_PADDED_SIZE = 256  # all tables with fewer entries share one compiled smoother
 

@@ -15,7 +15,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import numpyro_smc as smc
-from numpyro_smc.mcmc.gibbs.particle_gibbs import _potential_given
+from numpyro_smc.mcmc.gibbs.sweep import potential_given
 from tests import exact
 from tests.checks import KEY, assert_chain_mean, assert_chain_moments, run_chains
 from tests.models import TIED_GAPS, Y, ar1, plain, timed_walk
@@ -140,7 +140,7 @@ def test_particle_gibbs_has_a_gradient_where_a_covariate_is_missing_too():
 
     kernel = smc.ParticleGibbs(model, num_particles=32)
     read = kernel._read((2 * DATA, DATA), {})
-    potential = _potential_given(
+    potential = potential_given(
         kernel.filter.algorithm.conditional(read.given({"slope": None}), None), read, {"x": np.zeros(5)}
     )
     np.testing.assert_allclose(jax.jit(jax.grad(potential))(jnp.zeros(1)), -2 * np.nansum(DATA**2), rtol=1e-5)

@@ -24,7 +24,8 @@ from numpyro_smc.particles.trees import take
 from numpyro_smc.particles.weights import zero_if_invalid
 from numpyro_smc.tracking.inference.tails import Tails
 from numpyro_smc.tracking.model.links import NUM_LANES, Links
-from numpyro_smc.tracking.model.tracking_model import Prediction, Track, TrackingModel
+from numpyro_smc.tracking.model.steps import Prediction, Track
+from numpyro_smc.tracking.model.tracking_model import TrackingModel
 
 # Only speed and mixing depend on these constants.
 _WINDOW = 32  # the rows that the gate scores for each head: the nearest in their first element

@@ -26,7 +26,8 @@ from numpyro_smc.tracking.inference.particles import Association
 from numpyro_smc.tracking.inference.tails import Tails
 from numpyro_smc.tracking.model.links import Links
 from numpyro_smc.tracking.model.priors.association import draw_deaths
-from numpyro_smc.tracking.model.tracking_model import Track, TrackingModel
+from numpyro_smc.tracking.model.steps import Track
+from numpyro_smc.tracking.model.tracking_model import TrackingModel
 
 
 class _Visit(NamedTuple):

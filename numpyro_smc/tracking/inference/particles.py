@@ -18,8 +18,9 @@ from numpyro_smc.particles.trees import take, where
 from numpyro_smc.particles.weights import zero_if_invalid
 from numpyro_smc.tracking.model.links import Links
 from numpyro_smc.tracking.model.priors.association import Odds, ReferenceFuture, Roster
+from numpyro_smc.tracking.model.steps import Prediction, Track, merged, over_variants
 from numpyro_smc.tracking.model.timeline import Time
-from numpyro_smc.tracking.model.tracking_model import Prediction, Track, TrackingModel, merged, over_variants
+from numpyro_smc.tracking.model.tracking_model import TrackingModel
 
 # The proposal takes a miss to be at least this likely, so that a sure detection has finite odds.
 LEAST_MISS = 1e-3

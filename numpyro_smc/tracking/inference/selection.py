@@ -20,7 +20,7 @@ from numpyro_smc.particles.streams import fast_key
 from numpyro_smc.particles.weights import normalize, zero_if_invalid
 from numpyro_smc.tracking.inference.particles import BIRTH, CLUTTER, LEAST_MISS, Associator, TargetCloud
 from numpyro_smc.tracking.model.priors.association import Odds, Roster
-from numpyro_smc.tracking.model.tracking_model import Prediction, over_variants
+from numpyro_smc.tracking.model.steps import Prediction, over_variants
 
 # These shape only the priorities, so they affect the variance and cause no bias.
 _HORIZON = 3  # the scans in which a birth looks for its second detection

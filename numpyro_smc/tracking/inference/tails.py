@@ -11,7 +11,8 @@ from numpyro_smc.gaussian import evidence
 from numpyro_smc.gaussian.evidence import Evidence
 from numpyro_smc.particles.trees import take, where
 from numpyro_smc.tracking.model.links import NUM_LANES, Links, along_tracks
-from numpyro_smc.tracking.model.tracking_model import Track, TrackingModel
+from numpyro_smc.tracking.model.steps import Track
+from numpyro_smc.tracking.model.tracking_model import TrackingModel
 
 # A tail's evidence about the state at its first row, and the mark that it needs of a head, or -1 for any.
 _Summary = tuple[Evidence, Array | None]

@@ -12,7 +12,8 @@ from numpyro_smc.particles.trees import take
 from numpyro_smc.particles.weights import zero_if_invalid
 from numpyro_smc.tracking.inference.tails import Tails
 from numpyro_smc.tracking.model.links import Links, along_tracks
-from numpyro_smc.tracking.model.tracking_model import Track, TrackingModel
+from numpyro_smc.tracking.model.steps import Track
+from numpyro_smc.tracking.model.tracking_model import TrackingModel
 
 
 def redraw(tracking: TrackingModel, rng_key: Array, links: Links, variants: Array, lanes: int) -> Array:

@@ -79,7 +79,7 @@ def gaussian_of(birth: Any) -> Gaussian:
 
 
 class Measuring(Protocol):
-    """The methods of a `TrackingModel` that describe its sensor."""
+    """The methods of a `TrackSteps` that describe its sensor."""
 
     def sensor(self, state: Factored, rows: Array) -> Linear: ...
 

@@ -15,8 +15,9 @@ from numpyro_smc.model.tracing.primitives import OWN_SLOPES, PIECEWISE
 from numpyro_smc.model.tracing.program import labels
 from numpyro_smc.tracking.model.priors.association import Past
 from numpyro_smc.tracking.model.specification import TrackingFacts, prior_of
+from numpyro_smc.tracking.model.steps import Functions
 from numpyro_smc.tracking.model.timeline import Timeline
-from numpyro_smc.tracking.model.tracking_model import Functions, TrackingModel
+from numpyro_smc.tracking.model.tracking_model import TrackingModel
 
 
 def labels_site(model: StateSpace) -> str:

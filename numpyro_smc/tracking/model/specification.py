@@ -39,8 +39,9 @@ from numpyro_smc.tracking.model.sensors import (
     one_of,
     with_row,
 )
+from numpyro_smc.tracking.model.steps import Births, Functions
 from numpyro_smc.tracking.model.timeline import MOST_BLUR, Timeline, date_type_of, timeline_of
-from numpyro_smc.tracking.model.tracking_model import Births, Functions, TrackingModel
+from numpyro_smc.tracking.model.tracking_model import TrackingModel
 from numpyro_smc.tracking.model.variants import SwitchingMotion, variation_of
 
 # The least `TrackingFacts.breadth`. It is a power of two, so that data of similar size shares compiled code.
