@@ -9,6 +9,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_NARROW_INCHES = 4.5  # Matplotlib's usual number of dates would run into each other.
+
+
 def given_or_new(ax: "Axes | None") -> "Axes":
     """Return `ax`, or the axes of a new figure if it is None."""
     if ax is not None:
@@ -26,6 +29,9 @@ def label_time_axis(ax: "Axes") -> None:
     ax.set(xlabel="time")
     locator = ax.xaxis.get_major_locator()
     if isinstance(locator, dates.AutoDateLocator):
+        if ax.bbox.width / ax.figure.dpi < _NARROW_INCHES:
+            locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+            ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 

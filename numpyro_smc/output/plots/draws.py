@@ -27,6 +27,13 @@ class Draws(NamedTuple):
     def quantile(self, levels: np.ndarray) -> dict[str, np.ndarray]:
         return {self.site: np.moveaxis(np.quantile(self.values, levels, axis=0), 0, 1)}
 
+    @property
+    def last_row_with_data(self) -> int | None:
+        """The row after which a forecast begins, if one does."""
+        seen = [np.isfinite(data).reshape(len(data), -1).any(1) for data in self.data.values()]
+        rows = np.flatnonzero(np.any(seen, 0))
+        return int(rows[-1]) if len(rows) and rows[-1] < self.values.shape[1] - 1 else None
+
     def data_for(self, element: tuple[int, ...]) -> np.ndarray | None:
         """Return the data (T,) that belongs in the picture of an element, or None.
 
@@ -63,6 +70,8 @@ def draws_of(source: MCMC | Mapping[str, Any], site: str | None) -> Draws:
     """Return the draws of a site, or raise if there is no such site with a time axis."""
     if isinstance(source, MCMC):
         sites, site = _of_chain(source, site)
+    elif hasattr(source, "posterior"):
+        sites = _of_export(source)
     else:
         sites = annotated(source)
     data = gathered_rounds(sites.data, sites.positions)
@@ -100,6 +109,14 @@ def _chosen(site: str | None, usual: list[str], timed: list[str]) -> str:
     if site is not None and site not in timed:
         raise ValueError(f"The sites with a time axis are {quoted(timed) or 'none'}, not {site!r}.")
     return usual[0] if site is None else site
+
+
+def _of_export(export: Any) -> AnnotatedSites:
+    """Return the posterior's draws, with all chains joined, and the data of an ArviZ container."""
+    posterior = export.posterior.data_vars
+    draws = {name: one.values.reshape(-1, *one.shape[2:]) for name, one in posterior.items()}
+    observed = export.observed_data.data_vars if hasattr(export, "observed_data") else {}
+    return AnnotatedSites(draws, data={name: one.values.astype(float) for name, one in observed.items()})
 
 
 def _of_chain(mcmc: MCMC, site: str | None) -> tuple[AnnotatedSites, str]:

@@ -96,9 +96,11 @@ def element_of(result: Any, site: str, element: Element, is_angle: bool) -> Quan
     if (
         index is None
         or len(index) != len(shape)
-        or not all(-n <= i < n for i, n in zip(index, shape, strict=True))
+        or not all(isinstance(i, int | np.integer) and -n <= i < n for i, n in zip(index, shape, strict=True))
     ):
-        raise ValueError(f"Site {site!r} has shape {shape}. Choose one of its elements with element=.")
+        raise ValueError(
+            f"Site {site!r} has shape {shape}. Choose one of its elements with element=, by integer index."
+        )
     quantity = Quantity(result, site, tuple(index), shape)
     if is_angle:
         return quantity._replace(window=Window.around(quantity.of(means)))

@@ -47,7 +47,7 @@ def plot_residuals(
 
     If the model is right, each point lies in its grey band with probability 0.95. Up to four elements of a
     row get a colour each, and more are pooled. A lag is counted within one series or one track, and gaps are
-    left out of its pairs.
+    left out of its pairs. Among normal quantiles, the band is that of the colour with the fewest points.
 
     :param residuals: what `smc.residuals` returns, or any `{site: (T, ...)}`.
     :param site: the site to plot, by default each in a row of its own. The sites `y_0`, `y_1`, ... of a
@@ -114,7 +114,7 @@ def _points(name: str, values: np.ndarray, positions: Positions | None, time: An
     groups = {name: is_seen}
     numbers = np.unique(positions.series[is_seen])
     if 1 < len(numbers) <= _MAX_APART and values.ndim > 1:
-        groups = {f"series {number}": is_seen & (positions.series == number) for number in numbers}
+        groups = {f"element {number}": is_seen & (positions.series == number) for number in numbers}
     return [
         _Points(label, values[chosen].astype(float), times[chosen], steps[chosen], positions.series[chosen])
         for label, chosen in groups.items()
@@ -161,14 +161,15 @@ def _by_lag(ax: "Axes", groups: list[_Points]) -> None:
     longest = max(_longest_series(points) for points in groups)
     wanted = np.clip(math.ceil(longest / _STEPS_FOR_EACH_LAG), _LEAST_LAGS, _MAX_LAGS)
     lags = np.arange(1, max(min(wanted, longest - 1), 1) + 1)
-    width = 0.7 / len(groups)
-    fewest = np.full(len(lags), np.nan)
+    slot = 1 / len(groups)
     for number, points in enumerate(groups):
         correlations, counts = _autocorrelations(points, lags)
-        ax.bar(lags + (number - (len(groups) - 1) / 2) * width, correlations, width)
-        fewest = np.fmin(fewest, counts)
-    limits = np.repeat(stats.norm.isf((1 - _LEVEL) / 2) / np.sqrt(fewest), 2)
-    ax.fill_between(np.add.outer(lags, [-0.5, 0.5]).ravel(), -limits, limits, **_BAND)
+        places = lags + (number - (len(groups) - 1) / 2) * slot
+        ax.bar(places, correlations, 0.7 * slot)
+        # Each bar has its own band, because gaps leave some series fewer pairs than others.
+        limits = stats.norm.isf((1 - _LEVEL) / 2) / np.sqrt(counts)
+        edges = np.add.outer(places, [-slot / 2, slot / 2, np.nan]).ravel()
+        ax.fill_between(edges, np.repeat(-limits, 3), np.repeat(limits, 3), antialiased=False, **_BAND)
     ax.axhline(0, color="0.4", linewidth=0.8)
     set_integer_ticks(ax.xaxis)
     ax.set(xlabel="lag", ylabel="autocorrelation", xlim=(0.5, lags[-1] + 0.5))

@@ -46,9 +46,9 @@ def plot_states(
     For an `MCMC` or predictions, the data is drawn in if it is that of the site, or on the site's scale, and
     a dotted line marks where a forecast begins.
 
-    :param result: the result of a filter or smoother, an `MCMC` that has run, or draws `{site: (S, T, ...)}`
-        such as `predict` and `forecast` return. With `store_history=False` a filter has no quantiles, so the
-        bands are those of a Gaussian with each step's mean and std.
+    :param result: the result of a filter or smoother, an `MCMC` that has run, its export to ArviZ, or draws
+        `{site: (S, T, ...)}` such as `predict` and `forecast` return. With `store_history=False` a filter
+        has no quantiles, so the bands are those of a Gaussian with each step's mean and std.
     :param site: the site to plot. By default it is the only latent one with a time axis, or for predictions
         the only observed one. `"x"` also stands for the sites `x_0`, `x_1`, ... of a Python loop.
     :param element: the index of one element, for a site that has several.
@@ -85,16 +85,15 @@ def plot_states(
             ax.fill_between(times, *other.T, **style)
         if quantity.window and others:
             ax.set(ylim=quantity.window.edges)
-    if data is not None:
-        _add_data(ax, times, quantity.in_view(quantity.series(data, "data")))
-    elif isinstance(summaries, Draws) and (own := summaries.data_for(quantity.element)) is not None:
-        _add_data(ax, times, quantity.in_view(own))
+    points = None if data is None else quantity.series(data, "data")
+    if isinstance(summaries, Draws):
+        if points is None:
+            points = summaries.data_for(quantity.element)
+        else:
+            summaries = summaries._replace(data=summaries.data or {"data": points})
+        if summaries.last_row_with_data is not None:
+            ax.axvline(times[summaries.last_row_with_data], color="0.4", linestyle=":", linewidth=1)
+    if points is not None:
+        ax.plot(times, quantity.in_view(points), ".", color="black", markersize=3, label="data")
     add_series(ax, quantity, times, map_estimate, truth)
     return ax
-
-
-def _add_data(ax: "Axes", times: np.ndarray, data: np.ndarray) -> None:
-    ax.plot(times, data, ".", color="black", markersize=3, label="data")
-    seen = np.flatnonzero(~np.isnan(data))
-    if len(seen) and seen[-1] < len(times) - 1:
-        ax.axvline(times[seen[-1]], color="0.4", linestyle=":", linewidth=1)

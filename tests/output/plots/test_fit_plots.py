@@ -51,7 +51,7 @@ def test_residuals_are_shown_over_time_in_order_and_by_lag_within_each_series():
 
 def test_each_site_gets_a_row_and_a_python_loop_is_one_site():
     axes = smc.plot_residuals({"pair": Y.reshape(10, 2), **{f"y_{t}": Y[t] for t in (10, 2, 1, 0)}})
-    np.testing.assert_allclose(lines(axes[0, 0])["series 1"][1], Y[1::2])
+    np.testing.assert_allclose(lines(axes[0, 0])["element 1"][1], Y[1::2])
     np.testing.assert_allclose(lines(axes[1, 0])["y"][1], Y[[0, 1, 2, 10]])
     for given, options, cause in [
         ({"y": Y}, {"site": "z"}, "are 'y'"),
@@ -109,7 +109,7 @@ def test_time_may_be_the_last_axis():
     fit = smc.GaussianFilter(model).run(KEY, y)
     found = smc.residuals(KEY, fit, y)
     np.testing.assert_allclose(
-        lines(smc.plot_residuals(found)[0])["series 1"], [np.arange(10), found["y"][1]]
+        lines(smc.plot_residuals(found)[0])["element 1"], [np.arange(10), found["y"][1]]
     )
     ax = smc.plot_states(smc.predict(KEY, fit, y, num_samples=100), "y", element=1)
     np.testing.assert_allclose(lines(ax)["data"][1], y[1], rtol=1e-6)
@@ -125,3 +125,13 @@ def test_a_chain_is_drawn_whether_or_not_it_holds_paths(model):
     np.testing.assert_allclose([found["mean"][1], found["data"][1]], [paths.mean(0), Y], atol=1e-5)
     with pytest.raises(ValueError, match="time axis"):
         smc.plot_states(mcmc, "phi")
+
+
+def test_an_export_is_plotted_and_any_state_shows_where_a_forecast_begins():
+    export = smc.to_inference_data(kalman_fit())
+    mean = export.posterior["x"].mean(("chain", "draw"))
+    np.testing.assert_allclose(lines(smc.plot_states(export, "x"))["mean"][1], mean, atol=1e-5)
+    draws = smc.predict(KEY, kalman_fit(), np.append(Y, [np.nan, np.nan]), num_samples=20)
+    draws["far"] = draws["x"] + 100
+    (dotted,) = (line for line in smc.plot_states(draws, "far").lines if line.get_linestyle() == ":")
+    assert dotted.get_xdata()[0] == len(Y) - 1
