@@ -34,7 +34,7 @@ def test_the_likelihood(number):
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("number", numbered({23, 48}, NUM_MODELS))
+@pytest.mark.parametrize("number", numbered({23, 48, 135}, NUM_MODELS))
 def test_the_filtering_means(number):
     case = RandomModel(number)
     mean, std = case.moments(case.answer()[1])

@@ -31,7 +31,7 @@ from numpyro_smc.filters.twisted.guide import Guide, Guides, guides_of
 from numpyro_smc.filters.twisted.laplace import PathFit, fit
 from numpyro_smc.filters.twisted.noise import Drawing, Noise
 from numpyro_smc.filters.twisted.stages import Stages
-from numpyro_smc.filters.twisted.starts import first_guess
+from numpyro_smc.filters.twisted.starts import NUM_STYLES, first_guess
 from numpyro_smc.gaussian.matrices import stored
 from numpyro_smc.model.analysis.peaks import has_concave_steps
 from numpyro_smc.model.dynamics import Sites, State
@@ -86,13 +86,17 @@ def _fitted(stages: Stages, num_fits: int, is_trusted: bool) -> Guides:
         guides = guides_of(stages, start if isinstance(start, PathFit) else fit(stages, start), is_trusted)
         return jax.tree.map(lambda leaf: leaf[None], guides)
 
-    def search(number: Array) -> Guides:
-        guess = first_guess(stages, number)
-        return guides_of(
-            stages, fit(stages, guess if given is None else where(number == 0, given, guess)), False
-        )
+    def search(best: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Guides]:
+        best_number, highest = best
+        is_mirror = number == NUM_STYLES
+        guess = first_guess(stages, jnp.where(is_mirror, best_number, number), jnp.where(is_mirror, -1, 1))
+        found = fit(stages, guess if given is None else where(number == 0, given, guess))
+        best = where(found.log_density > highest, (number, found.log_density), best)
+        return best, guides_of(stages, found, False)
 
-    return lax.map(search, jnp.arange(num_fits))
+    numbers = jnp.arange(num_fits)
+    _, guides = lax.scan(search, (numbers[0], jnp.full((), -jnp.inf, float)), numbers)
+    return guides
 
 
 class TwistedSampler(ImportanceSampler):

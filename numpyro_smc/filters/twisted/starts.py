@@ -39,15 +39,18 @@ _STYLES = (
     _Style(reach=10.0, num_rounds=2, luck=3.0, scatter=2.0),
 )
 NUM_STYLES = len(_STYLES)
+# One more search starts from the mirror image of the best start, in case the data hides a sign.
+WITH_MIRROR = NUM_STYLES + 1
 _NUM_CANDIDATES = 32  # in each round. A start need only lie in a mode's basin, so a few do.
 _NARROWEST = 0.02  # of a round's candidates, as a share of its reach. The others' widths lie evenly in logs.
 _SHRINKAGE = 0.4  # of the reach, from one round to the next
 
 
-def first_guess(stages: Stages, number: Array | None = None) -> Guess:
+def first_guess(stages: Stages, number: Array | None = None, side: Array | int = 1) -> Guess:
     """Return the start with this number. The first, which is the default, serves where there is one mode.
 
-    The random numbers have a fixed key, so a start is a function of the model alone.
+    The random numbers have a fixed key, so a start is a function of the model alone. With a `side` of -1 all
+    its candidates for the noise are negated.
     """
     times = stages.dynamics.times
     style = _STYLES[0] if number is None else _style_at(number % NUM_STYLES)
@@ -57,7 +60,7 @@ def first_guess(stages: Stages, number: Array | None = None) -> Guess:
     def without_noise(state: Array) -> Array:
         return jnp.pad(state, (stages.size, 0))
 
-    initial_noise = (1 - stages.one) * style.scatter * random.normal(keys[-1], (stages.width,))
+    initial_noise = (1 - stages.one) * (side * style.scatter) * random.normal(keys[-1], (stages.width,))
     if stages.has_tilts:
         initial_noise = initial_noise.at[: stages.first_noise.size].multiply(_units(stages.first_noise))
     first = without_noise(stages.one + initial_noise)
@@ -74,7 +77,7 @@ def first_guess(stages: Stages, number: Array | None = None) -> Guess:
             _, best_point = best
             draws = random.normal(random.fold_in(key, turn), (_NUM_CANDIDATES, stages.size + 1))
             luck = style.luck * draws[:, 0]
-            noise = draws[:, 1:] * widths * style.reach * _SHRINKAGE**turn
+            noise = draws[:, 1:] * widths * (side * style.reach) * _SHRINKAGE**turn
             points = best_point + jnp.pad(noise, [(0, 0), (0, stages.width)])
             log_densities, following = jax.vmap(stages.step, (None, 0))(time, points)
             index = zero_if_invalid(log_densities + luck).argmax()
