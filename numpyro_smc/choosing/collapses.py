@@ -14,7 +14,7 @@ from numpyro_smc.filters.particle.checks import check_history_fits
 from numpyro_smc.filters.series_result import each_series
 from numpyro_smc.filters.twisted.handler import Twisted
 from numpyro_smc.filters.twisted.mending import Mended, is_surprising
-from numpyro_smc.filters.twisted.starts import WITH_MIRROR
+from numpyro_smc.filters.twisted.starts import NUM_STARTS
 from numpyro_smc.model.analysis.peaks import has_one_peak
 from numpyro_smc.model.series import num_series, one_series
 from numpyro_smc.model.state_space import StateSpace
@@ -97,6 +97,6 @@ def _one_run(algorithm: ParticleAlgorithm, model: StateSpace) -> tuple[np.ndarra
 
 def _work_of_row(model: StateSpace, num_particles: int) -> float:
     """Return the cost of drawing one row afresh, which is that of a twisted filter on half of the rows."""
-    num_fits = 1 if has_one_peak(model) else WITH_MIRROR
+    num_fits = 1 if has_one_peak(model) else NUM_STARTS
     twisted = Twisted(num_particles=max(num_particles // 2, 1), num_fits=num_fits)
     return model.program.num_steps * work_of_step(twisted, model)

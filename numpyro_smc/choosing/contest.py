@@ -23,7 +23,7 @@ from numpyro_smc.filters.particle.bounded import Bounded
 from numpyro_smc.filters.series import apart
 from numpyro_smc.filters.twisted.handler import Twisted
 from numpyro_smc.filters.twisted.noise import tilted_sites
-from numpyro_smc.filters.twisted.starts import NUM_STYLES
+from numpyro_smc.filters.twisted.starts import NUM_STARTS
 from numpyro_smc.model.missing.gaps import NAN_INPUT, has_gaps_in_inputs
 from numpyro_smc.model.series import num_series, one_series
 from numpyro_smc.model.state_space import StateSpace
@@ -144,7 +144,7 @@ class Contest:
             if tilted_sites(self.one) and any(map(self._is_settled, plain)):
                 return None
             entrant = replace(
-                entrant, num_particles=max(entrant.num_particles, _FEW_TWISTED), num_fits=NUM_STYLES
+                entrant, num_particles=max(entrant.num_particles, _FEW_TWISTED), num_fits=NUM_STARTS
             )
         self._estimates(entrant)
         return entrant

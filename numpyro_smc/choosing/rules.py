@@ -30,7 +30,7 @@ from numpyro_smc.filters.particle.summing import summed_sites
 from numpyro_smc.filters.series import apart
 from numpyro_smc.filters.twisted.handler import Twisted
 from numpyro_smc.filters.twisted.noise import tilted_sites
-from numpyro_smc.filters.twisted.starts import NUM_STYLES
+from numpyro_smc.filters.twisted.starts import NUM_STARTS
 from numpyro_smc.model.analysis.peaks import has_one_peak
 from numpyro_smc.model.series import num_series, one_series
 from numpyro_smc.model.state_space import StateSpace
@@ -165,6 +165,6 @@ def _by_graph(fixed: StateSpace, entrants: list[ParticleAlgorithm], is_single: b
         num_rows = fixed.program.num_steps * num_series(fixed)
         return replace(first, num_particles=2 * NUM_TWISTED * math.ceil(num_rows / _ROWS_FOR_EACH_CLOUD))
     # Fisher's scoring finds the mode of counts from any start, so more searches would find the same.
-    num_fits = 1 if tilted_sites(one_series(fixed, 0)) else NUM_STYLES
+    num_fits = 1 if tilted_sites(one_series(fixed, 0)) else NUM_STARTS
     cautious = replace(first, num_particles=least, num_fits=num_fits)
     return cautious if can_run(cautious, fixed) else entrants[1]

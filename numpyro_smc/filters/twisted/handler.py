@@ -19,7 +19,7 @@ from numpyro_smc.filters.twisted.laplace import locate, log_evidence, modes
 from numpyro_smc.filters.twisted.noise import DESCRIBERS, check_has_noise
 from numpyro_smc.filters.twisted.sampler import TwistedSampler
 from numpyro_smc.filters.twisted.stages import Guess, Stages
-from numpyro_smc.filters.twisted.starts import NUM_STYLES, first_guess
+from numpyro_smc.filters.twisted.starts import NUM_STARTS, first_guess
 from numpyro_smc.model.analysis.peaks import has_one_peak
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.missing.gaps import has_gaps_in_inputs
@@ -133,7 +133,7 @@ class TwistedPF(Filter):
         fn: Callable[..., Any] | None = None,
         *,
         num_particles: int,
-        num_fits: int = NUM_STYLES,
+        num_fits: int = NUM_STARTS,
         params: Mapping[str, Any] | None = None,
         initial_state: Iterable[str] | None = None,
     ) -> None:

@@ -22,7 +22,7 @@ from numpyro_smc.filters.particle.run import ParticleRun, Standby
 from numpyro_smc.filters.twisted.handler import Twisted
 from numpyro_smc.filters.twisted.sampler import TwistedSampler
 from numpyro_smc.filters.twisted.stages import Stages
-from numpyro_smc.filters.twisted.starts import WITH_MIRROR
+from numpyro_smc.filters.twisted.starts import NUM_STARTS
 from numpyro_smc.model.analysis.peaks import has_one_peak
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
@@ -33,7 +33,7 @@ from numpyro_smc.particles.trees import where
 from numpyro_smc.particles.weights import normalize, zero_if_invalid
 
 _Numbers = Array | np.ndarray
-_STANDBY = Twisted(num_particles=128, num_fits=WITH_MIRROR)
+_STANDBY = Twisted(num_particles=128, num_fits=NUM_STARTS)
 _MAX_SHORTFALL = 5.0  # nats below the plain filter's estimate, at which the twisted filter has failed too
 
 

@@ -40,7 +40,7 @@ _STYLES = (
 )
 NUM_STYLES = len(_STYLES)
 # One more search starts from the mirror image of the best start, in case the data hides a sign.
-WITH_MIRROR = NUM_STYLES + 1
+NUM_STARTS = NUM_STYLES + 1
 _NUM_CANDIDATES = 32  # in each round. A start need only lie in a mode's basin, so a few do.
 _NARROWEST = 0.02  # of a round's candidates, as a share of its reach. The others' widths lie evenly in logs.
 _SHRINKAGE = 0.4  # of the reach, from one round to the next
