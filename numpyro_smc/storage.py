@@ -14,6 +14,7 @@ import dataclasses
 import functools
 import importlib
 import sys
+from abc import ABC
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -224,7 +225,13 @@ def _stand_in(tag: str) -> type:
     if tag in OLD_TUPLES:
         return type(tag, (_OldTuple,), {})
 
-    class StandIn:
+    # Python lets an object change its class only if both or neither have `ABC` at the root of their bases.
+    root = CLASSES.get(tag, object)
+    while root.__base__ not in (None, object):
+        root = root.__base__  # type: ignore[assignment]
+    base: Any = ABC if root is ABC else object
+
+    class StandIn(base):
         def __setstate__(self, fields: Fields) -> None:
             # The unpickler already holds this very object, so it has to turn into the new one.
             restored = restore(tag, 1, _made(fields))

@@ -102,7 +102,7 @@ def to_inference_data(
     posterior = draws | {name: gathered(draws[name]) for name in layout.program.angles if name in draws}
     if tracking is None:
         layout.add_sites("posterior", posterior, outer=("chain", "draw"))
-        if model.program.names("step"):
+        if model.program.scans:
             add_data(layout, model, draws, log_likelihood)
     else:
         layout.add_sites("posterior", posterior, outer=("chain", "draw"), timed=timed_sites(model))

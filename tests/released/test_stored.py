@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 from numpyro.infer import MCMC
+from numpyro.infer.mcmc import MCMCKernel
 
 import numpyro_smc as smc
 from numpyro_smc import storage
@@ -263,3 +264,11 @@ def test_a_pickled_mcmc_goes_on(version, name):
     assert_goes_on(mcmc, mcmc.last_state, version, name)
     if (version, name) == ("0.1.0", "bare PMMH"):
         assert 0 <= mcmc.last_state.adapt_state.independence.share() <= 0.9
+
+
+@pytest.mark.parametrize("version", PICKLES)
+def test_every_pickled_mcmc_opens(version):
+    names = [name[: -len(".pickle")] for name in PICKLES[version] if re.fullmatch(r"chains/.*\.pickle", name)]
+    assert names
+    for name in names:
+        assert isinstance(unpickle(version, name).sampler, MCMCKernel), name
