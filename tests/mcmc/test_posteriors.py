@@ -32,8 +32,14 @@ def draws(kernel, *args, **options):
     return run_chains(kernel, *args, **options).get_samples(group_by_chain=True)
 
 
-@pytest.mark.slow
-@KERNELS
+@pytest.mark.heavy
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        pytest.param(smc.PMMH, marks=pytest.mark.exact),
+        pytest.param(smc.ParticleGibbs, marks=pytest.mark.slow),
+    ],
+)
 def test_nile(kernel):
     y, (q, r) = nile(), np.meshgrid(np.linspace(0.5, 200, 400), np.linspace(40, 220, 360))
     log_posterior = exact.local_level_log_likelihood(y, q, r, 1000, 200) - 0.5 * (

@@ -127,7 +127,8 @@ def find_start(
             return ChainStart(jax.device_put(points[0]), jax.device_put(draws), points, peaks)
     number = random.randint(key, (), 0, len(points))
     point = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves))[number], *points)
-    return ChainStart(point, jnp.asarray(draws), points, peaks)
+    # The draws were made outside the trace, and a survey needs their numbers.
+    return ChainStart(point, draws, points, peaks)
 
 
 def prepare_search(runs: Runs, algorithm: Algorithm, given: Mapping[str, Array], is_central: bool) -> None:
@@ -146,9 +147,10 @@ def climbed(runs: Runs, algorithm: Algorithm, position: np.ndarray, draws: np.nd
 def digest_of(tree: Any) -> bytes:
     """Return a hash of all the numbers in a pytree."""
     digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(jax.device_put(tree)):
-        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(random.key_data(leaf) if is_key else leaf).tobytes())
+    with eval_context():  # Parallel chains begin under a trace.
+        for leaf in jax.tree.leaves(jax.device_put(tree)):
+            is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(random.key_data(leaf) if is_key else leaf).tobytes())
     return digest.digest()
 
 
