@@ -226,13 +226,13 @@ def _stand_in(tag: str) -> type:
         return type(tag, (_OldTuple,), {})
 
     # Python lets an object change its class only if both or neither have `ABC` at the root of their bases.
-    root = CLASSES.get(tag, object)
+    root: Any = CLASSES.get(tag, object)
     while root.__base__ not in (None, object):
-        root = root.__base__  # type: ignore[assignment]
+        root = root.__base__
     base: Any = ABC if root is ABC else object
 
     class StandIn(base):
-        def __setstate__(self, fields: Fields) -> None:
+        def __setstate__(self: Any, fields: Fields) -> None:
             # The unpickler already holds this very object, so it has to turn into the new one.
             restored = restore(tag, 1, _made(fields))
             vars(self).update(vars(restored))

@@ -7,9 +7,9 @@
 
 from numpyro_smc.tracking.forecasts import TargetForecast
 from numpyro_smc.tracking.metrics import gospa, ospa
-from numpyro_smc.tracking.model.births import from_measurement
 from numpyro_smc.tracking.model.priors.scans import Scans
 from numpyro_smc.tracking.model.priors.sightings import Sightings
+from numpyro_smc.tracking.model.reports.births import from_measurement
 from numpyro_smc.tracking.model.variants import mixture, switching
 from numpyro_smc.tracking.motion import (
     constant_velocity,

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from numpyro_smc.gaussian.rules import NoisyFunction
-from numpyro_smc.tracking.model.births import FromMeasurement
+from numpyro_smc.tracking.model.reports.births import FromMeasurement
 
 # Below this angle sin(a) / a is taken from so many terms of its series, since its derivative would cancel.
 _SMALL_ANGLE = 0.3

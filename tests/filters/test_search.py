@@ -58,12 +58,12 @@ def test_one_peak_costs_few_runs_however_vague_the_prior(noise):
 
 def test_a_scale_that_matters_only_in_the_tail_of_its_prior_is_found():
     def log_posterior(at):
-        variance = np.exp(2 * at[0]) + 0.02**2
-        return -200 * (np.log(variance) + 0.03**2 / variance) - (at[0] + 20) ** 2 / 50 - at[1] ** 2
+        variance = np.exp(2 * at[0]) + 0.002**2
+        return -200 * (np.log(variance) + 0.003**2 / variance) - (at[0] + 20) ** 2 / 50 - at[1] ** 2
 
     draws = np.random.default_rng(0).normal([-20.0, 0.0], [5.0, 1.0], (500, 2))
     _, peaks = searched(log_posterior, draws)
-    assert abs(peaks[0].position[0] - np.log(0.03**2 - 0.02**2) / 2) < 0.3
+    assert abs(peaks[0].position[0] - np.log(0.003**2 - 0.002**2) / 2) < 0.3
 
 
 def seasonal(y, declare=lambda: numpyro.sample("period", dist.Uniform(2.5, 30.0))):

@@ -20,7 +20,7 @@ from numpyro_smc.filters.trials.points import Point
 from numpyro_smc.mcmc import diagnostics
 from numpyro_smc.mcmc.gibbs.forms import has_other_form
 from numpyro_smc.mcmc.gibbs.interweaving import start as start_interweaving
-from numpyro_smc.mcmc.gibbs.sweep import ParticleGibbsState, Sweep, potential_given
+from numpyro_smc.mcmc.gibbs.sweep import GibbsSweep, ParticleGibbsState, potential_given
 from numpyro_smc.mcmc.loop.moves import Moves
 from numpyro_smc.mcmc.parameter_kernel import ParameterKernel
 from numpyro_smc.model.distributions.placement import mark_placement
@@ -167,7 +167,7 @@ class ParticleGibbs(ParameterKernel):
         )
 
     def _moves(self) -> Moves:
-        return Sweep(self._step_nuts, self._is_auto)
+        return GibbsSweep(self._step_nuts, self._is_auto)
 
 
 @functools.lru_cache(maxsize=32)

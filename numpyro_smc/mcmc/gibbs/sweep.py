@@ -46,7 +46,7 @@ class ParticleGibbsState(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Sweep(Moves):
+class GibbsSweep(Moves):
     """An iteration of particle Gibbs."""
 
     step_nuts: Any  # NumPyro's function, or None if there are no parameters

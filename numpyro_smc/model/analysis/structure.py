@@ -35,8 +35,9 @@ def initial_sites(program: Program, override: tuple[str, ...] | None) -> tuple[s
 
 
 def _starts_of_states(program: Program) -> set[str]:
-    draws = labels("value", program.names("step", "latent", "fixed"))
-    moved = [leaf for leaf in program.changed if not program.history([("next", leaf)]).isdisjoint(draws)]
+    # A path that is given counts too, so that its start is the same kind of site with and without it.
+    states = program.graph.nodes(labels("value", program.names("step", "latent", "fixed")))
+    moved = [leaf for leaf in program.changed if states & program.behind(program.history([("next", leaf)]))]
     read_directly = named("value", program.sources(program.results("step")))
     through_carry = named("value", program.sources(labels("init", program.changed))) - read_directly
     # The start of any other leaf is never renewed, so particles would soon all have one value of it.

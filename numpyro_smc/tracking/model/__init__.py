@@ -3,6 +3,5 @@
 Start with `primitive.py`, the `multi_target` that a user calls. `specification.py` writes its arguments into
 the model's graph, and `reading.py` reads them back as the `TrackingModel` that inference works on, whose
 Kalman filter is in `steps.py`. `priors/` has the priors on associations, and `variants.py` those on modes and
-components. `rows.py`, `sensors.py`, `densities.py` and `births.py` say what a row of the data is worth to a
-track, to clutter and to a new target.
+components. `reports/` says what a row of the data is worth to a track, to clutter and to a new target.
 """

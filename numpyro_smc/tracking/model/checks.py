@@ -16,7 +16,7 @@ from numpyro_smc.gaussian.rules import Rule
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles.trees import take
 from numpyro_smc.tracking.model.reading import arrays_of, is_affine, is_faulty, tracking_model_of
-from numpyro_smc.tracking.model.rows import too_coarse
+from numpyro_smc.tracking.model.reports.rows import too_coarse
 from numpyro_smc.tracking.model.timeline import BLURRED, NOTABLE_BLUR, Timeline
 from numpyro_smc.tracking.model.variants import Variation, check_rates, check_shares
 

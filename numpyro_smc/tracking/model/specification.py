@@ -17,12 +17,12 @@ from numpyro_smc.model.tracing.data import as_array
 from numpyro_smc.model.tracing.derivatives import with_forward_rules
 from numpyro_smc.model.tracing.graph import Mark
 from numpyro_smc.particles.trees import take, where
-from numpyro_smc.tracking.model.births import FromMeasurement, gaussian_of
 from numpyro_smc.tracking.model.priors.association import Past, Prior
 from numpyro_smc.tracking.model.priors.scans import DETECTIONS, Scans, ScansPrior, reads_state
 from numpyro_smc.tracking.model.priors.sightings import Sightings, SightingsPrior, survival_of
 from numpyro_smc.tracking.model.priors.view import NOMINAL_DETECTION
-from numpyro_smc.tracking.model.rows import (
+from numpyro_smc.tracking.model.reports.births import FromMeasurement, gaussian_of
+from numpyro_smc.tracking.model.reports.rows import (
     Entry,
     MeasuredRows,
     attributes_of,
@@ -30,7 +30,7 @@ from numpyro_smc.tracking.model.rows import (
     covariates_of,
     whole_numbers,
 )
-from numpyro_smc.tracking.model.sensors import (
+from numpyro_smc.tracking.model.reports.sensors import (
     Detections,
     Sensors,
     Transitions,

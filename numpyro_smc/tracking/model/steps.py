@@ -24,12 +24,12 @@ from numpyro_smc.gaussian.rules import NoisyFunction, Rule, linearize
 from numpyro_smc.particles.angles import wrapped
 from numpyro_smc.particles.trees import take, where
 from numpyro_smc.particles.weights import zero_if_invalid
-from numpyro_smc.tracking.model.births import linearisation_point
 from numpyro_smc.tracking.model.links import NUM_LANES, Links, along_tracks
 from numpyro_smc.tracking.model.priors.association import Past, Prior
 from numpyro_smc.tracking.model.priors.scans import ScansPrior
 from numpyro_smc.tracking.model.priors.view import View
-from numpyro_smc.tracking.model.rows import Entry, MeasuredRows
+from numpyro_smc.tracking.model.reports.births import linearisation_point
+from numpyro_smc.tracking.model.reports.rows import Entry, MeasuredRows
 from numpyro_smc.tracking.model.timeline import Timeline
 from numpyro_smc.tracking.model.variants import Variation
 

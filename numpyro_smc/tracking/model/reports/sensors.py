@@ -13,9 +13,9 @@ from numpyro.distributions import Distribution
 
 from numpyro_smc.errors import ModelError
 from numpyro_smc.model.tracing.data import as_array
-from numpyro_smc.tracking.model.densities import checked_law, log_density, no_marginals
 from numpyro_smc.tracking.model.priors.scans import DETECTIONS, Scans
-from numpyro_smc.tracking.model.rows import Entry
+from numpyro_smc.tracking.model.reports.densities import checked_law, log_density, no_marginals
+from numpyro_smc.tracking.model.reports.rows import Entry
 from numpyro_smc.tracking.model.variants import ReportMixture, SwitchingMotion
 
 
