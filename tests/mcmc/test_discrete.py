@@ -108,7 +108,9 @@ def test_switches_and_a_count_under_a_shared_prior(kind, options):
     weights = stats.multivariate_normal(cov=WALK).pdf(y - 0.3 * count[:, None] - points[:, 1:3] @ EFFECTS)
     weights *= stats.beta.pdf(share, 2, 3) * stats.poisson.pmf(count, 4 * share)
     weights *= stats.bernoulli.pmf(is_on, share).prod(0)
-    draws = run_chains(kind(switches, **options), y, num_chains=1).get_samples(group_by_chain=True)
+    # Given the path, as with a plain filter, fifty draws of the first switch are worth about one.
+    mcmc = run_chains(kind(switches, **options), y, num_chains=1, num_samples=16_000 if options else 4000)
+    draws = mcmc.get_samples(group_by_chain=True)
     found = np.concatenate([draws["share"][..., None], draws["is_on"], draws["count"][..., None]], -1)
     mean = np.average(points, 0, weights)
     assert_chain_moments(found, mean, np.average((points - mean) ** 2, 0, weights) ** 0.5)

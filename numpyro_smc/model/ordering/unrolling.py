@@ -16,7 +16,7 @@ from numpyro_smc._private import scan_counts
 from numpyro_smc.model.tracing.derivatives import as_closed
 from numpyro_smc.model.tracing.graph import Body, Operation, bodies_of, body_of
 
-MAX_UNROLLED = 500  # iterations, which are read in some tens of seconds
+MAX_UNROLLED = 500  # iterations. Each is traced and given its steps alone, as a round of a Python loop is.
 
 
 def holds_series(scan: Operation) -> bool:
