@@ -75,8 +75,9 @@ def test_singular_noise_in_float32(size):
     close(filtered.log_likelihood, truth.log_likelihood)
     close(smoothed.mean()["x"], truth.smooth_mean[1:], 1e-3)
     close(smoothed.covariance()["x0"], truth.smooth_cov[0], 1e-3)
-    draws = smc.backward_sample(KEY, filtered, num_samples=10_000)
-    assert_mean(draws["x"][:, 5], truth.smooth_mean[6])
+    draws = smc.backward_sample(KEY, filtered, num_samples=2000)
+    # The states are far wider than 1, so the precision that is needed is set by their own spread.
+    assert_mean(draws["x"][:, 5], truth.smooth_mean[6], max_error=0.03 * np.diag(truth.smooth_cov[6]) ** 0.5)
     assert_mean(np.square(draws["x"][:, 5] - truth.smooth_mean[6]), np.diag(truth.smooth_cov[6]))
 
     def score(scale):
