@@ -13,7 +13,19 @@ from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import numpyro_smc as smc
-from tests.checks import KEY, assert_chain_mean, assert_chain_moments, assert_mean, run_chains
+from numpyro_smc.filters.trials.points import Point
+from numpyro_smc.mcmc.discrete import jump
+from numpyro_smc.mcmc.hamiltonian import Progress
+from numpyro_smc.model.reader import read_model
+from tests.checks import (
+    KEY,
+    assert_chain_mean,
+    assert_chain_moments,
+    assert_frequencies,
+    assert_mean,
+    replicate,
+    run_chains,
+)
 
 pytestmark = pytest.mark.heavy
 
@@ -137,3 +149,32 @@ def test_a_prior_that_jumps_would_get_wrong_is_refused(prior, problem):
 
     with pytest.raises(smc.ModelError, match=f"'counts' has a prior that .*{problem}"):
         run_chains(smc.PMMH(model), Y)
+
+
+def test_jumps_leave_a_skewed_posterior_as_it_is():
+    prior, likelihood = np.array([0.7, 0.2, 0.1]), np.array([1.0, 3.0, 2.0])
+    posterior = prior * likelihood / (prior @ likelihood)
+
+    def model():
+        sample("y", dist.Normal(sample("k", dist.Categorical(prior))), obs=0.0)
+
+    read = read_model(model, (), {})
+
+    def point_at(k):
+        return Point(jnp.zeros(0), {"k": k}, jnp.zeros(()), jnp.log(posterior).at[k].get(mode="clip"))
+
+    def score(key, held, position):
+        k = held.params["k"]
+        point = point_at(k)
+        return point._replace(log_posterior=jnp.where((k >= 0) & (k < 3), point.log_posterior, -jnp.inf))
+
+    def after_jumps(key):
+        start_key, key = jax.random.split(key)
+        start = point_at(dist.Categorical(posterior).sample(start_key))
+        progress = Progress(jnp.int32(0), jnp.int32(0), jnp.array(False))
+        _, end = jump(read, key, jnp.arange(3.0)[:, None], start, progress, score, is_cheap=True)
+        return start.sites["k"], end.sites["k"]
+
+    starts, ends = replicate(after_jumps, 10_000)
+    assert (starts != ends).mean() > 0.3
+    assert_frequencies(ends, posterior)
