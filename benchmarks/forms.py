@@ -5,7 +5,6 @@ derives the steps and checks them. Each form and length has a process of its own
 """
 
 import functools
-import resource
 import subprocess
 import sys
 import time
@@ -18,7 +17,7 @@ from numpyro import sample
 from numpyro.contrib.control_flow import scan
 
 import numpyro_smc as smc
-from benchmarks.clock import median_seconds
+from benchmarks.clock import median_seconds, peak_memory
 
 DELAYS = np.array([0.4, 0.3, 0.2, 0.1], "float32")
 
@@ -121,9 +120,8 @@ def measure(name, factor):
     smc.SIR(model, num_particles=1).read((y,), {})
     reading = time.perf_counter() - began
     seconds = filtering(model, y)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     ratio = f"{length:,} | {seconds / filtering(peer, y):.2f} | " if factor == 1 else ""
-    print(f"{ratio}{reading:.1f} s, {1000 * seconds:.0f} ms, {peak / 1e9:.2f} GB")
+    print(f"{ratio}{reading:.1f} s, {1000 * seconds:.0f} ms, {peak_memory()}")
 
 
 def in_new_process(name, factor):

@@ -4,7 +4,6 @@ Each figure comes from a process of its own. Time is that of a second call, whic
 """
 
 import functools
-import resource
 import subprocess
 import sys
 
@@ -16,7 +15,7 @@ from numpyro.contrib.control_flow import scan
 
 import numpyro_smc as smc
 from benchmarks import hard_models, posterior_models
-from benchmarks.clock import median_seconds
+from benchmarks.clock import median_seconds, peak_memory
 from benchmarks.model import volatility
 from numpyro_smc.filters.series import BySeries
 
@@ -142,8 +141,7 @@ def measure(job, size, num_steps):
         size, np.random.default_rng(0).normal(0.0, 0.7, num_steps)
     )
     seconds = median_seconds(call, 1 if job in JOBS else 7)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(f"{seconds:.3g} s, {peak / 1e9:.2f} GB")
+    print(f"{seconds:.3g} s, {peak_memory()}")
 
 
 def in_new_process(*arguments):

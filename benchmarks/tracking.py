@@ -5,7 +5,6 @@ association, which like RBMCDA gives labelled Gaussian tracks for an unknown num
 """
 
 import datetime
-import resource
 import sys
 import time
 
@@ -16,6 +15,7 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, init_to_median
 
 import numpyro_smc as smc
+from benchmarks.clock import peak_memory
 from numpyro_smc import tracking
 
 SIDE = 200.0
@@ -224,12 +224,14 @@ def crowd(width=3):
     positions, seconds = timed(gibbs)
     print(f"\nParticleGibbs on {sum(map(len, scans)):,} rows, in {seconds:.0f} s with compilation:")
     print(f"GOSPA {error_of(truth, positions) / width**2:.2f} for each area of the small scene.")
+    print(f"Peak memory so far: {peak_memory()}.")
 
 
 def crowd_by_stone_soup(width=3):
     truth, scans = zip(*simulate(0, width), strict=True)
     positions, seconds = timed(stone_soup, scans, 4, 5)
     print(f"Stone Soup: GOSPA {error_of(truth, positions) / width**2:.2f}, in {seconds:.0f} s.")
+    print(f"Peak memory so far: {peak_memory()}.")
 
 
 def large_crowd():
@@ -251,9 +253,8 @@ def live(num_scans=10_000):
         result.tracks(min_detections=3)
         seconds.append(time.perf_counter() - began)
         if (scan + 1) % (num_scans // 5) == 0:
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
             print(
-                f"After {scan + 1} scans: a median of {1000 * np.median(seconds):.0f} ms, {peak:.0f} MB.",
+                f"After {scan + 1} scans: a median of {1000 * np.median(seconds):.0f} ms, {peak_memory()}.",
                 flush=True,
             )
     print(f"{np.sum(np.array(seconds) > 0.5)} scans took more than half a second.")
