@@ -23,8 +23,9 @@ from numpyro_smc.model.tracing.graph import Scope
 from numpyro_smc.model.tracing.program import Program, Stage
 from numpyro_smc.particles.feynman_kac import FeynmanKac, Move, copies
 from numpyro_smc.particles.loop import run_loop
+from numpyro_smc.particles.resampling import evenly_spaced
 from numpyro_smc.particles.streams import fast_key, seeds_by_site
-from numpyro_smc.particles.weights import zero_if_invalid
+from numpyro_smc.particles.weights import normalize, zero_if_invalid
 
 _STRETCH = 3.0  # A stretched Gaussian draw has 3.6 times the spread, so one in 40 lies beyond 7 deviations.
 # These families have a density on an open set, and no value with a probability of its own.
@@ -58,9 +59,8 @@ def _weighted_draw(
             pivot = scope.given("seed", {name: pivots[name]}).get("value", [name])[name]
             has_noise = jnp.isfinite(_log_prob(scope, name, value))
             value = jnp.where(is_wide & has_noise, pivot + _STRETCH * (value - pivot), value)
-            log_wide = _log_prob(scope, name, pivot + (value - pivot) / _STRETCH) - value.size * np.log(
-                _STRETCH
-            )
+            unstretched = pivot + (value - pivot) / _STRETCH
+            log_wide = _log_prob(scope, name, unstretched) - value.size * np.log(_STRETCH)
             log_ratio += jnp.where(has_noise, log_wide - _log_prob(scope, name, value), 0.0)
         values[name] = value
         scope = scope.given("value", {name: value})
@@ -92,12 +92,10 @@ class _Draws:
     def _scores(
         self, key: Array, stage: Stage, entered: Callable[[State], Scope], cloud: Any, log_weights: Array
     ) -> Scores:
-        parents_key, draws_key, data_key = random.split(key, 3)
+        draws_key, data_key = random.split(key)
         cloud = State(cloud.carry, cloud.static)  # without any fields that a proposal has added
         if len(log_weights) != self.size:
-            cumulative = jax.nn.softmax(log_weights).cumsum()
-            points = (jnp.arange(self.size) + random.uniform(parents_key)) / self.size
-            cloud = copies(cloud, jnp.searchsorted(cumulative, points * cumulative[-1]))
+            cloud = copies(cloud, evenly_spaced(normalize(log_weights).offspring, self.size))
             log_weights = jnp.full(self.size, log_weights.max())
         names = [name for name in self.model.random_sites if self.model.program[name].stage == stage]
 

@@ -30,6 +30,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtr
+from jax.typing import ArrayLike
 
 from numpyro_smc.errors import MISSING_DERIVATIVE
 from numpyro_smc.filters.algorithm import Algorithm
@@ -190,7 +191,7 @@ def _has_threshold(model: StateSpace) -> bool:
 
 @functools.partial(jax.jit, static_argnames="algorithm")
 def start(
-    model: StateSpace, algorithm: Algorithm, point: Point, prior_draws: Array, pulls: dict[str, Pull]
+    model: StateSpace, algorithm: Algorithm, point: Point, prior_draws: ArrayLike, pulls: dict[str, Pull]
 ) -> Hamiltonian:
     """Return the proposal before warm-up, with a diagonal metric from the `prior_draws` (S, d)."""
     size = len(point.position)
@@ -267,10 +268,13 @@ def move(
     return tuned._replace(here=kept), point, accept_prob, is_accepted
 
 
-def guess_at(model: StateSpace, algorithm: Algorithm, proposal: Hamiltonian, position: Array) -> Guess:
-    """Return the guess from which `move` would run the filter at a position."""
+def space_at(
+    model: StateSpace, algorithm: Algorithm, proposal: Hamiltonian, position: Array
+) -> ParameterSpace:
+    """Return the parameters of the model with the guess from which `move` would run the filter there."""
     anchored = replace(model, guess=proposal.guess)
-    return _surrogate(anchored, algorithm, algorithm.is_forward, {}, position).guess
+    guess = _surrogate(anchored, algorithm, algorithm.is_forward, {}, position).guess
+    return ParameterSpace(replace(model, guess=guess))
 
 
 def _plan(key: Array, proposal: Hamiltonian, position: Array, progress: Progress) -> _Plan:

@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 from jax.scipy.special import ndtr
+from jax.typing import ArrayLike
 
 from numpyro_smc.filters.series import merged_paths
 from numpyro_smc.filters.trials.points import Point
@@ -49,7 +50,7 @@ class Panel:
 
 
 @jax.jit(static_argnames="own")
-def start(model: StateSpace, own: tuple[str, ...], point: Point, prior_draws: Array) -> Panel:
+def start(model: StateSpace, own: tuple[str, ...], point: Point, prior_draws: ArrayLike) -> Panel:
     """Return the moves before warm-up, with their scales from the `prior_draws` (S, d)."""
     layout = SeriesParameters(model, own)
     scales = FIRST_SCALE * spread_of(prior_draws)

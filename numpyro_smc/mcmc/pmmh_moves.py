@@ -130,9 +130,7 @@ class PMMHMoves(Moves):
             if steering is None:
                 guess = self._guess(algorithm, state)
                 return _like(current, evaluate_near(held, algorithm, key, position, self.store_paths, guess))
-            space = ParameterSpace(
-                replace(held, guess=hamiltonian.guess_at(held, algorithm, steering, position))
-            )
+            space = hamiltonian.space_at(held, algorithm, steering, position)
             return _like(current, evaluate(space, algorithm, key, position, self.store_paths))
 
         rng_key, key = random.split(state.rng_key)

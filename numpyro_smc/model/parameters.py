@@ -201,7 +201,7 @@ class ParameterSpace:
         return spread_of(jax.vmap(lambda one: self.position(self.draw(one)))(keys))
 
 
-def spread_of(positions: Array) -> Array:
+def spread_of(positions: ArrayLike) -> Array:
     """A robust standard deviation of positions (S, d) along each coordinate, or 1 where they have none."""
     lower, upper = jnp.quantile(positions, jnp.array([0.25, 0.75]), axis=0)
     has_spread = (upper > lower) & jnp.isfinite(upper - lower)

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax, random
 
 _ONE = 2.0**32  # a length of 1, in units of the fraction
@@ -87,6 +88,13 @@ def independent(key: Array, offspring: Array, shape: tuple[int, ...]) -> Array:
 def evenly_spaced(offspring: Array, count: int) -> Array:
     """Thin a cloud without randomness: return the particles under `count` regularly spaced points."""
     return _under(_Position.of((jnp.arange(count) + 0.5) * (len(offspring) / count)), offspring)
+
+
+def systematic_draws(weights: np.ndarray, count: int, uniform: float) -> np.ndarray:
+    """Return `count` sorted indices by systematic resampling. It is in NumPy, so no size is compiled for."""
+    cumulative = np.cumsum(weights, dtype=float)
+    points = (uniform + np.arange(count)) / count
+    return np.searchsorted(cumulative / cumulative[-1], points, "right")
 
 
 def _under(points: _Position, offspring: Array) -> Array:

@@ -28,6 +28,7 @@ from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.parameters import ParameterSpace
 from numpyro_smc.model.state_space import StateSpace
 from numpyro_smc.particles import metropolis
+from numpyro_smc.particles.resampling import systematic_draws
 from numpyro_smc.particles.sharding import spread
 from numpyro_smc.particles.sizing import growth_for
 from numpyro_smc.particles.trees import rows_of
@@ -201,9 +202,7 @@ class ParameterCloud:
     def _rejuvenate(self, power: float) -> None:
         """Resample systematically, and move by PMMH until the particles have forgotten where they were."""
         weights = np.exp(self.log_weights)
-        points = (self.rng.random() + np.arange(self.size)) / self.size
-        cumulative = weights.cumsum()
-        ancestors = np.searchsorted(cumulative / cumulative[-1], points, "right")
+        ancestors = systematic_draws(weights, self.size, self.rng.random())
         halves = _fitted_halves(self.particles.positions, weights, ancestors)
         self.particles = rows_of(self.particles, ancestors)
         none_is_new = np.zeros(self.size, bool)

@@ -13,6 +13,7 @@ from numpyro_smc.filters.algorithm import Algorithm
 from numpyro_smc.filters.origin import Origin, PickledOrigin
 from numpyro_smc.filters.result import HeldModel, HoldsModel, checked_levels
 from numpyro_smc.model.resuming.ending import Ending
+from numpyro_smc.particles.resampling import systematic_draws
 from numpyro_smc.particles.weights import weighted_mean, weighted_quantile, weighted_std
 from numpyro_smc.smc2.cloud import SavedCloud, ess_of_logs
 from numpyro_smc.smc2.filters import Chunk
@@ -99,10 +100,7 @@ class SMC2Result(HoldsModel):
     def draw_parameters(self, key: Array, num_samples: int) -> dict[str, Any]:
         """Return equally weighted draws `{site: (S, ...)}` given all the data, in random order."""
         rng = np.random.default_rng(np.asarray(random.bits(key, (4,))))
-        # This is systematic resampling, with the points shuffled.
-        total = np.exp(self.log_weights).cumsum()
-        points = (rng.random() + rng.permutation(num_samples)) / num_samples
-        index = np.searchsorted(total / total[-1], points, "right")
+        index = rng.permutation(systematic_draws(np.exp(self.log_weights), num_samples, rng.random()))
         return {name: values[index] for name, values in self.params.items()}
 
     def get_samples(self, group_by_chain: bool = False) -> dict[str, np.ndarray]:

@@ -13,6 +13,7 @@ from numpyro_smc.filters.origin import Arguments, filter_of
 from numpyro_smc.filters.result import held_model, origin_of
 from numpyro_smc.model.dynamics import Sites
 from numpyro_smc.model.state_space import StateSpace
+from numpyro_smc.particles.resampling import systematic_draws
 from numpyro_smc.particles.trees import rows_of
 from numpyro_smc.tracking.model.primitive import Labels
 from numpyro_smc.tracking.results import Associations, TrackingPosterior
@@ -26,8 +27,7 @@ _OTHER_DATA = (
 def predicted_targets(key: Array, fitted: Associations, arguments: Arguments, num_samples: int) -> Sites:
     """Return what `predict` does, for `num_samples` draws that are taken in proportion to their weights."""
     index_key, key = random.split(key)
-    positions = (np.arange(num_samples) + float(random.uniform(index_key))) / num_samples
-    chosen = np.searchsorted(np.cumsum(fitted.weights)[:-1], positions, side="right")
+    chosen = systematic_draws(fitted.weights, num_samples, float(random.uniform(index_key)))
     params = fitted.params if isinstance(fitted, TrackingPosterior) else {}
     model = _model_of(fitted, arguments)
     name, shape = _labels_and_data(model)

@@ -155,11 +155,12 @@ class Search:
         for start in starts[1 : self.effort.max_climbs]:
             if self.num_runs < self.effort.spare_runs:
                 found.append(self.climb(start))
-        for index in self._scanned():
+        scanned = self._scanned()
+        for index in scanned:
             found += self._climbs_from_ends(max(found, key=_level), index)
         # The first scans go through a start: on a wrong peak, a cycle's amplitude and all dips vanish.
         base = Peak(starts[0], self.spread / 2, Heights(-np.inf, -np.inf))
-        for index in self._scanned():
+        for index in scanned:
             if not self.is_rough[index]:
                 self.is_rough[index] = self._has_dip(base.position, index)
         for _ in range(_MAX_ROUNDS if self.is_rough.any() else 0):

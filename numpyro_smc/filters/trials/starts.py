@@ -53,7 +53,7 @@ class ChainStart(NamedTuple):
     """Where one chain begins."""
 
     point: Point  # Its `log_posterior` is -inf if nothing was possible.
-    draws: Any  # Positions (S, d) that spread as a first proposal may.
+    draws: Array | np.ndarray  # Positions (S, d) that spread as a first proposal may.
     # The point as NumPy arrays, or under a traced key all that it may be. Traced data gives none.
     choices: list[Point]
     peaks: Sequence[np.ndarray] = ()  # The positions of those that a search found to be about as high.

@@ -106,8 +106,9 @@ class GibbsSweep(Moves):
         path = {name: value for name, value in state.z.items() if name not in model.free_parameters}
 
         def space_at(held: StateSpace, position: Array) -> ParameterSpace:
-            guess = None if steering is None else hamiltonian.guess_at(held, algorithm, steering, position)
-            return ParameterSpace(replace(held, guess=guess))
+            if steering is None:
+                return ParameterSpace(replace(held, guess=None))
+            return hamiltonian.space_at(held, algorithm, steering, position)
 
         def score(key: Array, held: StateSpace, position: Array) -> Point:
             if algorithm.capabilities.has_surrogate:
