@@ -24,6 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 from jax.scipy.special import ndtr
+from jax.typing import ArrayLike
 
 from numpyro_smc.filters.trials.points import Point
 from numpyro_smc.mcmc.independence import DEGREES, RIDGE, IndependenceProposal, first_fit
@@ -81,7 +82,7 @@ class ProposedMove(NamedTuple):
     is_independent: Array  # whether it was drawn from the Student t, and not from the walk
 
 
-def start(position: Array, prior_draws: Array, num_warmup: int) -> Adaptation:
+def start(position: Array, prior_draws: ArrayLike, num_warmup: int) -> Adaptation:
     """Return PMMH's proposals before warm-up, with their scales from the `prior_draws` (S, d)."""
     dimension = len(position)
     step_size = jnp.full((), _BEST_STEP / max(dimension, 1) ** 0.5, position.dtype)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 from numpyro import handlers
 from numpyro.infer import MCMC
 
@@ -80,7 +81,7 @@ class ParameterKernel(ParticleKernel):
         num_warmup: int,
         rng_key: Array,
         point: Point,
-        prior_draws: Array,
+        prior_draws: ArrayLike,
     ) -> Any:
         """Return the state of one chain, with `potential_energy` +inf if it found no start."""
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, random
+from jax.typing import ArrayLike
 
 from numpyro_smc._private import eval_context
 from numpyro_smc.choosing.candidates import as_tried
@@ -129,7 +130,7 @@ class PMMH(ParameterKernel):
         num_warmup: int,
         rng_key: Array,
         point: Point,
-        prior_draws: Array,
+        prior_draws: ArrayLike,
     ) -> PMMHState:
         return _first_state(num_warmup, rng_key, point, prior_draws)
 
@@ -188,7 +189,7 @@ def _has_few_parameters(model: StateSpace) -> bool:
 
 
 @compiled(is_brief=True)
-def _first_state(num_warmup: int, rng_key: Array, point: Point, prior_draws: Array) -> PMMHState:
+def _first_state(num_warmup: int, rng_key: Array, point: Point, prior_draws: ArrayLike) -> PMMHState:
     return PMMHState(
         i=jnp.int32(0),
         num_warmup=jnp.int32(num_warmup),

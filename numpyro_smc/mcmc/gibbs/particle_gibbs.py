@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, random
+from jax.typing import ArrayLike
 from numpyro.infer.hmc import HMCState, hmc
 
 from numpyro_smc._private import ParamInfo
@@ -143,7 +144,7 @@ class ParticleGibbs(ParameterKernel):
         num_warmup: int,
         rng_key: Array,
         point: Point,
-        prior_draws: Array,
+        prior_draws: ArrayLike,
     ) -> ParticleGibbsState:
         rng_key, nuts_key = random.split(rng_key)
         point, energy = _first_point(model, algorithm, point)
