@@ -34,7 +34,7 @@ def binomial(key: Array, count: Array, probability: Array, complement: Array) ->
     `complement` is 1 - `probability`, and is passed in because the caller may know it more precisely. Invalid
     arguments give 0.
     """
-    is_valid = (count >= 0) & (probability >= 0) & (complement >= 0)
+    is_valid = (count >= 0) & (count < jnp.inf) & (probability >= 0) & (complement >= 0)
     n = jnp.where(is_valid, count, 0).astype(probability.dtype)
     p = jnp.minimum(probability, complement)
     p = jnp.where(is_valid, p, 0.0)
@@ -78,8 +78,15 @@ def multinomial(key: Array, count: Array, weights: Array) -> Array:
 
 
 def poisson(key: Array, rate: Array) -> Array:
-    """Draw Poisson counts with the means `rate`. A negative, NaN or infinite rate gives 0."""
+    """Draw Poisson counts with the means `rate`.
+
+    A negative, NaN or infinite rate gives 0, and a finite one beyond the greatest integer gives that integer.
+    """
+    greatest = jnp.iinfo(jnp.result_type(int)).max
     rate = jnp.where((rate > 0) & (rate < jnp.inf), rate, 0.0)
+    # A chain may propose such a rate, at which the trials could overflow and never be accepted.
+    is_beyond = rate >= float(greatest)
+    rate = jnp.where(is_beyond, 0.0, rate)
     is_large = rate >= _LARGE_MEAN
     whole = jnp.floor(rate)
     small = _by_inversion(key, ~is_large, -rate, lambda k: rate)
@@ -95,7 +102,8 @@ def poisson(key: Array, rate: Array) -> Array:
 
     offset = _by_rejection(key, is_large, trial, rate.dtype).astype(int)
     start = whole.astype(int)
-    return jnp.where(is_large, start + jnp.minimum(offset, jnp.iinfo(start.dtype).max - start), small)
+    large = start + jnp.minimum(offset, greatest - start)
+    return jnp.where(is_beyond, greatest, jnp.where(is_large, large, small))
 
 
 def log_gamma(key: Array, concentration: Array) -> Array:

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from numpyro_smc.model.distributions.samplers import sample
-from numpyro_smc.particles.counts import log_gamma
+from numpyro_smc.particles.counts import binomial, log_gamma, poisson
 from numpyro_smc.particles.streams import draw_with, fast_key, particle_seeds
 from tests.checks import FALSE_ALARM, KEY, assert_frequencies, replicate
 
@@ -76,6 +76,14 @@ def test_invalid_arguments_end_the_loop():
     for count, probability, drawn in [(5, np.nan, 0), (-3, 0.5, 0), (500, 1.5, 500)]:
         fn = jax.jit(dist.Binomial)(np.int32(count), np.float32(probability))
         assert (cloud_of(fn, 300_000) == drawn).all()
+
+
+def test_means_near_the_greatest_float_end_the_loop():
+    # A chain that diverges proposes such values.
+    rates = jnp.repeat(jnp.array([3e9, 1e20, 6e37, 3e38]), 100)
+    assert (jax.jit(poisson)(KEY, rates) == np.iinfo(np.int32).max).all()
+    half = jnp.full(100, 0.5)
+    assert (jax.jit(binomial)(KEY, jnp.inf * half, half, half) == 0).all()
 
 
 @pytest.mark.parametrize("concentration", [0.02, 0.7, 3.0, 1e5])
