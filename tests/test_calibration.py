@@ -182,7 +182,8 @@ def test_ranks_are_uniform(kernel, model, site, quantities, size):
     [
         (smc.PMMH, {}, False, 20),
         (smc.ParticleGibbs, {"max_tree_depth": 2}, False, 5),
-        (smc.ParticleGibbs, {"max_tree_depth": 2}, True, 5),
+        # Closer draws of a crowd are correlated, which lifts both ends of a histogram.
+        (smc.ParticleGibbs, {"max_tree_depth": 2}, True, 20),
     ],
     ids=["PMMH", "ParticleGibbs", "crowd"],
 )
